@@ -1,0 +1,1 @@
+"""Search space, problem, driver and random numbers. Imports no other layer."""

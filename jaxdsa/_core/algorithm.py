@@ -1,0 +1,208 @@
+"""What an algorithm is: settings as a pytree, and a loop that yields candidates."""
+
+import dataclasses
+import math
+from collections.abc import Generator
+from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdsa._core import checks
+from jaxdsa._core.random import Random
+from jaxdsa._core.space import Space
+from jaxdsa._core.static import is_array
+
+Swarm = TypeVar("Swarm")
+
+
+class Batch(NamedTuple):
+    """Candidates of shape (..., D), of which only those where `mask` holds are evaluated."""
+
+    points: Array
+    mask: Array | None = None
+
+
+class Scored(NamedTuple):
+    """The driver's answer: the candidates, clipped to the box, and their fitness.
+
+    Lower fitness is better. It is never NaN, and is infinite exactly where a candidate was
+    masked, lay beyond the budget or gave NaN. Infeasible points score above 1e28, in the order
+    of their violation, so arithmetic on fitness has to survive very large values.
+    """
+
+    points: Array
+    fitness: Array
+
+    def best(self) -> "Scored":
+        """The fittest along the last axis of `fitness`; the first of equals."""
+        index = jnp.argmin(self.fitness, axis=-1)[..., None, None]
+        points = jnp.take_along_axis(self.points, index, axis=-2, mode="promise_in_bounds")
+        return Scored(points[..., 0, :], self.fitness.min(axis=-1))
+
+    def take(self, index: Array) -> "Scored":
+        """The rows at `index`, which must be in range."""
+        return Scored(*(part.at[index].get(mode="promise_in_bounds") for part in self))
+
+    def improved_by(self, other: "Scored") -> "Scored":
+        """Row by row, `other` where it is strictly better."""
+        better = other.fitness < self.fitness
+        return Scored(
+            jnp.where(better[..., None], other.points, self.points),
+            jnp.minimum(other.fitness, self.fitness),
+        )
+
+
+Loop = Generator[Array | Batch, Scored, Swarm]
+"""Yields candidates, is sent their scores, and returns the next swarm."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Context:
+    """What an algorithm may know in one loop besides its own swarm."""
+
+    space: Space
+    random: Random
+    nit: Array
+    """Loops completed."""
+    nfev: Array
+    """Evaluations made before this loop."""
+    max_evals: Array
+    """The budget, or the default budget where the run has none."""
+    progress: Array
+    """The share of the run that is over, from 0 to 1, for schedules."""
+
+    def relative(self, offsets: Array) -> Array:
+        """Offsets in widths of the box, so that uneven or huge scales do no harm."""
+        return offsets / jnp.where(self.space.width > 0, self.space.width, 1)
+
+    def redraw(self, points: Array) -> Array:
+        """Uniform points in the box; along an open coordinate, within half a width of `points`."""
+        space, share = self.space, self.random.uniform(points.shape)
+        anywhere = space.lower * (1 - share) + space.upper * share
+        nearby = points + space.width * (share - 0.5)
+        return space.clip(jnp.where(jnp.isinf(space.lower) | jnp.isinf(space.upper), nearby, anywhere))
+
+
+def setting(
+    default: Any,
+    *,
+    minimum: float = -math.inf,
+    above: float = -math.inf,
+    maximum: float = math.inf,
+    choices: tuple[str, ...] = (),
+) -> Any:
+    """An algorithm's setting, with the values that it may take."""
+    allowed = {"minimum": minimum, "above": above, "maximum": maximum, "choices": choices}
+    return dataclasses.field(default=default, metadata=allowed)
+
+
+def _is_annotated(field: dataclasses.Field[Any], kind: type) -> bool:
+    return field.type in (kind, kind | None, kind.__name__, f"{kind.__name__} | None")
+
+
+def _checked(owner: str, field: dataclasses.Field[Any], value: Any) -> Any:
+    name, allowed = f"{owner}'s {field.name}", field.metadata or setting(None).metadata
+    if value is None and field.default is None:
+        return None
+    if allowed["choices"]:
+        return checks.match_name(f"{field.name} for {owner}", value, allowed["choices"])
+    if _is_annotated(field, bool):
+        return checks.flag(name, value)
+    if _is_annotated(field, int):
+        if checks.is_traced(value):
+            raise ValueError(f"{name} sets a size, so it cannot be traced by jit or vmap")
+        value = checks.whole_number(name, value, int(max(allowed["minimum"], 0)))
+    elif not _is_annotated(field, float) or checks.is_traced(value):
+        return value
+    elif not (is_array(value) and value.ndim):  # an array is a sweep, for vmap
+        value = checks.real_number(name, value)
+    numbers = np.asarray(value)
+    for holds, rule in [
+        (~np.isnan(numbers), "a number"),
+        (numbers >= allowed["minimum"], f"at least {allowed['minimum']}"),
+        (numbers > allowed["above"], f"above {allowed['above']}"),
+        (numbers <= allowed["maximum"], f"at most {allowed['maximum']}"),
+    ]:
+        if not holds.all():
+            raise ValueError(f"{name} must be {rule}, got {value!r}")
+    return value
+
+
+def _register(cls: Any) -> None:
+    """Real-valued settings become leaves, and the rest static."""
+    fields = dataclasses.fields(cls)
+    leaves = [field.name for field in fields if _is_annotated(field, float)]
+    static = [field.name for field in fields if field.name not in leaves]
+
+    def flatten(algorithm: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        settings = vars(algorithm)
+        keyed = [(jax.tree_util.GetAttrKey(name), settings[name]) for name in leaves]
+        return keyed, tuple(settings[name] for name in static)
+
+    def unflatten(static_values: tuple[Any, ...], leaf_values: Any) -> Any:
+        algorithm = object.__new__(cls)  # unchecked: JAX puts placeholders in the leaves
+        vars(algorithm).update(zip(static + leaves, (*static_values, *leaf_values), strict=True))
+        return algorithm
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(setting,))
+@dataclasses.dataclass(frozen=True)
+class Algorithm:
+    """The base of all algorithms. A subclass is a frozen dataclass and a pytree.
+
+    Settings annotated `float` are leaves, so changing or sweeping them compiles nothing; the
+    rest are static. A subclass defines `init` and `loop`, and never calls the objective.
+
+    Attributes:
+        population: The number of starting points.
+        start: "uniform" draws them at random; "faure" takes them from the Faure sequence.
+    """
+
+    name: ClassVar[str]
+
+    population: int = setting(10, minimum=1)
+    start: str = dataclasses.field(
+        default="uniform", kw_only=True, metadata=setting(None, choices=("uniform", "faure")).metadata
+    )
+
+    def __init_subclass__(cls) -> None:
+        if "name" not in vars(cls):
+            cls.name = cls.__name__.lower()
+        _register(dataclasses.dataclass(frozen=True)(cls))
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = _checked(type(self).__name__, field, getattr(self, field.name))
+            object.__setattr__(self, field.name, value)
+
+    def init(self, start: Scored, context: Context) -> Any:
+        """The first swarm, a pytree of arrays, from the evaluated starting points."""
+        raise NotImplementedError(f"{type(self).__name__} must define init(start, context)")
+
+    def loop(self, swarm: Any, context: Context) -> Loop[Any]:
+        """One loop: `scored = yield candidates` for each batch, then return the next swarm.
+
+        It is traced like any jitted code, so its number of batches and their shapes are fixed.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define loop(swarm, context)")
+
+    def size(self, dim: int) -> int:
+        """The number of starting points in `dim` dimensions."""
+        return self.population
+
+    def footprint(self, dim: int) -> int:
+        """About how many numbers one swarm holds during a loop, for the memory check."""
+        return 8 * self.size(dim) * dim
+
+    def positions(self, swarm: Any) -> Array:
+        """Where the members are now, as (N, D)."""
+        return swarm.positions
+
+    def bests(self, swarm: Any) -> Scored:
+        """The best point that each member remembers."""
+        return swarm.bests

@@ -1,0 +1,19 @@
+"""Choosing float32 or float64 without touching JAX's global setting."""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import jax.experimental
+import numpy as np
+from jax.typing import DTypeLike
+
+
+def default_float() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def working_precision(dtype: DTypeLike) -> AbstractContextManager[Any]:
+    """Make `dtype` JAX's default float in this thread, for the length of a `with` block."""
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # moved in JAX 0.8
+    return home.enable_x64(np.dtype(dtype) == np.float64)

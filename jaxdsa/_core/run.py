@@ -1,0 +1,107 @@
+"""Many swarms side by side, compiled: `begin` starts them and `advance` runs them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsa._core import checks, driver
+from jaxdsa._core.algorithm import Algorithm
+from jaxdsa._core.history import SLOTS, History, record_of, slot_of
+from jaxdsa._core.problem import Problem
+from jaxdsa._core.random import Words
+from jaxdsa._core.state import Limits, State, is_running
+
+ACCELERATOR_BLOCK = 16
+"""Loops in each fixed-length scan. A GPU waits for its host at every test for a stop."""
+
+
+class Run(NamedTuple):
+    states: State
+    """With a leading axis of R swarms."""
+    history: History
+    """Of shape (SLOTS, R)."""
+    loop: Array
+    """The loops that the longest-running swarm has made."""
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flags: Array) -> Array:
+    """`flags.any()`, over the axes of enclosing `vmap`s too.
+
+    A loop whose test is batched would copy its whole carry, history included, at every turn.
+    """
+    return flags.any()
+
+
+@anywhere.def_vmap
+def _anywhere_batched(axis_size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return anywhere(flags), False
+
+
+def _each_swarm(function: Callable[..., Any], algorithm: Algorithm, mapped: Any) -> Any:
+    """`function(algorithm, row)` for each row. A setting with an axis has a value per swarm."""
+    axes = jax.tree.map(lambda setting: 0 if jnp.ndim(setting) else None, algorithm)
+    return jax.vmap(function, in_axes=(axes, 0))(algorithm, mapped)
+
+
+def _record(algorithm: Algorithm, states: State, diversity: bool) -> History:
+    if not diversity:
+        return record_of(states)
+    return record_of(states, _each_swarm(type(algorithm).positions, algorithm, states.swarm))
+
+
+@partial(jax.jit, static_argnames="diversity")
+def begin(
+    algorithm: Algorithm, problem: Problem, keys: Words, limits: Limits, diversity: bool = False
+) -> Run:
+    """Start one swarm for each of the (R, 2) `keys`."""
+
+    def start(algorithm: Algorithm, key: Words) -> State:
+        routine = driver.opening(algorithm, problem.space, key, limits, problem.constrained)
+        return driver.complete(routine, problem, len(keys))
+
+    states = _each_swarm(start, algorithm, keys)
+    first = _record(algorithm, states, diversity)
+    history = jax.tree.map(lambda row: jnp.broadcast_to(row, (SLOTS, len(row))), first)
+    return Run(states, history, jnp.zeros((), np.int32))
+
+
+@jax.jit
+def advance(
+    algorithm: Algorithm, problem: Problem, run: Run, until: Any = checks.LARGEST_COUNT
+) -> Run:
+    """Loop until every swarm has stopped, or until `run.loop` reaches `until`."""
+
+    def step(algorithm: Algorithm, state: State) -> State:
+        routine = driver.looping(algorithm, problem.space, state)
+        return driver.complete(routine, problem, len(run.states.nfev))
+
+    @jax.jit  # traced once for both of its uses
+    def loop(run: Run) -> Run:
+        count = run.loop + anywhere(is_running(run.states)).astype(np.int32)
+        states = _each_swarm(step, algorithm, run.states)
+        record = _record(algorithm, states, run.history.diversity is not None)
+        write = partial(lax.dynamic_update_index_in_dim, index=slot_of(count), axis=0)
+        return Run(states, jax.tree.map(write, run.history, record), count)
+
+    def unfinished(run: Run) -> Array:
+        return anywhere(is_running(run.states)) & (run.loop < until)
+
+    def loop_by_loop(run: Run) -> Run:
+        return lax.while_loop(unfinished, loop, run)
+
+    def block_by_block(run: Run) -> Run:
+        def block(run: Run) -> Run:
+            return lax.scan(lambda run, _: (loop(run), None), run, length=ACCELERATOR_BLOCK)[0]
+
+        def block_fits(run: Run) -> Array:
+            return unfinished(run) & (until - run.loop >= ACCELERATOR_BLOCK)
+
+        return loop_by_loop(lax.while_loop(block_fits, block, run))
+
+    return lax.platform_dependent(run, cpu=loop_by_loop, default=block_by_block)

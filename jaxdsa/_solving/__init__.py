@@ -1,0 +1,1 @@
+"""One call, ask/tell, host evaluation and gradient polish."""

@@ -1,0 +1,132 @@
+"""The Dolphin Swarm Algorithm, as published. Equation numbers are the paper's."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdsa._core.algorithm import Algorithm, Context, Loop, Scored, setting
+
+_SOUND_STEPS_ACROSS_BOX = 200  # the paper's speed of 1 in its box of ±100
+
+
+class Pod(NamedTuple):
+    positions: Array
+    """Dol, as (N, D)."""
+    loop_bests: Scored
+    """L: the best echo of the last search, with its fitness."""
+    bests: Scored
+    """K: the best point that each dolphin has found or been told of, with its fitness."""
+    transmission_times: Array
+    """TS, as (N, N): the loops left until dolphin j's call reaches dolphin i."""
+    sounds: Array
+    """The last search's sounds V, as (N, M, D)."""
+
+
+def _length(vectors: Array) -> Array:
+    return jnp.sqrt(jnp.sum(vectors * vectors, axis=-1))
+
+
+def _directions(context: Context, shape: tuple[int, ...]) -> Array:
+    """Unit vectors: uniform points of a cube, normalised."""
+    vectors = context.random.signed((*shape, context.space.dim))
+    return vectors * (1 / _length(vectors))[..., None]
+
+
+def fitness_ratio(known: Array, local: Array) -> Array:
+    """Fitness(K) / Fitness(L) of Eqs. 20 and 23, kept in [0, 1] for fitness of any sign."""
+    ratio = abs(known) / (abs(known) + (local - known))
+    return jnp.where(jnp.isinf(local), 0, jnp.where(local == known, 1, ratio))
+
+
+class DSA(Algorithm):
+    """The Dolphin Swarm Algorithm of Wu, Yao and Yang (2016), doi:10.1631/FITEE.1500287.
+
+    A loop costs `population * (sounds * search_time + 1)` evaluations. The defaults are the
+    paper's Table 1. Its step is fixed, so prefer `AdaptiveDSA` for real problems.
+
+    Attributes:
+        population: N, the number of dolphins.
+        sounds: M, the directions that each dolphin searches in a loop.
+        search_time: T1, the points along each sound.
+        max_transmission_time: T2, the loops after which any call arrives.
+        speed: The length of a sound's step. None is 1/200 of the box's width, coordinate by
+            coordinate.
+        acceleration: A; calls travel at `acceleration * speed`.
+        radius_reduction: e; the larger, the more slowly dolphins close in.
+    """
+
+    name = "dsa"
+
+    population: int = setting(10, minimum=1)
+    sounds: int = setting(3, minimum=1)
+    search_time: int = setting(3, minimum=1)
+    max_transmission_time: float = setting(1000, minimum=1)
+    speed: float | None = setting(None, above=0)
+    acceleration: float = setting(5.0, above=0)
+    radius_reduction: float = setting(4.0, above=2)
+
+    def footprint(self, dim: int) -> int:
+        echoes = self.sounds * (self.search_time + 1)
+        return self.population * ((echoes + 4) * dim + 2 * self.population)
+
+    def init(self, start: Scored, context: Context) -> Pod:
+        count, dim = start.points.shape
+        times = jnp.full((count, count), self.max_transmission_time)
+        sounds = jnp.zeros((count, self.sounds, dim), times.dtype)
+        return Pod(start.points, start, start, times, sounds)
+
+    def loop(self, pod: Pod, context: Context) -> Loop[Pod]:
+        pod = yield from self.search(pod, context)
+        pod = self.receive(self.call(pod, context))
+        return (yield from self.predate(pod, context))
+
+    def search(self, pod: Pod, context: Context) -> Loop[Pod]:
+        """Eqs. 4-8: each dolphin sounds out M random directions."""
+        sounds = _directions(context, (self.population, self.sounds)) * self._speed(context)
+        times = jnp.arange(1, self.search_time + 1, dtype=sounds.dtype)
+        points = pod.positions[:, None, None] + sounds[:, :, None] * times[:, None]  # Eq. 4
+        echoes = yield points.reshape(self.population, -1, context.space.dim)  # Eq. 5
+        local = echoes.best()  # Eqs. 6, 7
+        return pod._replace(loop_bests=local, bests=pod.bests.improved_by(local), sounds=sounds)
+
+    def call(self, pod: Pod, context: Context) -> Pod:
+        """Eqs. 11-13: dolphins that know better points call those that know worse."""
+        distances = self._in_steps(pod.positions[:, None] - pod.positions, context)  # Eq. 1
+        delays = jnp.maximum(jnp.ceil(distances / self.acceleration), 1)  # 0 would never arrive
+        fitness, times = pod.bests.fitness, pod.transmission_times
+        sooner = (fitness[:, None] > fitness) & (times > delays)  # Eqs. 11, 12
+        return pod._replace(transmission_times=jnp.where(sooner, delays, times))  # Eq. 13
+
+    def receive(self, pod: Pod) -> Pod:
+        """Eqs. 9-10: time passes, and each dolphin takes the best call that arrives."""
+        times = pod.transmission_times - 1
+        arrived = times <= 0  # Eq. 9
+        heard = jnp.where(arrived, pod.bests.fitness, jnp.inf)
+        news = Scored(pod.bests.take(heard.argmin(axis=1)).points, heard.min(axis=1))
+        return pod._replace(
+            bests=pod.bests.improved_by(news),  # Eq. 10
+            transmission_times=jnp.where(arrived, self.max_transmission_time, times),
+        )
+
+    def predate(self, pod: Pod, context: Context) -> Loop[Pod]:
+        """Eqs. 14-24: each dolphin closes in on K, or encircles it from afar."""
+        known, local, reduction = pod.bests, pod.loop_bests, self.radius_reduction
+        dk = self._in_steps(pod.positions - known.points, context)  # Eq. 2
+        dkl = self._in_steps(local.points - known.points, context)  # Eq. 3
+        closing = (1 - 2 / reduction) * (pod.positions - known.points)  # Eqs. 16, 17
+        ratio = fitness_ratio(known.fitness, local.fitness)
+        radius = dk - (dk + (dk - dkl) * ratio) / reduction  # Eqs. 20 and 23 are one formula
+        heading = _directions(context, (self.population,)) * self._speed(context)
+        encircling = heading * radius[:, None]  # Eq. 21
+        within_search = dk <= self.search_time  # Eqs. 14, 15
+        moved = yield known.points + jnp.where(within_search[:, None], closing, encircling)
+        return pod._replace(positions=moved.points, bests=known.improved_by(moved))  # Eq. 24
+
+    def _speed(self, context: Context) -> Array | float:
+        return context.space.width / _SOUND_STEPS_ACROSS_BOX if self.speed is None else self.speed
+
+    def _in_steps(self, offsets: Array, context: Context) -> Array:
+        """Lengths in units of `speed`."""
+        speed = self._speed(context)
+        return _length(offsets * jnp.where(speed > 0, 1 / speed, 0))

@@ -1,0 +1,46 @@
+"""A real-coded genetic algorithm, as the DSA paper's baseline."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdsa._core.algorithm import Algorithm, Context, Loop, Scored, setting
+from jaxdsa.algorithms._selection import fittest, tournament
+
+
+class Generation(NamedTuple):
+    bests: Scored
+
+    @property
+    def positions(self) -> Array:
+        return self.bests.points
+
+
+class GA(Algorithm):
+    """Binary tournaments, uniform crossover and uniform mutation; the best N survive.
+
+    Attributes:
+        crossover: The chance that a child mixes two parents (the DSA paper's SwiP).
+        mutation: The chance that a gene is redrawn (its ChaP).
+    """
+
+    name = "ga"
+
+    population: int = setting(10, minimum=2)
+    crossover: float = setting(0.6, minimum=0, maximum=1)
+    mutation: float = setting(0.05, minimum=0, maximum=1)
+
+    def init(self, start: Scored, context: Context) -> Generation:
+        return Generation(start)
+
+    def loop(self, generation: Generation, context: Context) -> Loop[Generation]:
+        parents, random = generation.bests, context.random
+        shape = parents.points.shape
+        mothers, fathers = parents.take(tournament(parents.fitness, (2, shape[0]), random)).points
+        crossed = random.uniform((shape[0], 1)) < self.crossover
+        genes = jnp.where(crossed & (random.uniform(shape) < 0.5), fathers, mothers)
+        mutated = random.uniform(shape) < self.mutation
+        children = yield jnp.where(mutated, context.redraw(genes), genes)
+        everyone = Scored(*map(jnp.concatenate, zip(parents, children, strict=True)))
+        return Generation(fittest(everyone, self.population))

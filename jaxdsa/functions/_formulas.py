@@ -1,0 +1,62 @@
+"""The benchmark formulas, each of one point. f1-f10 are Eqs. 25-34 of the DSA paper."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsa.functions._trigonometry import sin_pi_squared
+
+_LARGEST_TRIANGLE = 128
+
+
+def _ordinals(x: Array) -> np.ndarray:
+    return np.arange(1, len(x) + 1, dtype=x.dtype)
+
+
+def sphere(x: Array) -> Array:
+    return jnp.sum(x * x)
+
+
+def schwefel_2_22(x: Array) -> Array:
+    return jnp.sum(abs(x)) + jnp.prod(abs(x))
+
+
+def schwefel_1_2(x: Array) -> Array:
+    if len(x) > _LARGEST_TRIANGLE:
+        return sphere(jnp.cumsum(x))
+    # For short vectors a product is several times quicker than XLA's cumulative sum.
+    triangle = np.triu(np.ones((len(x), len(x)), x.dtype))
+    return sphere(jnp.dot(x, triangle, precision=lax.Precision.HIGHEST))
+
+
+def schwefel_2_21(x: Array) -> Array:
+    return jnp.max(abs(x))
+
+
+def step(x: Array) -> Array:
+    return sphere(jnp.floor(x + 0.5))
+
+
+def quartic(x: Array) -> Array:
+    return jnp.sum(_ordinals(x) * x**4)
+
+
+def rosenbrock(x: Array) -> Array:
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (x[:-1] - 1) ** 2)
+
+
+def rastrigin(x: Array) -> Array:
+    return jnp.sum(x * x + 20 * sin_pi_squared(x))
+
+
+def griewank(x: Array) -> Array:
+    turns = x * (1 / (2 * np.pi * np.sqrt(_ordinals(x)))).astype(x.dtype)
+    return sphere(x) / 4000 + (1 - jnp.prod(1 - 2 * sin_pi_squared(turns)))
+
+
+def penalized_2(x: Array) -> Array:
+    """With the last term squared, as in Yao, Liu and Lin (1999); as printed it goes negative."""
+    error = x - 1  # the sines have period 1, and this way vanish exactly at the optimum
+    chain = jnp.sum(error[:-1] ** 2 * (1 + sin_pi_squared(3 * error[1:])))
+    ends = sin_pi_squared(3 * error[0]) + error[-1] ** 2 * (1 + sin_pi_squared(2 * error[-1]))
+    return 0.1 * (chain + ends) + 100 * jnp.sum(jnp.maximum(abs(x) - 5, 0) ** 4)
