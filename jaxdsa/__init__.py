@@ -1,0 +1,25 @@
+"""A batched swarm optimizer in JAX, built round the Dolphin Swarm Algorithm.
+
+JAX loads when a name is first used, so that `jaxdsa --help` and executors' workers start quickly.
+"""
+
+import importlib as _importlib
+import typing as _typing
+
+__version__ = "0.1.0"
+
+if _typing.TYPE_CHECKING:
+    from jaxdsa._api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> _typing.Any:
+        if name in ("algorithms", "functions"):
+            return _importlib.import_module(f"jaxdsa.{name}")
+        if name == "__all__" or not name.startswith("_"):
+            api = _importlib.import_module("jaxdsa._api")
+            if name == "__all__" or name in api.__all__:
+                return getattr(api, name)
+        raise AttributeError(f"module 'jaxdsa' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return list(__getattr__("__all__"))

@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxdsa._core import checks, ranking
 from jaxdsa._core.algorithm import Algorithm, Batch, Context, Scored
+from jaxdsa._core.compiling import choose, computed_once
 from jaxdsa._core.problem import Problem
 from jaxdsa._core.random import Random, Words, fold
 from jaxdsa._core.space import Space
@@ -49,11 +50,6 @@ class Answer(NamedTuple):
 Routine = Generator[Request, Answer, State]
 
 
-def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
-
-
 def absorb(space: Space, state: State, answer: Answer) -> tuple[State, Array]:
     """Count a batch and keep its best. Also gives the fitness that algorithms see."""
     values = jnp.where(answer.wanted, answer.values, jnp.nan)
@@ -80,7 +76,7 @@ def _score(
     if jnp.shape(points)[-1:] != (space.dim,):
         raise ValueError(f"An algorithm must yield shape (..., {space.dim}), got {jnp.shape(points)}")
     shape = points.shape[:-1]
-    flat = space.clip(points.astype(space.dtype)).reshape(-1, space.dim)
+    flat = computed_once(space.clip(points.astype(space.dtype))).reshape(-1, space.dim)
     allowed = running & ~reached_target(state)
     room = jnp.where(allowed, state._limits.max_evals - state.nfev, 0)
     if mask is None:
@@ -104,7 +100,7 @@ def _context(space: Space, state: State) -> Context:
     return Context(space, random, state.nit, state.nfev, max_evals, jnp.minimum(progress, 1))
 
 
-def noise_of(state: State) -> Random:
+def _noise_of(state: State) -> Random:
     """Keys for a noisy objective, apart from the algorithm's own draws."""
     return Random(fold(state._key, _NOISE_STREAM), np.float32)
 
@@ -136,7 +132,7 @@ def opening(
     context = _context(space, state)
     points = _start_points(algorithm, space, context.random)
     state = dataclasses.replace(state, _best=best._replace(point=space.snap(space.clip(points[0]))))
-    state, start = yield from _score(space, state, points, jnp.array(True), noise_of(state))
+    state, start = yield from _score(space, state, points, jnp.array(True), _noise_of(state))
     swarm = jax.tree.map(_strongly_typed, algorithm.init(start, context))
     return dataclasses.replace(state, swarm=swarm, _key=fold(state._key, 0))
 
@@ -158,11 +154,14 @@ def _check_unchanged(algorithm: Algorithm, before: Any, after: Any) -> None:
 
 
 def looping(algorithm: Algorithm, space: Space, before: State) -> Routine:
-    """One loop of the algorithm. A swarm that has stopped stays as it is."""
+    """One loop of the algorithm. A run that has stopped evaluates and counts nothing more.
+
+    Its swarm still moves: holding it still would copy every array in every loop.
+    """
     loop = _in_dtype(algorithm, space).loop(before.swarm, _context(space, before))
     if not inspect.isgenerator(loop):
         raise ValueError(f"{type(algorithm).__name__}.loop must yield its candidates")
-    running, noise = is_running(before), noise_of(before)
+    running, noise = is_running(before), _noise_of(before)
     state = dataclasses.replace(before, nit=before.nit + running.astype(np.int32))
     scored: Any = None
     while True:
@@ -173,15 +172,15 @@ def looping(algorithm: Algorithm, space: Space, before: State) -> Routine:
             break
         state, scored = yield from _score(space, state, batch, running, noise)
     _check_unchanged(algorithm, before.swarm, swarm)
-    moved = swarm, fold(state._key, state.nit)
-    swarm, key = choose(running, moved, (before.swarm, before._key))
-    return dataclasses.replace(state, swarm=swarm, _key=key)
+    return dataclasses.replace(state, swarm=swarm, _key=fold(state._key, state.nit))
 
 
-def answer_in_jax(problem: Problem, request: Request, swarms: int = 1) -> Answer:
-    keys = request.keys if problem.stochastic else None
-    values, violations = problem.evaluate(problem.space.snap(request.points), keys, swarms)
-    return Answer(request.points, request.wanted, -values if problem.maximize else values, violations)
+def answer_in_jax(
+    problem: Problem, points: Array, wanted: Array, keys: Array, swarms: int = 1
+) -> Answer:
+    snapped = problem.space.snap(points)
+    values, violations = problem.evaluate(snapped, keys if problem.stochastic else None, swarms)
+    return Answer(points, wanted, -values if problem.maximize else values, violations)
 
 
 def complete(routine: Routine, problem: Problem, swarms: int = 1) -> State:
@@ -192,4 +191,4 @@ def complete(routine: Routine, problem: Problem, swarms: int = 1) -> State:
             request = routine.send(answer)
         except StopIteration as end:
             return end.value
-        answer = answer_in_jax(problem, request, swarms)
+        answer = answer_in_jax(problem, request.points, request.wanted, request.keys, swarms)

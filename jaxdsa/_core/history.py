@@ -31,12 +31,10 @@ class History(NamedTuple):
 
 def slot_of(loop: Any) -> Any:
     """For a traced loop number or a Python int."""
-    traced = isinstance(loop, jax.Array)
-    xp: Any = jnp if traced else np
-    length = 32 - lax.clz(loop) if traced else int(loop).bit_length()
-    leading = loop >> xp.maximum(length - 1 - _BITS_PER_DOUBLING, 0)
-    sparse = 2**_DENSE_BITS + (length - _DENSE_BITS - 2) * 2**_BITS_PER_DOUBLING + leading
-    return xp.where(length <= _DENSE_BITS, loop, sparse)
+    length = 32 - lax.clz(loop) if isinstance(loop, jax.Array) else int(loop).bit_length()
+    sparse = length > _DENSE_BITS
+    leading = loop >> (sparse * (length - 1 - _BITS_PER_DOUBLING))
+    return leading + sparse * (2**_DENSE_BITS + (length - _DENSE_BITS - 2) * 2**_BITS_PER_DOUBLING)
 
 
 def record_of(state: State, positions: Array | None = None) -> History:

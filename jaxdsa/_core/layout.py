@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -176,12 +176,18 @@ class Layout:
         ends = np.cumsum([slot.size for slot in self.slots]).tolist()
         return [vector[..., end - s.size : end] for s, end in zip(self.slots, ends, strict=True)]
 
-    def unflatten(self, vector: Any) -> Any:
+    def each(self, points: np.ndarray) -> Any:
+        """One candidate for each row: an array of them, or a list of pytrees."""
+        if self.structure.num_nodes == 1:
+            return points.reshape(len(points), *self.slots[0].shape)
+        return [self.unflatten(point) for point in points]
+
+    def unflatten(self, vector: Any, finish: Callable[[Any], Any] = lambda leaf: leaf) -> Any:
         """The user's pytree. Leading axes of `vector` lead in each searched leaf."""
         leaves = self.fixed.join()
         for slot, piece in zip(self.slots, self.pieces(vector), strict=True):
             shaped = piece.reshape(vector.shape[:-1] + slot.shape)
-            leaves.insert(slot.position, shaped.astype(slot.dtype))
+            leaves.insert(slot.position, finish(shaped.astype(slot.dtype)))
         return jax.tree.unflatten(self.structure, leaves)
 
 

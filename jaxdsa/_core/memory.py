@@ -13,6 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxdsa._core.algorithm import Algorithm
+from jaxdsa._core.compiling import moved_name
 
 CHUNK_BYTES = 256 * 2**20
 """The most that one intermediate array of the objective may take, over all swarms."""
@@ -51,7 +52,7 @@ def _largest_array(jaxpr: Any) -> int:
     """Bytes in the largest array that a traced function makes."""
     made = [variable.aval for equation in jaxpr.eqns for variable in equation.outvars]
     sizes = [math.prod(a.shape) * a.dtype.itemsize for a in made if hasattr(a, "dtype")]
-    inner = [_largest_array(part) for part in jax.extend.core.subjaxprs(jaxpr)]
+    inner = [_largest_array(part) for part in moved_name("subjaxprs")(jaxpr)]
     return max(sizes + inner, default=0)
 
 

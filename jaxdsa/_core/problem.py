@@ -39,13 +39,22 @@ def as_values(xp: Any, returned: Any, count: int | None, dtype: Any) -> Any:
     return values.reshape(expected).astype(dtype)
 
 
+def excess(xp: Any, levels: Any) -> Any:
+    """How far constraint values lie above 0. NaN violates infinitely."""
+    return xp.where(xp.isnan(levels), xp.inf, xp.maximum(levels, 0))
+
+
 def total_violation(xp: Any, constraints: Iterable[Callable[..., Any]], x: Any, dtype: Any) -> Any:
-    """The sum of max(g(x), 0) over all constraints and their entries; NaN violates infinitely."""
-    total = sum(xp.maximum(xp.asarray(g(x), dtype), 0).sum() for g in constraints)
-    return xp.where(xp.isnan(total), xp.inf, total)
+    """Over all constraints and their entries."""
+    return sum(excess(xp, xp.asarray(g(x), dtype)).sum() for g in constraints)
 
 
-def _constraint_tuple(constraints: Any) -> tuple[Callable[..., Any], ...]:
+def argument_tuple(args: Any) -> tuple[Any, ...]:
+    """As in SciPy, anything but a tuple is the only argument."""
+    return args if isinstance(args, tuple) else (args,)
+
+
+def constraint_tuple(constraints: Any) -> tuple[Callable[..., Any], ...]:
     listed = constraints if isinstance(constraints, list | tuple) else [constraints]
     listed = [] if constraints is None else listed
     for constraint in listed:
@@ -100,8 +109,8 @@ class Problem:
         space, layout = build_space(
             bounds, x0, spread=spread, integrality=integrality, frozen=frozen, dtype=dtype
         )
-        constraints = _constraint_tuple(constraints)
-        args = args if isinstance(args, tuple) else (args,)
+        constraints = constraint_tuple(constraints)
+        args = argument_tuple(args)
         # Python ints stay static, as they often are sizes.
         callables = Split.of((fun, args, constraints), lambda v: is_array(v) or type(v) is float)
         vars(self).update(

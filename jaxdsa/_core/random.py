@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxdsa._core.compiling import computed_once
+
 Shape = tuple[int, ...]
 Words = Array | np.ndarray
 """A stream's key: two uint32 words."""
@@ -76,15 +78,15 @@ class Random:
     def bits(self, shape: Shape = ()) -> Array:
         """Uniform uint32 words."""
         size = math.prod(shape)
-        counter = lax.iota(np.uint32, size).reshape(shape) + np.uint32(self._drawn)
+        counter = lax.iota(np.uint32, size) + np.uint32(self._drawn)
         self._drawn += size
-        return _hash(counter, self._key[0], self._key[1])
+        return _hash(counter, self._key[0], self._key[1]).reshape(shape)
 
     def signed(self, shape: Shape = ()) -> Array:
         """Uniform on (-1, 1), never 0: a grid of 2**24 points in float32, 2**32 in float64."""
         digits = 24 if self._dtype == np.float32 else 32
-        whole = lax.bitcast_convert_type(self.bits(shape), np.int32) >> (32 - digits)
-        return (whole.astype(self._dtype) + 0.5) * 2.0 ** (1 - digits)
+        whole = lax.bitcast_convert_type(self.bits(shape), np.int32).ravel() >> (32 - digits)
+        return computed_once((whole.astype(self._dtype) + 0.5) * 2.0 ** (1 - digits)).reshape(shape)
 
     def uniform(self, shape: Shape = ()) -> Array:
         """Uniform on (0, 1), never at an end: 2**23 points in float32, 2**31 in float64."""

@@ -11,12 +11,12 @@ from jaxdsa._core.state import Best
 def _lift(violations: Array) -> Array:
     """Violations, in order, above every feasible fitness; they lose 4 bits of precision."""
     whole = np.int32 if violations.dtype == np.float32 else np.int64
-    floor = _feasible_ceiling(violations.dtype).view(whole) + whole(1)
+    floor = feasible_ceiling(violations.dtype).view(whole) + whole(1)
     bits = lax.bitcast_convert_type(violations, whole)
     return lax.bitcast_convert_type((bits >> 4) + floor, violations.dtype)
 
 
-def _feasible_ceiling(dtype: np.dtype) -> np.ndarray:
+def feasible_ceiling(dtype: np.dtype) -> np.ndarray:
     return np.asarray(2.0 ** (np.finfo(dtype).maxexp * 3 // 4), dtype)
 
 
@@ -26,7 +26,7 @@ def fitness_of(values: Array, violations: Array | None) -> Array:
     if violations is None:
         fitness = jnp.clip(values, -largest, largest)
     else:
-        feasible = jnp.clip(values, -largest, _feasible_ceiling(values.dtype))
+        feasible = jnp.clip(values, -largest, feasible_ceiling(values.dtype))
         fitness = jnp.where(violations > 0, _lift(violations), feasible)
     return jnp.where(jnp.isnan(values), jnp.inf, fitness)
 

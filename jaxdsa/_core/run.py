@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxdsa._core import checks, driver
 from jaxdsa._core.algorithm import Algorithm
+from jaxdsa._core.compiling import anywhere
 from jaxdsa._core.history import SLOTS, History, record_of, slot_of
 from jaxdsa._core.problem import Problem
 from jaxdsa._core.random import Words
@@ -24,38 +25,34 @@ class Run(NamedTuple):
     states: State
     """With a leading axis of R swarms."""
     history: History
-    """Of shape (SLOTS, R)."""
+    """Of shape (SLOTS, R). On the host it may end after its last record."""
     loop: Array
     """The loops that the longest-running swarm has made."""
 
 
-@jax.custom_batching.custom_vmap
-def anywhere(flags: Array) -> Array:
-    """`flags.any()`, over the axes of enclosing `vmap`s too.
-
-    A loop whose test is batched would copy its whole carry, history included, at every turn.
-    """
-    return flags.any()
-
-
-@anywhere.def_vmap
-def _anywhere_batched(axis_size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return anywhere(flags), False
-
-
-def _each_swarm(function: Callable[..., Any], algorithm: Algorithm, mapped: Any) -> Any:
+def each_swarm(function: Callable[..., Any], algorithm: Algorithm, mapped: Any) -> Any:
     """`function(algorithm, row)` for each row. A setting with an axis has a value per swarm."""
     axes = jax.tree.map(lambda setting: 0 if jnp.ndim(setting) else None, algorithm)
     return jax.vmap(function, in_axes=(axes, 0))(algorithm, mapped)
 
 
+def with_record(run: Run) -> Run:
+    """`run` with its present state as the last entry of its history. NumPy stays NumPy."""
+
+    def write(rows: Any, row: Any) -> Any:
+        if isinstance(rows, jax.Array):
+            return rows.at[slot_of(run.loop)].set(row)
+        return np.concatenate([rows[: slot_of(run.loop)], row[None]])
+
+    return run._replace(history=jax.tree.map(write, run.history, record_of(run.states)))
+
+
 def _record(algorithm: Algorithm, states: State, diversity: bool) -> History:
     if not diversity:
         return record_of(states)
-    return record_of(states, _each_swarm(type(algorithm).positions, algorithm, states.swarm))
+    return record_of(states, each_swarm(type(algorithm).positions, algorithm, states.swarm))
 
 
-@partial(jax.jit, static_argnames="diversity")
 def begin(
     algorithm: Algorithm, problem: Problem, keys: Words, limits: Limits, diversity: bool = False
 ) -> Run:
@@ -65,13 +62,12 @@ def begin(
         routine = driver.opening(algorithm, problem.space, key, limits, problem.constrained)
         return driver.complete(routine, problem, len(keys))
 
-    states = _each_swarm(start, algorithm, keys)
+    states = each_swarm(start, algorithm, keys)
     first = _record(algorithm, states, diversity)
     history = jax.tree.map(lambda row: jnp.broadcast_to(row, (SLOTS, len(row))), first)
     return Run(states, history, jnp.zeros((), np.int32))
 
 
-@jax.jit
 def advance(
     algorithm: Algorithm, problem: Problem, run: Run, until: Any = checks.LARGEST_COUNT
 ) -> Run:
@@ -84,7 +80,7 @@ def advance(
     @jax.jit  # traced once for both of its uses
     def loop(run: Run) -> Run:
         count = run.loop + anywhere(is_running(run.states)).astype(np.int32)
-        states = _each_swarm(step, algorithm, run.states)
+        states = each_swarm(step, algorithm, run.states)
         record = _record(algorithm, states, run.history.diversity is not None)
         write = partial(lax.dynamic_update_index_in_dim, index=slot_of(count), axis=0)
         return Run(states, jax.tree.map(write, run.history, record), count)

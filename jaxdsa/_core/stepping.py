@@ -7,9 +7,10 @@ import jax
 
 from jaxdsa._core import driver, memory
 from jaxdsa._core.algorithm import Algorithm
+from jaxdsa._core.compiling import choose
 from jaxdsa._core.problem import Problem
 from jaxdsa._core.random import Words, fold, seed_words
-from jaxdsa._core.state import Limits, State
+from jaxdsa._core.state import Limits, State, is_running
 
 
 def init(algorithm: Algorithm, problem: Problem, key: Any, *, max_evals: Any = None) -> State:
@@ -41,4 +42,5 @@ def _init(algorithm: Algorithm, problem: Problem, key: Words, limits: Limits) ->
 @jax.jit
 def step(algorithm: Algorithm, problem: Problem, state: State) -> State:
     """One whole loop of the algorithm. Pure: safe under `jit`, `lax.scan` and `vmap`."""
-    return driver.complete(driver.looping(algorithm, problem.space, state), problem)
+    after = driver.complete(driver.looping(algorithm, problem.space, state), problem)
+    return choose(is_running(state), after, state)

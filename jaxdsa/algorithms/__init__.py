@@ -3,38 +3,62 @@
 import dataclasses as _dataclasses
 from typing import Any as _Any
 
-from jaxdsa._core.algorithm import Algorithm
+from jaxdsa._core.algorithm import Algorithm as _Algorithm
 from jaxdsa._core.checks import match_name as _match_name
 from jaxdsa.algorithms._abc import ABC
+from jaxdsa.algorithms._adaptive_dsa import AdaptiveDSA
+from jaxdsa.algorithms._clpso import CLPSO
+from jaxdsa.algorithms._constricted import CFGPSO, CFLPSO
+from jaxdsa.algorithms._cpso_h import CPSOH
+from jaxdsa.algorithms._dpo import DPO
 from jaxdsa.algorithms._dsa import DSA
+from jaxdsa.algorithms._evosax import Evosax
+from jaxdsa.algorithms._fdr_pso import FDRPSO
+from jaxdsa.algorithms._fips import FIPS
 from jaxdsa.algorithms._ga import GA
+from jaxdsa.algorithms._hscpso import HSCPSO
 from jaxdsa.algorithms._pso import PSO
 
 __all__ = ["get", "names"]
 
-_REGISTRY: dict[str, type[Algorithm]] = {
+_REGISTRY: dict[str, type[_Algorithm]] = {
     algorithm.name: algorithm
     for algorithm in (
         DSA,
+        AdaptiveDSA,
         PSO,
         GA,
         ABC,
+        DPO,
+        HSCPSO,
+        CFGPSO,
+        CFLPSO,
+        FDRPSO,
+        FIPS,
+        CPSOH,
+        CLPSO,
     )
 }
 
 
 def names() -> list[str]:
-    """The names that `get` knows."""
+    """The names that `get` knows, besides those of the form "evosax:CMA_ES"."""
     return list(_REGISTRY)
 
 
-def get(name: str, **settings: _Any) -> Algorithm:
+def get(name: str, **settings: _Any) -> _Algorithm:
     """The configuration of the algorithm called `name`, in any letter case.
 
     >>> get("PSO", inertia=0.7).inertia
     0.7
     """
-    kind = _REGISTRY[_match_name("algorithm", name, _REGISTRY)]
-    known = [field.name for field in _dataclasses.fields(kind)]
-    spelled = {_match_name(f"{kind.name} setting", key, known): settings[key] for key in settings}
-    return kind(**spelled)
+    if isinstance(name, str) and name.strip().lower().startswith("evosax:"):
+        return _configured(Evosax(strategy=name.partition(":")[2]), settings)
+    return _configured(_REGISTRY[_match_name("algorithm", name, _REGISTRY)](), settings)
+
+
+def _configured(algorithm: _Algorithm, settings: dict[str, _Any]) -> _Algorithm:
+    known = [field.name for field in _dataclasses.fields(algorithm)]
+    kind = f"{algorithm.name} setting"
+    changes = {_match_name(kind, key, known): value for key, value in settings.items()}
+    return _dataclasses.replace(algorithm, **changes)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxdsa._core.algorithm import Algorithm, Batch, Context, Loop, Scored, setting
-from jaxdsa.algorithms._selection import fittest
+from jaxdsa.algorithms._selection import fittest, other_than
 
 
 class Colony(NamedTuple):
@@ -52,7 +52,7 @@ class ABC(Algorithm):
         """Each bee moves one coordinate of its source, relative to another source."""
         sources, random = colony.bests, context.random
         count, dim = sources.points.shape
-        partners = (visited + 1 + random.integers((count,), count - 1)) % count
+        partners = other_than(visited, count, random)
         moved = jnp.arange(dim, dtype=np.int32) == random.integers((count, 1), dim)
         here, there = sources.take(visited).points, sources.take(partners).points
         tried = yield jnp.where(moved, here + random.signed((count, 1)) * (here - there), here)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdsa._core.algorithm import Algorithm, Context, Loop, Scored, setting
+from jaxdsa.algorithms._geometry import directions, length, pairwise_distances
 
 _SOUND_STEPS_ACROSS_BOX = 200  # the paper's speed of 1 in its box of ±100
 
@@ -19,18 +20,6 @@ class Pod(NamedTuple):
     """K: the best point that each dolphin has found or been told of, with its fitness."""
     transmission_times: Array
     """TS, as (N, N): the loops left until dolphin j's call reaches dolphin i."""
-    sounds: Array
-    """The last search's sounds V, as (N, M, D)."""
-
-
-def _length(vectors: Array) -> Array:
-    return jnp.sqrt(jnp.sum(vectors * vectors, axis=-1))
-
-
-def _directions(context: Context, shape: tuple[int, ...]) -> Array:
-    """Unit vectors: uniform points of a cube, normalised."""
-    vectors = context.random.signed((*shape, context.space.dim))
-    return vectors * (1 / _length(vectors))[..., None]
 
 
 def fitness_ratio(known: Array, local: Array) -> Array:
@@ -71,10 +60,8 @@ class DSA(Algorithm):
         return self.population * ((echoes + 4) * dim + 2 * self.population)
 
     def init(self, start: Scored, context: Context) -> Pod:
-        count, dim = start.points.shape
-        times = jnp.full((count, count), self.max_transmission_time)
-        sounds = jnp.zeros((count, self.sounds, dim), times.dtype)
-        return Pod(start.points, start, start, times, sounds)
+        times = jnp.full((self.population, self.population), self.max_transmission_time)
+        return Pod(start.points, start, start, times)
 
     def loop(self, pod: Pod, context: Context) -> Loop[Pod]:
         pod = yield from self.search(pod, context)
@@ -83,16 +70,16 @@ class DSA(Algorithm):
 
     def search(self, pod: Pod, context: Context) -> Loop[Pod]:
         """Eqs. 4-8: each dolphin sounds out M random directions."""
-        sounds = _directions(context, (self.population, self.sounds)) * self._speed(context)
+        sounds = directions(context, (self.population, self.sounds)) * self._speed(context)
         times = jnp.arange(1, self.search_time + 1, dtype=sounds.dtype)
         points = pod.positions[:, None, None] + sounds[:, :, None] * times[:, None]  # Eq. 4
         echoes = yield points.reshape(self.population, -1, context.space.dim)  # Eq. 5
         local = echoes.best()  # Eqs. 6, 7
-        return pod._replace(loop_bests=local, bests=pod.bests.improved_by(local), sounds=sounds)
+        return pod._replace(loop_bests=local, bests=pod.bests.improved_by(local))
 
     def call(self, pod: Pod, context: Context) -> Pod:
         """Eqs. 11-13: dolphins that know better points call those that know worse."""
-        distances = self._in_steps(pod.positions[:, None] - pod.positions, context)  # Eq. 1
+        distances = pairwise_distances(self._in_steps(pod.positions, context))  # Eq. 1
         delays = jnp.maximum(jnp.ceil(distances / self.acceleration), 1)  # 0 would never arrive
         fitness, times = pod.bests.fitness, pod.transmission_times
         sooner = (fitness[:, None] > fitness) & (times > delays)  # Eqs. 11, 12
@@ -112,14 +99,15 @@ class DSA(Algorithm):
     def predate(self, pod: Pod, context: Context) -> Loop[Pod]:
         """Eqs. 14-24: each dolphin closes in on K, or encircles it from afar."""
         known, local, reduction = pod.bests, pod.loop_bests, self.radius_reduction
-        dk = self._in_steps(pod.positions - known.points, context)  # Eq. 2
-        dkl = self._in_steps(local.points - known.points, context)  # Eq. 3
+        dk = length(self._in_steps(pod.positions - known.points, context))  # Eq. 2
+        dkl = length(self._in_steps(local.points - known.points, context))  # Eq. 3
         closing = (1 - 2 / reduction) * (pod.positions - known.points)  # Eqs. 16, 17
         ratio = fitness_ratio(known.fitness, local.fitness)
         radius = dk - (dk + (dk - dkl) * ratio) / reduction  # Eqs. 20 and 23 are one formula
-        heading = _directions(context, (self.population,)) * self._speed(context)
+        heading = directions(context, (self.population,)) * self._speed(context)
         encircling = heading * radius[:, None]  # Eq. 21
-        within_search = dk <= self.search_time  # Eqs. 14, 15
+        # Eqs. 14, 15. An echo lies within the search radius, even where rounding says otherwise.
+        within_search = (dk <= self.search_time) | (dkl == 0)
         moved = yield known.points + jnp.where(within_search[:, None], closing, encircling)
         return pod._replace(positions=moved.points, bests=known.improved_by(moved))  # Eq. 24
 
@@ -127,6 +115,6 @@ class DSA(Algorithm):
         return context.space.width / _SOUND_STEPS_ACROSS_BOX if self.speed is None else self.speed
 
     def _in_steps(self, offsets: Array, context: Context) -> Array:
-        """Lengths in units of `speed`."""
+        """In units of `speed`."""
         speed = self._speed(context)
-        return _length(offsets * jnp.where(speed > 0, 1 / speed, 0))
+        return offsets * jnp.where(speed > 0, 1 / speed, 0)

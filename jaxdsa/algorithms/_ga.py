@@ -37,7 +37,8 @@ class GA(Algorithm):
     def loop(self, generation: Generation, context: Context) -> Loop[Generation]:
         parents, random = generation.bests, context.random
         shape = parents.points.shape
-        mothers, fathers = parents.take(tournament(parents.fitness, (2, shape[0]), random)).points
+        first, second = (random.integers((2, shape[0]), shape[0]) for _ in range(2))
+        mothers, fathers = parents.take(tournament(parents.fitness, first, second)).points
         crossed = random.uniform((shape[0], 1)) < self.crossover
         genes = jnp.where(crossed & (random.uniform(shape) < 0.5), fathers, mothers)
         mutated = random.uniform(shape) < self.mutation

@@ -5,28 +5,38 @@ import numpy as np
 from jax import Array
 
 from jaxdsa._core.algorithm import Scored
-from jaxdsa._core.random import Random, Shape
+from jaxdsa._core.random import Random
 
 _LARGEST_COUNTED = 64
 
 
-def order(fitness: Array) -> Array:
-    """A stable argsort. Counting the fitter members is quicker than XLA's sort for a few."""
-    count = len(fitness)
-    if count > _LARGEST_COUNTED:
-        return jnp.argsort(fitness).astype(np.int32)
-    index = jnp.arange(count, dtype=np.int32)
-    own = fitness[:, None]
+def ranks(fitness: Array) -> Array:
+    """Each member's place, from 0 for the fittest; the first of equals comes first."""
+    if len(fitness) > _LARGEST_COUNTED:
+        return jnp.argsort(order(fitness)).astype(np.int32)
+    # Counting the fitter members is quicker than XLA's sort for a few.
+    index, own = jnp.arange(len(fitness), dtype=np.int32), fitness[:, None]
     ahead = (fitness < own) | ((fitness == own) & (index < index[:, None]))
-    ranks = ahead.sum(axis=1, dtype=np.int32)
-    return jnp.where(ranks == index[:, None], index, 0).sum(axis=1, dtype=np.int32)
+    return ahead.sum(axis=1, dtype=np.int32)
+
+
+def order(fitness: Array) -> Array:
+    """A stable argsort."""
+    if len(fitness) > _LARGEST_COUNTED:
+        return jnp.argsort(fitness).astype(np.int32)
+    index = jnp.arange(len(fitness), dtype=np.int32)
+    return jnp.where(ranks(fitness) == index[:, None], index, 0).sum(axis=1, dtype=np.int32)
+
+
+def other_than(excluded: Array, count: int, random: Random) -> Array:
+    """For each index in `excluded`, any other below `count`."""
+    return (excluded + 1 + random.integers(excluded.shape, count - 1)) % count
 
 
 def fittest(members: Scored, count: int) -> Scored:
     return members.take(order(members.fitness)[:count])
 
 
-def tournament(fitness: Array, shape: Shape, random: Random) -> Array:
-    """For each entry of `shape`, the index of the fitter of two random members."""
-    first, second = (random.integers(shape, len(fitness)) for _ in range(2))
+def tournament(fitness: Array, first: Array, second: Array) -> Array:
+    """Entry by entry, the index of the fitter member."""
     return jnp.where(fitness[second] < fitness[first], second, first)

@@ -1,10 +1,13 @@
 """Benchmark functions, by name."""
 
-from jaxdsa._core.checks import match_name as _match_name
+import dataclasses as _dataclasses
+import math as _math
+
+from jaxdsa._core import checks as _checks
 from jaxdsa.functions import _formulas
 from jaxdsa.functions._benchmark import Benchmark
 
-__all__ = ["Benchmark", "get", "names"]
+__all__ = ["Benchmark", "get", "names", "rotated", "shifted"]
 
 _DSA_PAPER = (
     Benchmark("sphere", _formulas.sphere),
@@ -12,13 +15,28 @@ _DSA_PAPER = (
     Benchmark("schwefel-1.2", _formulas.schwefel_1_2),
     Benchmark("schwefel-2.21", _formulas.schwefel_2_21),
     Benchmark("step", _formulas.step),
-    Benchmark("quartic-noise", _formulas.quartic, noisy=True),
+    Benchmark("quartic-noise", _formulas.quartic_noise, noisy=True),
     Benchmark("rosenbrock", _formulas.rosenbrock, -30.0, 30.0, minimizer=1.0),
     Benchmark("rastrigin", _formulas.rastrigin, -5.12, 5.12),
     Benchmark("griewank", _formulas.griewank, -600.0, 600.0),
     Benchmark("penalized-2", _formulas.penalized_2, minimizer=1.0),
 )
-_REGISTRY = {function.name: function for function in _DSA_PAPER}
+_OTHERS = (
+    Benchmark("ackley", _formulas.ackley, -32.768, 32.768),
+    Benchmark("noncontinuous-rastrigin", _formulas.noncontinuous_rastrigin, -5.12, 5.12),
+    Benchmark("de-jong", _formulas.de_jong),
+    Benchmark("schaffer", _formulas.schaffer),
+    Benchmark(
+        "branin",
+        _formulas.branin,
+        lower=(-5.0, 0.0),
+        upper=(10.0, 15.0),
+        minimizer=(_math.pi, 2.25),
+        minimum=5 / (4 * _math.pi),
+        dim=2,
+    ),
+)
+_REGISTRY = {function.name: function for function in _DSA_PAPER + _OTHERS}
 _ALIASES = {f"f{number}": function for number, function in enumerate(_DSA_PAPER, start=1)}
 
 
@@ -28,10 +46,41 @@ def names() -> list[str]:
 
 
 def get(name: str) -> Benchmark:
-    """The function called `name`, in any letter case.
+    """The function called `name`, in any letter case, after any "shifted-" or "rotated-".
 
     >>> float(get("Sphere")([3.0, 4.0]))
     25.0
     """
+    prefix, _, rest = str(name).strip().lower().replace("_", "-").partition("-")
+    if rest and prefix in ("shifted", "rotated"):
+        return (shifted if prefix == "shifted" else rotated)(get(rest))
     known = _REGISTRY | _ALIASES
-    return known[_match_name("function", name, known)]
+    return known[_checks.match_name("function", name, known)]
+
+
+def shifted(function: Benchmark | str, seed: int = 0) -> Benchmark:
+    """`function` with its optimum moved by up to a fifth of the box's width in each coordinate.
+
+    >>> moved = shifted("sphere", seed=1)
+    >>> float(moved(moved.optimum(5)))
+    0.0
+    """
+    return _moved(function, "shifted", "shift_seed", seed)
+
+
+def rotated(function: Benchmark | str, seed: int = 0) -> Benchmark:
+    """`function` turned about its optimum by Salomon's method, so that it is not separable."""
+    return _moved(function, "rotated", "rotation_seed", seed)
+
+
+def _moved(function: Benchmark | str, prefix: str, field: str, seed: int) -> Benchmark:
+    function = get(function) if isinstance(function, str) else function
+    if not isinstance(function, Benchmark):
+        raise ValueError(
+            f"Only a Benchmark can be {prefix}, as that needs its box and optimum: pass "
+            f"Benchmark(name, formula, lower, upper), not {function!r}"
+        )
+    if getattr(function, field) is not None:
+        raise ValueError(f"{function.name} is {prefix} already")
+    changes: dict = {field: _checks.whole_number("seed", seed, 0)}
+    return _dataclasses.replace(function, name=f"{prefix}-{function.name}", **changes)

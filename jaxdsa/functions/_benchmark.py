@@ -2,14 +2,28 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdsa._core.random import Random
+from jaxdsa._core.compiling import product
+from jaxdsa.functions._moving import rotation_matrix, shift_vector
+
+
+class Placement(NamedTuple):
+    """A shift, and a rotation about `pivot`, as arrays that a compiled program can be given."""
+
+    shift: Any
+    pivot: Any
+    rotation: Any
+
+    def undo(self, x: Array, rotated: bool) -> Array:
+        """The point that the formula sees."""
+        x = x - self.shift
+        return product(x - self.pivot, self.rotation) + self.pivot if rotated else x
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,23 +32,27 @@ class Benchmark:
 
     Attributes:
         name: As `jaxdsa.functions.get` knows it.
-        formula: The noise-free value of one point.
+        formula: The value of one point, before any shift or rotation.
         lower: The box's lower side: one number, or one for each coordinate.
         upper: Its upper side, likewise.
-        minimizer: A point where the minimum lies, likewise.
-        minimum: The lowest noise-free value.
+        minimizer: A point where the formula's minimum lies, likewise.
+        minimum: The lowest noise-free value, or None where it is unknown.
         dim: The only dimension in which it is defined, or None for any.
-        noisy: Whether a call with a key adds noise, uniform on (0, 1). `minimize` passes the key.
+        noisy: Whether `formula` takes a key after the point. `minimize` and studies pass one.
+        shift_seed: Set by `shifted`.
+        rotation_seed: Set by `rotated`.
     """
 
     name: str
-    formula: Callable[[Array], Array] = dataclasses.field(repr=False)
+    formula: Callable[..., Array] = dataclasses.field(repr=False)
     lower: float | tuple[float, ...] = -100.0
     upper: float | tuple[float, ...] = 100.0
     minimizer: float | tuple[float, ...] = 0.0
-    minimum: float = 0.0
+    minimum: float | None = 0.0
     dim: int | None = None
     noisy: bool = False
+    shift_seed: int | None = None
+    rotation_seed: int | None = None
 
     def __call__(self, x: ArrayLike, key: Array | None = None) -> Array:
         point = jnp.asarray(x)
@@ -43,10 +61,10 @@ class Benchmark:
         if point.ndim != 1:
             raise ValueError(f"{self.name} takes one point, of shape (D,); got {point.shape}")
         self._check_dim(len(point))
-        value = self.formula(point)
-        if not self.noisy or key is None:
-            return value
-        return value + Random(jax.random.key_data(key)[-2:], point.dtype).uniform()
+        if (self.shift_seed, self.rotation_seed) != (None, None):
+            placement = placement_of(self, len(point), point.dtype)
+            point = placement.undo(point, self.rotation_seed is not None)
+        return self.formula(point, key) if self.noisy else self.formula(point)
 
     def bounds(self, dim: int) -> np.ndarray:
         """The function's own box, as `dim` (low, high) pairs."""
@@ -56,8 +74,18 @@ class Benchmark:
     def optimum(self, dim: int) -> np.ndarray:
         """A point at which the function takes its minimum."""
         self._check_dim(dim)
-        return np.array(np.broadcast_to(self.minimizer, dim))
+        placement = placement_of(dataclasses.replace(self, rotation_seed=None), dim, np.float64)
+        return placement.pivot + placement.shift
 
     def _check_dim(self, dim: int) -> None:
         if self.dim not in (None, dim):
             raise ValueError(f"{self.name} is defined in {self.dim} dimensions only, not {dim}")
+
+
+def placement_of(function: Benchmark, dim: int, dtype: Any) -> Placement:
+    pivot, shift, rotation = np.broadcast_to(function.minimizer, dim), np.zeros(dim), None
+    if function.shift_seed is not None:
+        shift = shift_vector(function.shift_seed, function.bounds(dim), pivot)
+    if function.rotation_seed is not None:
+        rotation = rotation_matrix(function.rotation_seed, dim).astype(dtype)
+    return Placement(shift.astype(dtype), pivot.astype(dtype), rotation)

@@ -2,8 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxdsa._core.compiling import product
+from jaxdsa._core.random import Random, seed_words
 from jaxdsa.functions._trigonometry import sin_pi_squared
 
 _LARGEST_TRIANGLE = 128
@@ -26,7 +28,7 @@ def schwefel_1_2(x: Array) -> Array:
         return sphere(jnp.cumsum(x))
     # For short vectors a product is several times quicker than XLA's cumulative sum.
     triangle = np.triu(np.ones((len(x), len(x)), x.dtype))
-    return sphere(jnp.dot(x, triangle, precision=lax.Precision.HIGHEST))
+    return sphere(product(x, jnp.asarray(triangle)))
 
 
 def schwefel_2_21(x: Array) -> Array:
@@ -37,8 +39,10 @@ def step(x: Array) -> Array:
     return sphere(jnp.floor(x + 0.5))
 
 
-def quartic(x: Array) -> Array:
-    return jnp.sum(_ordinals(x) * x**4)
+def quartic_noise(x: Array, key: Array | None) -> Array:
+    """With noise that is uniform on (0, 1), if there is a key."""
+    noise = 0 if key is None else Random(seed_words(key), x.dtype).uniform()
+    return jnp.sum(_ordinals(x) * x**4) + noise
 
 
 def rosenbrock(x: Array) -> Array:
@@ -60,3 +64,30 @@ def penalized_2(x: Array) -> Array:
     chain = jnp.sum(error[:-1] ** 2 * (1 + sin_pi_squared(3 * error[1:])))
     ends = sin_pi_squared(3 * error[0]) + error[-1] ** 2 * (1 + sin_pi_squared(2 * error[-1]))
     return 0.1 * (chain + ends) + 100 * jnp.sum(jnp.maximum(abs(x) - 5, 0) ** 4)
+
+
+def ackley(x: Array) -> Array:
+    """Written with expm1, so that rounding cannot take it below its minimum."""
+    funnel = jnp.expm1(-0.2 * jnp.sqrt(jnp.mean(x * x)))
+    return -20 * funnel - np.e * jnp.expm1(-2 * jnp.mean(sin_pi_squared(x)))
+
+
+def noncontinuous_rastrigin(x: Array) -> Array:
+    halves = jnp.sign(x) * jnp.floor(2 * abs(x) + 0.5) / 2
+    return rastrigin(jnp.where(abs(x) < 0.5, x, halves))
+
+
+def de_jong(x: Array) -> Array:
+    """Eq. 12 of the DPO paper."""
+    return jnp.sum(5 * _ordinals(x) * x * x)
+
+
+def schaffer(x: Array) -> Array:
+    """Eq. 13 of the DPO paper, for any dimension."""
+    return 0.5 + (jnp.sin(jnp.sqrt(sphere(x))) ** 2 - 0.5) / (1 + 0.001 * sphere(x)) ** 2
+
+
+def branin(x: Array) -> Array:
+    """With the DPO paper's coefficient of 5, where most sources have 5.1."""
+    valley = x[1] - 5 / (4 * np.pi**2) * x[0] ** 2 + 5 / np.pi * x[0] - 6
+    return valley**2 + 10 * (1 - 1 / (8 * np.pi)) * jnp.cos(x[0]) + 10

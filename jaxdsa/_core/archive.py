@@ -1,0 +1,69 @@
+"""Files that are written whole or not at all, and read without pickle."""
+
+import contextlib
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+UNFINISHED_SUFFIX = ".unfinished"
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` once it is safely on disk."""
+    unfinished = path.with_name(f".{path.name}.{os.getpid()}{UNFINISHED_SUFFIX}")
+    try:
+        with open(unfinished, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(unfinished, path)
+    finally:
+        unfinished.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode())
+
+
+def write_arrays(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    """An .npz file whose entry "header" is JSON text."""
+    with replacing(path) as file:
+        np.savez(file, header=np.array(json.dumps(header)), **arrays)
+
+
+def read_arrays(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays. Each entry's checksum is verified as it is read."""
+    with open(path, "rb") as file:
+        try:
+            arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
+            return dict(json.loads(str(arrays.pop("header")))), arrays
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            KeyError,
+            OSError,
+            RuntimeError,
+            TypeError,
+            ValueError,
+        ) as error:
+            raise ValueError(f"{path} is damaged, or was not written by jaxdsa ({error})") from error
+
+
+def check_format(path: Path, header: Mapping[str, Any], kind: str, newest: int) -> None:
+    version = header.get("format_version")
+    if header.get("format") != kind or not isinstance(version, int):
+        raise ValueError(f"{path} is damaged, or is not in the format {kind!r}")
+    if version > newest:
+        raise ValueError(
+            f"{path} is in format version {version}, from a newer jaxdsa; this one reads up to "
+            f"version {newest}. Upgrade jaxdsa."
+        )

@@ -1,0 +1,85 @@
+"""Descriptions by which stored work is matched to the call that resumes it."""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdsa._core.algorithm import Algorithm
+from jaxdsa._core.static import is_array
+
+
+def digest(values: Iterable[Any]) -> str:
+    """Of strings, numbers and arrays."""
+    total = hashlib.sha256()
+    for value in values:
+        if is_array(value) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+            value = jax.random.key_data(value)
+        array = np.asarray(value if is_array(value) else repr(value))
+        total.update(str(array.shape).encode() + array.tobytes())
+    return total.hexdigest()[:16]
+
+
+def name_of(function: Any) -> str:
+    if isinstance(function, functools.partial):
+        return name_of(function.func)
+    name = getattr(function, "name", None) or getattr(function, "__name__", None)
+    return name if isinstance(name, str) else type(function).__name__
+
+
+def _plain(value: Any) -> Any:
+    if is_array(value) or isinstance(value, tuple | list):
+        return [_plain(item) for item in value] if isinstance(value, tuple | list) else value.tolist()
+    return value if isinstance(value, str | int | float | None) else name_of(value)
+
+
+def changed_settings(algorithm: Algorithm) -> dict[str, Any]:
+    """Those that differ from their defaults, as JSON, so a setting added later changes nothing."""
+    fields = dataclasses.fields(algorithm)
+    settings = {field.name: (_plain(getattr(algorithm, field.name)), field) for field in fields}
+    return {name: value for name, (value, f) in settings.items() if value != _plain(f.default)}
+
+
+def _data_in(values: Iterable[Any]) -> list[Any]:
+    """Lists are left out: they are more often logs than data."""
+    kept = [value for value in values if not isinstance(value, list)]
+    try:
+        leaves = jax.tree.leaves(kept)
+    except ValueError:  # a dict whose keys do not sort
+        leaves = kept
+    return [leaf for leaf in leaves if is_array(leaf) or isinstance(leaf, int | float | str)]
+
+
+def data_digest(values: Iterable[Any]) -> str:
+    """Of the arrays and floats among `values`."""
+    return digest(leaf for leaf in _data_in(values) if not isinstance(leaf, int | str))
+
+
+def code_digest(code: Any) -> str | None:
+    """Of a user's function or class: its source and the data that it holds. None for jaxdsa's."""
+    if isinstance(code, functools.partial):
+        return digest([code_digest(code.func), *_data_in([*code.args, code.keywords])])
+    code = inspect.unwrap(code)
+    held: list[Any] = []
+    if inspect.isfunction(code):
+        outer = inspect.getclosurevars(code)
+        held = [*(code.__defaults__ or ()), outer.nonlocals, outer.globals]
+        held[-2:] = [scope[name] for scope in held[-2:] for name in sorted(scope)]
+    elif not inspect.isclass(code):
+        owner = getattr(code, "__self__", code)
+        held = list(getattr(owner, "__dict__", {}).values())
+        code = type(owner)
+    if (code.__module__ or "").startswith("jaxdsa."):
+        return None
+    try:
+        source = inspect.getsource(code)
+    except (OSError, TypeError):  # typed at a prompt
+        body = getattr(code, "__code__", None)
+        source = code.__name__ if body is None else body.co_code.hex()
+        held += [] if body is None else [body.co_consts, body.co_names]
+    return digest([source, *_data_in(held)])

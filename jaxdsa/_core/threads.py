@@ -1,0 +1,33 @@
+"""Running compiled programs on several CPU cores at once.
+
+One swarm's operations are too small for XLA to split, so cores take whole batches of swarms.
+"""
+
+import os
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+
+from jaxdsa._core.precision import default_float, working_precision
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+
+def usable_cores() -> int:
+    """How many programs are worth running at once: 1 on an accelerator."""
+    if jax.default_backend() != "cpu" or jax.config.jax_disable_jit:
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def with_these_settings(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """`function` for another thread, which would not see this one's JAX contexts."""
+    dtype, device = default_float(), jax.config.jax_default_device
+
+    def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
+        with working_precision(dtype), jax.default_device(device):
+            return function(*args, **keywords)
+
+    return call

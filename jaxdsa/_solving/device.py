@@ -1,0 +1,120 @@
+"""Running swarms whose objective is compiled into the program."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+
+from jaxdsa._core import checks
+from jaxdsa._core.algorithm import Algorithm
+from jaxdsa._core.compiling import compiled
+from jaxdsa._core.history import slot_of
+from jaxdsa._core.problem import Problem
+from jaxdsa._core.random import Words
+from jaxdsa._core.run import Run, advance, begin
+from jaxdsa._core.state import Limits, is_running
+from jaxdsa._core.threads import usable_cores, with_these_settings
+from jaxdsa._solving.checkpoint import Saved
+
+_FEWEST_SWARMS_PER_THREAD = 4
+_LARGEST_RESENT = 2**16
+_GROWTH = 64
+
+
+def _part_count(swarms: int) -> int:
+    """Parts are equal, so that one program serves them all."""
+    most = max(min(usable_cores(), swarms // _FEWEST_SWARMS_PER_THREAD), 1)
+    return max(count for count in range(1, most + 1) if swarms % count == 0)
+
+
+def _merge(parts: list[Run]) -> Run:
+    parts = jax.tree.map(np.asarray, parts)
+    loop = max(part.loop for part in parts)
+    # A part that stopped early has no later records: repeat its last.
+    slots = [np.minimum(np.arange(slot_of(int(loop)) + 1), slot_of(int(p.loop))) for p in parts]
+
+    def joined(*buffers: np.ndarray) -> np.ndarray:
+        return np.concatenate([b[rows] for b, rows in zip(buffers, slots, strict=True)], axis=1)
+
+    states = jax.tree.map(lambda *rows: np.concatenate(rows), *(part.states for part in parts))
+    return Run(states, jax.tree.map(joined, *(part.history for part in parts)), loop)
+
+
+def _split(run: Run, count: int) -> list[Run]:
+    def part(index: int) -> Run:
+        states = jax.tree.map(lambda rows: np.split(rows, count)[index], run.states)
+        history = jax.tree.map(lambda rows: np.split(rows, count, axis=1)[index], run.history)
+        return Run(states, history, run.loop)
+
+    return [part(index) for index in range(count)]
+
+
+class DeviceRunner:
+    """Advances in stretches of many loops, between which the host can look, save or stop."""
+
+    def __init__(self, algorithm: Algorithm, problem: Problem, keys: Words, limits: Limits) -> None:
+        def place(leaf: object) -> object:
+            large = isinstance(leaf, np.ndarray) and leaf.size > _LARGEST_RESENT
+            return jax.device_put(leaf) if large else leaf
+
+        self._fixed = algorithm, jax.tree.map(place, problem)
+        self._keys = np.split(np.asarray(keys), _part_count(len(keys)))
+        self._limits = limits
+        self._begin, self._advance = (compiled(f, len(self._keys) > 1) for f in (begin, advance))
+        self._parts: list[Run] = []
+        self._loop_seconds = np.inf
+        self._stretch = checks.LARGEST_COUNT
+        self.running = True
+
+    def blank(self) -> Run:
+        """The shapes of the whole run."""
+        return self._begin.eval_shape(*self._fixed, np.concatenate(self._keys), self._limits)
+
+    def start(self, saved: Saved | None) -> None:
+        if saved is not None and saved.run is not None:
+            parts = _split(saved.run, len(self._keys))
+        else:
+            began = time.perf_counter()
+            parts = [self._begin(*self._fixed, keys, self._limits) for keys in self._keys]
+            parts[-1].states.nfev.block_until_ready()
+            self._loop_seconds = time.perf_counter() - began  # a first guess
+        self._keep(parts)
+        if len(parts) > 1 and self.running:  # compile once, before the threads race to
+            self._advance(*self._fixed, parts[0], np.int32(0))
+
+    def advance(self, seconds: float) -> None:
+        """At least one loop, and as many as should take `seconds`."""
+        loops = int(min(max(seconds / self._loop_seconds, 1), _GROWTH * self._stretch))
+        before = self.loop
+        until = np.int32(min(before + loops, checks.LARGEST_COUNT))
+
+        def run(part: Run) -> Run:
+            part = self._advance(*self._fixed, part, until)
+            part.loop.block_until_ready()
+            return part
+
+        began = time.perf_counter()
+        with ThreadPoolExecutor(len(self._parts)) as pool:
+            others = pool.map(with_these_settings(run), self._parts[1:])
+            self._keep([run(self._parts[0]), *others])
+        self._stretch = max(self.loop - before, 1)
+        self._loop_seconds = (time.perf_counter() - began) / self._stretch
+
+    def _keep(self, parts: list[Run]) -> None:
+        self._parts = parts
+        self.running = any(is_running(part.states, np.asarray).any() for part in parts)
+
+    @property
+    def loop(self) -> int:
+        return max(int(part.loop) for part in self._parts)
+
+    @property
+    def nfev(self) -> int:
+        return sum(int(np.sum(np.asarray(part.states.nfev), dtype=np.int64)) for part in self._parts)
+
+    def snapshot(self) -> Run | None:
+        return _merge(self._parts) if self._parts else None
+
+    def saved(self) -> Saved:
+        return Saved(self.snapshot(), [])

@@ -1,0 +1,121 @@
+"""Running swarms whose objective is any Python function."""
+
+import dataclasses
+import uuid
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor, Future, as_completed
+from typing import Any
+
+import numpy as np
+
+from jaxdsa import _task
+from jaxdsa._core.layout import Layout
+from jaxdsa._core.problem import as_values, total_violation
+from jaxdsa._core.run import Run
+from jaxdsa._solving.checkpoint import Saved
+from jaxdsa._solving.relay import EVALUATED, VALUE, VIOLATION, Relay
+
+
+@dataclasses.dataclass
+class HostRunner:
+    """Calls `fun` exactly once for each evaluation counted."""
+
+    relay: Relay
+    layout: Layout
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+    constraints: Sequence[Callable[..., Any]]
+    sign: float
+    vectorized: bool
+    stochastic: bool
+    executor: Executor | None
+    pulse: Callable[[], None] | None = None
+    """Called after each evaluation, so that a slow batch can be saved or cut short."""
+
+    @property
+    def running(self) -> bool:
+        return self.relay.running
+
+    @property
+    def nfev(self) -> int:
+        return self.relay.nfev
+
+    def blank(self) -> Run:
+        return self.relay.snapshot()
+
+    def snapshot(self) -> Run:
+        return self.relay.snapshot()
+
+    def saved(self) -> Saved:
+        return self.relay.saved()
+
+    def start(self, saved: Saved | None) -> None:
+        if saved is not None:
+            self.relay.resume(saved)
+        if self.relay.loop < 0:
+            self.advance(0)
+
+    def advance(self, seconds: float) -> None:
+        """One loop."""
+        relay, loop = self.relay, self.relay.loop
+        while relay.loop == loop:
+            rows = relay.rows()
+            if len(rows):
+                self._evaluate(rows)
+            relay.tell()
+
+    def _evaluate(self, rows: np.ndarray) -> None:
+        sheet, sign, pulse = self.relay.sheet, self.sign, self.pulse
+        values, evaluated = sheet[VALUE], sheet[EVALUATED]
+        if self.constraints:
+            for row, x in zip(rows, self.layout.each(self.relay.points(rows)), strict=True):
+                sheet[VIOLATION, row] = total_violation(np, self.constraints, x, np.float64)
+        if self.vectorized:
+            keys = (self.relay.keys(rows)[0],) if self.stochastic else ()
+            returned = self.fun(self.layout.unflatten(self.relay.points(rows)), *keys, *self.args)
+            values[rows] = sign * as_values(np, returned, len(rows), np.float64)
+            evaluated[rows] = 1
+            return
+        fun, candidates = self.fun, self.layout.each(self.relay.points(rows))
+        tails = [self.args] * len(rows)
+        if self.stochastic:
+            tails = [(key, *self.args) for key in self.relay.keys(rows)]
+        calls = zip(rows.tolist(), candidates, tails, strict=True)
+
+        def note(row: int, value: Any) -> None:
+            number = value if isinstance(value, float) else as_values(np, value, None, np.float64)
+            values[row] = sign * number
+            evaluated[row] = 1
+            if pulse is not None:
+                pulse()
+
+        if self.executor is not None:
+            _spread(self.executor, fun, calls, note)
+            return
+        for row, x, tail in calls:
+            note(row, fun(x, *tail))
+
+
+def _spread(
+    executor: Executor,
+    fun: Callable[..., Any],
+    calls: Iterable[tuple[int, Any, tuple[Any, ...]]],
+    note: Callable[[int, Any], None],
+) -> None:
+    """Note values as they arrive. After a failure, keep the finished and cancel the rest."""
+    futures: dict[Future[Any], int] = {}
+    try:
+        for row, x, tail in calls:
+            futures[executor.submit(_task.call, uuid.uuid4().hex, fun, x, *tail)] = row
+        for future in as_completed(futures):
+            if future.exception() is not None:
+                for finished in filter(_succeeded, futures):
+                    note(futures[finished], finished.result())
+            note(futures[future], future.result())
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _succeeded(future: Future[Any]) -> bool:
+    return future.done() and not future.cancelled() and future.exception() is None

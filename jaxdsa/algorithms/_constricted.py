@@ -1,0 +1,39 @@
+"""PSO with a constriction factor, guided by the whole swarm or by a ring."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdsa._core.algorithm import Context, Scored, setting
+from jaxdsa.algorithms._particles import Particles, ParticleSwarm
+
+
+class CFGPSO(ParticleSwarm):
+    """Global-best PSO with constriction: the pull is c r (p - x) + c r (g - x).
+
+    Attributes:
+        acceleration: c, which includes the constriction factor: 0.729 × 2.05 is about 1.49.
+    """
+
+    name = "cf-gpso"
+
+    acceleration: float = setting(1.492, minimum=0)
+
+    def pull(self, swarm: Particles, context: Context) -> Array:
+        return self.pull_to(self.guides(swarm.bests), swarm, context)
+
+    def pull_to(self, guides: Array, swarm: Particles, context: Context) -> Array:
+        own = swarm.toward(swarm.bests.points, self.acceleration, context)
+        return own + swarm.toward(guides, self.acceleration, context)
+
+    def guides(self, bests: Scored) -> Array:
+        return bests.best().points
+
+
+class CFLPSO(CFGPSO):
+    """Local-best PSO with constriction: g is the best p of particles i - 1, i and i + 1."""
+
+    name = "cf-lpso"
+
+    def guides(self, bests: Scored) -> Array:
+        left, right = (Scored(*(jnp.roll(part, by, axis=0) for part in bests)) for by in (1, -1))
+        return bests.improved_by(left).improved_by(right).points

@@ -1,0 +1,111 @@
+"""PSO modelled on human social communication. Equation numbers are the paper's."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdsa._core.algorithm import Context, Loop, Scored, setting
+from jaxdsa._core.compiling import product
+from jaxdsa.algorithms._particles import (
+    Particles,
+    ParticleSwarm,
+    graded_chances,
+    steepest_exemplars,
+)
+
+_CIRCLES = 100
+_USUAL_CIRCLES = 15
+_RETURN_PERIOD = 25
+
+
+def neighbours_of(circles: Array) -> Array:
+    """(N, N): whether two particles share a circle."""
+    members = circles.astype(np.float32)
+    return product(members, members.T) > 0
+
+
+class HSCPSO(ParticleSwarm):
+    """Liu and Niu's swarm (2012). Its `memory` is an (N, 100) matrix of circle membership.
+
+    Its mutation scales positions, which pulls them to the origin. That flatters it on functions
+    whose optimum lies there; prefer `mutation="coordinate"` for real problems.
+
+    Attributes:
+        acceleration: φ, the weight of each of the three pulls.
+        mutation: What a mutation scales: the whole "vector", one "coordinate", or "none".
+        schedule: How uniform mutations give way to Gaussian ones: "linear", "exponential" or
+            "sigmoid".
+        sigma: The Gaussian mutation's standard deviation.
+        sigmoid_rate: r, the sigmoid schedule's steepness per loop.
+    """
+
+    name = "hscpso"
+
+    acceleration: float = setting(0.972, minimum=0)
+    mutation: str = setting("vector", choices=("vector", "coordinate", "none"))
+    schedule: str = setting("linear", choices=("linear", "exponential", "sigmoid"))
+    sigma: float = setting(1.0, minimum=0)
+    sigmoid_rate: float = setting(0.1, above=0)
+
+    def footprint(self, dim: int) -> int:
+        return super().footprint(dim) + 2 * self.population * (self.population + _CIRCLES)
+
+    def init(self, start: Scored, context: Context) -> Particles:
+        lots = self._lots(context)
+        circles = lots < jnp.sort(lots, axis=1)[:, _USUAL_CIRCLES, None]
+        return super().init(start, context)._replace(memory=circles)
+
+    def loop(self, swarm: Particles, context: Context) -> Loop[Particles]:
+        swarm = self.fly(swarm, self.pull(swarm, context), context)
+        swarm = yield from self.land(self.mutate(swarm, context), context)
+        return swarm._replace(memory=self.socialise(swarm.memory, swarm.bests.fitness, context))
+
+    def pull(self, swarm: Particles, context: Context) -> Array:
+        """To its own best, the swarm's, and in each coordinate a neighbour's (Algorithm 1)."""
+        points, fitness = swarm.bests
+        gains = jnp.where(neighbours_of(swarm.memory), abs(fitness[:, None] - fitness), 0)
+        guides = points, steepest_exemplars(gains, points, swarm.positions), swarm.bests.best().points
+        own, neighbourly, best = (swarm.toward(to, self.acceleration, context) for to in guides)
+        return own + neighbourly + best
+
+    def uniform_share(self, context: Context) -> Array:
+        """p_u, the chance that a mutation is uniform."""
+        if self.schedule == "linear":
+            return 1 - context.progress  # Eq. 3.3
+        if self.schedule == "exponential":
+            return 2 - 2**context.progress  # Eq. 3.4
+        loops = context.max_evals.astype(context.space.dtype) / self.population
+        return 1 / (1 + jnp.exp(self.sigmoid_rate * loops * (context.progress - 0.5)))  # Eq. 3.6
+
+    def mutate(self, swarm: Particles, context: Context) -> Particles:
+        """Algorithm 2. Particles outside the box are spared, or they would run away."""
+        if self.mutation == "none":
+            return swarm
+        random, space, column = context.random, context.space, (self.population, 1)
+        chosen = random.uniform(column) < graded_chances(self.population, 5, space.dtype)  # Eq. 3.2
+        chosen &= swarm.inside(context).all(axis=1, keepdims=True) & (space.width > 0)
+        uniform = random.uniform(column) < self.uniform_share(context)
+        factor = jnp.where(uniform, 1 + random.uniform(column), self.sigma * random.normal(column))
+        if self.mutation == "coordinate":
+            chosen &= jnp.arange(space.dim, dtype=np.int32) == random.integers(column, space.dim)
+        return swarm._replace(positions=jnp.where(chosen, factor, 1) * swarm.positions)
+
+    def socialise(self, circles: Array, fitness: Array, context: Context) -> Array:
+        """The best of a neighbourhood leaves a circle, and the worst joins one (Eq. 3.9)."""
+        neighbours, count = neighbours_of(circles), circles.sum(axis=1, dtype=np.int32)
+        best = ~(neighbours & (fitness < fitness[:, None])).any(axis=1)
+        worst = ~(neighbours & (fitness > fitness[:, None])).any(axis=1) & ~best
+        time = context.nit + 1
+        fewest = jnp.minimum(_USUAL_CIRCLES, 4 + time // 100)
+        most = jnp.maximum(_USUAL_CIRCLES, 30 - time // 100)
+        returning = ~best & ~worst & (time % _RETURN_PERIOD == 0)
+        leaves = (best & (count > fewest)) | (returning & (count > _USUAL_CIRCLES))
+        joins = (worst & (count < most)) | (returning & (count < _USUAL_CIRCLES))
+        eligible = jnp.where(circles, leaves[:, None], joins[:, None])
+        lots = jnp.where(eligible, self._lots(context), 0)
+        return circles ^ (eligible & (lots == lots.max(axis=1, keepdims=True)))
+
+    def _lots(self, context: Context) -> Array:
+        """A random number for each particle and circle; the low bits keep them distinct."""
+        bits = context.random.bits((self.population, _CIRCLES))
+        return (bits << 7) | jnp.arange(_CIRCLES, dtype=np.uint32)
