@@ -1,4 +1,4 @@
-"""Adaptive DSA."""
+"""Adaptive DSA: the dolphins take turns to lead hunts, and call to each other between them."""
 
 import math
 from typing import NamedTuple
@@ -9,129 +9,161 @@ from jax import Array
 
 from jaxdsa._core.algorithm import Algorithm, Context, Loop, Scored, setting
 from jaxdsa._core.compiling import choose, rarely
-from jaxdsa.algorithms._chorus import Chorus
-from jaxdsa.algorithms._geometry import directions, length, pairwise_distances
-from jaxdsa.algorithms._shapes import FullShape, SparseShape
-from jaxdsa.algorithms._tune import T
+from jaxdsa.algorithms._dsa import DSA, Pod
+from jaxdsa.algorithms._geometry import directions, length
+from jaxdsa.algorithms._hunt import Hunt, Kind, Plan
+from jaxdsa.algorithms._shapes import DiagonalShape, FullShape, Shape
 
-SWEEP, WIDE, CLOSE, FINISH = range(4)
-
-
-class Hunt(NamedTuple):
-    kind: Array
-    leader: Array
-    chorus: Chorus
-    best: Scored
-    level: Array
-    age: Array
-    stale: Array
-    calm: Array
+_FIRST_CREDIT = (0.15, 1.0, 1.0)
+_FIRST_POOLING = 4
+_FINISHING_SIZE = 0.003
+_ROOMY_DIM = 100
+"""Beyond it sounds start shorter: a search distribution there takes D / N loops to shrink."""
 
 
-class Pod(NamedTuple):
-    positions: Array
-    bests: Scored
-    transmission_times: Array
-    hunt: Hunt
+class Ledger(NamedTuple):
+    """What sweeps, wide hunts and close hunts have cost and earned."""
+
     spent: Array
     credit: Array
     pooling: Array
+    """Of the next wide hunt."""
+    swept: Array
+    """Whether a sweep has failed to better the record."""
+    refined: Array
+    """Whether a chorus has converged on the record."""
+
+    def after(self, kind: Array, loops: Array, won: Array) -> "Ledger":
+        this = jnp.arange(len(self.spent), dtype=np.int32) == kind
+        sweep, wide, finish = (kind == k.value for k in (Kind.SWEEP, Kind.WIDE, Kind.FINISH))
+        return Ledger(
+            self.spent + jnp.where(this, loops.astype(self.spent.dtype), 0),
+            jnp.clip(self.credit * jnp.where(this, jnp.where(won, 2.0, 0.8), 1), 0.01, 100),
+            self.pooling * jnp.where(wide, 2, 1),
+            (self.swept | sweep) & ~won,
+            jnp.where(won, ~sweep, self.refined | finish),
+        )
+
+
+class HuntingPod(NamedTuple):
+    pod: Pod
+    """As in DSA, with time counted in hunts. A dolphin rests where its last hunt ended."""
+    hunt: Hunt
+    ledger: Ledger
 
 
 class AdaptiveDSA(Algorithm):
+    """A dolphin swarm that learns its sounds' size and shape, and restarts when it stalls.
+
+    It is jaxdsa's own, and borrows from CMA-ES and its descendants. A loop costs `population`
+    evaluations.
+
+    Attributes:
+        population: The number of dolphins. None is 4 + 3 ln D, rounded down.
+        speed: The first sounds' standard deviation, as a share of the box's width.
+        acceleration: The share of the box's diagonal that a call crosses during one hunt.
+        full_shape_limit: Up to this dimension sounds may take any shape, at a cost of D² for
+            each. Above it, time and memory are linear in D.
+    """
+
     name = "adaptive-dsa"
 
-    population: int | None = setting(None, minimum=4)
+    population: int | None = setting(None, minimum=4)  # type: ignore[assignment]
+    speed: float = setting(0.2, above=0)
+    acceleration: float = setting(0.1, above=0)
+    full_shape_limit: int = setting(100, minimum=0)
 
-    def size(self, dim):
-        return self.population or 4 + int(3 * math.log(dim)) + T.lam
+    def size(self, dim: int) -> int:
+        return self.population or 4 + int(3 * math.log(dim))
 
-    def hunt(self, kind, leader, centre, size, pooling, context):
+    def footprint(self, dim: int) -> int:
+        shape = 3 * dim * (dim if dim <= self.full_shape_limit else 1)
+        return super().footprint(dim) + 2 * self.size(dim) ** 2 + shape
+
+    def positions(self, swarm: HuntingPod) -> Array:
+        return self._with_hunt(swarm).positions
+
+    def bests(self, swarm: HuntingPod) -> Scored:
+        return self._with_hunt(swarm).bests
+
+    def init(self, start: Scored, context: Context) -> HuntingPod:
+        plan = Plan(-1, start.fitness.argmin(), start.best().points, self._wide_size(context), 1)
+        credit = jnp.array(_FIRST_CREDIT, context.space.dtype)
+        pooling, no = jnp.asarray(_FIRST_POOLING, context.space.dtype), jnp.array(False)
+        return HuntingPod(
+            self._messenger(context).init(start, context),
+            Hunt.begin(plan, self._round_shape(context), context),
+            Ledger(jnp.zeros_like(credit), credit, pooling, no, no),
+        )
+
+    def loop(self, swarm: HuntingPod, context: Context) -> Loop[HuntingPod]:
+        count, record = len(swarm.pod.positions), swarm.pod.bests.fitness.min()
+        hunt = yield from swarm.hunt.search(count, self._pairs(count), record, context)
+        swarm = swarm._replace(hunt=hunt)
+        return rarely(hunt.is_over(count), lambda swarm: self._regroup(swarm, context), swarm)
+
+    def _regroup(self, swarm: HuntingPod, context: Context) -> HuntingPod:
+        """After a hunt: call, receive, and send the next leader on its way."""
+        hunt, record = swarm.hunt, swarm.pod.bests.fitness.min()
+        margin = max(64 * float(np.finfo(record.dtype).eps), 1e-9) * abs(hunt.best.fitness)
+        ledger = swarm.ledger.after(hunt.kind, hunt.age, won=hunt.best.fitness + margin < record)
+        pod = self._exchange(self._with_hunt(swarm), context)
+        plan = self._plan(self._next_kind(ledger), pod, ledger, context)
+        return HuntingPod(pod, Hunt.begin(plan, self._round_shape(context), context), ledger)
+
+    def _with_hunt(self, swarm: HuntingPod) -> Pod:
+        """The pod, with the leader at the best point of its hunt."""
+        pod, found = swarm.pod, swarm.hunt.best
+        led = jnp.arange(len(pod.positions), dtype=np.int32) == swarm.hunt.leader
+        local = choose(led[:, None], found.points, pod.positions)
+        local = Scored(local, jnp.where(led, found.fitness, pod.loop_bests.fitness))
+        return Pod(local.points, local, pod.bests.improved_by(local), pod.transmission_times)
+
+    def _exchange(self, pod: Pod, context: Context) -> Pod:
+        """The paper's call and reception phases."""
+        messenger = self._messenger(context)
+        return messenger.receive(messenger.call(pod, context))
+
+    def _next_kind(self, ledger: Ledger) -> Array:
+        """The kind that has spent least for its credit, once the record is refined."""
+        barred = ledger.swept & (np.arange(len(ledger.spent)) == Kind.SWEEP)
+        cheapest = jnp.where(barred, jnp.inf, ledger.spent / ledger.credit).argmin()
+        return jnp.where(ledger.refined, cheapest, Kind.FINISH.value)
+
+    def _plan(self, kind: Array, pod: Pod, ledger: Ledger, context: Context) -> Plan:
+        holder, record = pod.bests.fitness.argmin().astype(np.int32), pod.bests.best().points
+        leader = context.random.integers((), len(pod.positions))
+        wide = Plan(kind, leader, context.redraw(record), self._wide_size(context), ledger.pooling)
+        close = Plan(kind, leader, *self._predate(pod, leader, context), 1)
+        at_record = Plan(kind, holder, record, _FINISHING_SIZE, 1)
+        return choose(kind == Kind.WIDE.value, wide, choose(kind == Kind.CLOSE.value, close, at_record))
+
+    def _predate(self, pod: Pod, leader: Array, context: Context) -> tuple[Array, Array]:
+        """Where a close hunt starts, and its size.
+
+        A dolphin that has heard of a better point encircles it, from at most its own distance.
+        One that has not goes anywhere.
+        """
+        space, known = context.space, pod.bests.take(leader).points
+        distance = length(context.relative(pod.positions[leader] - known))
+        closing = 10 ** -context.random.uniform()
+        encircling = known + closing * distance * directions(context, ()) * space.width
+        informed = space.clip(encircling), 0.3 * closing * distance / math.sqrt(space.dim)
+        alone = context.redraw(known), closing * self._wide_size(context) / 2
+        return choose(distance > _FINISHING_SIZE, informed, alone)
+
+    def _messenger(self, context: Context) -> DSA:
+        dim = context.space.dim
+        steps_per_hunt = self.acceleration * math.sqrt(dim) * DSA.STEPS_ACROSS_BOX
+        return DSA(self.size(dim), acceleration=steps_per_hunt)
+
+    def _wide_size(self, context: Context) -> float:
+        return self.speed * min(1, math.sqrt(_ROOMY_DIM / context.space.dim))
+
+    def _round_shape(self, context: Context) -> Shape:
         space = context.space
-        shape = (FullShape if space.dim <= 100 else SparseShape).round(space.dim, space.dtype)
-        real = lambda v: jnp.asarray(v, space.dtype)
-        zero = jnp.zeros((), np.int32)
-        chorus = Chorus(centre, real(size), shape, jnp.zeros_like(centre), real(pooling))
-        return Hunt(zero + kind, zero + leader, chorus, Scored(centre, real(jnp.inf)), real(jnp.inf), zero, zero, zero)
+        kind = FullShape if space.dim <= self.full_shape_limit else DiagonalShape
+        return kind.round(space.dim, space.dtype)
 
-    def init(self, start, context):
-        count, dtype = len(start.fitness), context.space.dtype
-        centre = start.best().points
-        if T.start: centre = start.take(jnp.argsort(start.fitness)[:count//2]).points.mean(0)
-        hunt = self.hunt(FINISH, start.fitness.argmin().astype(np.int32), centre, T.size, 1, context)
-        return Pod(start.points, start, jnp.full((count, count), jnp.inf, dtype), hunt, jnp.zeros(3, dtype),
-                   jnp.array([T.p_sweep, T.p_wide, T.p_close], dtype), jnp.asarray(T.k1, dtype))
-
-    def loop(self, pod, context):
-        hunt, space, random = pod.hunt, context.space, context.random
-        count, dim = pod.positions.shape
-        chorus, sweeping = hunt.chorus, hunt.kind == SWEEP
-        sounds = chorus.sing(count, context)
-        index = jnp.arange(count, dtype=np.int32)
-        axes = ((hunt.age * (count - 1) + index) % dim)[:, None] == jnp.arange(dim, dtype=np.int32)
-        axes &= index[:, None] > 0
-        u = random.signed((count, 1))
-        along = jnp.sign(u) * 0.7 * jnp.exp(-T.sweep_dec * math.log(10) * abs(u)) * space.width
-        echoes = yield chorus.centre + jnp.where(sweeping, jnp.where(axes, along, 0), chorus.offsets(sounds.steps, context))
-        found, fitness = echoes.best(), echoes.fitness
-        best = hunt.best.improved_by(found)
-
-        offers = jnp.where(axes & (fitness < fitness[0])[:, None], fitness[:, None], jnp.inf)
-        wins = (offers == offers.min(axis=0)) & (offers < jnp.inf)
-        merged = jnp.where(wins.any(axis=0), jnp.where(wins, echoes.points, -jnp.inf).max(axis=0), chorus.centre)
-        merged = jnp.where(fitness[0] > hunt.best.fitness, best.points, merged)
-        leapt = ((fitness < jnp.minimum(fitness[0], hunt.best.fitness)) & (abs(u[:, 0]) < 0.8)).any()
-
-        learnt = chorus.learn(sounds, fitness, context)
-        learnt = learnt._replace(centre=jnp.where(sweeping, merged, learnt.centre))
-        worst = fitness.max()
-        spread = worst - found.fitness
-        eps = np.finfo(space.dtype).eps
-        level = jnp.sort(fitness)[count // 2]
-        progress = jnp.where(sweeping, leapt, (level < hunt.level) | (found.fitness < hunt.best.fitness))
-        stale = jnp.where(progress, 0, hunt.stale + 1)
-        record = pod.bests.fitness.min()
-        flat = spread <= 16 * eps * abs(found.fitness)
-        hopeless = T.hopeless * spread < best.fitness - record
-        tiny = (abs(echoes.points - echoes.points[0]) <= 8 * eps * abs(chorus.centre)).all()
-        calm = jnp.where(flat | hopeless | tiny, hunt.calm + 1, 0)
-        patience = T.stale * (30 + 10 * dim**1.5 / count) * chorus.pooling
-        over = jnp.where(sweeping, stale * (count - 1) > T.sweep * dim, (calm >= 3 * chorus.pooling) | (stale > patience))
-        hunt = Hunt(hunt.kind, hunt.leader, learnt, best, jnp.minimum(level, hunt.level), hunt.age + 1, stale, calm)
-        return rarely(over, lambda pod: self.regroup(pod, context), pod._replace(hunt=hunt))
-
-    def regroup(self, pod, context):
-        hunt, space, random = pod.hunt, context.space, context.random
-        count, dim = pod.positions.shape
-        record = pod.bests.fitness.min()
-        won = hunt.best.fitness < record - 1e-9 * abs(record)
-        led = jnp.arange(count, dtype=np.int32) == hunt.leader
-        positions = jnp.where(led[:, None], hunt.best.points, pod.positions)
-        bests = pod.bests.improved_by(Scored(hunt.best.points, jnp.where(led, hunt.best.fitness, jnp.inf)))
-        distances = pairwise_distances(context.relative(positions)) / math.sqrt(dim)
-        delays = jnp.maximum(jnp.ceil(distances / T.callspeed), 1)
-        times = pod.transmission_times
-        times = jnp.where((bests.fitness[:, None] > bests.fitness) & (times > delays), delays, times) - 1
-        heard = jnp.where(times <= 0, bests.fitness, jnp.inf)
-        bests = bests.improved_by(Scored(bests.take(heard.argmin(axis=1)).points, heard.min(axis=1)))
-        times = jnp.where(times <= 0, jnp.inf, times)
-
-        arm = jnp.arange(3, dtype=np.int32) == hunt.kind
-        spent = pod.spent + jnp.where(arm, hunt.age, 0)
-        credit = pod.credit * jnp.where(arm, jnp.where(won, T.win, T.lose), 1)
-        kind = jnp.where((hunt.kind == SWEEP) & won, FINISH, (spent / credit).argmin()).astype(np.int32)
-        leader = jnp.where((kind == SWEEP) | (kind == FINISH), bests.fitness.argmin(), random.integers((), count)).astype(np.int32)
-        known = bests.points[leader]
-        dk = length(context.relative(positions[leader] - known)) / math.sqrt(dim)
-        radius = jnp.where(dk > 1e-3, dk, 0.4) * 10 ** (-T.rdec * random.uniform())
-        heading = directions(context, ()) * math.sqrt(dim)
-        encircling = space.clip(known + radius * heading * space.width)
-        anywhere = context.redraw(known)
-        alone = dk == 0
-        close_centre = jnp.where(alone, anywhere, encircling)
-        close_size = jnp.where(alone, T.own * 10 ** (-T.rdec * random.uniform()), T.csize * radius)
-        centre = jnp.where(kind == WIDE, encircling if T.wcentre else anywhere, jnp.where(kind == CLOSE, close_centre, known))
-        size = jnp.where(kind == WIDE, T.wsize, jnp.where(kind == CLOSE, close_size, T.fin))
-        pooling = jnp.where(kind == WIDE, pod.pooling, jnp.where(kind == CLOSE, T.kc, 1))
-        new = self.hunt(kind, leader, centre, size, pooling, context)
-        return Pod(positions, bests, times, new, spent, credit, pod.pooling * jnp.where(kind == WIDE, T.grow, 1))
+    def _pairs(self, count: int) -> int:
+        return count // 2

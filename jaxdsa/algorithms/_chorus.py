@@ -10,69 +10,83 @@ from jax import Array
 from jaxdsa._core.algorithm import Context
 from jaxdsa._core.compiling import product
 from jaxdsa.algorithms._selection import ranks
-from jaxdsa.algorithms._shapes import FullShape, Lesson, SparseShape, fade
-from jaxdsa.algorithms._tune import T
+from jaxdsa.algorithms._shapes import Lesson, Shape, fade
+
+_NEGATIVE_WEIGHT = 1.5
+_TRESPASS_PENALTY = 0.35
+_LARGEST_REACH = 0.5
+"""Of the average bounded coordinate, in widths: longer sounds would only hit the walls."""
 
 
 def rank_weights(count: int) -> np.ndarray:
     """Logarithmic weights. The better half's sum to 1, and the worse half's are negative."""
     weights = math.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
     better, worse = np.maximum(weights, 0), np.minimum(weights, 0)
-    return better / better.sum() - T.neg * worse / worse.sum()
+    return better / better.sum() - _NEGATIVE_WEIGHT * worse / worse.sum()
 
 
 class Sounds(NamedTuple):
     draws: Array
+    """(N, D) standard normal vectors."""
     steps: Array
-    """The draws, shaped."""
+    """The same, shaped."""
 
 
 class Chorus(NamedTuple):
     centre: Array
     size: Array
     """In widths of the box."""
-    shape: FullShape | SparseShape
+    shape: Shape
     path: Array
     """Recent drift. It is long where steps are too short, and short where they overshoot."""
     pooling: Array
-    """It learns as a pod this many times larger would from one search in so many."""
+    """It learns from so many searches what a pod this many times larger would from one."""
 
-    def sing(self, count: int, context: Context) -> Sounds:
-        if T.mirror:
-            half = context.random.normal((count - int(T.mirror*(count//2)), context.space.dim))
-            draws = jnp.concatenate([half, -half])[:count]
-        else:
-            draws = context.random.normal((count, context.space.dim))
+    def sing(self, count: int, pairs: int, context: Context) -> Sounds:
+        """`count` sounds, among which are `pairs` of opposite ones (mirrored sampling)."""
+        fresh = context.random.normal((count - pairs, context.space.dim))
+        draws = jnp.concatenate([fresh, -fresh[:pairs]])
         return Sounds(draws, self.shape.apply(draws))
 
     def offsets(self, steps: Array, context: Context) -> Array:
         return steps * (self.size * context.space.width)
 
-    def learn(self, sounds: Sounds, fitness: Array, context: Context) -> "Chorus":
-        space, table = context.space, rank_weights(len(fitness))
-        weights = jnp.asarray(table, space.dtype)[ranks(fitness)]
-        better = jnp.maximum(weights, 0)
-        sq = float((np.maximum(table, 0) ** 2).sum())
-        n=len(fitness)
-        var = sq - 2*int(T.mirror*(n//2))*(1-sq)/(n*(n-1))
-        mass = self.pooling / sq
-        drift = product(better, sounds.draws) / math.sqrt(var)
-        shape = self.shape.learn(Lesson(*sounds, weights, drift, mass, self.pooling))
-
-        # Cumulative step-size adaptation (Hansen and Ostermeier).
-        dim = space.dim
-        rate = jnp.minimum(T.cs * (mass + 2) / (dim + mass + 5), 1)
-        damping = T.ds * (1 + rate + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (dim + 1)) - 1, 0))
-        path = fade(self.path, drift, rate / self.pooling)
-        expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
-        growth = rate / (damping * self.pooling) * (jnp.sqrt((path**2).sum()) / expected - 1)
-        size = self.size * jnp.exp(jnp.minimum(growth, 1))
-
+    def learn(self, sounds: Sounds, pairs: int, places: Array, context: Context) -> "Chorus":
+        """From the echoes' `places`, 0 for the best. Only their order counts."""
+        space, count, table = context.space, len(places), rank_weights(len(places))
         reach = abs(sounds.steps).mean(axis=0)
+        places = ranks(places.astype(space.dtype) + count * self._trespass(sounds, reach, context))
+        weights = jnp.asarray(table, space.dtype).at[places].get(mode="promise_in_bounds")
+        better = jnp.maximum(weights, 0)
+
+        squares = float((np.maximum(table, 0) ** 2).sum())
+        # Under random ranks, opposite sounds cancel a little of the mean's variance.
+        variance = squares - 2 * pairs * (1 - squares) / (count * (count - 1))
+        drift = product(better, sounds.draws) / math.sqrt(variance)
+        lesson = Lesson(*sounds, weights, drift, self.pooling / squares, self.pooling)
+        path, size = self._resized(lesson)
         bounded = jnp.isfinite(space.lower) & jnp.isfinite(space.upper)
-        size = jnp.minimum(size, 0.5 / jnp.where(bounded, reach, 0).mean())
-        # The centre may stand a little beyond a wall, so that most sounds land exactly on it.
-        margin = T.wall * self.offsets(reach, context)
+        size = jnp.minimum(size, _LARGEST_REACH / jnp.where(bounded, reach, 0).mean())
+
         centre = self.centre + self.offsets(product(better, sounds.steps), context) / self.pooling
+        # It may stand a little beyond a wall, so that most sounds land exactly on it.
+        margin = self.offsets(reach, context)
         centre = jnp.clip(centre, space.lower - margin, space.upper + margin)
-        return Chorus(centre, size, shape, path, self.pooling)
+        return Chorus(centre, size, self.shape.learn(lesson), path, self.pooling)
+
+    def _trespass(self, sounds: Sounds, reach: Array, context: Context) -> Array:
+        """The share of the ranking that each sound loses for leaving the box."""
+        aimed = self.centre + self.offsets(sounds.steps, context)
+        beyond = aimed - context.space.clip(aimed)
+        reaches = jnp.where(beyond == 0, 0, beyond / self.offsets(reach, context))
+        return _TRESPASS_PENALTY * (reaches**2).mean(axis=1)
+
+    def _resized(self, lesson: Lesson) -> tuple[Array, Array]:
+        """Hansen and Ostermeier's cumulative step-size adaptation: the new path and size."""
+        dim, mass = len(self.path), lesson.mass
+        rate = jnp.minimum(1.2 * (mass + 2) / (dim + mass + 5), 1)
+        damping = 1 + rate + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (dim + 1)) - 1, 0)
+        path = fade(self.path, lesson.drift, rate / self.pooling)
+        expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
+        excess = jnp.sqrt((path**2).sum()) / expected - 1
+        return path, self.size * jnp.exp(jnp.minimum(rate / damping * lesson.pace * excess, 1))

@@ -8,8 +8,6 @@ from jax import Array
 from jaxdsa._core.algorithm import Algorithm, Context, Loop, Scored, setting
 from jaxdsa.algorithms._geometry import directions, length, pairwise_distances
 
-_SOUND_STEPS_ACROSS_BOX = 200  # the paper's speed of 1 in its box of ±100
-
 
 class Pod(NamedTuple):
     positions: Array
@@ -46,6 +44,7 @@ class DSA(Algorithm):
     """
 
     name = "dsa"
+    STEPS_ACROSS_BOX = 200  # the paper's speed of 1 in its box of ±100
 
     population: int = setting(10, minimum=1)
     sounds: int = setting(3, minimum=1)
@@ -112,7 +111,7 @@ class DSA(Algorithm):
         return pod._replace(positions=moved.points, bests=known.improved_by(moved))  # Eq. 24
 
     def _speed(self, context: Context) -> Array | float:
-        return context.space.width / _SOUND_STEPS_ACROSS_BOX if self.speed is None else self.speed
+        return context.space.width / self.STEPS_ACROSS_BOX if self.speed is None else self.speed
 
     def _in_steps(self, offsets: Array, context: Context) -> Array:
         """In units of `speed`."""

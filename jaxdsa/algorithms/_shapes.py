@@ -10,18 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxdsa._core.compiling import product
-from jaxdsa.algorithms._tune import T
-
-_REMEMBERED_DIRECTIONS = 6
 
 
 class Lesson(NamedTuple):
     """What one search teaches."""
 
     draws: Array
-    """(N, D) standard normal vectors."""
     steps: Array
-    """The same, shaped."""
     weights: Array
     """By rank: positive and summing to 1 for the better half, negative for the worse."""
     drift: Array
@@ -30,10 +25,18 @@ class Lesson(NamedTuple):
     """The effective number of echoes selected in `pooling` searches."""
     pooling: Array
 
+    @property
+    def pace(self) -> Array:
+        """The share of a larger pod's learning that one search does.
+
+        It is below 1 / pooling: on rugged ground, a chorus that narrows slowly does better.
+        """
+        return self.pooling ** -1.35
+
     def rate(self, parameters: float) -> Array:
-        """CMA-ES's rank-μ learning rate for so many free parameters, per search."""
+        """CMA-ES's rank-μ learning rate for so many free parameters, raised for mirrored sounds."""
         selected = self.mass - 1.75 + 1 / self.mass
-        return jnp.minimum(T.cmu * selected / (parameters + self.mass / 2), T.cmumax) / self.pooling
+        return jnp.minimum(1.6 * selected / (parameters + self.mass / 2), 0.8) * self.pace
 
 
 def fade(path: Array, drift: Array, rate: Array) -> Array:
@@ -56,9 +59,9 @@ class FullShape(NamedTuple):
 
     def learn(self, lesson: Lesson) -> "FullShape":
         dim, mass = len(self.path), lesson.mass
-        path_rate = T.cc * (4 + mass / dim) / (dim + 4 + 2 * mass / dim) / lesson.pooling
+        path_rate = 1.5 * (4 + mass / dim) / (dim + 4 + 2 * mass / dim) / lesson.pooling
         path = fade(self.path, lesson.drift, jnp.minimum(path_rate, 1))
-        rank_one = T.c1 * 2 / ((dim + 1.3) ** 2 + mass) / lesson.pooling
+        rank_one = 2 / ((dim + 1.3) ** 2 + mass) / lesson.pooling
         rates = lesson.rate((dim + 2) ** 2 / 2) * lesson.weights
         # Long draws would shrink the matrix through zero.
         tamed = jnp.where(rates < 0, rates * dim / (lesson.draws**2).sum(axis=1), rates)
@@ -67,25 +70,21 @@ class FullShape(NamedTuple):
         return FullShape((1 - (rank_one + rates.sum()) / 2) * self.matrix + change / 2, path)
 
 
-class SparseShape(NamedTuple):
-    """A scale for each coordinate, as in sep-CMA-ES, and a few long axes, as in LM-MA-ES."""
+class DiagonalShape(NamedTuple):
+    """A scale for each coordinate, as in Ros and Hansen's sep-CMA-ES."""
 
     scales: Array
-    paths: Array
 
     @classmethod
-    def round(cls, dim: int, dtype: np.dtype) -> "SparseShape":
-        return cls(jnp.ones(dim, dtype), jnp.zeros((_REMEMBERED_DIRECTIONS, dim), dtype))
+    def round(cls, dim: int, dtype: np.dtype) -> "DiagonalShape":
+        return cls(jnp.ones(dim, dtype))
 
     def apply(self, draws: Array) -> Array:
-        for age, path in enumerate(self.paths):
-            share = 1 / (1.5**age * len(path))
-            draws = (1 - share) * draws + share * jnp.outer(product(draws, path), path)
         return draws * self.scales[None]
 
-    def learn(self, lesson: Lesson) -> "SparseShape":
-        count, dim = lesson.draws.shape
-        rates = min(count / dim, 1) / 4.0 ** np.arange(_REMEMBERED_DIRECTIONS)[:, None]
-        paths = fade(self.paths, lesson.drift[None], rates.astype(self.paths.dtype) / lesson.pooling)
-        growth = lesson.rate(T.diag * dim) * product(lesson.weights, lesson.draws**2 - 1)
-        return SparseShape(self.scales * jnp.exp(growth / 2), paths)
+    def learn(self, lesson: Lesson) -> "DiagonalShape":
+        growth = lesson.rate(2 * len(self.scales)) * product(lesson.weights, lesson.draws**2 - 1)
+        return DiagonalShape(self.scales * jnp.exp(growth / 2))
+
+
+Shape = FullShape | DiagonalShape
