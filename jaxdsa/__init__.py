@@ -10,11 +10,14 @@ __version__ = "0.1.0"
 
 if _typing.TYPE_CHECKING:
     from jaxdsa._api import *  # noqa: F403
+    from jaxdsa._reports.results import Results as Results
 else:
 
     def __getattr__(name: str) -> _typing.Any:
         if name in ("algorithms", "functions"):
             return _importlib.import_module(f"jaxdsa.{name}")
+        if name == "Results":  # apart from the rest, as it loads pandas
+            return _importlib.import_module("jaxdsa._reports.results").Results
         if name == "__all__" or not name.startswith("_"):
             api = _importlib.import_module("jaxdsa._api")
             if name == "__all__" or name in api.__all__:

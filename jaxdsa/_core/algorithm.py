@@ -83,7 +83,9 @@ class Context:
         space, share = self.space, self.random.uniform(points.shape)
         anywhere = space.lower * (1 - share) + space.upper * share
         nearby = points + space.width * (share - 0.5)
-        return space.clip(jnp.where(jnp.isinf(space.lower) | jnp.isinf(space.upper), nearby, anywhere))
+        return space.clip(
+            jnp.where(jnp.isinf(space.lower) | jnp.isinf(space.upper), nearby, anywhere)
+        )
 
 
 def setting(
@@ -167,7 +169,9 @@ class Algorithm:
 
     population: int = setting(10, minimum=1)
     start: str = dataclasses.field(
-        default="uniform", kw_only=True, metadata=setting(None, choices=("uniform", "faure")).metadata
+        default="uniform",
+        kw_only=True,
+        metadata=setting(None, choices=("uniform", "faure")).metadata,
     )
 
     def __init_subclass__(cls) -> None:
@@ -206,3 +210,7 @@ class Algorithm:
     def bests(self, swarm: Any) -> Scored:
         """The best point that each member remembers."""
         return swarm.bests
+
+    def calls(self, swarm: Any) -> Array | None:
+        """For animations: whether a message from member j is on its way to member i, as (N, N)."""
+        return None

@@ -55,7 +55,9 @@ def read_arrays(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             TypeError,
             ValueError,
         ) as error:
-            raise ValueError(f"{path} is damaged, or was not written by jaxdsa ({error})") from error
+            raise ValueError(
+                f"{path} is damaged, or was not written by jaxdsa ({error})"
+            ) from error
 
 
 def check_format(path: Path, header: Mapping[str, Any], kind: str, newest: int) -> None:

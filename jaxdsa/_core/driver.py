@@ -74,7 +74,9 @@ def _score(
     """Have one batch evaluated, as far as the budget allows."""
     points, mask = batch if isinstance(batch, Batch) else Batch(batch)
     if jnp.shape(points)[-1:] != (space.dim,):
-        raise ValueError(f"An algorithm must yield shape (..., {space.dim}), got {jnp.shape(points)}")
+        raise ValueError(
+            f"An algorithm must yield shape (..., {space.dim}), got {jnp.shape(points)}"
+        )
     shape = points.shape[:-1]
     flat = computed_once(space.clip(points.astype(space.dtype))).reshape(-1, space.dim)
     allowed = running & ~reached_target(state)

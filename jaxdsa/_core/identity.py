@@ -34,7 +34,9 @@ def name_of(function: Any) -> str:
 
 def _plain(value: Any) -> Any:
     if is_array(value) or isinstance(value, tuple | list):
-        return [_plain(item) for item in value] if isinstance(value, tuple | list) else value.tolist()
+        return (
+            [_plain(item) for item in value] if isinstance(value, tuple | list) else value.tolist()
+        )
     return value if isinstance(value, str | int | float | None) else name_of(value)
 
 

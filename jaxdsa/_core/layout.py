@@ -32,7 +32,9 @@ def _is_number_list(value: Any) -> bool:
     return (
         type(value) in (list, tuple)
         and len(value) > 0
-        and all(isinstance(item, numbers.Real | np.bool_) or _is_number_list(item) for item in value)
+        and all(
+            isinstance(item, numbers.Real | np.bool_) or _is_number_list(item) for item in value
+        )
     )
 
 

@@ -8,7 +8,12 @@ from jaxdsa._core.ranking import feasible_ceiling
 
 
 def distinct(
-    points: Any, fitness: Any, width: Any, radius: float, tolerance: float, constrained: bool = False
+    points: Any,
+    fitness: Any,
+    width: Any,
+    radius: float,
+    tolerance: float,
+    constrained: bool = False,
 ) -> list[int]:
     """Indices of the points with no better one kept within `radius` widths, best first."""
     ceiling = feasible_ceiling(fitness.dtype) if constrained else np.finfo(fitness.dtype).max

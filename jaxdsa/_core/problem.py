@@ -121,7 +121,9 @@ class Problem:
             stochastic=checks.flag("stochastic", stochastic) or getattr(fun, "noisy", None) is True,
             constrained=bool(constraints),
             maximize=checks.flag("maximize", maximize),
-            chunk_size=None if chunk_size is None else checks.whole_number("chunk_size", chunk_size),
+            chunk_size=None
+            if chunk_size is None
+            else checks.whole_number("chunk_size", chunk_size),
         )
 
     def _value(self, points: Array, key: Array | None) -> Array:

@@ -26,7 +26,9 @@ def faure(count: int, dim: int) -> np.ndarray:
         places += 1
     powers = base ** np.arange(places)
     digits = np.arange(1, count + 1)[:, None] // powers % base
-    pascal = np.array([[math.comb(row, column) for column in range(places)] for row in range(places)])
+    pascal = np.array(
+        [[math.comb(row, column) for column in range(places)] for row in range(places)]
+    )
     points = np.empty((count, dim))
     for axis in range(dim):
         points[:, axis] = digits @ (1 / (powers * base))

@@ -70,7 +70,9 @@ class Checkpoint:
             return Saved(None, journal)
         run = jax.tree.map_with_path(lambda *entry: self._restored(arrays, *entry), blank())
         if run.states.nfev.max() > limits.max_evals:
-            raise self._refusal(f"it has made {run.states.nfev.max():,} evaluations, above max_evals")
+            raise self._refusal(
+                f"it has made {run.states.nfev.max():,} evaluations, above max_evals"
+            )
         limits = jax.tree.map(lambda limit: np.full(len(run.states.nfev), limit), limits)
         return Saved(run._replace(states=dataclasses.replace(run.states, _limits=limits)), journal)
 

@@ -111,7 +111,9 @@ class DeviceRunner:
 
     @property
     def nfev(self) -> int:
-        return sum(int(np.sum(np.asarray(part.states.nfev), dtype=np.int64)) for part in self._parts)
+        return sum(
+            int(np.sum(np.asarray(part.states.nfev), dtype=np.int64)) for part in self._parts
+        )
 
     def snapshot(self) -> Run | None:
         return _merge(self._parts) if self._parts else None

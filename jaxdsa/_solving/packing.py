@@ -27,7 +27,9 @@ class Place:
 class Outline:
     """The tree, with a `Place` for each leaf. There is one for each kind, so it hashes quickly."""
 
-    def __init__(self, structure: Any, leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> None:
+    def __init__(
+        self, structure: Any, leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]
+    ) -> None:
         places, start = [], 0
         for shape, dtype in leaves:
             places.append(Place(slice(start, start := start + math.prod(shape)), shape, dtype))

@@ -131,7 +131,9 @@ def _turn(
     answer, gradient = _value_and_gradient(problem, trial, fold(~state._key, state.nfev))
     state, (fitness,) = driver.absorb(problem.space, state, answer._replace(wanted=wanted[None]))
 
-    direction, memory, searches = _propose(polish, trial, answer.values[0], gradient, descent.memory)
+    direction, memory, searches = _propose(
+        polish, trial, answer.values[0], gradient, descent.memory
+    )
     if searches:  # where the curvature misleads, forget it and go downhill
         downhill = -gradient / abs(gradient).max() * 2 * abs(trial - descent.point).max()
         forgetful = downhill, _descent_from(polish, starts, descent.start).memory

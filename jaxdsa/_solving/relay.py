@@ -96,7 +96,9 @@ def _tell(packed: Packed, sheet: Array) -> Packed:
         answer = driver.Answer(waiting.points, evaluated, sheet[VALUE], violations)
         return _replay(setup, waiting.origin, (*waiting.answers, answer))
 
-    return Packed.of((setup, jax.vmap(tell, (0, 1))(swarms, sheet.reshape(3, *swarms.wanted.shape))))
+    return Packed.of(
+        (setup, jax.vmap(tell, (0, 1))(swarms, sheet.reshape(3, *swarms.wanted.shape)))
+    )
 
 
 class _Moment(NamedTuple):

@@ -118,7 +118,9 @@ class Result:
         "interrupted" and "running".
         """
         self._need_values("reason")
-        return _plain(np.array([status.name.lower() for status in Status])[np.asarray(self._status)])
+        return _plain(
+            np.array([status.name.lower() for status in Status])[np.asarray(self._status)]
+        )
 
     @property
     def message(self) -> str:

@@ -44,7 +44,9 @@ def _check_options(call: SimpleNamespace) -> None:
     if call.executor is not None and not hasattr(call.executor, "submit"):
         raise ValueError(f"executor must be a concurrent.futures.Executor, got {call.executor!r}")
     if hasattr(call.executor, "get_executor"):
-        raise ValueError("executor must be a concurrent.futures.Executor: pass client.get_executor()")
+        raise ValueError(
+            "executor must be a concurrent.futures.Executor: pass client.get_executor()"
+        )
     for clashes, complaint in [
         (call.executor is not None and jit, "executor runs Python functions: add jit=False"),
         (call.executor is not None and call.vectorized, "Choose one of executor and vectorized"),

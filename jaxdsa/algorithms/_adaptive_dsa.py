@@ -136,7 +136,9 @@ class AdaptiveDSA(Algorithm):
         wide = Plan(kind, leader, context.redraw(record), self._wide_size(context), ledger.pooling)
         close = Plan(kind, leader, *self._predate(pod, leader, context), 1)
         at_record = Plan(kind, holder, record, _FINISHING_SIZE, 1)
-        return choose(kind == Kind.WIDE.value, wide, choose(kind == Kind.CLOSE.value, close, at_record))
+        return choose(
+            kind == Kind.WIDE.value, wide, choose(kind == Kind.CLOSE.value, close, at_record)
+        )
 
     def _predate(self, pod: Pod, leader: Array, context: Context) -> tuple[Array, Array]:
         """Where a close hunt starts, and its size.

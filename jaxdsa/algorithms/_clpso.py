@@ -37,7 +37,9 @@ class CLPSO(ParticleSwarm):
 
     def loop(self, swarm: Particles, context: Context) -> Loop[Particles]:
         moved = yield from super().loop(swarm, context)
-        failures = jnp.where(moved.bests.fitness < swarm.bests.fitness, 0, swarm.memory.failures + 1)
+        failures = jnp.where(
+            moved.bests.fitness < swarm.bests.fitness, 0, swarm.memory.failures + 1
+        )
         stale = failures.astype(context.space.dtype) >= self.refreshing_gap
         fresh = self.teachers(moved.bests, context)
         teachers = jnp.where(stale[:, None], fresh, swarm.memory.teachers)

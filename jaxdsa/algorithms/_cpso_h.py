@@ -53,8 +53,12 @@ class CPSOH(CFGPSO):
 
     def init(self, start: Scored, context: Context) -> Cooperative:
         shape = min(self.splits, context.space.dim), self.population
-        unknown = Scored(context.redraw(start.points), jnp.full(shape, jnp.inf, context.space.dtype))
-        return Cooperative(super().init(unknown, context), start.best(), super().init(start, context))
+        unknown = Scored(
+            context.redraw(start.points), jnp.full(shape, jnp.inf, context.space.dtype)
+        )
+        return Cooperative(
+            super().init(unknown, context), start.best(), super().init(start, context)
+        )
 
     def loop(self, swarm: Cooperative, context: Context) -> Loop[Cooperative]:
         blocks, joint, whole = swarm
@@ -81,7 +85,9 @@ class CPSOH(CFGPSO):
         tried = yield Batch(jnp.where(owned, blocks.positions, joint.points[None]), inside)
         points, fitness = blocks.bests
         improved = owned & (tried.fitness < fitness[block])[:, None]
-        bests = Scored(jnp.where(improved, tried.points, points), fitness.at[block].min(tried.fitness))
+        bests = Scored(
+            jnp.where(improved, tried.points, points), fitness.at[block].min(tried.fitness)
+        )
         return blocks._replace(bests=bests), joint.improved_by(tried.best())
 
     def overwritten(self, fitness: Array, context: Context) -> Array:

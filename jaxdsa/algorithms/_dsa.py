@@ -58,6 +58,10 @@ class DSA(Algorithm):
         echoes = self.sounds * (self.search_time + 1)
         return self.population * ((echoes + 4) * dim + 2 * self.population)
 
+    def calls(self, pod: Pod) -> Array:
+        """Every wait runs down from T2 together; one that is ahead of the rest is a call."""
+        return pod.transmission_times < jnp.diagonal(pod.transmission_times)
+
     def init(self, start: Scored, context: Context) -> Pod:
         times = jnp.full((self.population, self.population), self.max_transmission_time)
         return Pod(start.points, start, start, times)

@@ -64,7 +64,11 @@ class HSCPSO(ParticleSwarm):
         """To its own best, the swarm's, and in each coordinate a neighbour's (Algorithm 1)."""
         points, fitness = swarm.bests
         gains = jnp.where(neighbours_of(swarm.memory), abs(fitness[:, None] - fitness), 0)
-        guides = points, steepest_exemplars(gains, points, swarm.positions), swarm.bests.best().points
+        guides = (
+            points,
+            steepest_exemplars(gains, points, swarm.positions),
+            swarm.bests.best().points,
+        )
         own, neighbourly, best = (swarm.toward(to, self.acceleration, context) for to in guides)
         return own + neighbourly + best
 

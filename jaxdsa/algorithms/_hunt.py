@@ -74,7 +74,9 @@ class Hunt(NamedTuple):
         places, best = ranks(echoes.fitness), self.best.improved_by(echoes.best())
         chorus = chorus.learn(sounds, pairs, places, context)
         # Leaps that each helped may do harm together; then the sweep goes back.
-        swept = jnp.where(echoes.fitness[0] > self.best.fitness, best.points, leaps.combined(echoes))
+        swept = jnp.where(
+            echoes.fitness[0] > self.best.fitness, best.points, leaps.combined(echoes)
+        )
         median = jnp.where(places >= count // 2, echoes.fitness, jnp.inf).min()
         improved = (median < self.best_median) | (best.fitness < self.best.fitness)
         progressed = jnp.where(sweeping, leaps.escaped(echoes, self.best.fitness), improved)

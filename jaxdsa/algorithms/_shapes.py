@@ -31,7 +31,7 @@ class Lesson(NamedTuple):
 
         It is below 1 / pooling: on rugged ground, a chorus that narrows slowly does better.
         """
-        return self.pooling ** -1.35
+        return self.pooling**-1.35
 
     def rate(self, parameters: float) -> Array:
         """CMA-ES's rank-μ learning rate for so many free parameters, raised for mirrored sounds."""

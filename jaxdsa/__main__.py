@@ -1,0 +1,5 @@
+import sys
+
+from jaxdsa._cli import main
+
+sys.exit(main())

@@ -1,0 +1,30 @@
+"""`animate`, which joins recording a run to drawing it."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxdsa._core import checks
+from jaxdsa._core.algorithm import Algorithm
+from jaxdsa._core.problem import Problem
+from jaxdsa._solving.choosing import algorithm_for
+from jaxdsa._solving.recording import record
+
+
+def animate(
+    fun: Callable[..., Any],
+    bounds: Any,
+    *,
+    algorithm: str | Algorithm = "dsa",
+    loops: int = 30,
+    seed: Any = 0,
+) -> Any:
+    """A Matplotlib animation of a swarm in two dimensions, with its sounds and its calls.
+
+    A notebook plays it, and `.save("swarm.gif")` writes it. The background takes 6,400
+    evaluations of `fun`, which must be JAX code.
+    """
+    from jaxdsa._reports.animation import draw  # Matplotlib is slow to import
+
+    problem = Problem(fun, bounds)
+    chosen = algorithm_for(algorithm, problem.space, 1)
+    return draw(record(chosen, problem, seed, checks.whole_number("loops", loops)))

@@ -1,0 +1,47 @@
+"""The command line: parse, call, print."""
+
+import errno
+import io
+import os
+import sys
+import warnings
+
+from jaxdsa._cli.parser import build_parser
+
+_INTERRUPTED = 130
+
+
+def main(arguments: list[str] | None = None) -> int:
+    options = build_parser().parse_args(arguments)
+    from jaxdsa._cli import commands  # after parsing, so that --help does not wait for JAX
+
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
+            getattr(commands, f"{options.command}_command")(options)
+            sys.stdout.flush()
+    except BrokenPipeError:  # as in `jaxdsa list | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except KeyboardInterrupt:
+        print("\nInterrupted. The same command resumes from the finished runs.", file=sys.stderr)
+        return _INTERRUPTED
+    except Exception as error:
+        if options.traceback:
+            raise
+        print(f"jaxdsa: error: {_explained(error)}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        place = f": {error.filename}" if error.filename else ""
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        cure = ". Finished runs are kept: make room, and the same command resumes." if full else ""
+        return f"{error.strerror}{place}{cure}"
+    if isinstance(error, ValueError):
+        return str(error)
+    return f"{type(error).__name__}: {error} (--traceback shows where)"

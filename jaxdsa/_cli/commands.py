@@ -1,0 +1,55 @@
+"""What each command does."""
+
+import argparse
+import dataclasses
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import jaxdsa
+from jaxdsa._cli import runtime
+
+
+def _present(results: Any, folder: Any) -> None:
+    if jax.process_index() == 0:
+        print(results, flush=True)
+        print(f"\nRuns, tables and figures are in {folder}. Open {results.report(folder)}")
+
+
+def reproduce_command(options: argparse.Namespace) -> None:
+    runtime.keep_compiled_programs()
+    repeats = "" if options.repeats is None else f"-repeats{options.repeats}"
+    seed = f"-seed{options.seed}" if options.seed else ""
+    out = options.out or Path("results", f"{options.paper}{repeats}{seed}")
+    settings = {"repeats": options.repeats, "seed": options.seed, "progress": True}
+    _present(jaxdsa.reproduce(options.paper, out, **settings), out)
+
+
+def study_command(options: argparse.Namespace) -> None:
+    runtime.keep_compiled_programs()
+    runtime.join_other_hosts(options)
+    out = options.out or Path("results", Path(options.file).stem)
+    memory = None if options.memory is None else options.memory * 2**30
+    _present(jaxdsa.Study.from_file(options.file).run(out, progress=True, memory=memory), out)
+
+
+def report_command(options: argparse.Namespace) -> None:
+    _present(jaxdsa.load_results(options.folder), options.folder)
+
+
+def list_command(options: argparse.Namespace) -> None:
+    print("Algorithms, with their settings")
+    for name in jaxdsa.algorithms.names():
+        settings = dataclasses.asdict(jaxdsa.algorithms.get(name))
+        line = ", ".join(f"{key}={value}" for key, value in settings.items())
+        print(textwrap.fill(line, 100, initial_indent=f"  {name:14}", subsequent_indent=" " * 16))
+    print("  evosax:NAME   any algorithm of evosax, such as evosax:CMA_ES, if it is installed")
+    print(
+        "\nFunctions; any takes the prefixes shifted- and rotated-, and f1 to f10 are the first ten"
+    )
+    for function in map(jaxdsa.functions.get, jaxdsa.functions.names()):
+        notes = [f"box {function.lower} to {function.upper}", f"minimum {function.minimum:g}"]
+        notes += [f"{function.dim} dimensions"] * bool(function.dim) + ["noisy"] * function.noisy
+        print(f"  {function.name:25}{', '.join(notes)}")

@@ -1,0 +1,39 @@
+"""The commands and their flags."""
+
+import argparse
+
+import jaxdsa
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="jaxdsa", description="Batched swarm optimizers in JAX.")
+    parser.add_argument("--version", action="version", version=f"jaxdsa {jaxdsa.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        # Abbreviations would break as soon as a flag is added.
+        added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        added.add_argument("--traceback", action="store_true", help="show where an error arose")
+        return added
+
+    reproduce = command("reproduce", "run a paper's study, and set it beside the printed figures")
+    reproduce.add_argument("paper", type=str.lower, choices=["dsa", "dpo", "hscpso"])
+    reproduce.add_argument("--out", metavar="DIR", help="results folder (default: results/PAPER)")
+    reproduce.add_argument("--repeats", type=int, metavar="N", help="default: 20; 30 for hscpso")
+    reproduce.add_argument("--seed", type=int, default=0, metavar="S", help="default: 0")
+
+    study = command("study", "run the study in a TOML file; the same command resumes it")
+    study.add_argument("file", metavar="FILE.toml")
+    study.add_argument("--out", metavar="DIR", help="results folder (default: results/FILE)")
+    study.add_argument("--memory", type=float, metavar="GIB", help="for swarms, on each device")
+    hosts = study.add_argument_group("several hosts, which must share the results folder")
+    hosts.add_argument("--distributed", action="store_true", help="join a Slurm, MPI or TPU job")
+    hosts.add_argument("--coordinator", metavar="HOST:PORT", help="or: the address of process 0")
+    hosts.add_argument("--processes", type=int, metavar="N", help="how many there are")
+    hosts.add_argument("--process-id", type=int, metavar="I", help="this one's number, from 0")
+
+    report = command("report", "write tables, plots and report.html from stored results")
+    report.add_argument("folder", metavar="DIR")
+
+    command("list", "show the algorithms and functions, with their settings")
+    return parser

@@ -1,0 +1,50 @@
+"""The JAX settings that the command line makes, and the library never does."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+import jax
+
+_CACHE_BYTES = 2**30
+
+
+def _cache_folder() -> Path:
+    if os.environ.get("XDG_CACHE_HOME"):
+        return Path(os.environ["XDG_CACHE_HOME"], "jaxdsa")
+    if sys.platform == "win32":
+        return Path(os.environ.get("LOCALAPPDATA", Path.home()), "jaxdsa", "Cache")
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "jaxdsa"
+
+
+def keep_compiled_programs() -> None:
+    """In the user's own cache folder, unless they have told JAX another. It holds code."""
+    if jax.config.jax_compilation_cache_dir:
+        return
+    try:
+        folder = _cache_folder()
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):  # no home, or a read-only one: compile each time
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def join_other_hosts(options: argparse.Namespace) -> None:
+    by_hand = options.coordinator, options.processes, options.process_id
+    if by_hand == (None, None, None):
+        if options.distributed:
+            jax.distributed.initialize()
+        return
+    if None in by_hand or not 0 <= options.process_id < options.processes:
+        raise ValueError(
+            "Give all of --coordinator HOST:PORT, --processes N and --process-id I, with I from 0 "
+            "to N - 1"
+        )
+    jax.distributed.initialize(
+        *by_hand,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=options.coordinator,
+    )

@@ -1,0 +1,90 @@
+"""Statistics of samples, by SciPy, with ties, infinities and single runs given a meaning."""
+
+import functools
+
+import numpy as np
+from scipy import stats
+
+LEVEL = 0.05
+_LARGEST = np.finfo(float).max / 4
+
+
+def quantiles(values: np.ndarray, shares: list[float]) -> np.ndarray:
+    """Along the first axis. NumPy's own would give NaN between infinities."""
+    found = np.quantile(np.clip(values.astype(float), -_LARGEST, _LARGEST), shares, axis=0)
+    return np.where(abs(found) > _LARGEST / 1e6, np.copysign(np.inf, found), found)
+
+
+def median(values: np.ndarray) -> float:
+    return float(quantiles(values, [0.5])[0])
+
+
+@functools.cache
+def _student(count: int) -> float:
+    return float(stats.t.ppf(1 - LEVEL / 2, count - 1))
+
+
+@np.errstate(invalid="ignore")
+def moments(values: np.ndarray) -> tuple[float, float, float]:
+    """Mean, SD, and half the mean's 95% Student interval. The last two need two finite runs."""
+    scale = float(abs(values).max())
+    if len(values) < 2 or not np.isfinite(scale):
+        return float(values.mean()), np.nan, np.nan
+    if values.min() == values.max():
+        return float(values[0]), 0.0, 0.0
+    scaled = values / scale  # so that squares neither overflow nor vanish
+    sd = scale * float(scaled.std(ddof=1))
+    return scale * float(scaled.mean()), sd, _student(len(values)) * sd / np.sqrt(len(values))
+
+
+def rank_sum(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
+    """The two-sided Wilcoxon rank-sum (Mann-Whitney) p, and Vargha and Delaney's A12.
+
+    A12 is the chance that a run of `first` ends lower than one of `second`; ties count half.
+    """
+    if len(np.unique(np.concatenate([first, second]))) == 1:
+        return 1.0, 0.5
+    test = stats.mannwhitneyu(first, second)
+    return float(test.pvalue), 1 - float(test.statistic) / (len(first) * len(second))
+
+
+def signed_rank(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
+    """The two-sided Wilcoxon signed-rank p of paired runs, and the sum of the signed ranks.
+
+    Equal pairs are dropped.
+    """
+    differences = np.clip(first, -_LARGEST, _LARGEST) - np.clip(second, -_LARGEST, _LARGEST)
+    differences = differences[differences != 0]
+    if len(differences) < 2:
+        return 1.0, 0.0
+    signed_ranks = np.sign(differences) * stats.rankdata(abs(differences))
+    return float(stats.wilcoxon(signed_ranks).pvalue), float(signed_ranks.sum())
+
+
+def holm(p_values: np.ndarray) -> np.ndarray:
+    """Holm's step-down adjustment for one family of tests."""
+    order = np.argsort(p_values)
+    adjusted = np.empty(len(order))
+    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
+    return np.minimum(adjusted, 1)
+
+
+def friedman(ranks: np.ndarray) -> float:
+    """p for (problems, algorithms) ranks. Two algorithms get the sign test, which it reduces to."""
+    problems, algorithms = ranks.shape
+    if problems < 2 or algorithms < 2:
+        return np.nan
+    if (ranks == ranks[:, :1]).all():
+        return 1.0
+    if algorithms == 2:
+        wins, decided = (ranks[:, 0] < ranks[:, 1]).sum(), (ranks[:, 0] != ranks[:, 1]).sum()
+        return float(stats.binomtest(int(wins), int(decided)).pvalue)
+    return float(stats.friedmanchisquare(*ranks.T).pvalue)
+
+
+def critical_difference(problems: int, algorithms: int) -> float:
+    """Nemenyi's: mean ranks further apart than this differ at the 5% level."""
+    if algorithms < 2 or problems < 1:
+        return np.nan
+    quantile = stats.studentized_range.ppf(1 - LEVEL, algorithms, np.inf) / np.sqrt(2)
+    return float(quantile * np.sqrt(algorithms * (algorithms + 1) / (6 * problems)))

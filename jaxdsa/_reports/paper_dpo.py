@@ -1,0 +1,74 @@
+"""The DPO paper's table and its niching experiment, beside ours."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxdsa import functions
+from jaxdsa._core.optima import distinct
+from jaxdsa._reports import inference
+from jaxdsa._reports.canvas import Figure, name_axes, panels
+from jaxdsa._reports.frames import Cell, where
+from jaxdsa._reports.papers import Printed, agreement
+from jaxdsa._reports.sections import Section
+
+BRANIN_MINIMA = np.array([[-np.pi, 12.25], [np.pi, 2.25], [3 * np.pi, 2.25]])
+_FOUND_WITHIN = 0.01
+_ALGORITHMS = ("spso", "dpo", "ga")
+
+
+def _table(cells: list[Cell], printed: pd.DataFrame) -> pd.DataFrame:
+    lines: dict[tuple[str, int, int], dict[str, float]] = {}
+    for name, function, dim, loops, value in printed.itertuples(index=False):
+        (cell,) = where(cells, algorithm=name, function=function, dim=dim, max_loops=loops)
+        found = {name: inference.median(cell.values), f"best {name}": cell.values.min()}
+        lines.setdefault((function, dim, loops), {}).update(found | {f"printed {name}": value})
+    table = pd.DataFrame.from_dict(lines, orient="index")
+    return table.rename_axis(["function", "dim", "loops"]).reset_index()
+
+
+def _minima_found(cell: Cell) -> np.ndarray:
+    """For each run, how many of the three minima have a dolphin's best point on them."""
+    offsets = cell.outcome["member_points"][:, :, None] - BRANIN_MINIMA
+    return (np.linalg.norm(offsets, axis=-1).min(axis=1) < _FOUND_WITHIN).sum(axis=1)
+
+
+def _niches(cell: Cell) -> Figure:
+    branin = functions.get("branin")
+    across, up = np.meshgrid(*(np.linspace(*side, 120) for side in branin.bounds(2)))
+    heights = jax.vmap(branin)(np.stack([across.ravel(), up.ravel()], axis=1))
+    points, fitness = cell.outcome["member_points"][0], cell.outcome["member_fitness"][0]
+    optima = points[distinct(points, fitness, np.ptp(branin.bounds(2), axis=1), 0.05, 0.01)]
+    figure, (panel,) = panels(1, {})
+    panel.contour(across, up, np.log10(np.reshape(heights, across.shape)), 12, colors="0.8")
+    panel.scatter(*BRANIN_MINIMA.T, s=260, marker="+", color="black", label="true minima", zorder=2)
+    panel.scatter(*optima.T, s=200, color="none", edgecolor="C3", label="optima found", zorder=3)
+    panel.scatter(*points.T, s=14, label="dolphins' best points", zorder=4)
+    panel.legend(loc="upper right", fontsize=8)
+    name_axes(panel, "Branin after 100 loops of 50 dolphins, first repeat", "x1", "x2")
+    return figure
+
+
+def sections(cells: list[Cell]) -> Iterator[Section]:
+    citation, printed = Printed.of("dpo")
+    table = _table(cells, printed)
+    note = (
+        "Our median and best run, beside the paper's figure, of which it says only 'best values'. It "
+        "gives no boxes, no inertia for SPSO and no operators for GA: ours are the customary boxes, "
+        "0.9 falling to 0.4, and uniform crossover and mutation. Runs are as long in loops as the "
+        "paper's, so DPO makes more evaluations than the others."
+    )
+    yield Section("table-1", "Table I", (note,), table)
+    (branin,) = where(cells, function="branin")
+    found = _minima_found(branin)
+    findings = [agreement(n.upper(), table[n], table[f"printed {n}"], 10) for n in _ALGORITHMS]
+    findings += [
+        f"On Branin, DPO came within {_FOUND_WITHIN} of all three minima in {np.sum(found == 3)} of "
+        f"{len(found)} runs, at {np.mean(branin.outcome['nfev']):,.0f} evaluations a run.",
+        f"Printed figures: {citation}",
+    ]
+    yield Section("findings", "What reproduces", tuple(findings))
+    yield Section("branin", "Fig. 4: niches on the Branin function", draw=partial(_niches, branin))

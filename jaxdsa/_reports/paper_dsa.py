@@ -1,0 +1,99 @@
+"""The DSA paper's tables and figures, beside ours."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import pandas as pd
+
+from jaxdsa._reports import analysis, inference, plots
+from jaxdsa._reports.canvas import Figure, panels, styles_for
+from jaxdsa._reports.frames import PROBLEM_COLUMNS, Cell, algorithms_in, by_problem, where
+from jaxdsa._reports.papers import Printed, agreement
+from jaxdsa._reports.sections import Section
+from jaxdsa._studies.papers import DSA_CONDITIONS, PAPER_BUDGET
+
+_BASELINES = ["pso", "ga", "abc"]
+_ADAPTIVE = "adaptive-dsa"
+_FIGURES = {7: "sphere", 8: "step", 9: "quartic-noise", 10: "rosenbrock"}
+_LOOPS_DRAWN = 50
+
+
+def _by_algorithm(table: pd.DataFrame, column: str) -> pd.DataFrame:
+    wide = table.pivot(index=PROBLEM_COLUMNS, columns="algorithm", values=column)
+    return wide.reindex(pd.MultiIndex.from_frame(table[PROBLEM_COLUMNS].drop_duplicates()))
+
+
+def _marks(rivals: list[Cell], names: list[str]) -> str:
+    samples = [where(rivals, algorithm=name)[0].values for name in names]
+    best = min(samples, key=lambda values: values.mean())
+    differs = [inference.rank_sum(values, best)[0] < inference.LEVEL for values in samples]
+    return " ".join(
+        "-" if v is best else str(int(d)) for v, d in zip(samples, differs, strict=True)
+    )
+
+
+def _convergence(rivals: list[Cell]) -> Figure:
+    styles = styles_for(algorithms_in(rivals))
+    figure, (by_loop, by_evaluation) = panels(2, styles)
+    plots.draw_bands(by_loop, rivals, styles, "nit", _LOOPS_DRAWN)
+    plots.draw_bands(by_evaluation, rivals, styles)
+    return figure
+
+
+def _findings(cells: list[Cell], ours: pd.DataFrame, printed: pd.DataFrame) -> Iterator[str]:
+    for name in _BASELINES:
+        yield agreement(name.upper(), ours[name], printed[name])
+    yield agreement("DSA, with every evaluation counted (dsa),", ours["dsa"], printed["dsa"])
+    generous = where(cells, algorithm=PAPER_BUDGET)
+    excess = max(cell.outcome["nfev"].max() / cell.facts["max_evals"] for cell in generous)
+    label = f"DSA, given {excess:.1f} times the stated budget ({PAPER_BUDGET}),"
+    yield agreement(label, ours[PAPER_BUDGET], printed["dsa"])
+
+    def wins(means: pd.DataFrame, name: str) -> int:
+        return int((means[name] < means[_BASELINES].min(axis=1)).sum())
+
+    yield (
+        f"As printed, DSA beats PSO, GA and ABC in {wins(printed, 'dsa')} of {len(printed)} cells. "
+        f"Here it does so in {wins(ours, 'dsa')} at the stated budget, and in "
+        f"{wins(ours, PAPER_BUDGET)} at the larger one. That budget charges each dolphin 3 calls a "
+        "loop, where it makes 10. Whether the authors counted so is an inference: their code is not "
+        "public."
+    )
+    yield (
+        f"{_ADAPTIVE} is not the paper's. With every evaluation counted, its mean is below the best "
+        f"printed mean in {int((ours[_ADAPTIVE] < printed.min(axis=1)).sum())} of {len(printed)} cells."
+    )
+
+
+def sections(cells: list[Cell]) -> Iterator[Section]:
+    citation, figures = Printed.of("dsa")
+    printed, marks = _by_algorithm(figures, "mean"), _by_algorithm(figures, "mark")
+    ours, problems = (
+        _by_algorithm(analysis.summary(cells), "mean").loc[printed.index],
+        by_problem(cells),
+    )
+    means = {"dsa": ours["dsa"], PAPER_BUDGET: ours[PAPER_BUDGET], "printed dsa": printed["dsa"]}
+    for name in _BASELINES:
+        means |= {name: ours[name], f"printed {name}": printed[name]}
+    means[f"{_ADAPTIVE}*"] = ours[_ADAPTIVE]
+    tests = {"printed": marks[["dsa", *_BASELINES]].agg(" ".join, axis=1)}
+    for name in ("dsa", PAPER_BUDGET):
+        found = [_marks(problems[problem], [name, *_BASELINES]) for problem in printed.index]
+        tests[f"with {name}"] = pd.Series(found, printed.index)
+
+    means_note = "Means of the best values, beside the printed ones. * Not the paper's algorithm."
+    tests_note = (
+        "Marks for DSA, PSO, GA and ABC in turn: - has the lowest mean, 1 differs from it, and 0 does "
+        "not. Ours is SciPy's two-sided Wilcoxon rank-sum test (mannwhitneyu) at 5%, uncorrected."
+    )
+    for first, columns, note in (2, means, means_note), (6, tests, tests_note):
+        for number, condition in enumerate(DSA_CONDITIONS, start=first):
+            table = pd.DataFrame(columns).xs(condition, level=PROBLEM_COLUMNS[1:]).reset_index()
+            title = f"Table {number}: {plots.condition_of((None, *condition))}"
+            yield Section(f"table-{number}", title, (note,) if number == first else (), table)
+    findings = (*_findings(cells, ours, printed), f"Printed figures: {citation}")
+    yield Section("findings", "What reproduces", findings)
+    for number, function in _FIGURES.items():
+        draw = partial(_convergence, problems[function, *DSA_CONDITIONS[0]])
+        title = f"Fig. {number}: {function}, by loop as in the paper, and by evaluation"
+        yield Section(f"fig-{number}", title, draw=draw)

@@ -1,0 +1,99 @@
+"""The HSCPSO paper's tables and figures, beside ours."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import pandas as pd
+
+from jaxdsa._reports import analysis, inference, plots
+from jaxdsa._reports.frames import Cell, by_problem, where
+from jaxdsa._reports.papers import Printed, agreement
+from jaxdsa._reports.sections import Section, figures
+
+_KEYS = ["function", "algorithm"]
+_MEANS = ["mean", "±", "printed mean", "printed ±"]
+_ROBUSTNESS = ["success %", "printed success %", "evaluations", "printed evaluations"]
+_PRINTED_NAMES = {
+    "mean": "printed mean",
+    "half_interval": "printed ±",
+    "h": "printed h",
+    "success_percent": "printed success %",
+    "evals_to_target": "printed evaluations",
+}
+
+
+def _side_by_side(cells: list[Cell], printed: pd.DataFrame) -> pd.DataFrame:
+    summary = analysis.summary(where(cells, centred=None))
+    ours = summary[[*_KEYS, "mean"]].assign(evaluations=summary["evals_to_target"])
+    ours["±"] = (summary["ci_high"] - summary["ci_low"]) / 2
+    ours["success %"] = 100 * summary["success_rate"]
+    return ours.merge(printed.rename(columns=_PRINTED_NAMES), on=_KEYS, how="left")
+
+
+def _best_rival(rivals: list[Cell]) -> tuple[Cell, Cell]:
+    """HSCPSO, and the other paper's algorithm with the lowest mean."""
+    others = [cell for cell in rivals if cell.facts["algorithm_name"] != "hscpso"]
+    return where(rivals, algorithm="hscpso")[0], min(others, key=lambda cell: cell.values.mean())
+
+
+def _rank_sums(cells: list[Cell], table: pd.DataFrame) -> pd.DataFrame:
+    printed = table[table["algorithm"] == "hscpso"].set_index("function")["printed h"]
+    lines = []
+    for (function, *_), rivals in by_problem(cells).items():
+        own, rival = _best_rival(rivals)
+        p_value, _ = inference.rank_sum(own.values, rival.values)
+        lower = min(own, rival, key=lambda cell: cell.values.mean()).algorithm
+        differs = int(p_value < inference.LEVEL)
+        lines.append((function, rival.algorithm, lower, p_value, differs, printed.get(function)))
+    return pd.DataFrame(
+        lines, columns=["function", "best rival", "lower mean", "p", "h", "printed h"]
+    )
+
+
+def _findings(cells: list[Cell], table: pd.DataFrame, tests: pd.DataFrame) -> Iterator[str]:
+    for name, own in table.dropna(subset="printed mean").groupby("algorithm", sort=False):
+        yield agreement(str(name), own["mean"], own["printed mean"])
+    led = tests["lower mean"] == "hscpso"
+    moved, turned = (tests["function"].str.startswith(way) for way in ("shifted", "rotated"))
+    ratios = analysis.shift_ratios(cells).set_index(["algorithm", "function"])
+    rastrigin = ratios.loc["hscpso", "rastrigin"]
+    yield (
+        f"HSCPSO has the lowest mean on {led[~moved & ~turned].sum()} of the {moved.sum()} unrotated "
+        f"functions as they stand, and on {led[moved].sum()} with the optimum moved. Its median on "
+        f"Rastrigin goes from {rastrigin['centred']:.3g} to {rastrigin['shifted']:.3g}. Its mutation "
+        "scales whole positions, which pulls them to the origin. hscpso-coordinate, a reading in "
+        "which it scales one coordinate, has no printed figures."
+    )
+    yield (
+        "Table 5's printed columns look out of order, and the printed success rates contradict the "
+        "printed means, so neither can be expected to match."
+    )
+
+
+def sections(cells: list[Cell]) -> Iterator[Section]:
+    citation, printed = Printed.of("hscpso")
+    table = _side_by_side(cells, printed)
+    turned = table["function"].str.startswith("rotated")
+    tested = table["function"].isin(printed.dropna(subset="success_percent")["function"])
+    means = "Means, with half their 95% Student interval."
+    robustness = (
+        "The share of runs that reach the threshold, and their mean evaluations to it. Thresholds: "
+        "Ackley 0.05, Rastrigin 50, noncontinuous Rastrigin 2, Rosenbrock 3."
+    )
+    for number, title, note, rows, columns in [
+        (4, "unrotated, 30,000 evaluations", means, ~turned, _MEANS),
+        (5, "rotated, 60,000 evaluations", means, turned, _MEANS),
+        (6, "robustness, unrotated", robustness, tested & ~turned, _ROBUSTNESS),
+        (7, "robustness, rotated", robustness, turned, _ROBUSTNESS),
+    ]:
+        yield Section(
+            f"table-{number}", f"Table {number}: {title}", (note,), table[rows][_KEYS + columns]
+        )
+    tests = _rank_sums(cells, table)
+    note = "HSCPSO against its best rival: h is 1 where a two-sided rank-sum test differs at 5%."
+    yield Section("table-4-5-tests", "Tables 4 and 5: rank-sum tests", (note,), tests)
+    findings = (*_findings(cells, table, tests), f"Printed figures: {citation}")
+    yield Section("findings", "What reproduces", findings)
+    note = "The particles' mean distance from their centroid: medians, within their quartiles."
+    diversity = partial(plots.convergence, history="diversity")
+    yield from figures(where(cells, centred=None), "diversity", "Diversity", note, diversity)

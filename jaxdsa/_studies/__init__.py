@@ -1,0 +1,1 @@
+"""Plan a grid of runs, batch it onto devices, and store and resume it."""

@@ -1,0 +1,91 @@
+"""Running one batch, sharded over the devices."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxdsa._core.algorithm import Algorithm
+from jaxdsa._core.compiling import compiled
+from jaxdsa._core.history import slot_of
+from jaxdsa._core.problem import Problem
+from jaxdsa._core.random import Words, fold, seed_words
+from jaxdsa._core.run import advance, begin, each_swarm
+from jaxdsa._core.state import Limits
+from jaxdsa._studies.batches import StudyBatch
+from jaxdsa._studies.menu import Menu
+from jaxdsa._studies.plan import Plan
+from jaxdsa._studies.record import Part
+
+_BY_RUN, _WHOLE = PartitionSpec("runs"), PartitionSpec()
+_INPUTS = (_BY_RUN, _WHOLE, _BY_RUN, _WHOLE)
+
+
+@functools.cache
+def _program(mesh: Mesh, keep_diversity: bool, keep_members: bool) -> Callable[..., Any]:
+    def run_batch(
+        algorithm: Algorithm, problem: Problem, keys: Words, limits: Limits
+    ) -> dict[str, Array]:
+        run = advance(algorithm, problem, begin(algorithm, problem, keys, limits, keep_diversity))
+        states, history = run.states, run.history._asdict()
+        outcome = {f"history_{name}": rows.T for name, rows in history.items() if rows is not None}
+        outcome |= {"best": states.best_fun, "x": states.best_x, "nan_count": states.nan_count}
+        if keep_members:
+            members = each_swarm(type(algorithm).bests, algorithm, states.swarm)
+            outcome |= {"member_points": members.points, "member_fitness": members.fitness}
+        return outcome | {"nfev": states.nfev, "nit": states.nit}
+
+    def run_sharded(*inputs: Any) -> dict[str, Array]:
+        # Each device loops at its own pace; they meet only to share the outcome.
+        shards = jax.shard_map(
+            run_batch, mesh=mesh, in_specs=_INPUTS, out_specs=_BY_RUN, check_vma=False
+        )
+        return jax.lax.with_sharding_constraint(shards(*inputs), NamedSharding(mesh, _WHOLE))
+
+    return run_batch if mesh.size == 1 else run_sharded
+
+
+class BatchRunner:
+    def __init__(self, plan: Plan, devices: Sequence[Any], one_thread: bool) -> None:
+        self._plan, self._mesh = plan, Mesh(np.array(devices), ("runs",))
+        program = _program(self._mesh, plan.keep_diversity, plan.keep_members)
+        self.program = compiled(program, one_thread)
+        self._menus = {
+            dim: Menu.of(row.task.function for row in plan.rows if row.dim == dim)
+            for dim in {row.dim for row in plan.rows}
+        }
+
+    def inputs(self, batch: StudyBatch) -> Any:
+        """The program's arguments, on the devices."""
+        plan, row = self._plan, self._plan.rows[batch.rows[0]]
+        algorithms = [plan.rows[number].contender.algorithm for number in batch.padded(batch.rows)]
+        inputs = (
+            jax.tree.map(lambda *values: np.array(values, plan.dtype), *algorithms),
+            self._menus[row.dim].problem(row.task.function, row.dim, plan.dtype),
+            fold(seed_words(plan.seed)[None], batch.padded(batch.repeats)),
+            Limits.of(plan.dtype, None if row.max_loops else row.max_evals, row.max_loops),
+        )
+        return [self._placed(tree, spec) for tree, spec in zip(inputs, _INPUTS, strict=True)]
+
+    def _placed(self, tree: Any, spec: PartitionSpec) -> Any:
+        sharding, tree = NamedSharding(self._mesh, spec), jax.tree.map(np.asarray, tree)
+        if sharding.is_fully_addressable:
+            return jax.device_put(tree, sharding)
+        return jax.tree.map(
+            lambda array: jax.make_array_from_callback(array.shape, sharding, array.__getitem__),
+            tree,
+        )
+
+    def __call__(self, batch: StudyBatch) -> Part:
+        outcome = jax.device_get(self.program(*self.inputs(batch)))
+        part = {name: values[: len(batch.rows)] for name, values in outcome.items()}
+        last = np.array([slot_of(loops) for loops in part["nit"].tolist()])
+        slots = np.minimum(np.arange(last.max() + 1), last[:, None])
+        for name in part:
+            if name.startswith("history"):
+                part[name] = np.take_along_axis(part[name], slots, axis=1)
+        return part | {"row": batch.rows, "repeat": batch.repeats}

@@ -1,0 +1,148 @@
+"""The public face of studies, which joins running them to reporting on them."""
+
+import contextlib
+import inspect
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+
+from jaxdsa._core import checks
+from jaxdsa._studies.folder import Folder
+from jaxdsa._studies.grid import plan_grid
+from jaxdsa._studies.papers import paper_plan
+from jaxdsa._studies.record import Record
+from jaxdsa._studies.running import run_plan
+from jaxdsa._studies.study_file import read_study_file
+
+if TYPE_CHECKING:
+    from jaxdsa._reports.results import Results
+
+
+def _results(record: Record, out: Any = None) -> "Results":
+    from jaxdsa._reports.results import Results  # loads pandas
+
+    results = Results(record)
+    if out is not None and jax.process_index() == 0:
+        results._write_runs(Folder(out).path)
+    return results
+
+
+class Study:
+    """Every algorithm on every function, in every dimension, population and budget.
+
+    One value stands for a list of one. Repeat r draws the same random numbers in every row, so
+    algorithms of one population start from the same points, and no row affects another.
+
+    >>> study = Study(["dsa", {"name": "pso", "inertia": [0.5, 0.7]}], "sphere", dims=5, repeats=4)
+    >>> study.run().summary()["algorithm"].tolist()
+    ['dsa', 'pso(inertia=0.5)', 'pso(inertia=0.7)']
+
+    Args:
+        algorithms: Names, configurations, "module:name" or "evosax:CMA_ES". A dict has one of
+            these as its "name", maybe a "label", and settings; a list of values is a sweep.
+        functions: Names, JAX functions of one point, or "module:name". A dict has one of these as
+            its "name", and any of "label", "bounds", "minimum", "target", "stochastic", and
+            "shift" and "rotate", which take True or a seed.
+        dims: The numbers of variables. A function of fixed dimension keeps its own.
+        populations: Left out, each algorithm keeps its own.
+        max_evals: The budgets. By default as in `minimize`.
+        bounds: One (low, high) for every coordinate. Left out, each function uses its own box.
+        repeats: Runs of each row.
+        seed: An integer.
+        target: A run succeeds if it gets this near the function's minimum, or this low where the
+            minimum is unknown. By default 1e-8, for known minima. Runs do not stop at it.
+        shift_check: Run each function with its optimum moved too; see `Results.shift_ratios`.
+        dtype: "float32" or "float64". By default JAX's own.
+    """
+
+    def __init__(
+        self,
+        algorithms: Any,
+        functions: Any,
+        dims: Any = None,
+        populations: Any = None,
+        max_evals: Any = None,
+        bounds: Any = None,
+        repeats: int = 20,
+        seed: int = 0,
+        *,
+        target: float | None = None,
+        shift_check: bool = False,
+        dtype: Any = None,
+    ) -> None:
+        grid = algorithms, functions, dims, populations, max_evals
+        self._plan = plan_grid(*grid, bounds, repeats, seed, target, shift_check, dtype)
+
+    @classmethod
+    def from_file(cls, path: Any) -> "Study":
+        """A study from TOML, whose keys are the arguments above.
+
+        "module:name" imports and so runs that module, looking beside the file first.
+        """
+        path = Path(path).expanduser()
+        arguments = read_study_file(path, inspect.signature(cls).parameters)
+        places = [str(path.resolve().parent), str(Path.cwd())]
+        sys.path[:0] = places
+        try:
+            return cls(**arguments)
+        finally:
+            for place in places:
+                with contextlib.suppress(ValueError):
+                    sys.path.remove(place)
+
+    def run(
+        self,
+        out: Any = None,
+        *,
+        progress: bool = False,
+        memory: float | None = None,
+        devices: Sequence[Any] | None = None,
+    ) -> "Results":
+        """Make the runs.
+
+        Args:
+            out: A folder in which work is stored as it finishes. The same study resumes from it.
+            progress: Show a progress bar.
+            memory: Bytes that swarms may take on a device at once. By default a quarter of it.
+            devices: The JAX devices to share the runs among. By default all.
+        """
+        if memory is not None and not 1 <= checks.real_number("memory", memory) < float("inf"):
+            raise ValueError(f"memory must be a number of bytes, such as 2e9; got {memory!r}")
+        budget = None if memory is None else int(memory)
+        progress = checks.flag("progress", progress)
+        return _results(run_plan(self._plan, out, progress, budget, devices), out)
+
+    def __repr__(self) -> str:
+        return f"<Study: {len(self._plan.rows):,} rows of {self._plan.repeats:,} repeats>"
+
+
+def reproduce(
+    paper: str,
+    out: Any = None,
+    *,
+    repeats: int | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> "Results":
+    """Run the study of the "dsa", "dpo" or "hscpso" paper.
+
+    Printing the results, or their `report`, sets them beside the paper's figures. `out` and
+    `progress` are as in `Study.run`; `repeats` is 20 by default, and 30 for "hscpso".
+    """
+    return _results(run_plan(paper_plan(paper, repeats, seed), out, progress), out)
+
+
+def load_results(folder: Any) -> "Results":
+    """The results stored in `folder`. An unfinished study gives its finished runs, and a warning."""
+    record = Folder(folder).read()
+    if not record.outcomes:
+        raise ValueError(f"{folder} holds no finished run yet: run its study again to resume it")
+    if record.missing_runs:
+        warnings.warn(
+            f"{folder} is unfinished: {record.missing_runs:,} runs are missing", stacklevel=2
+        )
+    return _results(record)
