@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdsa._core import checks
 from jaxdsa._core.random import Random
@@ -16,6 +16,13 @@ from jaxdsa._core.space import Space
 from jaxdsa._core.static import is_array
 
 Swarm = TypeVar("Swarm")
+
+
+def first_lowest(fitness: Array) -> Array:
+    """`argmin` along the last axis, for values without NaN. XLA's own is slower on a CPU."""
+    count = fitness.shape[-1]
+    index = lax.broadcasted_iota(np.int32, fitness.shape, fitness.ndim - 1)
+    return jnp.where(fitness == fitness.min(axis=-1, keepdims=True), index, count - 1).min(axis=-1)
 
 
 class Batch(NamedTuple):
@@ -38,7 +45,7 @@ class Scored(NamedTuple):
 
     def best(self) -> "Scored":
         """The fittest along the last axis of `fitness`; the first of equals."""
-        index = jnp.argmin(self.fitness, axis=-1)[..., None, None]
+        index = first_lowest(self.fitness)[..., None, None]
         points = jnp.take_along_axis(self.points, index, axis=-2, mode="promise_in_bounds")
         return Scored(points[..., 0, :], self.fitness.min(axis=-1))
 

@@ -7,9 +7,12 @@ from typing import Any
 import jax
 import jax.extend.core
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 _LIBRARY_FUSIONS = "xla_cpu_experimental_ynn_fusion_type"
+_PRODUCTS_ONLY = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+_SKIPPED_PASSES = "xla_disable_hlo_passes"
 
 
 def moved_name(name: str) -> Any:
@@ -68,22 +71,26 @@ def rarely(condition: Array, change: Callable[[Any], Any], value: Any) -> Any:
 @functools.cache
 def _accepts(option: str, value: str) -> bool:
     try:
-        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+        probe = jax.jit(computed_once, compiler_options={option: value})
+        probe.lower(jax.ShapeDtypeStruct((2,), np.float32)).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
 def cpu_options(one_thread: bool) -> dict[str, str]:
-    """Compiler options for the CPU, as far as this version of XLA knows them.
+    """Compiler options for the CPU, as far as this version of XLA takes them.
 
-    YNNPACK's reductions cost more to call than short rows take to add. A program that shares the
-    cores with others of its kind gains nothing from splitting its operations over them.
+    YNNPACK's reductions cost more to call than short rows take to add. Before JAX 0.12 a pass
+    removes `computed_once`. A program that shares the cores with others of its kind gains nothing
+    from splitting its operations over them.
     """
-    options = {_LIBRARY_FUSIONS: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
-    if one_thread:
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    return {option: value for option, value in options.items() if _accepts(option, value)}
+    passes = ["cse_barrier_expander"] * _accepts(_SKIPPED_PASSES, "cse_barrier_expander")
+    passes += ["cpu-parallel-task-assigner"] * one_thread
+    options = {_SKIPPED_PASSES: ",".join(passes)} if passes else {}
+    if _accepts(_LIBRARY_FUSIONS, _PRODUCTS_ONLY):
+        options[_LIBRARY_FUSIONS] = _PRODUCTS_ONLY
+    return options
 
 
 def compiled(function: Callable[..., Any], one_thread: bool = False) -> Any:

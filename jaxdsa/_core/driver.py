@@ -87,8 +87,9 @@ def _score(
         mask = jnp.broadcast_to(mask, shape).ravel()
         wanted = mask & (jnp.cumsum(mask, dtype=np.int32) <= room)
     answer = yield Request(flat, wanted, noise.bits((len(flat), 2)), state)
+    answer = jax.tree.map(lambda rows: rows.reshape(shape + rows.shape[1:]), answer)
     state, fitness = absorb(space, state, answer)
-    return state, Scored(answer.points.reshape(points.shape), fitness.reshape(shape))
+    return state, Scored(answer.points, fitness)
 
 
 def _context(space: Space, state: State) -> Context:

@@ -37,7 +37,10 @@ def best_of(points: Array, values: Array, violations: Array | None) -> Best:
     if violations is not None:
         violations = jnp.where(jnp.isnan(values), jnp.inf, violations)
         fitness = jnp.where(violations == violations.min(), fitness, jnp.inf)
-    point, lowest = Scored(points, fitness).best()
+    best = Scored(points, fitness)
+    while best.fitness.ndim:  # axis by axis, so that XLA shares what an algorithm works out too
+        best = best.best()
+    point, lowest = best
     # Undo the clipping of infinite values.
     value = jnp.where(abs(lowest) == np.finfo(values.dtype).max, lowest * jnp.inf, lowest)
     value = jnp.where(lowest == jnp.inf, jnp.nan, value)

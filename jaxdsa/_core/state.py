@@ -2,7 +2,6 @@
 
 import dataclasses
 import enum
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -133,10 +132,8 @@ def _stop_rules(state: State) -> dict[Status, Array]:
     }
 
 
-def is_running(state: State, convert: Callable[[Any], Any] | None = None) -> Array:
-    """Works on NumPy states too, without compiling anything; `convert` can make it one."""
-    if convert is not None:
-        state = jax.tree.map(convert, dataclasses.replace(state, swarm=None))
+def is_running(state: State) -> Array:
+    """Works on NumPy states too, without compiling anything."""
     first, *others = _stop_rules(state).values()
     for stopped in others:
         first = first | stopped

@@ -3,8 +3,10 @@
 One swarm's operations are too small for XLA to split, so cores take whole batches of swarms.
 """
 
+import functools
 import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -12,6 +14,7 @@ import jax
 from jaxdsa._core.precision import default_float, working_precision
 
 Arguments = ParamSpec("Arguments")
+Item = TypeVar("Item")
 Returned = TypeVar("Returned")
 
 
@@ -31,3 +34,15 @@ def with_these_settings(function: Callable[Arguments, Returned]) -> Callable[Arg
             return function(*args, **keywords)
 
     return call
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, as a forked child has none of its parent's threads."""
+    return ThreadPoolExecutor(os.cpu_count(), "jaxdsa")
+
+
+def in_threads(function: Callable[[Item], Returned], items: list[Item]) -> list[Returned]:
+    """`function` of each item at once; the first in this thread."""
+    others = _pool(os.getpid()).map(with_these_settings(function), items[1:])
+    return [function(items[0]), *others]

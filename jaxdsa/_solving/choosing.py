@@ -1,9 +1,9 @@
 """The algorithm and the limits that a call asks for."""
 
+import functools
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxdsa import algorithms
 from jaxdsa._core import checks, memory
@@ -12,11 +12,14 @@ from jaxdsa._core.space import Space
 from jaxdsa._core.state import Limits
 
 
+_named = functools.lru_cache(algorithms.get)
+
+
 def as_algorithm(algorithm: Any) -> Algorithm:
     if isinstance(algorithm, type) and issubclass(algorithm, Algorithm):
         return algorithm()
     if isinstance(algorithm, str):
-        return algorithms.get(algorithm)
+        return _named(algorithm)
     if not isinstance(algorithm, Algorithm):
         raise ValueError(
             f"algorithm must be a name, such as 'dsa', or a configuration, such as "
@@ -28,7 +31,7 @@ def as_algorithm(algorithm: Any) -> Algorithm:
 def algorithm_for(algorithm: Any, space: Space, swarms: int) -> Algorithm:
     """One configuration, of which `swarms` fit in memory."""
     chosen = as_algorithm(algorithm)
-    if any(np.ndim(setting) for setting in jax.tree.leaves(chosen)):
+    if any(getattr(setting, "ndim", 0) for setting in jax.tree.leaves(chosen)):
         raise ValueError(
             "algorithm has an array for a setting. Sweep settings with a Study, or with jax.vmap "
             "over the configuration."

@@ -1,7 +1,7 @@
 """Running swarms whose objective is compiled into the program."""
 
 import time
-from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,16 +10,33 @@ from jaxdsa._core import checks
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.compiling import compiled
 from jaxdsa._core.history import slot_of
+from jaxdsa._core.layout import array_module
 from jaxdsa._core.problem import Problem
 from jaxdsa._core.random import Words
 from jaxdsa._core.run import Run, advance, begin
 from jaxdsa._core.state import Limits, is_running
-from jaxdsa._core.threads import usable_cores, with_these_settings
+from jaxdsa._core.threads import in_threads, usable_cores
 from jaxdsa._solving.checkpoint import Saved
 
 _FEWEST_SWARMS_PER_THREAD = 4
 _LARGEST_RESENT = 2**16
 _GROWTH = 64
+_SHORTEST_COMPILATION = 0.02
+
+_Gauged = tuple[Run, Any]
+
+
+def _with_gauge(run: Run) -> _Gauged:
+    """Adds the loop count and whether any swarm goes on, as one small array for the host."""
+    return run, array_module(run.loop).stack([run.loop, is_running(run.states).any().astype(np.int32)])
+
+
+def _gauged_begin(algorithm: Algorithm, problem: Problem, keys: Words, limits: Limits) -> _Gauged:
+    return _with_gauge(begin(algorithm, problem, keys, limits))
+
+
+def _gauged_advance(algorithm: Algorithm, problem: Problem, run: Run, until: Any) -> _Gauged:
+    return _with_gauge(advance(algorithm, problem, run, until))
 
 
 def _part_count(swarms: int) -> int:
@@ -61,7 +78,9 @@ class DeviceRunner:
         self._fixed = algorithm, jax.tree.map(place, problem)
         self._keys = np.split(np.asarray(keys), _part_count(len(keys)))
         self._limits = limits
-        self._begin, self._advance = (compiled(f, len(self._keys) > 1) for f in (begin, advance))
+        self._begin = compiled(_gauged_begin, one_thread=len(self._keys) > 1)
+        self._advance = compiled(_gauged_advance, one_thread=len(self._keys) > 1)
+        self._loop = 0
         self._parts: list[Run] = []
         self._loop_seconds = np.inf
         self._stretch = checks.LARGEST_COUNT
@@ -69,45 +88,36 @@ class DeviceRunner:
 
     def blank(self) -> Run:
         """The shapes of the whole run."""
-        return self._begin.eval_shape(*self._fixed, np.concatenate(self._keys), self._limits)
+        return self._begin.eval_shape(*self._fixed, np.concatenate(self._keys), self._limits)[0]
 
     def start(self, saved: Saved | None) -> None:
         if saved is not None and saved.run is not None:
-            parts = _split(saved.run, len(self._keys))
+            self._keep([_with_gauge(part) for part in _split(saved.run, len(self._keys))])
         else:
             began = time.perf_counter()
-            parts = [self._begin(*self._fixed, keys, self._limits) for keys in self._keys]
-            parts[-1].states.nfev.block_until_ready()
+            self._keep([self._begin(*self._fixed, keys, self._limits) for keys in self._keys])
             self._loop_seconds = time.perf_counter() - began  # a first guess
-        self._keep(parts)
-        if len(parts) > 1 and self.running:  # compile once, before the threads race to
-            self._advance(*self._fixed, parts[0], np.int32(0))
+        if len(self._parts) > 1 and self.running and self._loop_seconds > _SHORTEST_COMPILATION:
+            self._advance(*self._fixed, self._parts[0], np.int32(0))  # once, not in each thread
 
     def advance(self, seconds: float) -> None:
         """At least one loop, and as many as should take `seconds`."""
         loops = int(min(max(seconds / self._loop_seconds, 1), _GROWTH * self._stretch))
-        before = self.loop
+        before, began = self._loop, time.perf_counter()
         until = np.int32(min(before + loops, checks.LARGEST_COUNT))
 
-        def run(part: Run) -> Run:
-            part = self._advance(*self._fixed, part, until)
-            part.loop.block_until_ready()
-            return part
+        def run(part: Run) -> _Gauged:
+            part, gauge = self._advance(*self._fixed, part, until)
+            return part, np.asarray(gauge)
 
-        began = time.perf_counter()
-        with ThreadPoolExecutor(len(self._parts)) as pool:
-            others = pool.map(with_these_settings(run), self._parts[1:])
-            self._keep([run(self._parts[0]), *others])
-        self._stretch = max(self.loop - before, 1)
+        self._keep(in_threads(run, self._parts))
+        self._stretch = max(self._loop - before, 1)
         self._loop_seconds = (time.perf_counter() - began) / self._stretch
 
-    def _keep(self, parts: list[Run]) -> None:
-        self._parts = parts
-        self.running = any(is_running(part.states, np.asarray).any() for part in parts)
-
-    @property
-    def loop(self) -> int:
-        return max(int(part.loop) for part in self._parts)
+    def _keep(self, gauged: list[_Gauged]) -> None:
+        self._parts = [part for part, _ in gauged]
+        loop, running = np.max([np.asarray(gauge) for _, gauge in gauged], axis=0).tolist()
+        self._loop, self.running = loop, bool(running)
 
     @property
     def nfev(self) -> int:

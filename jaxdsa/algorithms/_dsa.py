@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdsa._core.algorithm import Algorithm, Context, Loop, Scored, setting
+from jaxdsa._core.algorithm import Algorithm, Context, Loop, Scored, first_lowest, setting
 from jaxdsa.algorithms._geometry import directions, length, pairwise_distances
 
 
@@ -93,7 +93,7 @@ class DSA(Algorithm):
         times = pod.transmission_times - 1
         arrived = times <= 0  # Eq. 9
         heard = jnp.where(arrived, pod.bests.fitness, jnp.inf)
-        news = Scored(pod.bests.take(heard.argmin(axis=1)).points, heard.min(axis=1))
+        news = Scored(pod.bests.take(first_lowest(heard)).points, heard.min(axis=1))
         return pod._replace(
             bests=pod.bests.improved_by(news),  # Eq. 10
             transmission_times=jnp.where(arrived, self.max_transmission_time, times),

@@ -29,4 +29,4 @@ def pairwise_distances(points: Array) -> Array:
     half = length(points[:, None] - points.at[following].get(mode="promise_in_bounds"))
     ahead = (index - index[:, None]) % count
     place = jnp.where(ahead <= reach, index[:, None] * reach + ahead, index * reach + count - ahead)
-    return jnp.where(ahead == 0, 0, half.ravel().at[place - 1].get(mode="clip"))
+    return jnp.where(ahead == 0, 0, computed_once(half).ravel().at[place - 1].get(mode="clip"))

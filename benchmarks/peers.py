@@ -1,0 +1,83 @@
+"""Other libraries' optimizers, each in its quickest form. Each runner returns its evaluations."""
+
+import contextlib
+import logging
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxdsa._core.compiling import cpu_options
+
+Runner = Callable[[], int]
+
+
+def evosax_pso(
+    fun: Callable[[Array], Array], bound: float, repeats: int, population: int, dim: int, evals: int
+) -> list[Runner]:
+    """Under jit, vmap and scan: as it comes, and with the compiler options that jaxdsa uses."""
+    from evosax.algorithms import PSO
+
+    swarm = PSO(population_size=population, solution=np.zeros(dim, np.float32))
+    params, evaluate = swarm.default_params, jax.vmap(fun)
+
+    def generation(state: Any, key: Array) -> tuple[Any, None]:
+        points, state = swarm.ask(key, state, params)
+        return swarm.tell(key, points, evaluate(points), state, params)[0], None
+
+    def run(key: Array) -> Array:
+        keys = jax.random.split(key, evals // population)
+        points = jax.random.uniform(keys[0], (population, dim), minval=-bound, maxval=bound)
+        state = swarm.init(keys[0], points, evaluate(points), params)
+        return lax.scan(generation, state, keys[1:])[0].best_fitness
+
+    def runner(options: dict[str, str] | None) -> Runner:
+        program = jax.jit(jax.vmap(run), compiler_options=options)
+        keys = jax.random.split(jax.random.key(0), repeats)
+        return lambda: len(np.asarray(program(keys))) * (evals // population * population)
+
+    on_cpu = jax.default_backend() == "cpu"
+    return [runner(None), *(runner(cpu_options(one)) for one in (False, True) if on_cpu)]
+
+
+def pycma(
+    fun: Callable[[np.ndarray], float],
+    dim: int,
+    evals: int,
+    seed: int,
+    bounds: list[float] | None = None,
+    target: float = -np.inf,
+) -> int:
+    """IPOP-CMA-ES as it is run on COCO: from uniform points of [-4, 4], with a step of 2."""
+    import cma
+
+    starts = np.random.default_rng(seed)
+    options = {"maxfevals": evals, "ftarget": target, "bounds": bounds, "seed": seed + 1}
+    options |= {"verbose": -9, "verb_log": 0, "verb_disp": 0}
+    _, strategy = cma.fmin2(fun, lambda: starts.uniform(-4, 4, dim), 2.0, options, restarts=9)
+    return strategy.countevals
+
+
+def niapy_pso(bound: float, population: int, dim: int, evals: int) -> int:
+    from niapy.algorithms.basic import ParticleSwarmAlgorithm
+    from niapy.problems import Sphere
+    from niapy.task import Task
+
+    task = Task(problem=Sphere(dim, -bound, bound), max_evals=evals)
+    ParticleSwarmAlgorithm(population_size=population, seed=0).run(task)
+    return task.evals
+
+
+def pyswarms_pso(bound: float, population: int, dim: int, evals: int) -> int:
+    # It writes report.log wherever it runs.
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        from pyswarms.single import GlobalBestPSO
+
+        box = np.full(dim, -bound), np.full(dim, bound)
+        swarm = GlobalBestPSO(population, dim, {"c1": 1.5, "c2": 1.5, "w": 0.7}, bounds=box)
+        logging.getLogger().setLevel(logging.WARNING)
+        swarm.optimize(lambda x: (x * x).sum(axis=1), evals // population, verbose=False)
+    return evals // population * population
