@@ -39,8 +39,8 @@ def evosax_pso(
         keys = jax.random.split(jax.random.key(0), repeats)
         return lambda: len(np.asarray(program(keys))) * (evals // population * population)
 
-    on_cpu = jax.default_backend() == "cpu"
-    return [runner(None), *(runner(cpu_options(one)) for one in (False, True) if on_cpu)]
+    tunings = [(False, True), (False, False), (True, False)] * (jax.default_backend() == "cpu")
+    return [runner(None), *(runner(cpu_options(*tuning)) for tuning in tunings)]
 
 
 def pycma(

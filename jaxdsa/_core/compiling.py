@@ -1,7 +1,7 @@
 """How programs are compiled: the hints and options that XLA's CPU back end needs."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -10,19 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_LIBRARY_FUSIONS = "xla_cpu_experimental_ynn_fusion_type"
-_PRODUCTS_ONLY = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-_SKIPPED_PASSES = "xla_disable_hlo_passes"
+_LONG_ROW = 256
 
 
-def moved_name(name: str) -> Any:
+def _moved_name(name: str) -> Any:
     """A function that JAX moved from `jax.core` to `jax.extend.core` after 0.7."""
     return getattr(jax.extend.core, name, None) or getattr(jax.core, name)
 
 
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every operation of a traced function, those in its loops and calls included."""
+    yield from jaxpr.eqns
+    for inner in _moved_name("subjaxprs")(jaxpr):
+        yield from equations(inner)
+
+
 def under_trace() -> bool:
     """Whether the caller runs inside `jit`, `vmap` or another transformation."""
-    with moved_name("take_current_trace")() as trace:
+    with _moved_name("take_current_trace")() as trace:
         return type(trace).__name__ != "EvalTrace"
 
 
@@ -69,7 +74,7 @@ def rarely(condition: Array, change: Callable[[Any], Any], value: Any) -> Any:
 
 
 @functools.cache
-def _accepts(option: str, value: str) -> bool:
+def _accepts(option: str, value: Any) -> bool:
     try:
         probe = jax.jit(computed_once, compiler_options={option: value})
         probe.lower(jax.ShapeDtypeStruct((2,), np.float32)).compile()
@@ -78,26 +83,29 @@ def _accepts(option: str, value: str) -> bool:
     return True
 
 
-def cpu_options(one_thread: bool) -> dict[str, str]:
-    """Compiler options for the CPU, as far as this version of XLA takes them.
-
-    YNNPACK's reductions cost more to call than short rows take to add. Before JAX 0.12 a pass
-    removes `computed_once`. A program that shares the cores with others of its kind gains nothing
-    from splitting its operations over them.
-    """
-    passes = ["cse_barrier_expander"] * _accepts(_SKIPPED_PASSES, "cse_barrier_expander")
-    passes += ["cpu-parallel-task-assigner"] * one_thread
-    options = {_SKIPPED_PASSES: ",".join(passes)} if passes else {}
-    if _accepts(_LIBRARY_FUSIONS, _PRODUCTS_ONLY):
-        options[_LIBRARY_FUSIONS] = _PRODUCTS_ONLY
-    return options
+def options_taken(**options: Any) -> dict[str, Any]:
+    """Those of the compiler options that this version of XLA knows."""
+    return {option: value for option, value in options.items() if _accepts(option, value)}
 
 
-def compiled(function: Callable[..., Any], one_thread: bool = False) -> Any:
-    """`jax.jit(function)`, tuned for a CPU where it is the outermost program."""
-    return _jit(function, not under_trace() and jax.default_backend() == "cpu", one_thread)
+def cpu_options(long_rows: bool, one_thread: bool) -> dict[str, Any]:
+    passes = ["cse_barrier_expander"]  # before JAX 0.12, it removes `computed_once`
+    if one_thread:  # the other cores are busy with programs of their own
+        passes.append("cpu-parallel-task-assigner")
+    elif long_rows:  # a loop made into one kernel runs on one core
+        passes.append("small-while-loop-hoisting")
+    options = {"xla_disable_hlo_passes": ",".join(passes)}
+    if not long_rows:  # YNNPACK's sums cost more to call than short rows take to add
+        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    return options_taken(**options)
+
+
+def compiled(function: Callable[..., Any], dim: int, one_thread: bool = False) -> Any:
+    """`jax.jit(function)`, tuned to `dim` variables where it is a CPU's outermost program."""
+    tuned = not under_trace() and jax.default_backend() == "cpu"
+    return _jit(function, (dim >= _LONG_ROW, one_thread) if tuned else None)
 
 
 @functools.cache
-def _jit(function: Callable[..., Any], tuned: bool, one_thread: bool) -> Any:
-    return jax.jit(function, compiler_options=cpu_options(one_thread) if tuned else None)
+def _jit(function: Callable[..., Any], tuning: tuple[bool, bool] | None) -> Any:
+    return jax.jit(function, compiler_options=None if tuning is None else cpu_options(*tuning))

@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._core.compiling import moved_name
+from jaxdsa._core.compiling import equations
 
 CHUNK_BYTES = 256 * 2**20
 """The most that one intermediate array of the objective may take, over all swarms."""
@@ -50,10 +50,9 @@ def check_fits(algorithm: Algorithm, dim: int, dtype: DTypeLike, swarms: int = 1
 
 def _largest_array(jaxpr: Any) -> int:
     """Bytes in the largest array that a traced function makes."""
-    made = [variable.aval for equation in jaxpr.eqns for variable in equation.outvars]
+    made = [variable.aval for equation in equations(jaxpr) for variable in equation.outvars]
     sizes = [math.prod(a.shape) * a.dtype.itemsize for a in made if hasattr(a, "dtype")]
-    inner = [_largest_array(part) for part in moved_name("subjaxprs")(jaxpr)]
-    return max(sizes + inner, default=0)
+    return max(sizes, default=0)
 
 
 def map_in_chunks(

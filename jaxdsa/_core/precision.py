@@ -8,6 +8,8 @@ import jax.experimental
 import numpy as np
 from jax.typing import DTypeLike
 
+_X64_HOME: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # moved in JAX 0.8
+
 
 def default_float() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
@@ -15,5 +17,4 @@ def default_float() -> np.dtype:
 
 def working_precision(dtype: DTypeLike) -> AbstractContextManager[Any]:
     """Make `dtype` JAX's default float in this thread, for the length of a `with` block."""
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # moved in JAX 0.8
-    return home.enable_x64(np.dtype(dtype) == np.float64)
+    return _X64_HOME.enable_x64(np.dtype(dtype) == np.float64)

@@ -84,9 +84,12 @@ class Random:
 
     def signed(self, shape: Shape = ()) -> Array:
         """Uniform on (-1, 1), never 0: a grid of 2**24 points in float32, 2**32 in float64."""
-        digits = 24 if self._dtype == np.float32 else 32
-        whole = lax.bitcast_convert_type(self.bits(shape), np.int32).ravel() >> (32 - digits)
-        return computed_once((whole.astype(self._dtype) + 0.5) * 2.0 ** (1 - digits)).reshape(shape)
+        return computed_once(self._signed(math.prod(shape), self._dtype)).reshape(shape)
+
+    def _signed(self, size: int, dtype: np.dtype) -> Array:
+        digits = 24 if dtype == np.float32 else 32
+        whole = lax.bitcast_convert_type(self.bits((size,)), np.int32) >> (32 - digits)
+        return (whole.astype(dtype) + 0.5) * 2.0 ** (1 - digits)
 
     def uniform(self, shape: Shape = ()) -> Array:
         """Uniform on (0, 1), never at an end: 2**23 points in float32, 2**31 in float64."""
@@ -95,8 +98,9 @@ class Random:
         return (whole.astype(self._dtype) + 0.5) * 2.0**-digits
 
     def normal(self, shape: Shape = ()) -> Array:
-        """Standard normal."""
-        return math.sqrt(2) * lax.erf_inv(self.signed(shape))
+        """Standard normal, to float32's precision in either dtype: 2**24 values within ±5.5."""
+        flat = math.sqrt(2) * lax.erf_inv(self._signed(math.prod(shape), np.dtype(np.float32)))
+        return computed_once(flat.astype(self._dtype)).reshape(shape)
 
     def integers(self, shape: Shape, count: ArrayLike) -> Array:
         """Uniform int32 in [0, count)."""

@@ -24,6 +24,8 @@ class Saved(NamedTuple):
     """After its last whole loop; None until the starting points are evaluated."""
     journal: list[np.ndarray]
     """The values that a Python objective has given since, batch by batch."""
+    points: np.ndarray | None = None
+    """The first of those batches."""
 
 
 def _entry_name(path: Any) -> str:
@@ -49,6 +51,8 @@ class Checkpoint:
 
     def write(self, saved: Saved) -> None:
         arrays = {f"journal.{number}": sheet for number, sheet in enumerate(saved.journal)}
+        if saved.points is not None:
+            arrays["points"] = saved.points
         if saved.run is not None:
             records = slot_of(int(saved.run.loop)) + 1
             run = saved.run._replace(history=jax.tree.map(lambda h: h[:records], saved.run.history))
@@ -74,7 +78,11 @@ class Checkpoint:
                 f"it has made {run.states.nfev.max():,} evaluations, above max_evals"
             )
         limits = jax.tree.map(lambda limit: np.full(len(run.states.nfev), limit), limits)
-        return Saved(run._replace(states=dataclasses.replace(run.states, _limits=limits)), journal)
+        return Saved(
+            run._replace(states=dataclasses.replace(run.states, _limits=limits)),
+            journal,
+            arrays.get("points"),
+        )
 
     def _restored(self, arrays: dict[str, np.ndarray], path: Any, blank: Any) -> np.ndarray:
         name = _entry_name(path)

@@ -28,7 +28,9 @@ _Gauged = tuple[Run, Any]
 
 def _with_gauge(run: Run) -> _Gauged:
     """Adds the loop count and whether any swarm goes on, as one small array for the host."""
-    return run, array_module(run.loop).stack([run.loop, is_running(run.states).any().astype(np.int32)])
+    return run, array_module(run.loop).stack(
+        [run.loop, is_running(run.states).any().astype(np.int32)]
+    )
 
 
 def _gauged_begin(algorithm: Algorithm, problem: Problem, keys: Words, limits: Limits) -> _Gauged:
@@ -54,7 +56,9 @@ def _merge(parts: list[Run]) -> Run:
     def joined(*buffers: np.ndarray) -> np.ndarray:
         return np.concatenate([b[rows] for b, rows in zip(buffers, slots, strict=True)], axis=1)
 
-    states = jax.tree.map(lambda *rows: np.concatenate(rows), *(part.states for part in parts))
+    states = parts[0].states
+    if len(parts) > 1:
+        states = jax.tree.map(lambda *rows: np.concatenate(rows), *(part.states for part in parts))
     return Run(states, jax.tree.map(joined, *(part.history for part in parts)), loop)
 
 
@@ -78,8 +82,8 @@ class DeviceRunner:
         self._fixed = algorithm, jax.tree.map(place, problem)
         self._keys = np.split(np.asarray(keys), _part_count(len(keys)))
         self._limits = limits
-        self._begin = compiled(_gauged_begin, one_thread=len(self._keys) > 1)
-        self._advance = compiled(_gauged_advance, one_thread=len(self._keys) > 1)
+        self._begin = compiled(_gauged_begin, problem.space.dim, len(self._keys) > 1)
+        self._advance = compiled(_gauged_advance, problem.space.dim, len(self._keys) > 1)
         self._loop = 0
         self._parts: list[Run] = []
         self._loop_seconds = np.inf

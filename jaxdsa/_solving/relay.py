@@ -23,7 +23,12 @@ from jaxdsa._core.space import Space
 from jaxdsa._core.state import Limits, State, is_running
 from jaxdsa._core.static import static_field
 from jaxdsa._solving.checkpoint import Saved
+from jaxdsa._solving.kernel import as_one_kernel
 from jaxdsa._solving.packing import Packed, read
+from jaxdsa.algorithms import _REGISTRY
+
+_LARGEST_KERNEL = 50_000
+"""In numbers held. Above it, operations are long enough to be worth sharing among cores."""
 
 VALUE, VIOLATION, EVALUATED = range(3)
 """The rows of a sheet, which has a column for each candidate of a batch, of all swarms."""
@@ -83,8 +88,13 @@ def _replay(setup: _Setup, origin: Any, answers: tuple[driver.Answer, ...]) -> _
     )
 
 
-def _open(setup: _Setup, origins: Any) -> Packed:
-    return Packed.of((setup, jax.vmap(lambda origin: _replay(setup, origin, ()))(origins)))
+def _open(setup: _Setup, origins: Any, points: Array | None) -> Packed:
+    """A resumed run gives its `points`: this program might round them otherwise than `_tell`."""
+    waiting = jax.vmap(lambda origin: _replay(setup, origin, ()))(origins)
+    if points is not None:
+        snapped = None if waiting.snapped is None else jax.vmap(setup.space.snap)(points)
+        waiting = waiting._replace(points=points, snapped=snapped)
+    return Packed.of((setup, waiting))
 
 
 def _tell(packed: Packed, sheet: Array) -> Packed:
@@ -131,8 +141,10 @@ class Relay:
         self._setup = _Setup(algorithm, space, limits, constrained, stochastic)
         self._history = np.zeros((SLOTS, 3, len(keys)))
         self._replayed: list[np.ndarray] = []
-        self._tell = compiled(_tell)
-        self._now = self._opened(keys, -1)
+        small = len(keys) * algorithm.footprint(space.dim) <= _LARGEST_KERNEL
+        own = type(algorithm) in _REGISTRY.values()
+        self._tell = as_one_kernel(_tell) if small and own else compiled(_tell, space.dim)
+        self._now = self._opened(keys, None, -1)
 
     def resume(self, saved: Saved) -> None:
         """Go back to the last whole loop; later sheets come back with their values filled in."""
@@ -141,12 +153,14 @@ class Relay:
             self._now = self._moment(self._now.packed, (), -1)
         else:
             self._history[:] = np.stack(saved.run.history[:3], axis=1)
-            self._now = self._opened(saved.run.states, int(saved.run.loop))
+            self._now = self._opened(saved.run.states, saved.points, int(saved.run.loop))
 
-    def _opened(self, origins: Any, loop: int) -> _Moment:
+    def _opened(self, origins: Any, points: np.ndarray | None, loop: int) -> _Moment:
         with working_precision(np.float64):
-            arguments = jax.device_put((self._setup, origins), jax.local_devices(backend="cpu")[0])
-            return self._moment(compiled(_open)(*arguments), (), loop)
+            arguments = jax.device_put(
+                (self._setup, origins, points), jax.local_devices(backend="cpu")[0]
+            )
+            return self._moment(compiled(_open, self._setup.space.dim)(*arguments), (), loop)
 
     def _moment(self, packed: Packed, journal: tuple[np.ndarray, ...], loop: int) -> _Moment:
         vector, places, running = np.asarray(packed.vector), packed.outline.places[1], True
@@ -218,4 +232,6 @@ class Relay:
     def saved(self) -> Saved:
         now = self._now
         run = None if now.loop < 0 else self._run(read(now.places.origin, now.vector), now.loop)
-        return Saved(run, [*now.journal, now.sheet, *self._replayed])
+        first = now.places.answers[0] if now.places.answers else now.places
+        journal = [*now.journal, now.sheet, *self._replayed]
+        return Saved(run, journal, first.points.read(now.vector))

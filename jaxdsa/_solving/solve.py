@@ -90,7 +90,7 @@ def solve(call: SimpleNamespace) -> Result:
     report = Reporter(algorithm, space, problem.layout, call.maximize, single, not call.jit)
 
     if under_trace():
-        run = compiled(_whole_run)(algorithm, problem, keys, limits, polish)
+        run = compiled(_whole_run, space.dim)(algorithm, problem, keys, limits, polish)
         return report(run, Status.POLISHED)
     checkpoint = _checkpoint(call, algorithm, problem, keys)
     watch = Watch(report, call.max_time, call.callback, checkpoint)
@@ -99,7 +99,7 @@ def solve(call: SimpleNamespace) -> Result:
         run, status = watch.run(runner, limits, bar)
         if polish is not None and status == Status.RUNNING:
             with watch.rescuing():
-                states = compiled(polished)(algorithm, problem, run.states, polish)
+                states = compiled(polished, space.dim)(algorithm, problem, run.states, polish)
                 run, status = after_polish(run, jax.device_get(states)), Status.POLISHED
         if bar is not None:
             bar.update(int(run.states.nfev.sum(dtype=np.int64)) - bar.n)

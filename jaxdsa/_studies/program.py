@@ -52,12 +52,16 @@ def _program(mesh: Mesh, keep_diversity: bool, keep_members: bool) -> Callable[.
 class BatchRunner:
     def __init__(self, plan: Plan, devices: Sequence[Any], one_thread: bool) -> None:
         self._plan, self._mesh = plan, Mesh(np.array(devices), ("runs",))
-        program = _program(self._mesh, plan.keep_diversity, plan.keep_members)
-        self.program = compiled(program, one_thread)
+        self._one_thread = one_thread
         self._menus = {
             dim: Menu.of(row.task.function for row in plan.rows if row.dim == dim)
             for dim in {row.dim for row in plan.rows}
         }
+
+    def program(self, batch: StudyBatch) -> Any:
+        plan = self._plan
+        program = _program(self._mesh, plan.keep_diversity, plan.keep_members)
+        return compiled(program, plan.rows[batch.rows[0]].dim, self._one_thread)
 
     def inputs(self, batch: StudyBatch) -> Any:
         """The program's arguments, on the devices."""
@@ -81,7 +85,7 @@ class BatchRunner:
         )
 
     def __call__(self, batch: StudyBatch) -> Part:
-        outcome = jax.device_get(self.program(*self.inputs(batch)))
+        outcome = jax.device_get(self.program(batch)(*self.inputs(batch)))
         part = {name: values[: len(batch.rows)] for name, values in outcome.items()}
         last = np.array([slot_of(loops) for loops in part["nit"].tolist()])
         slots = np.minimum(np.arange(last.max() + 1), last[:, None])

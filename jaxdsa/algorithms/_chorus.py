@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdsa._core.algorithm import Context
-from jaxdsa._core.compiling import product
+from jaxdsa._core.compiling import computed_once
 from jaxdsa.algorithms._selection import ranks
 from jaxdsa.algorithms._shapes import Lesson, Shape, fade
 
@@ -26,10 +26,21 @@ def rank_weights(count: int) -> np.ndarray:
 
 
 class Sounds(NamedTuple):
+    """The first few are also sent the opposite way (Brockhoff and others' mirrored sampling)."""
+
     draws: Array
-    """(N, D) standard normal vectors."""
+    """Standard normal vectors."""
     steps: Array
     """The same, shaped."""
+    pairs: int
+
+    def all_steps(self) -> Array:
+        return computed_once(jnp.concatenate([self.steps, -self.steps[: self.pairs]]))
+
+    def folded(self, weights: Array, sign: int) -> Array:
+        """One weight for each draw: its own, plus `sign` times its opposite's."""
+        own, opposite = jnp.split(weights, [len(self.draws)])
+        return own + sign * jnp.pad(opposite, (0, len(own) - self.pairs))
 
 
 class Chorus(NamedTuple):
@@ -43,42 +54,43 @@ class Chorus(NamedTuple):
     """It learns from so many searches what a pod this many times larger would from one."""
 
     def sing(self, count: int, pairs: int, context: Context) -> Sounds:
-        """`count` sounds, among which are `pairs` of opposite ones (mirrored sampling)."""
-        fresh = context.random.normal((count - pairs, context.space.dim))
-        draws = jnp.concatenate([fresh, -fresh[:pairs]])
-        return Sounds(draws, self.shape.apply(draws))
+        draws = context.random.normal((count - pairs, context.space.dim))
+        return Sounds(draws, self.shape.apply(draws), pairs)
 
     def offsets(self, steps: Array, context: Context) -> Array:
         return steps * (self.size * context.space.width)
 
-    def learn(self, sounds: Sounds, pairs: int, places: Array, context: Context) -> "Chorus":
+    def learn(self, sounds: Sounds, places: Array, context: Context) -> "Chorus":
         """From the echoes' `places`, 0 for the best. Only their order counts."""
         space, count, table = context.space, len(places), rank_weights(len(places))
-        reach = abs(sounds.steps).mean(axis=0)
+        reach = computed_once(abs(sounds.steps).mean(axis=0))
         places = ranks(places.astype(space.dtype) + count * self._trespass(sounds, reach, context))
         weights = jnp.asarray(table, space.dtype).at[places].get(mode="promise_in_bounds")
-        better = jnp.maximum(weights, 0)
+        pulls = computed_once(sounds.folded(jnp.maximum(weights, 0), -1))[:, None]
 
         squares = float((np.maximum(table, 0) ** 2).sum())
         # Under random ranks, opposite sounds cancel a little of the mean's variance.
-        variance = squares - 2 * pairs * (1 - squares) / (count * (count - 1))
-        drift = product(better, sounds.draws) / math.sqrt(variance)
-        lesson = Lesson(*sounds, weights, drift, self.pooling / squares, self.pooling)
+        variance = squares - 2 * sounds.pairs * (1 - squares) / (count * (count - 1))
+        drift = (pulls * sounds.draws).sum(axis=0) / math.sqrt(variance)
+        gains, losses = (sounds.folded(side(weights, 0), 1) for side in (jnp.maximum, jnp.minimum))
+        lesson = Lesson(*sounds[:2], gains, losses, drift, self.pooling / squares, self.pooling)
         path, size = self._resized(lesson)
         bounded = jnp.isfinite(space.lower) & jnp.isfinite(space.upper)
         size = jnp.minimum(size, _LARGEST_REACH / jnp.where(bounded, reach, 0).mean())
 
-        centre = self.centre + self.offsets(product(better, sounds.steps), context) / self.pooling
-        # It may stand a little beyond a wall, so that most sounds land exactly on it.
+        move = self.offsets((pulls * sounds.steps).sum(axis=0), context) / self.pooling
+        # The centre may stand a little beyond a wall, so that most sounds land exactly on it.
         margin = self.offsets(reach, context)
-        centre = jnp.clip(centre, space.lower - margin, space.upper + margin)
+        centre = jnp.clip(self.centre + move, space.lower - margin, space.upper + margin)
         return Chorus(centre, size, self.shape.learn(lesson), path, self.pooling)
 
     def _trespass(self, sounds: Sounds, reach: Array, context: Context) -> Array:
         """The share of the ranking that each sound loses for leaving the box."""
-        aimed = self.centre + self.offsets(sounds.steps, context)
+        aimed = self.centre + self.offsets(sounds.all_steps(), context)
         beyond = aimed - context.space.clip(aimed)
-        reaches = jnp.where(beyond == 0, 0, beyond / self.offsets(reach, context))
+        reaches = jnp.where(
+            beyond == 0, 0, beyond * computed_once(1 / self.offsets(reach, context))
+        )
         return _TRESPASS_PENALTY * (reaches**2).mean(axis=1)
 
     def _resized(self, lesson: Lesson) -> tuple[Array, Array]:

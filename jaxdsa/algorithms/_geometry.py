@@ -5,28 +5,44 @@ import numpy as np
 from jax import Array
 
 from jaxdsa._core.algorithm import Context
-from jaxdsa._core.compiling import computed_once
+from jaxdsa._core.compiling import computed_once, product, rarely
+
+_FEWEST_TERMS_FOR_PRODUCT = 2**20
 
 
 def length(vectors: Array) -> Array:
-    return jnp.sqrt(computed_once(jnp.sum(vectors * vectors, axis=-1)))
+    return computed_once(jnp.sqrt(jnp.sum(vectors * vectors, axis=-1)))
 
 
 def directions(context: Context, shape: tuple[int, ...]) -> Array:
     """Unit vectors: uniform points of a cube, normalised."""
     vectors = context.random.signed((*shape, context.space.dim))
-    return vectors / length(vectors)[..., None]
+    return vectors * computed_once(1 / jnp.sqrt(jnp.sum(vectors * vectors, axis=-1)))[..., None]
 
 
 def pairwise_distances(points: Array) -> Array:
-    """(N, N) Euclidean distances, from differences: a Gram matrix would cancel near neighbours.
+    """(N, N) Euclidean distances.
 
-    Each point is measured against the N // 2 that follow it round a ring, which covers all pairs.
+    For many long vectors a matrix product is several times quicker than differences, but it
+    cancels between near neighbours. So it is used only while it loses at most four bits.
     """
+    if len(points) * points.size < _FEWEST_TERMS_FOR_PRODUCT:
+        return _by_differences(points)
+    centred = points - product(jnp.full(len(points), 1 / len(points), points.dtype), points)[None]
+    products = product(centred, centred.T)
+    norms = jnp.diagonal(products)[:, None] + jnp.diagonal(products)[None]
+    squares, own = norms - 2 * products, jnp.eye(len(points), dtype=bool)
+    accurate = (own | (squares > norms / 16)).all()
+    distances = jnp.sqrt(jnp.where(own, 0, jnp.maximum(squares, 0)))
+    return rarely(~accurate, lambda _: _by_differences(points), distances)
+
+
+def _by_differences(points: Array) -> Array:
+    """Each point is measured against the N // 2 that follow it round a ring: that is all pairs."""
     count = len(points)
     index, reach = jnp.arange(count, dtype=np.int32), max(count // 2, 1)
     following = (index[:, None] + 1 + index[:reach]) % count
     half = length(points[:, None] - points.at[following].get(mode="promise_in_bounds"))
     ahead = (index - index[:, None]) % count
     place = jnp.where(ahead <= reach, index[:, None] * reach + ahead, index * reach + count - ahead)
-    return jnp.where(ahead == 0, 0, computed_once(half).ravel().at[place - 1].get(mode="clip"))
+    return jnp.where(ahead == 0, 0, half.ravel().at[place - 1].get(mode="clip"))

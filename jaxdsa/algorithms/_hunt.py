@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdsa._core.algorithm import Context, Loop, Scored
+from jaxdsa._core.compiling import rarely
 from jaxdsa.algorithms._chorus import Chorus
 from jaxdsa.algorithms._selection import ranks
 from jaxdsa.algorithms._shapes import Shape
@@ -68,21 +69,24 @@ class Hunt(NamedTuple):
         chorus, sweeping = self.chorus, self.kind == Kind.SWEEP.value
         sounds = chorus.sing(count, pairs, context)
         leaps = Leaps.of(self.age, self.phase, count, context.space.dim)
-        offsets = jnp.where(sweeping, leaps.offsets(context), chorus.offsets(sounds.steps, context))
-        echoes = yield chorus.centre + offsets
+        sung = chorus.offsets(sounds.all_steps(), context)
+        echoes = yield chorus.centre + jnp.where(sweeping, leaps.offsets(context), sung)
 
         places, best = ranks(echoes.fitness), self.best.improved_by(echoes.best())
-        chorus = chorus.learn(sounds, pairs, places, context)
-        # Leaps that each helped may do harm together; then the sweep goes back.
-        swept = jnp.where(
-            echoes.fitness[0] > self.best.fitness, best.points, leaps.combined(echoes)
-        )
+        chorus = chorus.learn(sounds, places, context)
         median = jnp.where(places >= count // 2, echoes.fitness, jnp.inf).min()
         improved = (median < self.best_median) | (best.fitness < self.best.fitness)
-        progressed = jnp.where(sweeping, leaps.escaped(echoes, self.best.fitness), improved)
+
+        def sweep(_: Any) -> tuple[Array, Array]:
+            # Leaps that each helped may do harm together; then the sweep goes back.
+            harmed = echoes.fitness[0] > self.best.fitness
+            centre = jnp.where(harmed, best.points, leaps.combined(echoes))
+            return centre, leaps.escaped(echoes, self.best.fitness)
+
+        centre, progressed = rarely(sweeping, sweep, (chorus.centre, improved))
         settled = self._is_settled(echoes.fitness, best.fitness - record, sounds.steps)
         return self._replace(
-            chorus=chorus._replace(centre=jnp.where(sweeping, swept, chorus.centre)),
+            chorus=chorus._replace(centre=centre),
             best=best,
             best_median=jnp.minimum(median, self.best_median),
             age=self.age + 1,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsa._core.compiling import product
+from jaxdsa._core.compiling import computed_once, product
 
 
 class Lesson(NamedTuple):
@@ -17,8 +17,10 @@ class Lesson(NamedTuple):
 
     draws: Array
     steps: Array
-    weights: Array
-    """By rank: positive and summing to 1 for the better half, negative for the worse."""
+    gains: Array
+    """The weight of each draw for ranking in the better half; they sum to 1."""
+    losses: Array
+    """Its negative weight for ranking in the worse half."""
     drift: Array
     """The better draws' weighted mean, scaled to be standard normal where ranks are random."""
     mass: Array
@@ -62,12 +64,13 @@ class FullShape(NamedTuple):
         path_rate = 1.5 * (4 + mass / dim) / (dim + 4 + 2 * mass / dim) / lesson.pooling
         path = fade(self.path, lesson.drift, jnp.minimum(path_rate, 1))
         rank_one = 2 / ((dim + 1.3) ** 2 + mass) / lesson.pooling
-        rates = lesson.rate((dim + 2) ** 2 / 2) * lesson.weights
-        # Long draws would shrink the matrix through zero.
-        tamed = jnp.where(rates < 0, rates * dim / (lesson.draws**2).sum(axis=1), rates)
-        along_path = rank_one * jnp.outer(path, (path[:, None] * self.matrix).sum(axis=0))
-        change = product(lesson.draws.T * tamed[None], lesson.steps) + along_path
-        return FullShape((1 - (rank_one + rates.sum()) / 2) * self.matrix + change / 2, path)
+        rate = lesson.rate((dim + 2) ** 2 / 2)
+        # Long draws would shrink the matrix through zero, so losses go by direction alone.
+        weights = lesson.gains + lesson.losses * dim / (lesson.draws**2).sum(axis=1)
+        kept = 1 - (rank_one + rate * (lesson.gains + lesson.losses).sum()) / 2
+        change = product(computed_once(lesson.draws.T * (rate / 2 * weights)[None]), lesson.steps)
+        along_path = jnp.outer(path, computed_once(rank_one / 2 * self.apply(path)))
+        return FullShape(computed_once(kept) * self.matrix + change + along_path, path)
 
 
 class DiagonalShape(NamedTuple):
@@ -83,7 +86,8 @@ class DiagonalShape(NamedTuple):
         return draws * self.scales[None]
 
     def learn(self, lesson: Lesson) -> "DiagonalShape":
-        growth = lesson.rate(2 * len(self.scales)) * product(lesson.weights, lesson.draws**2 - 1)
+        weights = lesson.gains + lesson.losses
+        growth = lesson.rate(2 * len(self.scales)) * product(weights, lesson.draws**2 - 1)
         return DiagonalShape(self.scales * jnp.exp(growth / 2))
 
 

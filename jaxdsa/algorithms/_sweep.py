@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdsa._core.algorithm import Context, Scored
+from jaxdsa._core.compiling import computed_once
 
 _LONGEST_LEAP = 0.7
 _SHORTEST_LEAP = 0.0035
@@ -41,8 +42,8 @@ class Leaps(NamedTuple):
         """The first dolphin's point, with the best successful leap along each axis."""
         fitness = echoes.fitness[:, None]
         offers = jnp.where(self.axes & (fitness < fitness[0]), fitness, jnp.inf)
-        best = offers.min(axis=0)
-        chosen = jnp.where(offers == best, echoes.points, -jnp.inf).max(axis=0)
+        best = computed_once(offers.min(axis=0))
+        chosen = computed_once(jnp.where(offers == best, echoes.points, -jnp.inf).max(axis=0))
         return jnp.where(best < jnp.inf, chosen, echoes.points[0])
 
     def escaped(self, echoes: Scored, record: Array) -> Array:

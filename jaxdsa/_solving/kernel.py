@@ -1,0 +1,40 @@
+"""Compiling a small program as one CPU kernel.
+
+XLA's runtime hands each operation of a program to a thread pool, which for a swarm's hundred tiny
+operations takes three times as long as doing them. XLA avoids that for small loops by marking a
+call with an attribute, and the same mark serves here. A version that does not know it ignores it.
+"""
+
+import functools
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxdsa._core.compiling import equations, options_taken
+
+_NEEDS_THE_RUNTIME = re.compile("sort|top_k|scatter")
+"""Of the operations that jaxdsa's own algorithms use; others' may have more, such as LAPACK's."""
+
+
+@functools.cache
+def as_one_kernel(function: Callable[..., Any]) -> Any:
+    """`jax.jit(function)`, for a function that returns one array in a pytree."""
+    inner = jax.jit(function)
+
+    def marked(*arguments: Any) -> Any:
+        returned = inner(*arguments)
+        used = {
+            equation.primitive.name for equation in equations(inner.trace(*arguments).jaxpr.jaxpr)
+        }
+        if any(map(_NEEDS_THE_RUNTIME.match, used)):
+            return returned
+        return set_xla_metadata(returned, xla_cpu_small_call="true", inlineable="false")
+
+    options = options_taken(
+        xla_cpu_experimental_ynn_fusion_type="", xla_cpu_multi_thread_eigen=False
+    )
+    passes = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    return jax.jit(marked, compiler_options=options | passes)
