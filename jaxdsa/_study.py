@@ -137,7 +137,7 @@ def reproduce(
 
 
 def load_results(folder: Any) -> "Results":
-    """The results stored in `folder`. An unfinished study gives its finished runs, and a warning."""
+    """The results stored in `folder`. An unfinished study gives what it has, and a warning."""
     record = Folder(folder).read()
     if not record.outcomes:
         raise ValueError(f"{folder} holds no finished run yet: run its study again to resume it")

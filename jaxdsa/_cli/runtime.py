@@ -20,7 +20,7 @@ def _cache_folder() -> Path:
 
 def keep_compiled_programs() -> None:
     """In the user's own cache folder, unless they have told JAX another. It holds code."""
-    if jax.config.jax_compilation_cache_dir:
+    if jax.config.values["jax_compilation_cache_dir"]:
         return
     try:
         folder = _cache_folder()

@@ -159,7 +159,7 @@ def _register(cls: Any) -> None:
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(setting,))
+@dataclass_transform(frozen_default=True)
 @dataclasses.dataclass(frozen=True)
 class Algorithm:
     """The base of all algorithms. A subclass is a frozen dataclass and a pytree.

@@ -5,7 +5,6 @@ returns the next `State`. Compiled runs and host runs differ only in who answers
 """
 
 import dataclasses
-import inspect
 from collections.abc import Generator
 from typing import Any, NamedTuple
 
@@ -161,8 +160,8 @@ def looping(algorithm: Algorithm, space: Space, before: State) -> Routine:
 
     Its swarm still moves: holding it still would copy every array in every loop.
     """
-    loop = _in_dtype(algorithm, space).loop(before.swarm, _context(space, before))
-    if not inspect.isgenerator(loop):
+    loop: Any = _in_dtype(algorithm, space).loop(before.swarm, _context(space, before))
+    if not isinstance(loop, Generator):
         raise ValueError(f"{type(algorithm).__name__}.loop must yield its candidates")
     running, noise = is_running(before), _noise_of(before)
     state = dataclasses.replace(before, nit=before.nit + running.astype(np.int32))

@@ -68,6 +68,7 @@ def _searchable(tree: Any) -> list[bool]:
 
 def _per_leaf(name: str, prefix: Any, structure: Any) -> list[Any]:
     """The value that `prefix`, a pytree's upper part, gives each leaf of `structure`."""
+    upper_part: Any
     values, upper_part = jax.tree.flatten(_lists_as_arrays(prefix), is_leaf=lambda n: n is None)
     try:
         branches = upper_part.flatten_up_to(structure.unflatten(range(structure.num_leaves)))
@@ -196,8 +197,8 @@ class Layout:
 def template_of(lower: Any, upper: Any) -> Any:
     """A candidate of the shape that a box's two sides imply."""
     sides = [_lists_as_arrays(side) for side in (lower, upper)]
-    richer = max(sides, key=lambda side: jax.tree.structure(side).num_nodes)
-    structure = jax.tree.structure(richer)
+    structures: list[Any] = [jax.tree.structure(side) for side in sides]
+    structure = max(structures, key=lambda tree: tree.num_nodes)
     lows, highs = (_per_leaf("each side of bounds", side, structure) for side in sides)
     try:
         shapes = [

@@ -112,4 +112,4 @@ class Random:
 
 
 def as_jax_key(words: Words) -> Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")

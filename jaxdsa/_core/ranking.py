@@ -1,5 +1,7 @@
 """The order of evaluated points: feasible before infeasible, and NaN last."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,7 +12,7 @@ from jaxdsa._core.state import Best
 
 def _lift(violations: Array) -> Array:
     """Violations, in order, above every feasible fitness; they lose 4 bits of precision."""
-    whole = np.int32 if violations.dtype == np.float32 else np.int64
+    whole: Any = np.int32 if violations.dtype == np.float32 else np.int64
     floor = feasible_ceiling(violations.dtype).view(whole) + whole(1)
     bits = lax.bitcast_convert_type(violations, whole)
     return lax.bitcast_convert_type((bits >> 4) + floor, violations.dtype)

@@ -26,7 +26,7 @@ class Run(NamedTuple):
     """With a leading axis of R swarms."""
     history: History
     """Of shape (SLOTS, R). On the host it may end after its last record."""
-    loop: Array
+    loop: Any
     """The loops that the longest-running swarm has made."""
 
 

@@ -68,6 +68,7 @@ def _pairs_as_box(bounds: Any) -> Box:
         "bounds must be one (low, high) pair for each variable, such as [(-5, 5)] * 3, a "
         "scipy.optimize.Bounds, or jaxdsa.Box(lower, upper)"
     )
+    pairs: Any
     if is_traced(bounds):
         pairs = jnp.asarray(bounds)
     else:
@@ -195,5 +196,5 @@ def build_space(
         raise ValueError("spread is the starting distance from x0, so give x0 too")
     width = xp.minimum(start_upper - start_lower, largest)
     vectors = (lower, upper, start_lower, start_upper, width, start)
-    cast: Any = jax.tree.map(lambda vector: vector.astype(layout.dtype), vectors)
-    return Space(*cast[:5], x0=cast[5], integer=integer), layout
+    space = jax.tree.map(lambda vector: vector.astype(layout.dtype), Space(*vectors, None))
+    return dataclasses.replace(space, integer=integer), layout

@@ -7,11 +7,13 @@ import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 
 from jaxdsa._core.precision import default_float, working_precision
+
+_CONFIG: Any = jax.config  # its settings are attributes that type checkers cannot see
 
 Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
@@ -20,14 +22,14 @@ Returned = TypeVar("Returned")
 
 def usable_cores() -> int:
     """How many programs are worth running at once: 1 on an accelerator."""
-    if jax.default_backend() != "cpu" or jax.config.jax_disable_jit:
+    if jax.default_backend() != "cpu" or _CONFIG.jax_disable_jit:
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def with_these_settings(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     """`function` for another thread, which would not see this one's JAX contexts."""
-    dtype, device = default_float(), jax.config.jax_default_device
+    dtype, device = default_float(), _CONFIG.jax_default_device
 
     def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
         with working_precision(dtype), jax.default_device(device):

@@ -42,7 +42,7 @@ class Cell(NamedTuple):
         return np.where(reached.any(axis=1), first[:, 0], np.nan)
 
     def curves(self, name: str, by: str, at: np.ndarray) -> np.ndarray:
-        """(runs, len(at)): the history `name` at given counts of `by`; infinite before the first."""
+        """(runs, len(at)): the history `name` at counts of `by`; infinite before the first."""
         counts, values = self.outcome[f"history_{by}"], self.outcome[f"history_{name}"]
         latest = np.array([np.searchsorted(row, at, side="right") - 1 for row in counts])
         return np.where(latest < 0, np.inf, np.take_along_axis(values, latest, axis=1))

@@ -38,7 +38,7 @@ def _minima_found(cell: Cell) -> np.ndarray:
 
 def _niches(cell: Cell) -> Figure:
     branin = functions.get("branin")
-    across, up = np.meshgrid(*(np.linspace(*side, 120) for side in branin.bounds(2)))
+    across, up = np.meshgrid(*(np.linspace(low, high, 120) for low, high in branin.bounds(2)))
     heights = jax.vmap(branin)(np.stack([across.ravel(), up.ravel()], axis=1))
     points, fitness = cell.outcome["member_points"][0], cell.outcome["member_fitness"][0]
     optima = points[distinct(points, fitness, np.ptp(branin.bounds(2), axis=1), 0.05, 0.01)]
@@ -56,18 +56,18 @@ def sections(cells: list[Cell]) -> Iterator[Section]:
     citation, printed = Printed.of("dpo")
     table = _table(cells, printed)
     note = (
-        "Our median and best run, beside the paper's figure, of which it says only 'best values'. It "
-        "gives no boxes, no inertia for SPSO and no operators for GA: ours are the customary boxes, "
-        "0.9 falling to 0.4, and uniform crossover and mutation. Runs are as long in loops as the "
-        "paper's, so DPO makes more evaluations than the others."
+        "Our median and best run, beside the paper's figure, of which it says only 'best values'. "
+        "It gives no boxes, no inertia for SPSO and no operators for GA: ours are the customary "
+        "boxes, 0.9 falling to 0.4, and uniform crossover with 0.4 genes redrawn a child. Runs "
+        "are as long in loops as the paper's, so DPO makes more evaluations than the others."
     )
     yield Section("table-1", "Table I", (note,), table)
     (branin,) = where(cells, function="branin")
     found = _minima_found(branin)
     findings = [agreement(n.upper(), table[n], table[f"printed {n}"], 10) for n in _ALGORITHMS]
     findings += [
-        f"On Branin, DPO came within {_FOUND_WITHIN} of all three minima in {np.sum(found == 3)} of "
-        f"{len(found)} runs, at {np.mean(branin.outcome['nfev']):,.0f} evaluations a run.",
+        f"On Branin, DPO came within {_FOUND_WITHIN} of all three minima in {np.sum(found == 3)} "
+        f"of {len(found)} runs, at {np.mean(branin.outcome['nfev']):,.0f} evaluations a run.",
         f"Printed figures: {citation}",
     ]
     yield Section("findings", "What reproduces", tuple(findings))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from jaxdsa._reports import analysis, inference, plots
@@ -33,11 +34,23 @@ def _marks(rivals: list[Cell], names: list[str]) -> str:
 
 
 def _convergence(rivals: list[Cell]) -> Figure:
+    rivals = [cell for cell in rivals if cell.algorithm != _ADAPTIVE]
     styles = styles_for(algorithms_in(rivals))
     figure, (by_loop, by_evaluation) = panels(2, styles)
     plots.draw_bands(by_loop, rivals, styles, "nit", _LOOPS_DRAWN)
     plots.draw_bands(by_evaluation, rivals, styles)
     return figure
+
+
+def _falls_fastest(rivals: list[Cell]) -> bool:
+    def fall(name: str) -> float:
+        curves = where(rivals, algorithm=name)[0].curves(
+            "best", "nit", np.array([25, _LOOPS_DRAWN])
+        )
+        before, after = np.median(curves, axis=0)
+        return before / after
+
+    return fall("dsa") > max(map(fall, _BASELINES))
 
 
 def _findings(cells: list[Cell], ours: pd.DataFrame, printed: pd.DataFrame) -> Iterator[str]:
@@ -56,12 +69,19 @@ def _findings(cells: list[Cell], ours: pd.DataFrame, printed: pd.DataFrame) -> I
         f"As printed, DSA beats PSO, GA and ABC in {wins(printed, 'dsa')} of {len(printed)} cells. "
         f"Here it does so in {wins(ours, 'dsa')} at the stated budget, and in "
         f"{wins(ours, PAPER_BUDGET)} at the larger one. That budget charges each dolphin 3 calls a "
-        "loop, where it makes 10. Whether the authors counted so is an inference: their code is not "
-        "public."
+        "loop, where it makes 10. Whether the authors counted so is an inference: their code is "
+        "not public."
+    )
+    drawn = [by_problem(cells)[function, *DSA_CONDITIONS[0]] for function in _FIGURES.values()]
+    yield (
+        f"The paper has DSA converging fastest by loop 25 (Figs. 7-10). Here, from loop 25 to "
+        f"{_LOOPS_DRAWN}, its median falls by the largest factor on "
+        f"{sum(map(_falls_fastest, drawn))} of those {len(drawn)} functions."
     )
     yield (
-        f"{_ADAPTIVE} is not the paper's. With every evaluation counted, its mean is below the best "
-        f"printed mean in {int((ours[_ADAPTIVE] < printed.min(axis=1)).sum())} of {len(printed)} cells."
+        f"{_ADAPTIVE} is not the paper's. With every evaluation counted, its mean is below the "
+        f"best printed mean in {int((ours[_ADAPTIVE] < printed.min(axis=1)).sum())} of "
+        f"{len(printed)} cells."
     )
 
 
@@ -83,8 +103,9 @@ def sections(cells: list[Cell]) -> Iterator[Section]:
 
     means_note = "Means of the best values, beside the printed ones. * Not the paper's algorithm."
     tests_note = (
-        "Marks for DSA, PSO, GA and ABC in turn: - has the lowest mean, 1 differs from it, and 0 does "
-        "not. Ours is SciPy's two-sided Wilcoxon rank-sum test (mannwhitneyu) at 5%, uncorrected."
+        "Marks for DSA, PSO, GA and ABC in turn: - has the lowest mean, 1 differs from it, and 0 "
+        "does not. Ours is SciPy's two-sided Wilcoxon rank-sum test (mannwhitneyu) at 5%, "
+        "uncorrected."
     )
     for first, columns, note in (2, means, means_note), (6, tests, tests_note):
         for number, condition in enumerate(DSA_CONDITIONS, start=first):

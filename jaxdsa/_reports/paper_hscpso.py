@@ -55,14 +55,14 @@ def _findings(cells: list[Cell], table: pd.DataFrame, tests: pd.DataFrame) -> It
         yield agreement(str(name), own["mean"], own["printed mean"])
     led = tests["lower mean"] == "hscpso"
     moved, turned = (tests["function"].str.startswith(way) for way in ("shifted", "rotated"))
-    ratios = analysis.shift_ratios(cells).set_index(["algorithm", "function"])
-    rastrigin = ratios.loc["hscpso", "rastrigin"]
+    ratios = analysis.shift_ratios(cells)
+    rastrigin = ratios.query("algorithm == 'hscpso' and function == 'rastrigin'").iloc[0]
     yield (
-        f"HSCPSO has the lowest mean on {led[~moved & ~turned].sum()} of the {moved.sum()} unrotated "
-        f"functions as they stand, and on {led[moved].sum()} with the optimum moved. Its median on "
-        f"Rastrigin goes from {rastrigin['centred']:.3g} to {rastrigin['shifted']:.3g}. Its mutation "
-        "scales whole positions, which pulls them to the origin. hscpso-coordinate, a reading in "
-        "which it scales one coordinate, has no printed figures."
+        f"HSCPSO has the lowest mean on {led[~moved & ~turned].sum()} of the {moved.sum()} "
+        f"unrotated functions as they stand, and on {led[moved].sum()} with the optimum moved. Its "
+        f"median on Rastrigin goes from {rastrigin['centred']:.3g} to {rastrigin['shifted']:.3g}. "
+        "Its mutation scales whole positions, which pulls them to the origin. hscpso-coordinate, "
+        "a reading in which it scales one coordinate, has no printed figures."
     )
     yield (
         "Table 5's printed columns look out of order, and the printed success rates contradict the "

@@ -33,6 +33,6 @@ def agreement(label: str, ours: pd.Series, printed: pd.Series, factor: float = F
         else "does not reproduce"
     )
     return (
-        f"{label} {verdict}: {near} of {len(printed)} figures are within a factor of {factor} of the "
-        f"printed ones; {lower} are lower than that, and {len(printed) - near - lower} higher."
+        f"{label} {verdict}: {near} of {len(printed)} figures are within a factor of {factor} of "
+        f"the printed ones, with {lower} lower than that and {len(printed) - near - lower} higher."
     )

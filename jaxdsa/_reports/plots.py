@@ -47,7 +47,7 @@ def draw_bands(
 ) -> None:
     """Each algorithm's median, within its quartiles."""
     floor, name = _error_scale(rivals) if history == "best" else (0.0, "distance from centroid")
-    for cell in rivals:
+    for cell in reversed(rivals):  # the first on top
         counts = cell.outcome[f"history_{by}"]
         at = np.linspace(counts[:, 0].max(), min(counts.max(), until or np.inf), _POINTS)
         quartiles = inference.quantiles(cell.curves(history, by, at), [0.25, 0.5, 0.75])

@@ -43,8 +43,8 @@ def _without_blank_columns(table: pd.DataFrame) -> pd.DataFrame:
 def headlines(cells: list[Cell]) -> Iterator[Section]:
     """The sections that the command line prints too."""
     note = (
-        "ci_low and ci_high bound the mean's 95% Student interval. A success reaches the function's "
-        "target; evals_to_target is the mean over the successes."
+        "ci_low and ci_high bound the mean's 95% Student interval. A success reaches the "
+        "function's target; evals_to_target is the mean over the successes."
     )
     yield Section("summary", "Summary", (note,), _without_blank_columns(analysis.summary(cells)))
     if len(algorithms_in(cells)) > 1:
@@ -89,8 +89,9 @@ def details(cells: list[Cell]) -> Iterator[Section]:
         baseline = names[0] if len(names) > _MOST_FOR_ALL_PAIRS else None
         for test in analysis.TESTS:
             note = (
-                f"Two-sided Wilcoxon {test} tests at 5%, with Holm's correction within each problem. "
-                "a12 is the chance that a run of the algorithm ends lower than one of the other."
+                f"Two-sided Wilcoxon {test} tests at 5%, with Holm's correction within each "
+                "problem. a12 is the chance that a run of the algorithm ends lower than one of "
+                "the other."
             )
             table = _without_blank_columns(analysis.compare(cells, baseline, test))
             yield Section(test, f"Comparisons: {test}", (note,), table)

@@ -27,7 +27,7 @@ def shown(value: Any) -> str:
     if value is None or (isinstance(value, float | np.floating) and np.isnan(value)):
         return ""
     if isinstance(value, float | np.floating):
-        return f"{value:.0f}" if 1000 <= abs(round(value, 0)) < 1e6 else f"{value:.3g}"
+        return f"{value:.0f}" if 1000 <= abs(float(value)) < 1e6 else f"{value:.3g}"
     return re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", str(value))
 
 
@@ -72,7 +72,7 @@ def as_markdown(table: pd.DataFrame) -> str:
 
 def as_latex(table: pd.DataFrame) -> str:
     """A tabular that needs the booktabs package."""
-    cells = _cells(table, lambda text: text.translate(str.maketrans(_LATEX)))
+    cells = _cells(table, lambda text: "".join(_LATEX.get(sign, sign) for sign in text))
     head, *body = (" & ".join(line) + r" \\" for line in cells)
     aligns = "".join("r" if numeric else "l" for numeric in _numeric(table))
     lines = [rf"\begin{{tabular}}{{{aligns}}}", r"\toprule", head, r"\midrule", *body]

@@ -11,7 +11,6 @@ from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.space import Space
 from jaxdsa._core.state import Limits
 
-
 _named = functools.lru_cache(algorithms.get)
 
 

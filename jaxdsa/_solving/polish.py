@@ -39,7 +39,8 @@ class Polish:
         """Checked, before any evaluation."""
         if polish is not True and not (hasattr(polish, "init") and hasattr(polish, "update")):
             raise ValueError(
-                f"polish must be True or an optax optimizer, such as optax.adam(0.01); got {polish!r}"
+                "polish must be True or an optax optimizer, such as optax.adam(0.01); got "
+                f"{polish!r}"
             )
         if evals is None:
             reserve = (max_evals // 5).clip(max=_LARGEST_RESERVE)

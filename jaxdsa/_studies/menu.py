@@ -66,7 +66,8 @@ def check_traceable(function: Benchmark, dim: int, dtype: np.dtype) -> None:
     except Exception as error:
         cause = error.__cause__ or error
         raise ValueError(
-            f"The function {function.name} fails on a traced point of shape ({dim},). A study needs "
-            "jax.numpy code that returns one number; minimize(..., jit=False) takes plain Python. "
-            f"{type(cause).__name__}: {str(cause).strip().splitlines()[0] if str(cause) else ''}"
+            f"The function {function.name} fails on a traced point of shape ({dim},). A study "
+            "needs jax.numpy code that returns one number; minimize(..., jit=False) takes plain "
+            f"Python. {type(cause).__name__}: "
+            f"{str(cause).strip().splitlines()[0] if str(cause) else ''}"
         ) from error

@@ -38,18 +38,21 @@ def _dsa(grid: _Grid) -> Plan:
 
 
 def _dpo(grid: _Grid) -> Plan:
-    spso = {"inertia": 0.9, "final_inertia": 0.4, "max_velocity": 0.5, "per_coordinate": True}
-    algorithms = {
-        "spso": {"name": "pso"} | spso,
-        "dpo": "dpo",
-        "ga": {"name": "ga", "crossover": 0.8, "mutation": 0.4},
-    }
+    def algorithms(dim: int) -> dict[str, Any]:
+        inertia = {"inertia": 0.9, "final_inertia": 0.4}
+        return {
+            "spso": {"name": "cf-gpso", "acceleration": 2, "max_velocity": 0.5} | inertia,
+            "dpo": "dpo",
+            # A rate of 0.4 for each gene would be a random search, so it is read as for each child.
+            "ga": {"name": "ga", "crossover": 0.8, "mutation": 0.4 / dim},
+        }
+
     others = ["rosenbrock", "rastrigin", "griewank", "de-jong"]
     # The paper counts iterations, so max_evals is nominal: iterations times population.
     blocks = [
-        grid(algorithms, ["sphere", *others], 30, 20, [20 * 1000, 20 * 2000]),
-        grid(algorithms, "sphere", 10, 20, 20 * 1500),
-        grid(algorithms, others, 10, 20, 20 * 1000),
+        grid(algorithms(30), ["sphere", *others], 30, 20, [20 * 1000, 20 * 2000]),
+        grid(algorithms(10), "sphere", 10, 20, 20 * 1500),
+        grid(algorithms(10), others, 10, 20, 20 * 1000),
         grid({"name": "dpo", "label": "dpo", "start": "faure"}, "branin", 2, 50, 50 * 100),
     ]
     plan = joined(blocks, keep_members=True)

@@ -1,0 +1,33 @@
+import hypothesis
+import pytest
+
+import jaxdsa
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    max_examples=10,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+QUICK_ALGORITHMS = ("dsa", "adaptive-dsa")
+QUICK_FILES = ("test_dsa", "test_functions", "test_polish", "test_stored", "test_study")
+
+
+@pytest.fixture(scope="session", params=jaxdsa.algorithms.names())
+def name(request):
+    """Each algorithm of the registry."""
+    return request.param
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share compiled programs go to one worker."""
+    for item in items:
+        algorithm = item.callspec.params.get("name") if hasattr(item, "callspec") else None
+        item.add_marker(pytest.mark.xdist_group(algorithm or item.path.stem))
+        if algorithm in QUICK_ALGORITHMS or item.path.stem in QUICK_FILES:
+            item.add_marker(pytest.mark.quick)

@@ -1,0 +1,74 @@
+"""Imports, layers and the public surface."""
+
+import ast
+import doctest
+import importlib
+import inspect
+
+import pytest
+from support import ROOT, python
+
+import jaxdsa
+
+LAYERS = [
+    {"_task"},
+    {"_core"},
+    {"algorithms", "functions"},
+    {"_solving"},
+    {"_studies"},
+    {"_reports"},
+    {"_study", "_animate"},
+    {"_api"},
+    {"__init__"},
+    {"_cli"},
+    {"__main__"},
+]
+SOURCES = sorted((ROOT / "jaxdsa").rglob("*.py"))
+PUBLIC = """ABC AdaptiveDSA Algorithm Batch Box CFGPSO CFLPSO CLPSO CPSOH Context DPO DSA Evosax
+FDRPSO FIPS GA HSCPSO Optimizer PSO Problem Result Scored State Study algorithms animate functions
+init load_results maximize minimize reproduce setting step"""
+
+
+def test_imports_point_down_the_layers():
+    height = {part: number for number, layer in enumerate(LAYERS) for part in layer}
+    for path in SOURCES:
+        own = path.relative_to(ROOT).with_suffix("").parts[1]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxdsa"):
+                for part in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert part == own or height[part] < height[own], f"{path} imports {part}"
+
+
+def test_importing_loads_little_and_starts_nothing(tmp_path):
+    script = """
+import sys, jaxdsa, jaxdsa._cli
+assert not {"jax", "numpy"} & set(sys.modules)
+import jax
+settings = dict(jax.config.values)
+from jaxdsa import *
+assert not {"pandas", "matplotlib", "optax"} & set(sys.modules)
+assert all(jax.config.values[key] == value for key, value in settings.items())
+jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
+"""
+    finished = python(tmp_path, "-c", script)
+    assert finished.returncode == 0, finished.stderr
+    assert "reproduce" in python(tmp_path, "-m", "jaxdsa", "--help").stdout
+
+
+def test_the_public_surface_is_deliberate_and_documented():
+    assert sorted(jaxdsa.__all__) == sorted(PUBLIC.split())
+    manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for public in [*jaxdsa.__all__, "Results"]:
+        assert inspect.getdoc(getattr(jaxdsa, public)) and f"`{public}" in manual
+
+
+@pytest.mark.parametrize(
+    "path",
+    [path for path in SOURCES if ">>>" in path.read_text(encoding="utf-8")],
+    ids=lambda p: p.stem,
+)
+def test_docstring_examples(path):
+    parts = path.relative_to(ROOT).with_suffix("").parts
+    module = importlib.import_module(".".join(parts).removesuffix(".__init__"))
+    outcome = doctest.testmod(module)
+    assert outcome.attempted and not outcome.failed

@@ -1,0 +1,63 @@
+"""The DSA paper's whole study, from the command line."""
+
+import contextlib
+import io
+import types
+
+import pandas as pd
+import pytest
+from support import DATA, compilations
+
+from jaxdsa._cli import main, runtime
+
+CELL = ["algorithm", "function", "dim", "population", "max_evals"]
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    folder, printed = tmp_path_factory.mktemp("dsa"), io.StringIO()
+    with (
+        pytest.MonkeyPatch.context() as patch,
+        contextlib.redirect_stdout(printed),
+        compilations() as compiled,
+    ):
+        patch.setattr(runtime, "keep_compiled_programs", lambda: None)
+        assert main(["reproduce", "dsa", "--out", str(folder)]) == 0
+    runs = pd.read_csv(folder / "runs.csv")
+    return types.SimpleNamespace(
+        folder=folder, text=printed.getvalue(), compiled=compiled, runs=runs
+    )
+
+
+@pytest.mark.parametrize("row", ["dsa", "dsa-paper-budget", "pso", "ga", "abc"])
+def test_medians_lie_within_an_independent_implementation_s_quartiles(study, row):
+    quartiles = pd.read_csv(DATA / "prototype-quartiles.csv", comment="#").set_index(CELL).loc[row]
+    medians = study.runs.groupby(CELL)["best"].median().loc[row].loc[quartiles.index]
+    assert len(medians) == 40
+    assert medians.between(quartiles["q25"] / 1.5, quartiles["q75"] * 1.5).sum() >= 33
+
+
+def test_every_evaluation_is_counted(study):
+    generous = study.runs["algorithm"] == "dsa-paper-budget"
+    assert len(study.runs) == 6 * 40 * 20
+    assert (study.runs["nfev"] == study.runs["max_evals"])[~generous].all()
+    assert set(study.runs["nfev"][generous]) == {10 + 333 * 100, 10 + 666 * 100, 20 + 333 * 200}
+
+
+def test_one_program_for_each_algorithm_and_shape(study):
+    assert len([name for name in study.compiled if "run_batch" in name]) == 5 * 3
+
+
+def test_it_prints_the_tables_and_findings_and_draws_the_figures(study):
+    text = " ".join(study.text.split())
+    for words in (
+        *(f"Table {n}:" for n in range(2, 10)),
+        "rank-sum",
+        "(dsa), does not reproduce",
+        "not the paper's",
+        "FITEE.1500287",
+    ):
+        assert words in text
+    assert "0.041 " in text  # the printed mean of DSA on the first cell
+    assert all((study.folder / "figures" / f"fig-{n}.png").exists() for n in range(7, 11))
+    assert (study.folder / "report.html").exists()

@@ -1,0 +1,137 @@
+"""The command line in real processes: killed, on several devices, and on two hosts."""
+
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import environment, python
+
+import jaxdsa
+from jaxdsa._cli import main, runtime
+
+STUDY = """algorithms = "pso"
+functions = "own:tilted"
+dims = 4
+max_evals = [100, 200, 1500000, 1500010, 1500020]
+bounds = [-5, 5]
+repeats = 5
+"""
+COMMAND = ["-m", "jaxdsa", "study", "study.toml", "--out"]
+WITHOUT_REPORT = (
+    "import jaxdsa, jax; jaxdsa.Study.from_file('study.toml').run('{}'); print(jax.device_count())"
+)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    (folder / "study.toml").write_text(STUDY)
+    (folder / "own.py").write_text("def tilted(x):\n    return (x**2).sum() + x[0]\n")
+    finished = python(folder, *COMMAND, "whole")
+    assert finished.returncode == 0, finished.stderr
+    assert "Summary" in finished.stdout and "100%" in finished.stderr
+    assert any((folder / "cache" / "jaxdsa").iterdir())
+    return folder
+
+
+def start(folder, *arguments):
+    options = {"cwd": folder, "env": environment(folder), "text": True}
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+    return subprocess.Popen([sys.executable, *COMMAND, *arguments], **options, **quiet)
+
+
+def kill_after_first_part(process, out):
+    while not list(out.glob("parts/*.npz")):
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.005)
+    process.kill()
+    process.communicate()
+
+
+def assert_same_runs(folder, out):
+    """Other batch shapes may round otherwise."""
+    found, whole = (pd.read_csv(folder / name / "runs.csv") for name in (out, "whole"))
+    pd.testing.assert_frame_equal(found.drop(columns="best"), whole.drop(columns="best"))
+    np.testing.assert_allclose(found["best"], whole["best"], atol=1e-4)
+
+
+def test_a_killed_study_resumes_to_the_identical_runs(folder):
+    kill_after_first_part(start(folder, "killed"), folder / "killed")
+    assert len(list(folder.glob("killed/parts/*.npz"))) < 5
+    assert python(folder, *COMMAND, "killed").returncode == 0
+    assert (folder / "killed/runs.csv").read_bytes() == (folder / "whole/runs.csv").read_bytes()
+
+
+def test_five_repeats_on_four_devices(folder):
+    finished = python(folder, "-c", WITHOUT_REPORT.format("four"), JAX_NUM_CPU_DEVICES="4")
+    assert finished.stdout.strip() == "4", finished.stderr
+    assert len(jaxdsa.load_results(folder / "four").info["devices"]) == 4
+    assert_same_runs(folder, "four")
+
+
+def two_hosts(folder):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    flags = "--coordinator", address, "--processes", "2", "--process-id"
+    return [start(folder, "hosts", *flags, number) for number in "01"]
+
+
+def test_two_hosts_resume_after_one_is_killed(folder):
+    first, second = two_hosts(folder)
+    try:
+        kill_after_first_part(second, folder / "hosts")
+    finally:
+        first.kill()  # as a scheduler does, sooner than the lost heartbeat would
+        first.communicate()
+    assert len(list(folder.glob("hosts/parts/*.npz"))) < 5
+    processes = two_hosts(folder)
+    try:
+        for process in processes:
+            errors = process.communicate(timeout=300)[1]
+            assert process.returncode == 0, errors
+    finally:
+        for process in processes:
+            process.kill()
+    assert len(jaxdsa.load_results(folder / "hosts").info["devices"]) == 2
+    assert_same_runs(folder, "hosts")
+
+
+def test_report_and_list(folder, capsys):
+    (folder / "whole" / "report.html").unlink()
+    assert main(["report", str(folder / "whole")]) == main(["list"]) == 0
+    printed = capsys.readouterr().out
+    assert (folder / "whole" / "report.html").exists()
+    assert all(
+        word in printed
+        for word in [*jaxdsa.algorithms.names(), *jaxdsa.functions.names(), "sounds=3"]
+    )
+
+
+@pytest.mark.parametrize(
+    "arguments, content, complaint",
+    [
+        (["study", "none.toml"], "", "No such file or directory: none.toml"),
+        (["study", "s.toml"], "dims = [", "not valid TOML"),
+        (["study", "s.toml"], "", "has no algorithms"),
+        (["study", "s.toml"], "algoritms = 1", "Did you mean 'algorithms'"),
+        (["study", "s.toml"], 'algorithms = "pso"\nfunctions = "sphre"', "Did you mean 'sphere'"),
+        (["study", "s.toml", "--processes", "2"], "", "Give all of --coordinator"),
+        (["reproduce", "dsa", "--repeats", "0"], "", "repeats must be"),
+        (["reproduce", "dsa", "--out", "s.toml"], "", "is a file"),
+        (["report", "."], "", "not a results folder"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_a_failing_status(
+    tmp_path, monkeypatch, capsys, arguments, content, complaint
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(runtime, "keep_compiled_programs", lambda: None)
+    (tmp_path / "s.toml").write_text(content)
+    assert main(arguments) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert complaint in line

@@ -1,0 +1,179 @@
+"""Defining and running studies."""
+
+import jax
+import jax.export
+import numpy as np
+import pandas as pd
+import pytest
+from support import compilations, sphere
+
+import jaxdsa
+from jaxdsa._studies.batches import cut_into_batches
+from jaxdsa._studies.program import BatchRunner
+
+SMALL = {"dims": 3, "max_evals": 300, "repeats": 4, "bounds": (-5, 5)}
+
+
+def study(algorithms="pso", functions="sphere", **options):
+    return jaxdsa.Study(algorithms, functions, **SMALL | options)
+
+
+def test_one_program_serves_all_functions_seeds_budgets_bounds_and_settings():
+    functions = ["sphere", "rastrigin", "quartic-noise", "shifted-sphere"]
+    with compilations() as first:
+        results = study("dsa", functions, max_evals=[200, 300]).run()
+    assert len([name for name in first if "run_batch" in name]) == 1
+    assert list(results.runs)[:8] == [
+        "algorithm",
+        "function",
+        "dim",
+        "population",
+        "max_evals",
+        "repeat",
+        "best",
+        "nfev",
+    ]
+    assert len(results.runs) == 32 and (results.runs["nfev"] == results.runs["max_evals"]).all()
+    with compilations() as second:
+        study(jaxdsa.DSA(acceleration=2), functions, seed=1, max_evals=999, bounds=(0, 1)).run()
+    assert not second
+
+
+def test_runs_are_minimize_s_and_keep_their_points_and_histories():
+    results = study().run()
+    alone = jaxdsa.minimize(sphere, [(-5, 5)] * 3, algorithm="pso", max_evals=300, repeats=4)
+    np.testing.assert_allclose(results.runs["best"], alone.fun, rtol=1e-2)
+    np.testing.assert_allclose([sphere(x) for x in results.best_x], results.runs["best"], rtol=1e-5)
+    history = results.history(function="sphere")
+    assert (
+        len(history) == 4 * 30
+        and history.groupby("repeat")["best"].min().tolist() == results.runs["best"].tolist()
+    )
+
+
+def test_adding_rows_changes_no_other_row():
+    alone = study().run().runs
+    among = study(["ga", "pso"], ["rotated-ackley", "sphere"], max_evals=[100, 300]).run().runs
+    same = among.query("algorithm == 'pso' and function == 'sphere' and max_evals == 300")
+    pd.testing.assert_frame_equal(same.reset_index(drop=True), alone)
+
+
+def test_a_sweep_is_one_batch_and_gives_each_value_its_own_run():
+    sweep = study({"name": "pso", "inertia": [0.3, 0.8], "social": 2})
+    assert len(cut_into_batches(sweep._plan, 1, 2**30)) == 1
+    runs = sweep.run().runs
+    assert runs["algorithm"].unique().tolist() == ["pso(inertia=0.3)", "pso(inertia=0.8)"]
+    np.testing.assert_allclose(runs["best"][4:], study().run().runs["best"], rtol=1e-2)
+    assert (runs["best"][:4].to_numpy() != runs["best"][4:].to_numpy()).all()
+
+
+def test_a_memory_budget_cuts_equal_batches_and_changes_no_run():
+    five = study(repeats=5)
+    batches = cut_into_batches(five._plan, 1, 80_000)
+    assert [(len(batch.rows), batch.width) for batch in batches] == [(2, 2), (2, 2), (1, 2)]
+    np.testing.assert_allclose(
+        five.run(memory=1).runs["best"][:4], study().run().runs["best"], rtol=1e-2
+    )
+
+
+def test_own_functions_evosax_and_fixed_dimensions():
+    def dip(x, key):
+        return sphere(x) - 3 + 0 * jax.random.normal(key)
+
+    own = {"name": dip, "stochastic": True, "minimum": -3, "target": 0.5, "label": "mine"}
+    summary = study({"DE": "evosax:DifferentialEvolution"}, [own], max_evals=800).run().summary()
+    assert summary[["algorithm", "function", "success_rate"]].values.tolist() == [
+        ["DE", "mine", 1.0]
+    ]
+    assert [row.dim for row in study(functions=["sphere", "branin"], dims=[5, 6])._plan.rows] == [
+        2,
+        5,
+        6,
+    ]
+
+
+def test_float64_leaves_jax_as_it_was():
+    results = study(
+        functions="schwefel-2.22", dims=30, bounds=(-100, 100), dtype="float64", max_evals=10
+    ).run()
+    assert 1e39 < results.runs["best"].max() < np.inf and not jax.config.jax_enable_x64
+
+
+def test_a_study_makes_no_implicit_transfer_and_lowers_for_accelerators():
+    guarded = study("adaptive-dsa", ["rotated-rastrigin", "quartic-noise"])
+    jax.config.update("jax_transfer_guard", "disallow")  # for the worker threads too
+    try:
+        assert len(guarded.run().runs) == 8
+    finally:
+        jax.config.update("jax_transfer_guard", None)
+    runner = BatchRunner(guarded._plan, jax.devices(), False)
+    batch = cut_into_batches(guarded._plan, 1, 2**30)[0]
+    program = jax.jit(runner.program(batch).__wrapped__)
+    text = jax.export.export(program, platforms=["cuda", "tpu"])(
+        *jax.device_get(runner.inputs(batch))
+    ).mlir_module()
+    assert "stablehlo.while" in text and "callback" not in text
+
+
+@pytest.mark.parametrize(
+    "options, complaint",
+    [
+        ({"algorithms": []}, "algorithms is empty"),
+        ({"algorithms": ["pso", "PSO"]}, "2 algorithms are called 'pso'"),
+        ({"algorithms": {"name": "pso", "inertai": 1}}, "Did you mean 'inertia'"),
+        ({"algorithms": "nowhere:Mine"}, "Cannot import nowhere:Mine"),
+        ({"algorithms": "evosax:CMAES"}, "Did you mean 'CMA_ES'"),
+        ({"functions": "support:sphre"}, "Did you mean 'sphere'"),
+        ({"functions": sphere, "bounds": None}, "give the study bounds"),
+        ({"functions": lambda x: float(x[0])}, "lambda fails on a traced point"),
+        ({"functions": lambda x: x}, r"got shape \(3,\)"),
+        ({"dims": None}, "Give dims"),
+        ({"dims": 0}, "dims must be a whole number"),
+        ({"dims": 10**9}, "GiB of memory"),
+        ({"bounds": (5, -5)}, "lower one first"),
+        ({"bounds": [(0, 1)] * 3}, "one .low, high."),
+        ({"repeats": 10**9}, "1,000,000,000 runs"),
+        (
+            {
+                "algorithms": {"name": "pso"}
+                | dict.fromkeys(["inertia", "social", "cognitive"], range(1000))
+            },
+            "1,000,000,000 rows",
+        ),
+        ({"dtype": "float16"}, "Unknown dtype"),
+    ],
+)
+def test_bad_studies_are_refused_before_a_folder_is_made(tmp_path, options, complaint):
+    with pytest.raises(ValueError, match=complaint):
+        study(**options).run(tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+CLEAN = """algorithms = ["dsa", { name = "pso", inertia = [0.5, 0.7], per_coordinate = true }]
+functions = ["sphere"]  # café
+dims = [3]
+max_evals = [10000]
+bounds = [-5, 5]
+"""
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        CLEAN.encode("cp1252"),
+        CLEAN.replace("\n", "\r\n").encode(),
+        CLEAN.upper().encode(),
+        CLEAN.replace('["sphere"]', "“F1”").replace("[3]", "3").replace("[10000]", "1e4").encode(),
+        CLEAN.replace("max_evals = [10000]", 'Max-Evals = "1e4"').encode(),
+    ],
+)
+def test_study_files_as_people_save_them(tmp_path, content):
+    (tmp_path / "clean.toml").write_bytes(CLEAN.encode())
+    (tmp_path / "typed.toml").write_bytes(content)
+    clean, typed = (
+        jaxdsa.Study.from_file(tmp_path / f"{stem}.toml") for stem in ("clean", "typed")
+    )
+    assert typed._plan.described() == clean._plan.described()
