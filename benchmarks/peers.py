@@ -10,9 +10,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from benchmarks.timing import Runner
 from jaxdsa._core.compiling import cpu_options
-
-Runner = Callable[[], int]
 
 
 def evosax_pso(
@@ -41,24 +40,6 @@ def evosax_pso(
 
     tunings = [(False, True), (False, False), (True, False)] * (jax.default_backend() == "cpu")
     return [runner(None), *(runner(cpu_options(*tuning)) for tuning in tunings)]
-
-
-def pycma(
-    fun: Callable[[np.ndarray], float],
-    dim: int,
-    evals: int,
-    seed: int,
-    bounds: list[float] | None = None,
-    target: float = -np.inf,
-) -> int:
-    """IPOP-CMA-ES as it is run on COCO: from uniform points of [-4, 4], with a step of 2."""
-    import cma
-
-    starts = np.random.default_rng(seed)
-    options = {"maxfevals": evals, "ftarget": target, "bounds": bounds, "seed": seed + 1}
-    options |= {"verbose": -9, "verb_log": 0, "verb_disp": 0}
-    _, strategy = cma.fmin2(fun, lambda: starts.uniform(-4, 4, dim), 2.0, options, restarts=9)
-    return strategy.countevals
 
 
 def niapy_pso(bound: float, population: int, dim: int, evals: int) -> int:

@@ -34,9 +34,11 @@ KNOWN = {
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("function", map(functions.get, functions.names()), ids=functions.names())
+@pytest.mark.parametrize(
+    "function", [*map(functions.get, functions.names())], ids=functions.names()
+)
 def test_known_values_and_optima(function, dtype):
-    dim, tolerance = function.dim or 3, 20 * np.finfo(dtype).eps
+    dim, tolerance = function.dim or 3, 20 * float(np.finfo(dtype).eps)
     with working_precision(dtype):
         points = np.array([POINT[:dim], function.optimum(dim)], dtype)
         known, lowest = jax.jit(jax.vmap(function))(points)

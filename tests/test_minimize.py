@@ -139,7 +139,7 @@ def test_large_objectives_are_evaluated_in_chunks(monkeypatch):
             )
         )
         program = run.lower(0).compile()
-        return program.memory_analysis().temp_size_in_bytes, program(0)
+        return program.memory_analysis().temp_size_in_bytes, float(program(0))
 
     whole, value = scratch_bytes(chunk_size=31)
     monkeypatch.setattr(memory, "CHUNK_BYTES", 500_000)

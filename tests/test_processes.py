@@ -16,7 +16,7 @@ from jaxdsa._cli import main, runtime
 STUDY = """algorithms = "pso"
 functions = "own:tilted"
 dims = 4
-max_evals = [100, 200, 1500000, 1500010, 1500020]
+max_evals = [100, 200, 900000, 900010, 900020]
 bounds = [-5, 5]
 repeats = 5
 """

@@ -158,7 +158,7 @@ def test_hscpso_takes_exemplars_from_its_circles_only_and_from_worse_particles_t
         (0, (15, 20, 15), [14, 20, 16]),
         (24, (4, 20, 30), [4, 19, 30]),
         (24, (5, 9, 29), [4, 10, 30]),
-        (1400, (15, 9, 15), [15, 9, 15]),
+        (1500, (15, 9, 15), [15, 9, 15]),
     ],
 )
 def test_hscpso_best_leaves_and_worst_joins_a_circle(nit, before, after):

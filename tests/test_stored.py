@@ -31,7 +31,7 @@ def test_a_folder_records_its_study_and_loads_whole(tmp_path):
     results, loaded = study().run(tmp_path), jaxdsa.load_results(tmp_path)
     pd.testing.assert_frame_equal(loaded.runs, results.runs)
     pd.testing.assert_frame_equal(loaded.history(), results.history())
-    assert pd.read_csv(tmp_path / "runs.csv", float_precision="round_trip")["best"].equals(
+    assert pd.read_csv(tmp_path / "runs.csv", converters={"best": float})["best"].equals(
         results.runs["best"]
     )
     assert json.loads((tmp_path / "study.json").read_text())["format_version"] == 1
@@ -116,7 +116,7 @@ def test_a_function_with_other_data_is_another_study(tmp_path):
 
 def test_a_version_1_folder_opens_reports_and_resumes(tmp_path):
     folder = shutil.copytree(DATA / "results-v1", tmp_path / "results")
-    expected = pd.read_csv(folder / "runs.csv", float_precision="round_trip")
+    expected = pd.read_csv(folder / "runs.csv", converters={"best": float})
     loaded = jaxdsa.load_results(folder)
     pd.testing.assert_frame_equal(
         loaded.runs[expected.columns], expected, check_dtype=False, check_exact=True

@@ -133,15 +133,12 @@ def test_seeds(solve):
     assert first.fun != solve(seed=1).fun
 
 
-def test_a_repeat_does_not_depend_on_its_company(name):
-    def run(repeats):
-        options = {"algorithm": name, "max_evals": 150, "repeats": repeats}
-        return jaxdsa.minimize(lambda x: (x**2).sum(), BOX, **options)
-
-    few, many = run(2), run(8)
+def test_repeats_differ_and_do_not_depend_on_their_company(name):
+    options = {"args": shaped(), "algorithm": name, "max_evals": 150, "vectorized": True}
+    one, many = (jaxdsa.minimize(bowl, BOX, x0=START, repeats=n, **options) for n in (None, 8))
     assert len(set(many.fun.tolist())) == 8
     assert many.x.shape == (8, 4) and many.history.shape[0] == 8
-    np.testing.assert_allclose(few.x, many.x[:2], atol=1e-3)
+    np.testing.assert_allclose(one.x, many.x[0], atol=1e-3)
 
 
 @pytest.mark.parametrize("scale, offset", [(1.0, -100.0), (1e35, 0.0), (1e35, -1e37), (1e-25, 0.0)])
@@ -199,7 +196,7 @@ def test_precision(solve, jit):
     assert not jax.config.jax_enable_x64
     with working_precision(np.float64):
         result = solve(args=shaped(offset=1e-12), x0=[1.0] * 4)
-    assert result.x.dtype == SEEN[-1].dtype == np.float64
+    assert result.x.dtype == result.fun.dtype == np.float64
     assert result.fun == 1e-12
 
 

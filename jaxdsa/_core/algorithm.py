@@ -85,6 +85,15 @@ class Context:
         """Offsets in widths of the box, so that uneven or huge scales do no harm."""
         return offsets / jnp.where(self.space.width > 0, self.space.width, 1)
 
+    def stride(self, share: Array | float) -> Array:
+        """A share of the box's width; along an integer at least enough to reach the next value."""
+        space = self.space
+        if space.integer is None:
+            return share * space.width
+        return jnp.maximum(
+            share * space.width, (space.integer & (space.width > 0)).astype(space.dtype)
+        )
+
     def redraw(self, points: Array) -> Array:
         """Uniform points in the box; along an open coordinate, within half a width of `points`."""
         space, share = self.space, self.random.uniform(points.shape)

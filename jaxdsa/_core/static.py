@@ -44,7 +44,7 @@ class Split:
 
     data: tuple[Any, ...]
     rest: tuple[Static | None, ...] = static_field()
-    structure: Any = static_field()  # noqa: RUF009
+    structure: Any = static_field()
 
     @classmethod
     def of(cls, tree: Any, is_data: Callable[[Any], bool] = is_array) -> "Split":

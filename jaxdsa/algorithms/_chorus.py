@@ -14,6 +14,7 @@ from jaxdsa.algorithms._shapes import Lesson, Shape, fade
 
 _NEGATIVE_WEIGHT = 1.5
 _TRESPASS_PENALTY = 0.35
+_NARROW = 0.003
 _LARGEST_REACH = 0.5
 """Of the average bounded coordinate, in widths: longer sounds would only hit the walls."""
 
@@ -80,16 +81,22 @@ class Chorus(NamedTuple):
 
         move = self.offsets((pulls * sounds.steps).sum(axis=0), context) / self.pooling
         # The centre may stand a little beyond a wall, so that most sounds land exactly on it.
-        margin = self.offsets(reach, context)
+        margin = self.offsets(reach, context) * jnp.where(self._is_narrow(reach), 3, 1)
         centre = jnp.clip(self.centre + move, space.lower - margin, space.upper + margin)
         return Chorus(centre, size, self.shape.learn(lesson), path, self.pooling)
+
+    def _is_narrow(self, reach: Array) -> Array:
+        """By coordinate. A chorus that is this narrow at a wall has found its optimum there."""
+        return self.size * reach < _NARROW
 
     def _trespass(self, sounds: Sounds, reach: Array, context: Context) -> Array:
         """The share of the ranking that each sound loses for leaving the box."""
         aimed = self.centre + self.offsets(sounds.all_steps(), context)
         beyond = aimed - context.space.clip(aimed)
         reaches = jnp.where(
-            beyond == 0, 0, beyond * computed_once(1 / self.offsets(reach, context))
+            (beyond == 0) | self._is_narrow(reach),
+            0,
+            beyond * computed_once(1 / self.offsets(reach, context)),
         )
         return _TRESPASS_PENALTY * (reaches**2).mean(axis=1)
 

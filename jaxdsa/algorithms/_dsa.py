@@ -38,7 +38,7 @@ class DSA(Algorithm):
         search_time: T1, the points along each sound.
         max_transmission_time: T2, the loops after which any call arrives.
         speed: The length of a sound's step. None is 1/200 of the box's width, coordinate by
-            coordinate.
+            coordinate; along an integer at least 1, or no echo would reach another value.
         acceleration: A; calls travel at `acceleration * speed`.
         radius_reduction: e; the larger, the more slowly dolphins close in.
     """
@@ -115,7 +115,7 @@ class DSA(Algorithm):
         return pod._replace(positions=moved.points, bests=known.improved_by(moved))  # Eq. 24
 
     def _speed(self, context: Context) -> Array | float:
-        return context.space.width / self.STEPS_ACROSS_BOX if self.speed is None else self.speed
+        return context.stride(1 / self.STEPS_ACROSS_BOX) if self.speed is None else self.speed
 
     def _in_steps(self, offsets: Array, context: Context) -> Array:
         """In units of `speed`."""

@@ -44,7 +44,7 @@ class ParticleSwarm(Algorithm):
     max_velocity: float = setting(0.25, above=0)
 
     def init(self, start: Scored, context: Context) -> Any:
-        limit = self.max_velocity * context.space.width
+        limit = context.stride(self.max_velocity)
         return Particles(start.points, limit * context.random.signed(start.points.shape), start)
 
     def loop(self, swarm: Any, context: Context) -> Loop[Any]:
@@ -57,7 +57,7 @@ class ParticleSwarm(Algorithm):
         inertia: Array | float = self.inertia
         if self.final_inertia is not None:
             inertia += (self.final_inertia - self.inertia) * context.progress
-        limit = self.max_velocity * context.space.width
+        limit = context.stride(self.max_velocity)
         velocities = inertia * swarm.velocities + pull
         # Quicker than jnp.clip, and it lets no NaN through.
         velocities = jnp.where(velocities > -limit, velocities, -limit)

@@ -1,0 +1,1 @@
+"""Measurements of speed and search quality. Run them through scripts/benchmark."""

@@ -1,0 +1,50 @@
+"""Measure jaxdsa beside its peers. Without names it runs all that concern speed."""
+
+import argparse
+import platform
+import sys
+
+import jax
+
+from benchmarks import cold, papers, quality, warm
+
+SPEED = {
+    "evosax": warm.against_evosax,
+    "plain": warm.against_plain_jax,
+    "python": warm.python_objectives,
+    "numpy-swarms": warm.numpy_swarms,
+    "scaling": warm.scaling,
+    "first-result": cold.first_result,
+    "ellipsoid": cold.ellipsoid,
+    "study": cold.study,
+}
+OTHERS = {
+    "reproductions": cold.reproductions,
+    "coco": quality.against_peers,
+    "ablation": quality.ablation,
+    "shifted": papers.shifted_dsa_functions,
+    "long-runs": papers.long_runs,
+}
+
+
+def main() -> None:
+    known = SPEED | OTHERS
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(known))
+    names = parser.parse_args().names or SPEED
+    if unknown := set(names) - set(known):
+        parser.error(f"unknown: {', '.join(unknown)}. Known: {', '.join(known)}")
+    device = jax.devices()[0]
+    print(
+        f"Python {platform.python_version()}, JAX {jax.__version__}, on {device.device_kind} "
+        f"({device})"
+    )
+    for name in names:
+        print(f"\n{name}: {str(known[name].__doc__).splitlines()[0]}")
+        for line in known[name]():
+            print(f"  {line}")
+            sys.stdout.flush()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,129 @@
+"""Speed once everything is compiled. jaxdsa is timed through `minimize`, results and all."""
+
+import statistics
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxdsa
+from benchmarks import peers, plain_jax, python_peers
+from benchmarks.timing import Runner, rates, verdict
+
+BOUND = 100.0
+USUAL = {"repeats": 20, "population": 10, "dim": 30, "evals": 20_000}
+
+
+def sphere(x: Array) -> Array:
+    return jnp.sum(x**2)
+
+
+def rosenbrock(x: Array) -> Array:
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def ours(name: str, fun: Any, repeats: int, population: int, dim: int, evals: int) -> Runner:
+    algorithm, bounds = jaxdsa.algorithms.get(name, population=population), [(-BOUND, BOUND)] * dim
+    options = {"algorithm": algorithm, "repeats": repeats, "max_evals": evals}
+    return lambda: int(jaxdsa.minimize(fun, bounds, **options).nfev.sum())
+
+
+def against_evosax() -> Iterator[str]:
+    """Against evosax's PSO; geometric means of sphere and Rosenbrock, in float32."""
+    for size, rounds, targets in [
+        (USUAL, 15, (3, 2)),
+        (USUAL | {"repeats": 1000}, 3, (1, 1)),
+        ({"repeats": 1, "population": 256, "dim": 1000, "evals": 256_000}, 5, (1, 1)),
+    ]:
+        measured = []
+        for fun in (sphere, rosenbrock):
+            forms = dict(enumerate(peers.evosax_pso(fun, BOUND, **size)))
+            found = rates(
+                forms | {name: ours(name, fun, **size) for name in ("dsa", "pso")}, rounds
+            )
+            measured.append(
+                (max(found[form] for form in forms), found[0], found["dsa"], found["pso"])
+            )
+        best, stock, *own = (
+            statistics.geometric_mean(rate) for rate in zip(*measured, strict=True)
+        )
+        yield f"{size}: evosax {best / 1e6:.2f} M/s at its best, {stock / 1e6:.2f} as it comes"
+        for name, rate, target in zip(("dsa", "pso"), own, targets, strict=True):
+            yield f"  {name}: {rate / 1e6:.2f} M/s, {verdict(rate / best, target)}"
+
+
+def against_plain_jax() -> Iterator[str]:
+    """DSA against DSA in plain JAX, on the sphere in float32."""
+    plain, keys = (
+        plain_jax.cell("dsa", sphere, 30, 10, 20_000),
+        jax.random.split(jax.random.key(0), 20),
+    )
+    runners = {
+        "plain": lambda: len(np.asarray(plain(keys))) * 20_010,
+        "ours": ours("dsa", sphere, **USUAL),
+    }
+    found = rates(runners, 15)
+    yield f"plain {found['plain'] / 1e6:.2f} M/s, ours {found['ours'] / 1e6:.2f} M/s"
+    yield verdict(found["ours"] / found["plain"], 2)
+
+
+def python_objectives() -> Iterator[str]:
+    """jit=False against SciPy's differential_evolution, on a NumPy sphere."""
+
+    def fun(x: np.ndarray) -> float:
+        return x @ x
+
+    def hosted(name: str, dim: int) -> int:
+        return jaxdsa.minimize(
+            fun, [(-5, 5)] * dim, algorithm=name, jit=False, max_evals=10_000
+        ).nfev
+
+    for dim in (10, 30):
+        runners = {name: partial(hosted, name, dim) for name in ("adaptive-dsa", "dsa")}
+        found = rates(
+            runners | {"scipy": partial(python_peers.differential_evolution, fun, dim, 10_000, 0)},
+            7,
+        )
+        yield f"D={dim}: SciPy {1e6 / found['scipy']:.1f} µs an evaluation"
+        for name in runners:
+            ratio = found[name] / found["scipy"]
+            yield f"  {name}: {1e6 / found[name]:.1f} µs, {verdict(ratio, 3)}"
+
+
+def numpy_swarms() -> Iterator[str]:
+    """PSO on the sphere against NiaPy's and pyswarms', which run one repeat at a time."""
+    size = BOUND, USUAL["population"], USUAL["dim"], USUAL["evals"]
+    runners = {
+        "NiaPy": partial(peers.niapy_pso, *size),
+        "pyswarms": partial(peers.pyswarms_pso, *size),
+    }
+    found = rates(runners | {"ours": ours("pso", sphere, **USUAL)}, 3)
+    for name in runners:
+        yield f"{name}: {found[name] / 1e6:.3f} M/s; ours {found['ours'] / found[name]:.0f}× that"
+
+
+def _program_bytes(evals: int) -> int:
+    options = {"algorithm": "dsa", "repeats": 20, "max_evals": evals}
+    run = jax.jit(
+        lambda seed: jaxdsa.minimize(sphere, [(-BOUND, BOUND)] * 30, seed=seed, **options)
+    )
+    used = run.lower(0).compile().memory_analysis()
+    return used.temp_size_in_bytes + used.output_size_in_bytes
+
+
+def scaling() -> Iterator[str]:
+    """The time for ten times the work, on the sphere."""
+    for name, axes in ("dsa", ("repeats", "evals", "dim")), ("adaptive-dsa", ("repeats", "evals")):
+        sizes = {axis: USUAL | {axis: 10 * USUAL[axis]} for axis in axes} | {"usual": USUAL}
+        found = rates({axis: ours(name, sphere, **size) for axis, size in sizes.items()}, 5)
+        seconds = {
+            axis: size["repeats"] * size["evals"] / found[axis] for axis, size in sizes.items()
+        }
+        for axis in axes:
+            yield f"{name}, {axis}: {verdict(seconds[axis] / seconds['usual'], 12, at_most=True)}"
+    growth = _program_bytes(200_000) / _program_bytes(20_000)
+    yield f"dsa, memory at ten times the budget: {growth:.2f}×"
