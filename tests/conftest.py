@@ -28,6 +28,7 @@ def pytest_collection_modifyitems(items):
     """Tests that share compiled programs go to one worker."""
     for item in items:
         algorithm = item.callspec.params.get("name") if hasattr(item, "callspec") else None
-        item.add_marker(pytest.mark.xdist_group(algorithm or item.path.stem))
+        if not item.get_closest_marker("manual"):
+            item.add_marker(pytest.mark.xdist_group(algorithm or item.path.stem))
         if algorithm in QUICK_ALGORITHMS or item.path.stem in QUICK_FILES:
             item.add_marker(pytest.mark.quick)
