@@ -1,6 +1,7 @@
 """Plain Python objectives: executors, ask and tell, and checkpoints."""
 
 import multiprocessing
+import pickle
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -14,6 +15,7 @@ from support import compilations
 
 import jaxdsa
 from jaxdsa._core import archive
+from jaxdsa._solving.relay import Relay
 
 BOX = [(-5, 5)] * 3
 
@@ -144,6 +146,7 @@ def test_ask_and_tell_with_constraints_and_maximizing():
         ({"algorithm": jaxdsa.PSO(inertia=0.1)}, "algorithm differs"),
         ({"bounds": [(-5, 6)] * 3}, "bounds"),
         ({"args": (np.ones(2),)}, "data"),
+        ({"args": ([1, 2],)}, "data"),
         ({"max_evals": 30}, "above max_evals"),
     ],
 )
@@ -195,3 +198,43 @@ def test_threads_resume_like_one(tmp_path):
     run(fun, checkpoint=tmp_path / "run", callback=lambda r: r.nit == 20, **options)
     resumed, whole = run(fun, checkpoint=tmp_path / "run", **options), run(fun, **options)
     np.testing.assert_array_equal(resumed.history, whole.history)
+
+
+def test_ctrl_c_while_resuming_leaves_the_checkpoint(tmp_path, monkeypatch):
+    path = tmp_path / "run.npz"
+    run(checkpoint=path)
+    stored = path.read_bytes()
+
+    def interrupted(relay, saved):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Relay, "resume", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        run(checkpoint=path)
+    assert path.read_bytes() == stored
+
+
+def test_a_checkpoint_knows_its_constraints(tmp_path):
+    def at_least(limit):
+        return lambda x: limit - x[0]
+
+    run(checkpoint=tmp_path / "run", constraints=at_least(1))
+    with pytest.raises(ValueError, match="constraints"):
+        run(checkpoint=tmp_path / "run", constraints=at_least(3))
+    with pytest.raises(ValueError, match="not True or False"):
+        run(constraints=lambda x: x[0] >= 1)
+
+
+def test_an_optimizer_can_be_pickled_at_any_point():
+    optimizer = jaxdsa.Optimizer(BOX, "dsa", max_evals=300)
+    while not optimizer.done:
+        candidates = optimizer.ask()
+        optimizer = pickle.loads(pickle.dumps(optimizer))
+        optimizer.tell(map(simulator, candidates))
+    assert (optimizer.result.history == run(algorithm="dsa", max_evals=300).history).all()
+
+
+def test_only_true_stops_a_run_and_minus_infinity_is_no_target():
+    assert run(callback=lambda result: 12).nfev == 60
+    result = run(lambda x: -np.inf)
+    assert (result.nfev, result.success) == (60, False) and "unbounded" in result.message

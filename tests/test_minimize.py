@@ -10,6 +10,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
+from flax import nnx
 from support import compilations, sphere
 
 import jaxdsa
@@ -196,6 +197,9 @@ def never(x):
         ({"polish": "yes"}, "polish must be True or an optax optimizer"),
         ({"polish": True, "jit": False}, "cannot go with jit=False"),
         ({"polish": optax.sgd(1.0), "polish_evals": 10**6}, "below max_evals"),
+        ({"x0": {"rate": 0.0, "height": 0.0}}, "sorted order"),
+        ({"x0": {"a": 1j, "b": 0.0, "c": 0.0}}, "is complex"),
+        ({"bounds": [(1_700_000_010, 1_700_000_060)]}, "too close for its dtype"),
         ({"spread": 1.0}, "give x0"),
         ({"checkpoint": 3}, "checkpoint must be the path"),
     ],
@@ -217,3 +221,51 @@ def test_bad_input_is_refused_with_its_cure(options, complaint):
 def test_bad_settings(settings, complaint):
     with pytest.raises(ValueError, match=complaint):
         dataclasses.replace(jaxdsa.DSA(), **settings)
+
+
+def test_changed_data_is_seen_and_a_function_s_own_log_is_not():
+    class Model:
+        centre, traces = 1, 0
+
+        def loss(self, x):
+            self.traces += 1
+            return sphere(x - self.centre)
+
+    model, options = Model(), {"algorithm": "pso", "max_evals": 500}
+    for centre in (1, -3):
+        model.centre = centre
+        np.testing.assert_allclose(jaxdsa.minimize(model.loss, BOX, **options).x, centre, atol=0.1)
+    traces = model.traces
+    jaxdsa.minimize(model.loss, BOX, **options)
+    assert model.traces == traces
+
+
+def test_lists_of_options_follow_a_tuple_of_arrays():
+    start, box = (np.full((2, 2), 0.5), np.full(2, 0.5)), jaxdsa.Box((0, 0), (1, 100))
+    assert jaxdsa.Problem(sphere, box, x0=start).space.upper.tolist() == [1] * 4 + [100] * 2
+    assert jaxdsa.Problem(sphere, x0=start, frozen=[True, False]).space.dim == 2
+    assert jax.vmap(lambda a: jaxdsa.Problem(sphere, x0=[a, 1.0]).space.x0)(jnp.ones(3)).shape == (
+        3,
+        2,
+    )
+
+
+def test_a_model_s_counters_and_rates_are_not_searched():
+    rngs = nnx.Rngs(0)
+    state = nnx.state(nnx.Sequential(nnx.Linear(2, 1, rngs=rngs), nnx.Dropout(0.1, rngs=rngs)))
+    layers = {"linear": eqx.nn.Linear(2, 1, key=jax.random.key(0)), "drop": eqx.nn.Dropout(0.1)}
+    assert [jaxdsa.Problem(sphere, x0=model).space.dim for model in (state, layers)] == [3, 3]
+
+
+def test_large_integers_stay_in_the_box():
+    options = {"integrality": True, "algorithm": "pso", "max_evals": 500}
+    assert jaxdsa.maximize(lambda x: x[0], [(0, 10_000_001)], **options).x[0] == 10_000_001
+
+
+def test_strict_promotion_rules_do_no_harm():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        options = {"max_evals": 200, "polish": True, "algorithm": "pso"}
+        assert jaxdsa.minimize(sphere, BOX, **options).fun < 1e-8
+        assert jax.eval_shape(lambda seed: jaxdsa.minimize(sphere, BOX, seed=seed).x, 0).shape == (
+            2,
+        )

@@ -101,6 +101,8 @@ def test_another_study_s_folder_and_one_in_use_are_refused(tmp_path):
         study(seed=1).run(tmp_path)
     with filelock.FileLock(tmp_path / ".lock"), pytest.raises(ValueError, match="in use"):
         study().run(tmp_path)
+    with pytest.raises(ValueError, match="different study"):
+        study(seed=1).run().report(tmp_path)
     assert contents(tmp_path) == before
 
 
@@ -127,6 +129,7 @@ def test_a_version_1_folder_opens_reports_and_resumes(tmp_path):
     np.testing.assert_allclose(resumed.runs["best"], expected["best"], rtol=1e-2)
 
 
+@pytest.mark.filterwarnings("ignore:.*was written for the objective")
 def test_version_1_checkpoints_resume(name, tmp_path):
     """Each was cut at its 250th call of 400, so it holds a state and a journal."""
     path = shutil.copy(DATA / "checkpoints-v1" / f"{name}.npz", tmp_path)

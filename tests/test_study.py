@@ -140,6 +140,7 @@ def test_a_study_makes_no_implicit_transfer_and_lowers_for_accelerators():
             },
             "1,000,000,000 rows",
         ),
+        ({"bounds": (0, 1e39)}, "beyond float32"),
         ({"dtype": "float16"}, "Unknown dtype"),
     ],
 )
@@ -177,3 +178,16 @@ def test_study_files_as_people_save_them(tmp_path, content):
         jaxdsa.Study.from_file(tmp_path / f"{stem}.toml") for stem in ("clean", "typed")
     )
     assert typed._plan.described() == clean._plan.described()
+
+
+def test_each_study_file_gets_the_module_beside_it_as_it_is_now(tmp_path):
+    for folder, offset in [("a", 0), ("b", 1000), ("a", 2000)]:
+        (tmp_path / folder).mkdir(exist_ok=True)
+        (tmp_path / folder / "random.py").write_text(f"def f(x): return x.sum() * 0 + {offset}")
+        text = (
+            'algorithms = "pso"\nfunctions = "random:f"\ndims = 2\nbounds = [0, 1]\nmax_evals = 10'
+        )
+        (tmp_path / folder / "s.toml").write_text(text)
+        assert set(jaxdsa.Study.from_file(tmp_path / folder / "s.toml").run().runs["best"]) == {
+            offset
+        }

@@ -343,6 +343,7 @@ def test_a_resumed_run_equals_an_unbroken_one(solve, tmp_path):
     assert solve(max_evals=2000, checkpoint=path).nfev == 2000
 
 
+@pytest.mark.filterwarnings("ignore:.*was written for the objective")
 def test_a_python_objective_cut_in_mid_batch_repeats_no_call(name, tmp_path):
     def run(calls, seen, **options):
         fun = failing_after(calls, OSError(), seen)

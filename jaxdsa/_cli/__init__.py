@@ -27,7 +27,8 @@ def main(arguments: list[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         print("\nInterrupted. The same command resumes from the finished runs.", file=sys.stderr)
-        return _INTERRUPTED
+        sys.stderr.flush()
+        os._exit(_INTERRUPTED)  # a normal exit would wait for the batches under way
     except Exception as error:
         if options.traceback:
             raise

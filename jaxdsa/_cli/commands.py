@@ -31,6 +31,8 @@ def study_command(options: argparse.Namespace) -> None:
     runtime.keep_compiled_programs()
     runtime.join_other_hosts(options)
     out = options.out or Path("results", Path(options.file).stem)
+    if options.memory is not None and not options.memory > 0:
+        raise ValueError(f"--memory must be a number of GiB above 0, got {options.memory}")
     memory = None if options.memory is None else options.memory * 2**30
     _present(jaxdsa.Study.from_file(options.file).run(out, progress=True, memory=memory), out)
 

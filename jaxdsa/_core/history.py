@@ -31,8 +31,9 @@ class History(NamedTuple):
 
 def slot_of(loop: Any) -> Any:
     """For a traced loop number or a Python int."""
-    length = 32 - lax.clz(loop) if isinstance(loop, jax.Array) else int(loop).bit_length()
-    sparse = length > _DENSE_BITS
+    traced = isinstance(loop, jax.Array)
+    length: Any = 32 - lax.clz(loop) if traced else int(loop).bit_length()
+    sparse = jnp.int32(length > _DENSE_BITS) if traced else int(length > _DENSE_BITS)
     leading = loop >> (sparse * (length - 1 - _BITS_PER_DOUBLING))
     return leading + sparse * (2**_DENSE_BITS + (length - _DENSE_BITS - 2) * 2**_BITS_PER_DOUBLING)
 

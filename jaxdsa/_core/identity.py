@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import inspect
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxdsa._core.algorithm import Algorithm
+from jaxdsa._core.held import held_data
 from jaxdsa._core.static import is_array
 
 
@@ -47,41 +49,25 @@ def changed_settings(algorithm: Algorithm) -> dict[str, Any]:
     return {name: value for name, (value, f) in settings.items() if value != _plain(f.default)}
 
 
-def _data_in(values: Iterable[Any]) -> list[Any]:
-    """Lists are left out: they are more often logs than data."""
-    kept = [value for value in values if not isinstance(value, list)]
-    try:
-        leaves = jax.tree.leaves(kept)
-    except ValueError:  # a dict whose keys do not sort
-        leaves = kept
-    return [leaf for leaf in leaves if is_array(leaf) or isinstance(leaf, int | float | str)]
-
-
-def data_digest(values: Iterable[Any]) -> str:
-    """Of the arrays and floats among `values`."""
-    return digest(leaf for leaf in _data_in(values) if not isinstance(leaf, int | str))
+def data_digest(things: Iterable[Any]) -> str:
+    """Of the data in `things`, but for lone ints and strings, which more often steer than count."""
+    data = (held_data(thing) for thing in things if not isinstance(thing, int | str))
+    return digest(itertools.chain.from_iterable(data))
 
 
 def code_digest(code: Any) -> str | None:
     """Of a user's function or class: its source and the data that it holds. None for jaxdsa's."""
     if isinstance(code, functools.partial):
-        return digest([code_digest(code.func), *_data_in([*code.args, code.keywords])])
+        return digest([code_digest(code.func), *held_data(code)])
     code = inspect.unwrap(code)
-    held: list[Any] = []
-    if inspect.isfunction(code):
-        outer = inspect.getclosurevars(code)
-        held = [*(code.__defaults__ or ()), outer.nonlocals, outer.globals]
-        held[-2:] = [scope[name] for scope in held[-2:] for name in sorted(scope)]
-    elif not inspect.isclass(code):
-        owner = getattr(code, "__self__", code)
-        held = list(getattr(owner, "__dict__", {}).values())
-        code = type(owner)
+    held = held_data(code)
+    if not inspect.isroutine(code) and not inspect.isclass(code):
+        code = type(code)
     if (code.__module__ or "").startswith("jaxdsa."):
         return None
     try:
-        source = inspect.getsource(code)
+        source: Any = inspect.getsource(code)
     except (OSError, TypeError):  # typed at a prompt
         body = getattr(code, "__code__", None)
-        source = code.__name__ if body is None else body.co_code.hex()
-        held += [] if body is None else [body.co_consts, body.co_names]
-    return digest([source, *_data_in(held)])
+        source = code.__name__ if body is None else (body.co_code, held_data(body.co_consts))
+    return digest([source, *held])

@@ -29,25 +29,32 @@ def _is_float_array(value: Any) -> bool:
 
 
 def _is_number_list(value: Any) -> bool:
-    return (
-        type(value) in (list, tuple)
-        and len(value) > 0
-        and all(
-            isinstance(item, numbers.Real | np.bool_) or _is_number_list(item) for item in value
-        )
-    )
+    def fits(item: Any) -> bool:
+        scalar = isinstance(item, numbers.Real) or (is_array(item) and item.ndim == 0)
+        return scalar or _is_number_list(item)
+
+    return type(value) in (list, tuple) and len(value) > 0 and all(map(fits, value))
 
 
 def _is_opaque(node: Any) -> bool:
     return not isinstance(node, Mapping | list | tuple)
 
 
+def has_unsorted_dict(tree: Any) -> bool:
+    """Whether JAX flattens some dict in another order than it was written."""
+    if type(tree) is dict:
+        return list(tree) != sorted(tree) or any(map(has_unsorted_dict, tree.values()))
+    return type(tree) in (list, tuple) and any(map(has_unsorted_dict, tree))
+
+
 def _lists_as_arrays(tree: Any) -> Any:
     def convert(node: Any) -> Any:
+        if hasattr(node, "to_numpy"):  # pandas
+            return node.to_numpy()
         if not _is_number_list(node):
             return node
         try:
-            return np.asarray(node)
+            return array_module(node).asarray(node)
         except ValueError:  # ragged: a pytree of rows
             return type(node)(convert(item) for item in node)
 
@@ -55,23 +62,35 @@ def _lists_as_arrays(tree: Any) -> Any:
 
 
 def _searchable(tree: Any) -> list[bool]:
-    """Per leaf. In a model (an object with float arrays), other numbers are its settings."""
-    marks = []
-    for node in jax.tree.leaves(tree, is_leaf=_is_opaque):
-        leaves = jax.tree.leaves(node)
-        is_model = any(map(_is_float_array, leaves))
-        for leaf in leaves:
-            whole = is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer)
-            marks.append(_is_float_array(leaf) or (not is_model and (whole or _is_number(leaf))))
-    return marks
+    """Per leaf. Objects with float arrays are models, whose other numbers are settings."""
+    nodes = [(node, jax.tree.leaves(node)) for node in jax.tree.leaves(tree, is_leaf=_is_opaque)]
+    held = [(leaf, leaf is not node) for node, leaves in nodes for leaf in leaves]
+    has_model = any(in_object and _is_float_array(leaf) for leaf, in_object in held)
+
+    def searchable(leaf: Any, in_object: bool) -> bool:
+        whole = is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer)
+        setting = has_model and in_object
+        return _is_float_array(leaf) or (not setting and (whole or _is_number(leaf)))
+
+    return [searchable(*pair) for pair in held]
+
+
+def _matched(prefix: Any, template: Any) -> Any:
+    """`prefix`, with its lists as arrays except where they stand for lists in `template`."""
+    if type(prefix) is type(template) is dict and prefix.keys() == template.keys():
+        return {key: _matched(prefix[key], template[key]) for key in prefix}
+    if {type(prefix), type(template)} <= {list, tuple} and len(prefix) == len(template):
+        return type(template)(map(_matched, prefix, template))
+    return _lists_as_arrays(prefix)
 
 
 def _per_leaf(name: str, prefix: Any, structure: Any) -> list[Any]:
     """The value that `prefix`, a pytree's upper part, gives each leaf of `structure`."""
+    template = structure.unflatten(range(structure.num_leaves))
     upper_part: Any
-    values, upper_part = jax.tree.flatten(_lists_as_arrays(prefix), is_leaf=lambda n: n is None)
+    values, upper_part = jax.tree.flatten(_matched(prefix, template), is_leaf=lambda n: n is None)
     try:
-        branches = upper_part.flatten_up_to(structure.unflatten(range(structure.num_leaves)))
+        branches = upper_part.flatten_up_to(template)
     except (ValueError, TypeError) as error:
         raise ValueError(
             f"{name} must be one value or a pytree shaped like x0, {structure}; got {upper_part}"
@@ -122,6 +141,12 @@ class Layout:
         slots, searched, fixed = [], [], []
         for position, (searchable, is_frozen) in enumerate(marks):
             leaf = named[position][1]
+            if (
+                not is_frozen
+                and (is_array(leaf) or type(leaf) is complex)
+                and jnp.iscomplexobj(leaf)
+            ):
+                raise ValueError(f"x0{paths[position]} is complex: split it in two, or freeze it")
             if not searchable or is_frozen:
                 fixed.append(leaf)
                 continue

@@ -1,6 +1,7 @@
-"""Choosing float32 or float64 without touching JAX's global setting."""
+"""Choosing JAX's arithmetic for a while, without touching its global settings."""
 
-from contextlib import AbstractContextManager
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -15,6 +16,13 @@ def default_float() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def working_precision(dtype: DTypeLike) -> AbstractContextManager[Any]:
+def working_precision(dtype: DTypeLike) -> contextlib.AbstractContextManager[Any]:
     """Make `dtype` JAX's default float in this thread, for the length of a `with` block."""
     return _X64_HOME.enable_x64(np.dtype(dtype) == np.float64)
+
+
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """NumPy's broadcasting and JAX's standard promotion, whatever the user has set."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield

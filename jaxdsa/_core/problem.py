@@ -41,12 +41,17 @@ def as_values(xp: Any, returned: Any, count: int | None, dtype: Any) -> Any:
 
 def excess(xp: Any, levels: Any) -> Any:
     """How far constraint values lie above 0. NaN violates infinitely."""
+    if levels.dtype == bool:
+        raise ValueError(
+            "constraints must give numbers that are at most 0 where x is feasible, not True or "
+            "False: write x[0] >= 1 as 1 - x[0]"
+        )
     return xp.where(xp.isnan(levels), xp.inf, xp.maximum(levels, 0))
 
 
 def total_violation(xp: Any, constraints: Iterable[Callable[..., Any]], x: Any, dtype: Any) -> Any:
     """Over all constraints and their entries."""
-    return sum(excess(xp, xp.asarray(g(x), dtype)).sum() for g in constraints)
+    return sum(excess(xp, xp.asarray(g(x))).astype(dtype).sum() for g in constraints)
 
 
 def argument_tuple(args: Any) -> tuple[Any, ...]:

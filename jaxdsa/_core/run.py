@@ -13,6 +13,7 @@ from jaxdsa._core import checks, driver
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.compiling import anywhere
 from jaxdsa._core.history import SLOTS, History, record_of, slot_of
+from jaxdsa._core.precision import usual_promotion
 from jaxdsa._core.problem import Problem
 from jaxdsa._core.random import Words
 from jaxdsa._core.state import Limits, State, is_running
@@ -53,6 +54,7 @@ def _record(algorithm: Algorithm, states: State, diversity: bool) -> History:
     return record_of(states, each_swarm(type(algorithm).positions, algorithm, states.swarm))
 
 
+@usual_promotion()
 def begin(
     algorithm: Algorithm, problem: Problem, keys: Words, limits: Limits, diversity: bool = False
 ) -> Run:
@@ -68,6 +70,7 @@ def begin(
     return Run(states, history, jnp.zeros((), np.int32))
 
 
+@usual_promotion()
 def advance(
     algorithm: Algorithm, problem: Problem, run: Run, until: Any = checks.LARGEST_COUNT
 ) -> Run:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxdsa._core.checks import is_traced
-from jaxdsa._core.layout import Layout, array_module, template_of
+from jaxdsa._core.layout import Layout, array_module, has_unsorted_dict, template_of
 
 
 @jax.tree_util.register_dataclass
@@ -103,6 +103,11 @@ def _read_bounds(bounds: Any, x0: Any, frozen: Any, dtype: Any) -> tuple[Layout,
     if not as_pairs:
         lower = layout.broadcast("the lower side of bounds", box.lower, -np.inf)
         upper = layout.broadcast("the upper side of bounds", box.upper, np.inf)
+    elif has_unsorted_dict(x0):
+        raise ValueError(
+            "bounds as pairs would follow x0's keys in sorted order, not as you wrote them. Name "
+            "them instead: jaxdsa.Box({key: low, ...}, {key: high, ...})"
+        )
     elif len(box.lower) == layout.dim:
         lower, upper = box.lower, box.upper
     else:
@@ -168,6 +173,9 @@ def build_space(
     _check_box(layout, start, lower, upper)
     xp = array_module(start, lower, upper, spread, integrality)
     inner_lower, inner_upper = _round_inward(layout, lower, upper)
+    outside = (lower < upper) & ((inner_lower < lower) | (inner_upper > upper))
+    complaint = "bounds for {x} are too close for its dtype, near {}: use float64, or shift it"
+    _refuse(layout, outside, complaint, lower)
     integer = None
     if integrality is not None:
         marks = layout.broadcast("integrality", integrality, 0.0)
@@ -176,7 +184,8 @@ def build_space(
         complaint = "integrality makes {x} an integer, but bounds ({}, {}) hold none"
         _refuse(layout, integer & (first > last), complaint, lower, upper)
         # Half a unit gives the end values the same share of the box as the others.
-        margin = xp.where(first < last, 0.5, 0.0)
+        halves_exist = xp.maximum(abs(first), abs(last)) < 0.25 / np.finfo(layout.dtype).eps
+        margin = xp.where((first < last) & (halves_exist | xp.isinf(last - first)), 0.5, 0.0)
         inner_lower = xp.where(integer, first - margin, inner_lower)
         inner_upper = xp.where(integer, last + margin, inner_upper)
     lower, upper = inner_lower, inner_upper

@@ -117,7 +117,7 @@ class State:
 
 
 def reached_target(state: State) -> Array:
-    reached = state._best.value <= state._limits.target
+    reached = (state._best.value <= state._limits.target) & (state._limits.target > -np.inf)
     return reached if state._best.violation is None else reached & (state._best.violation == 0)
 
 

@@ -1,11 +1,14 @@
 """Carrying arbitrary Python values through `jax.jit` beside their arrays."""
 
 import dataclasses
+import zlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+
+from jaxdsa._core.held import held_data
 
 
 def is_array(leaf: Any) -> bool:
@@ -14,16 +17,24 @@ def is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array)
 
 
+def _stamp(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.shape, zlib.crc32(value.tobytes())
+    return id(value) if isinstance(value, jax.Array) else repr(value)
+
+
 class Static:
-    """Part of a compiled program's identity: by value where hashable, else by identity."""
+    """Part of a compiled program's identity: a value, or an object, with the data that it holds."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
+        self._held = held_data(value)  # kept, so that the ids in the stamps stay taken
         try:
             hash(value)
-            self._identity: Any = (type(value), value)
+            own: Any = type(value), value
         except TypeError:
-            self._identity = id(value)
+            own = id(value)
+        self._identity = own, tuple(map(_stamp, self._held))
 
     def __hash__(self) -> int:
         return hash(self._identity)

@@ -8,6 +8,7 @@ import jax
 from jaxdsa._core import driver, memory
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.compiling import choose
+from jaxdsa._core.precision import usual_promotion
 from jaxdsa._core.problem import Problem
 from jaxdsa._core.random import Words, fold, seed_words
 from jaxdsa._core.state import Limits, State, is_running
@@ -33,6 +34,7 @@ def init(algorithm: Algorithm, problem: Problem, key: Any, *, max_evals: Any = N
 
 
 @jax.jit
+@usual_promotion()
 def _init(algorithm: Algorithm, problem: Problem, key: Words, limits: Limits) -> State:
     routine = driver.opening(algorithm, problem.space, fold(key, 0), limits, problem.constrained)
     state = driver.complete(routine, problem)
@@ -40,6 +42,7 @@ def _init(algorithm: Algorithm, problem: Problem, key: Words, limits: Limits) ->
 
 
 @jax.jit
+@usual_promotion()
 def step(algorithm: Algorithm, problem: Problem, state: State) -> State:
     """One whole loop of the algorithm. Pure: safe under `jit`, `lax.scan` and `vmap`."""
     after = driver.complete(driver.looping(algorithm, problem.space, state), problem)

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxdsa._core import archive
 from jaxdsa._core.checks import match_name
 from jaxdsa._reports import analysis, frames, tables
+from jaxdsa._studies.folder import Folder
 from jaxdsa._studies.record import Record
 
 _MOST_PANELS = 60
@@ -96,6 +97,7 @@ class Results:
         from jaxdsa._reports import contents, document
 
         folder = Path(folder).expanduser()
+        Folder(folder).refuse_another(self._record.study)
         page = document.write_report(*contents.whole(self._record, self._cells), folder)
         self._write_runs(folder)
         return page

@@ -75,7 +75,8 @@ class Checkpoint:
         run = jax.tree.map_with_path(lambda *entry: self._restored(arrays, *entry), blank())
         if run.states.nfev.max() > limits.max_evals:
             raise self._refusal(
-                f"it has made {run.states.nfev.max():,} evaluations, above max_evals"
+                f"it has made {run.states.nfev.max():,} evaluations, above max_evals less any kept "
+                "for polish"
             )
         limits = jax.tree.map(lambda limit: np.full(len(run.states.nfev), limit), limits)
         return Saved(

@@ -94,10 +94,12 @@ class DeviceRunner:
         """The shapes of the whole run."""
         return self._begin.eval_shape(*self._fixed, np.concatenate(self._keys), self._limits)[0]
 
-    def start(self, saved: Saved | None) -> None:
-        if saved is not None and saved.run is not None:
+    def restore(self, saved: Saved) -> None:
+        if saved.run is not None:
             self._keep([_with_gauge(part) for part in _split(saved.run, len(self._keys))])
-        else:
+
+    def start(self) -> None:
+        if not self._parts:
             began = time.perf_counter()
             self._keep([self._begin(*self._fixed, keys, self._limits) for keys in self._keys])
             self._loop_seconds = time.perf_counter() - began  # a first guess

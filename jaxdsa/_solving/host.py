@@ -49,9 +49,10 @@ class HostRunner:
     def saved(self) -> Saved:
         return self.relay.saved()
 
-    def start(self, saved: Saved | None) -> None:
-        if saved is not None:
-            self.relay.resume(saved)
+    def restore(self, saved: Saved) -> None:
+        self.relay.resume(saved)
+
+    def start(self) -> None:
         if self.relay.loop < 0:
             self.advance(0)
 
@@ -86,14 +87,14 @@ class HostRunner:
             number = value if isinstance(value, float) else as_values(np, value, None, np.float64)
             values[row] = sign * number
             evaluated[row] = 1
-            if pulse is not None:
-                pulse()
 
         if self.executor is not None:
-            _spread(self.executor, fun, calls, note)
+            _spread(self.executor, fun, calls, note, pulse)
             return
         for row, x, tail in calls:
             note(row, fun(x, *tail))
+            if pulse is not None:
+                pulse()
 
 
 def _spread(
@@ -101,20 +102,22 @@ def _spread(
     fun: Callable[..., Any],
     calls: Iterable[tuple[int, Any, tuple[Any, ...]]],
     note: Callable[[int, Any], None],
+    pulse: Callable[[], None] | None,
 ) -> None:
-    """Note values as they arrive. After a failure, keep the finished and cancel the rest."""
+    """Note values as they arrive. On leaving early, keep the finished and cancel the rest."""
     futures: dict[Future[Any], int] = {}
     try:
         for row, x, tail in calls:
             futures[executor.submit(_task.call, uuid.uuid4().hex, fun, x, *tail)] = row
         for future in as_completed(futures):
-            if future.exception() is not None:
-                for finished in filter(_succeeded, futures):
-                    note(futures[finished], finished.result())
-            note(futures[future], future.result())
+            note(futures.pop(future), future.result())
+            if pulse is not None:
+                pulse()
     finally:
         for future in futures:
             future.cancel()
+        for future in filter(_succeeded, futures):
+            note(futures[future], future.result())
 
 
 def _succeeded(future: Future[Any]) -> bool:

@@ -24,13 +24,14 @@ def _numbers(name: str, given: Any, count: int) -> np.ndarray:
         raise ValueError(f"{name} must be {count} real numbers (NaN for a failure), got {given!r}")
     if len(numbers) != count:
         raise ValueError(f"ask gave {count} candidates, but tell got {len(numbers)} {name}")
-    return numbers.reshape(count, -1).astype(np.float64)
+    return numbers.reshape(count, -1)
 
 
 class Optimizer:
     """A swarm that hands out candidates and is told their values. It works in float64.
 
-    It makes the run that `minimize(..., jit=False)` makes, whose arguments it shares.
+    It makes the run that `minimize(..., jit=False)` makes, whose arguments it shares. It can be
+    pickled, to go on later under the same version of jaxdsa.
 
     >>> optimizer = Optimizer([(-5, 5)] * 3, max_evals=3000)
     >>> while not optimizer.done:
@@ -104,7 +105,7 @@ class Optimizer:
         if (constraints is not None) != self._constrained:
             raise ValueError("Pass constraints to tell exactly if Optimizer has constrained=True")
         relay, rows = self._relay, self._relay.rows()
-        numbers = _numbers("values", values, len(rows))
+        numbers = _numbers("values", values, len(rows)).astype(np.float64)
         if numbers.shape[1] != 1:
             raise ValueError(f"values must have shape ({len(rows)},), got {np.shape(values)}")
         if self._constrained:

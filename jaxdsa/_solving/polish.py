@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxdsa._core import checks, driver
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.compiling import anywhere, choose
+from jaxdsa._core.precision import usual_promotion
 from jaxdsa._core.problem import Problem
 from jaxdsa._core.random import fold
 from jaxdsa._core.run import Run, each_swarm, with_record
@@ -71,6 +72,7 @@ class _Descent(NamedTuple):
 
 
 @jax.jit
+@usual_promotion()
 def _value_and_gradient(problem: Problem, point: Array, key: Array) -> tuple[driver.Answer, Array]:
     def value(point: Array) -> tuple[Array, driver.Answer]:
         answer = driver.answer_in_jax(problem, point[None], jnp.ones(1, bool), key[None])
@@ -151,6 +153,7 @@ def _turn(
     return state, choose(stuck, _descent_from(polish, starts, descent.start + 1), descent)
 
 
+@usual_promotion()
 def polished(algorithm: Algorithm, problem: Problem, states: State, polish: Polish) -> State:
     """Descend from each swarm's best point, then from its members' in order of fitness."""
 

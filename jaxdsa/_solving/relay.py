@@ -16,7 +16,7 @@ from jaxdsa._core import driver
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.compiling import compiled
 from jaxdsa._core.history import SLOTS, History, record_of, slot_of
-from jaxdsa._core.precision import working_precision
+from jaxdsa._core.precision import usual_promotion, working_precision
 from jaxdsa._core.random import Words
 from jaxdsa._core.run import Run, with_record
 from jaxdsa._core.space import Space
@@ -60,6 +60,7 @@ class _Waiting(NamedTuple):
     """Between loops: the history's entries, then whether the run goes on."""
 
 
+@usual_promotion()
 def _replay(setup: _Setup, origin: Any, answers: tuple[driver.Answer, ...]) -> _Waiting:
     algorithm, space = setup.algorithm, setup.space
     if isinstance(origin, State):
@@ -139,12 +140,25 @@ class Relay:
         stochastic: bool,
     ) -> None:
         self._setup = _Setup(algorithm, space, limits, constrained, stochastic)
+        self._keys = keys
         self._history = np.zeros((SLOTS, 3, len(keys)))
         self._replayed: list[np.ndarray] = []
         small = len(keys) * algorithm.footprint(space.dim) <= _LARGEST_KERNEL
         own = type(algorithm) in _REGISTRY.values()
         self._tell = as_one_kernel(_tell) if small and own else compiled(_tell, space.dim)
         self._now = self._opened(keys, None, -1)
+
+    def __getstate__(self) -> tuple[tuple[Any, ...], Saved]:
+        setup = self._setup
+        options = setup.limits, setup.constrained, setup.stochastic
+        return (setup.algorithm, setup.space, self._keys, *options), self.saved()
+
+    def __setstate__(self, state: tuple[tuple[Any, ...], Saved]) -> None:
+        arguments, saved = state
+        Relay.__init__(self, *arguments)
+        self.resume(saved)
+        for _ in saved.journal[1:]:
+            self.tell()
 
     def resume(self, saved: Saved) -> None:
         """Go back to the last whole loop; later sheets come back with their values filled in."""

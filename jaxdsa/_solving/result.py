@@ -128,8 +128,10 @@ class Result:
         self._need_values("message")
         statuses = np.ravel(self._status)
         counts = collections.Counter(_REASONS[Status(status)] for status in statuses)
+        bottomless = self._state._best.value == -np.inf
         faults = {
-            "No finite value was seen: the objective gave NaN or infinity.": self._no_value(),
+            "No finite value was seen: only NaN or infinity.": self._no_value() & ~bottomless,
+            "The best value is infinite: the objective is unbounded.": bottomless,
             "No feasible point was found; x violates the constraints least.": self.violation > 0,
             "The target was not reached.": self._missed_target(),
         }

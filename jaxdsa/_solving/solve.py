@@ -1,5 +1,6 @@
 """From `minimize`'s arguments to a result: check them, pick a runner, and polish."""
 
+import functools
 from types import SimpleNamespace
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxdsa._core import checks, identity
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.compiling import compiled, under_trace
+from jaxdsa._core.held import fills_containers, held_data
 from jaxdsa._core.problem import Problem, argument_tuple, constraint_tuple
 from jaxdsa._core.random import Words, repeat_keys, seed_words
 from jaxdsa._core.run import Run, advance, begin
@@ -146,6 +148,11 @@ def _checkpoint(
         return None
     args, space = argument_tuple(call.args), problem.space
     region = space.lower, space.upper, space.start_lower, space.start_upper, space.x0, space.integer
+    data = [*args, *constraint_tuple(call.constraints), problem.layout.fixed.data]
+    if isinstance(call.fun, functools.partial):
+        data += [*call.fun.args, *call.fun.keywords.values()]
+    if fills_containers(call.fun):
+        data = [item for item in data if not isinstance(item, list | dict)]
     described: dict[str, Any] = {
         "algorithm": [algorithm.name, identity.changed_settings(algorithm)],
         "number of variables": space.dim,
@@ -157,8 +164,8 @@ def _checkpoint(
         "stochastic": problem.stochastic,
         "seed": np.asarray(seed_words(call.seed)).tolist(),
         "space (bounds, x0, spread or integrality)": identity.digest(region),
-        "data (args or frozen leaves)": identity.data_digest([*args, problem.layout.fixed.data]),
+        "data (args, constraints or frozen leaves)": identity.data_digest(data),
     }
-    words = [repr(arg) for arg in args if isinstance(arg, int | str)]
-    objective = f"{identity.name_of(call.fun)}({', '.join(['x', *words])})"
+    held = identity.digest(held_data(call.fun) + [a for a in args if isinstance(a, int | str)])
+    objective = f"{identity.name_of(call.fun)} (holding {held})"
     return Checkpoint(call.checkpoint, described, objective)

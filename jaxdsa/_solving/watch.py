@@ -23,7 +23,8 @@ class Runner(Protocol):
     @property
     def nfev(self) -> int: ...
     def blank(self) -> Run: ...
-    def start(self, saved: Saved | None) -> None: ...
+    def restore(self, saved: Saved) -> None: ...
+    def start(self) -> None: ...
     def advance(self, seconds: float) -> None: ...
     def snapshot(self) -> Run | None: ...
     def saved(self) -> Saved: ...
@@ -61,9 +62,11 @@ class Watch:
         """The last state, and why it is the last if the run's own limits do not say."""
         self._runner = runner
         saved = None if self._checkpoint is None else self._checkpoint.read(runner.blank, limits)
+        if saved is not None:  # not to be rescued: that would save a blank run over the file
+            runner.restore(saved)
         with self.rescuing():
             try:
-                status = self._follow(saved, bar)
+                status = self._follow(bar)
             except _OutOfTime:
                 status = Status.TIME
             self._save()
@@ -71,9 +74,9 @@ class Watch:
         assert run is not None
         return run, status
 
-    def _follow(self, saved: Saved | None, bar: Any) -> Status:
+    def _follow(self, bar: Any) -> Status:
         runner, callback = self._runner, self._callback
-        runner.start(saved)
+        runner.start()
         while runner.running:
             self.pulse()
             # A stretch's length is a guess, so near the deadline it is kept well short.
@@ -89,9 +92,11 @@ class Watch:
         run = self._runner.snapshot()
         assert run is not None
         try:
-            return bool(np.all(callback(self._report(run))))
+            answer = callback(self._report(run))
         except StopIteration:
             return True
+        is_flag = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
+        return is_flag and bool(np.all(answer))
 
     def pulse(self) -> None:
         """Save if it is time to, and leave if time is up."""

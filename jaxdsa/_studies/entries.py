@@ -1,11 +1,15 @@
 """Reading the entries of a study's lists of algorithms and functions."""
 
 import dataclasses
+import functools
 import importlib
 import itertools
 import math
 import re
+import sys
+import types
 from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,18 +62,33 @@ def as_tables(name: str, entries: Any) -> list[dict[str, Any]]:
     return tables
 
 
+@functools.cache
+def _run_file(path: Path, source: bytes) -> types.ModuleType:
+    """Under a name of its own, as two studies may each have a file of one name."""
+    module = types.ModuleType(f"{path.stem}_{identity.digest([str(path), source])}")
+    module.__file__, sys.modules[module.__name__] = str(path), module
+    exec(compile(source, path, "exec"), vars(module))
+    return module
+
+
+def _module(name: str) -> Any:
+    if not name.endswith(".py"):
+        return importlib.import_module(name)
+    return _run_file(path := Path(name).resolve(), path.read_bytes())
+
+
 def _imported(name: Any) -> Any:
-    """What "module:name" refers to; anything else as it is."""
+    """What "module:name" or "file.py:name" refers to; anything else as it is."""
     if not isinstance(name, str) or ":" not in name or _key(name).startswith("evosax:"):
         return name
     module_name, _, attribute = (part.strip() for part in name.rpartition(":"))
     try:
-        found = importlib.import_module(module_name.removesuffix(".py"))
+        found = _module(module_name)
     except Exception as error:
         raise ValueError(f"Cannot import {name}: {type(error).__name__}: {error}") from error
     for part in attribute.split("."):
         known = [part] if hasattr(found, part) else [n for n in dir(found) if n[0] != "_"]
-        found = getattr(found, checks.match_name(f"name in {module_name}", part, known))
+        found = getattr(found, checks.match_name(f"name in {Path(module_name).name}", part, known))
     return found
 
 

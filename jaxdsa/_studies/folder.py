@@ -83,11 +83,16 @@ class Folder:
                         f"other work. {_LEFT_ALONE}"
                     )
             return False
-        manifest = self._manifest()
-        if manifest["digest"] != _digest(study):
+        self.refuse_another(study)
+        return True
+
+    def refuse_another(self, study: dict[str, Any]) -> None:
+        """If the folder holds a study, it must be this one."""
+        if (self.path / _MANIFEST).exists() and (manifest := self._manifest())["digest"] != _digest(
+            study
+        ):
             difference = _first_difference(manifest["study"], study)
             raise ValueError(f"{self.path} holds a different study: {difference}. {_LEFT_ALONE}")
-        return True
 
     @contextlib.contextmanager
     def claimed(self, study: dict[str, Any], environment: dict[str, Any]) -> Iterator[Record]:

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import itertools
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from jaxdsa import functions as benchmarks
 from jaxdsa._core import checks, memory
 from jaxdsa._core.precision import default_float
+from jaxdsa._core.space import build_space
 from jaxdsa._core.state import default_budget
 from jaxdsa._studies.entries import Sweep, as_list, as_tables, read_task
 from jaxdsa._studies.plan import Plan, Row, Task
@@ -42,6 +44,12 @@ def _with_shifted_twins(tasks: list[Task], seed: int) -> list[Task]:
         if task.function.shift_seed is None
     ]
     for twin in twins:
+        if twin.function.minimum is None:
+            warnings.warn(
+                f"shift_check measures the errors of {twin.centred} from 0, or from its lowest "
+                "negative value. If its minimum is another, give it as the function's 'minimum'.",
+                stacklevel=4,
+            )
         if twin.function.name in names:
             raise ValueError(f"shift_check adds {twin.function.name} itself: take it off the list")
     return tasks + twins
@@ -106,6 +114,8 @@ def plan_grid(
                 rows.append(Row(contender, task, dim, population, budget or default_budget(dim)))
     for row in {(jax.tree.structure(r.contender.algorithm), r.dim): r for r in rows}.values():
         memory.check_fits(row.contender.algorithm, row.dim, dtype)
+    for task in tasks:  # for its checks
+        build_space(task.function.bounds(dims_of(task)[0]), dtype=dtype)
     return Plan(tuple(sorted(rows, key=lambda row: row.dim)), repeats, seed, dtype)
 
 

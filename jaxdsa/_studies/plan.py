@@ -80,6 +80,7 @@ class Plan:
                 "formula": identity.name_of(function.formula),
                 "function_code": code(function.formula),
                 "bounds": [np.asarray(side).tolist() for side in (function.lower, function.upper)],
+                "minimizer": np.asarray(function.minimizer).tolist(),
                 "noisy": function.noisy,
                 "shift_seed": function.shift_seed,
                 "rotation_seed": function.rotation_seed,

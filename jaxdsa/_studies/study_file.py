@@ -57,6 +57,19 @@ def _unquoted(value: Any) -> Any:
     return {"true": True, "false": False}.get(value.strip().lower(), value)
 
 
+def _located(value: Any, folder: Path) -> Any:
+    """Names of the form module:name get the module's path, where it lies in `folder`."""
+    if isinstance(value, dict):
+        return {k: v if k.lower() == "label" else _located(v, folder) for k, v in value.items()}
+    if isinstance(value, list):
+        return [_located(item, folder) for item in value]
+    if not isinstance(value, str) or ":" not in value:
+        return value
+    module, _, name = value.rpartition(":")
+    file = folder / f"{module.strip().removesuffix('.py')}.py"
+    return f"{file}:{name}" if file.is_file() else value
+
+
 def read_study_file(path: Path, known: Iterable[str]) -> dict[str, Any]:
     """The file's keys, spelled as in `known`, with their values."""
     try:
@@ -68,7 +81,7 @@ def read_study_file(path: Path, known: Iterable[str]) -> dict[str, Any]:
         name = match_name("key", key, known)
         if name in arguments:
             raise ValueError(f"{path} sets {name} twice")
-        arguments[name] = _unquoted(value)
+        arguments[name] = _located(_unquoted(value), path.resolve().parent)
     for name in ("algorithms", "functions"):
         if name not in arguments:
             raise ValueError(f"{path} has no {name}: add a line such as {name} = [...]")
