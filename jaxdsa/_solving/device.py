@@ -21,7 +21,8 @@ from jaxdsa._solving.checkpoint import Saved
 _FEWEST_SWARMS_PER_THREAD = 4
 _LARGEST_RESENT = 2**16
 _GROWTH = 64
-_SHORTEST_COMPILATION = 0.02
+_SHORTEST_TRACE = 0.01
+"""Seconds. A trace that is quicker came from the cache, so its program is compiled already."""
 
 _Gauged = tuple[Run, Any]
 
@@ -99,12 +100,19 @@ class DeviceRunner:
             self._keep([_with_gauge(part) for part in _split(saved.run, len(self._keys))])
 
     def start(self) -> None:
+        began = time.perf_counter()
+        traced = self._begin.trace(*self._fixed, self._keys[0], self._limits)
+        if time.perf_counter() - began > _SHORTEST_TRACE or self._parts:
+            # Compile both programs at once, and before the parts' threads would each do so.
+            programs = {
+                self._advance: (traced.out_info[0], np.int32(0)),
+                self._begin: (self._keys[0], self._limits),
+            }
+            in_threads(lambda f: f.lower(*self._fixed, *programs[f]).compile(), list(programs))
         if not self._parts:
             began = time.perf_counter()
             self._keep([self._begin(*self._fixed, keys, self._limits) for keys in self._keys])
             self._loop_seconds = time.perf_counter() - began  # a first guess
-        if len(self._parts) > 1 and self.running and self._loop_seconds > _SHORTEST_COMPILATION:
-            self._advance(*self._fixed, self._parts[0], np.int32(0))  # once, not in each thread
 
     def advance(self, seconds: float) -> None:
         """At least one loop, and as many as should take `seconds`."""
