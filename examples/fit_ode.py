@@ -46,7 +46,8 @@ def by_descent(observed: Array) -> dict:
 
 
 def by_swarm(observed: Array, repeats: int | None = None) -> jaxdsa.Result:
-    return jaxdsa.minimize(misfit, BOX, x0=GUESS, args=(observed,), polish=True, repeats=repeats)
+    options = {"max_evals": 40_000, "polish": True, "repeats": repeats}
+    return jaxdsa.minimize(misfit, BOX, x0=GUESS, args=(observed,), **options)
 
 
 if __name__ == "__main__":
