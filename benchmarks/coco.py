@@ -1,24 +1,15 @@
-"""COCO's problems, with evaluations counted and errors measured alike for every optimizer."""
+"""COCO's problems as a study's functions, with COCO's own measure of a run."""
 
 import contextlib
 import functools
 import tempfile
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from jaxdsa._studies.counter import BudgetSpent
+
 TARGETS = 10 ** np.linspace(2, -8, 51)
-
-
-class Finished(Exception):
-    """The budget is spent or the last target is reached."""
-
-
-class Task(NamedTuple):
-    suite: str
-    dim: int
-    function: int
-    instance: int
 
 
 @functools.cache
@@ -35,49 +26,54 @@ def _optimal_value(problem: Any) -> float:
         return float(problem(np.loadtxt("._bbob_problem_best_parameter.txt")))
 
 
-class Trial:
-    """One run on one problem. A point's objective and constraints count as one evaluation.
+def share_of_targets(errors: np.ndarray | float) -> np.ndarray:
+    return (np.asarray(errors)[..., None] <= TARGETS).mean(axis=-1)
 
-    A point's error is max(f - f*, 0) plus the sum of its constraints' violations.
+
+class Observed:
+    """One problem for one run, which keeps the lowest error of the points evaluated.
+
+    A point's error is max(f - f*, 0) plus the sum of its violations. So COCO credits slightly
+    infeasible points, which a study's own results never do.
     """
 
-    def __init__(self, task: Task, budget: int, seed: int = 0) -> None:
-        suite = _suite(task.suite, task.dim, task.instance)
-        self.problem = suite.get_problem_by_function_dimension_instance(
-            task.function, task.dim, task.instance
+    def __init__(self, suite: str, dim: int, function: int, instance: int) -> None:
+        self._problem = _suite(suite, dim, instance).get_problem_by_function_dimension_instance(
+            function, dim, instance
         )
-        self.dim, self.budget, self.seed = task.dim, budget, seed
-        self.lower, self.upper = self.problem.lower_bounds, self.problem.upper_bounds
-        self.integers = self.problem.number_of_integer_variables
-        self.constrained = self.problem.number_of_constraints > 0
-        self.optimum = _optimal_value(self.problem)
-        self.errors: list[float] = []
-        self._recent: dict[bytes, tuple[float, np.ndarray]] = {}
+        self._optimum = _optimal_value(self._problem)
+        self._constrained = self._problem.number_of_constraints > 0
+        self.lowest_error = np.inf
 
-    def _count(self, error: float) -> None:
-        self.errors.append(error)
-        if error <= TARGETS[-1] or len(self.errors) >= self.budget:
-            raise Finished
-
-    def _measure(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        key = x.tobytes()
-        if key not in self._recent:
-            if len(self._recent) > 4096:
-                self._recent.clear()
-            value, levels = self._recent[key] = self.problem(x), self.problem.constraint(x)
-            self._count(max(value - self.optimum, 0) + np.maximum(levels, 0).sum())
-        return self._recent[key]
+    def error(self, x: np.ndarray) -> float:
+        """Of a problem without constraints."""
+        return self._problem(x) - self._optimum
 
     def objective(self, x: np.ndarray) -> float:
-        if self.constrained:
-            return self._measure(x)[0]
-        value = self.problem(x)
-        self._count(value - self.optimum)
+        value = self._problem(x)
+        error = max(value - self._optimum, 0)
+        if self._constrained and error < self.lowest_error:
+            error += np.maximum(self._problem.constraint(x), 0).sum()
+        self.lowest_error = min(self.lowest_error, error)
         return value
 
-    def constraints(self, x: np.ndarray) -> np.ndarray:
-        return self._measure(x)[1].copy()
+    def objective_until_solved(self, x: np.ndarray) -> float:
+        """It ends a rival's loop at the last target, which halves the work."""
+        if self.lowest_error <= TARGETS[-1]:
+            raise BudgetSpent
+        return self.objective(x)
 
-    def share(self) -> float:
-        """Of the targets, that some evaluated point has reached."""
-        return float((np.nanmin(self.errors) <= TARGETS).mean())
+    def entry(self, for_rival: bool) -> dict[str, object]:
+        problem = self._problem
+        whole = np.arange(problem.dimension) < problem.number_of_integer_variables
+        return {
+            "name": self.objective_until_solved if for_rival else self.objective,
+            "label": problem.id,
+            "bounds": np.column_stack([problem.lower_bounds, problem.upper_bounds]),
+            "constraints": self._constraints if self._constrained else None,
+            "integrality": whole if whole.any() else None,
+            "jit": False,
+        }
+
+    def _constraints(self, x: np.ndarray) -> np.ndarray:
+        return self._problem.constraint(x)

@@ -233,10 +233,15 @@ class Layout:
 
     def unflatten(self, vector: Any, finish: Callable[[Any], Any] = lambda leaf: leaf) -> Any:
         """The user's pytree. Leading axes of `vector` lead in each searched leaf."""
+
+        def leaf(slot: Slot, piece: Numbers) -> Numbers:
+            return finish(piece.reshape(vector.shape[:-1] + slot.shape).astype(slot.dtype)[()])
+
+        if self.structure.num_nodes == 1:  # the rest would take longer than a cheap function
+            return leaf(self.slots[0], vector)
         leaves = self.fixed.join()
         for slot, piece in zip(self.slots, self.pieces(vector), strict=True):
-            shaped = piece.reshape(vector.shape[:-1] + slot.shape)
-            leaves.insert(slot.position, finish(shaped.astype(slot.dtype)[()]))
+            leaves.insert(slot.position, leaf(slot, piece))
         return jax.tree.unflatten(self.structure, leaves)
 
 

@@ -27,7 +27,9 @@ def _as_float(number: numbers.Real | decimal.Decimal) -> float:
 def real_array(xp: ArrayModule, returned: object) -> Numbers | None:
     """`returned` as an array, or None if it is not real numbers. Masked entries become NaN."""
     try:
-        if is_traced(returned):
+        if type(returned) is np.ndarray:
+            array = returned
+        elif is_traced(returned):
             array = xp.asarray(returned)
         elif np.ma.isMaskedArray(returned):
             array = np.ma.filled(np.ma.asarray(returned).astype(float), np.nan)
@@ -40,6 +42,10 @@ def real_array(xp: ArrayModule, returned: object) -> Numbers | None:
     ):
         return np.reshape([_as_float(entry) for entry in array.flat], array.shape)
     return array if array.dtype.kind in "biufV" else None
+
+
+class WrongShape(ValueError):
+    """An objective returned too many or too few numbers."""
 
 
 def as_values(xp: ArrayModule, returned: object, count: int | None, dtype: DTypeLike) -> Numbers:
@@ -59,5 +65,5 @@ def as_values(xp: ArrayModule, returned: object, count: int | None, dtype: DType
             cure = "For a pair (value, more), pass has_aux=True."
         else:
             cure = "Sum or average them, or pass vectorized=True for a batch."
-        raise ValueError(f"fun must return shape {expected}, got shape {values.shape}. {cure}")
+        raise WrongShape(f"fun must return shape {expected}, got shape {values.shape}. {cure}")
     return xp.asarray(values.reshape(expected).astype(dtype))

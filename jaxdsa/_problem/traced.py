@@ -14,6 +14,7 @@ from jaxdsa._jax.tracing import Traced, equations
 from jaxdsa._problem import chunks
 from jaxdsa._problem.constraints import Levels
 from jaxdsa._problem.faithful import trace_faithfully
+from jaxdsa._problem.numbers import WrongShape
 from jaxdsa._problem.objective import Objective, Traits
 from jaxdsa._problem.space import Space
 from jaxdsa._types import ArrayModule, Function, Numbers, PyTree
@@ -92,25 +93,23 @@ class Tracer:
     def derivatives(self) -> Traced:
         """`(point, key)` to the value, its gradient, the levels and their Jacobians."""
 
-        def differentiate(xp: ArrayModule, args: PyTree, point: Array, key: Array | None) -> PyTree:
+        def differentiate(args: PyTree, point: Array, key: Array | None) -> PyTree:
             value = jax.value_and_grad(functools.partial(self._single_value, jnp, args))(point, key)
             if not self.traits.constrained:
                 return *value, None, None
-            levels = functools.partial(self.objective.levels, jnp)
-            return *value, levels(point), jax.jacrev(levels)(point)
+            jacobians, levels = jax.jacrev(
+                lambda point: (self.objective.levels(jnp, point),) * 2, has_aux=True
+            )(point)
+            return *value, levels, jacobians
 
-        return Traced.of(
-            functools.partial(differentiate, jnp), self.objective.args, self._point, self._key
-        )
+        return Traced.of(differentiate, self.objective.args, self._point, self._key)
 
     def aux(self) -> Traced:
         """`(point, key)` to what `fun` returns beside its value."""
 
         def aux(args: PyTree, point: Array, key: Array | None) -> PyTree:
             objective = dataclasses.replace(self.objective, args=args)
-            if not objective.vectorized:
-                return objective.evaluate(jnp, point, key)[1]
-            return objective.evaluate(jnp, point[None], key)[1]
+            return objective.evaluate(jnp, point[None] if objective.vectorized else point, key)[1]
 
         return Traced.of(aux, self.objective.args, self._point, self._key)
 
@@ -169,6 +168,7 @@ class Tracer:
         points = jax.ShapeDtypeStruct((size, self.space.dim), self.space.dtype)
         try:
             Traced.of(functools.partial(self._value, jnp), self.objective.args, points, self._key)
-        except Exception as error:  # any other fault may be this size's alone
-            if "fun must return shape" in str(error):
-                raise
+        except WrongShape:
+            raise
+        except Exception:  # any other fault may be this size's alone
+            return

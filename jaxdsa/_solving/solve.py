@@ -9,7 +9,7 @@ import numpy as np
 from jaxdsa import _checks as checks
 from jaxdsa import _forks
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._core.answering import traced_for
+from jaxdsa._core.answering import setup_of, traced_for
 from jaxdsa._core.appraisal import with_reserve
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.run import Run, advance, begin
@@ -154,7 +154,7 @@ def _whole_run(
     run = advance(algorithm, problem, begin(algorithm, problem, keys, limits))
     if polish is None:
         return run, np.int32(Status.RUNNING)
-    states, status = polished(Setup(algorithm, problem.space, problem.traits), run.states, polish)
+    states, status = polished(setup_of(algorithm, problem), run.states, polish)
     run = after_polish(run, states)
     return advance(algorithm, problem, run) if problem.traits.noisy else run, status
 

@@ -18,9 +18,9 @@ class Selection(NamedTuple):
     draws: Array
     steps: Array
     gains: Array
-    """The weight of each draw for ranking in the better half; they sum to 1."""
+    """The weight of each draw for being among the selected; they sum to 1."""
     losses: Array
-    """Its negative weight for ranking in the worse half."""
+    """Its negative weight for being among the others."""
     drift: Array
     """The better draws' weighted mean, scaled to be standard normal where ranks are random."""
     mass: Array

@@ -12,6 +12,7 @@ from jaxdsa._jax.control import computed_once
 from jaxdsa.algorithms._adaptive.covariance import Covariance, Selection, fade
 from jaxdsa.algorithms._selection import ranks
 
+_HALF = 0.5
 _NEGATIVE_WEIGHT = 1.5
 _BOUNDARY_PENALTY = 0.35
 _NARROW = 0.003
@@ -19,9 +20,9 @@ _LARGEST_STEP = 0.5
 """Of the average bounded coordinate, in widths: longer steps would only hit the bounds."""
 
 
-def rank_weights(count: int) -> np.ndarray:
-    """Logarithmic weights. The better half's sum to 1, and the worse half's are negative."""
-    weights = math.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
+def rank_weights(count: int, selected: float = _HALF) -> np.ndarray:
+    """Logarithmic weights. The `selected` share's sum to 1, and the others' are negative."""
+    weights = math.log((count + 1) * selected) - np.log(np.arange(1, count + 1))
     better, worse = np.maximum(weights, 0), np.minimum(weights, 0)
     return better / better.sum() - _NEGATIVE_WEIGHT * worse / worse.sum()
 
@@ -44,6 +45,8 @@ class Samples(NamedTuple):
     steps: Array
     """The same, with the covariance."""
     pairs: int
+    selected: float
+    """The share of them that the Gaussian is to move toward."""
     mean_step: Array
     """The steps' mean size along each coordinate."""
     scale: Array
@@ -68,16 +71,17 @@ class Gaussian(NamedTuple):
     pooling: Array
     """It learns from so many generations what a population this many times larger does from one."""
 
-    def sample(self, count: int, context: Context) -> Samples:
+    def sample(self, count: int, context: Context, selected: float = _HALF) -> Samples:
         space, pairs = context.space, mirrored_pairs(count)
         draws = context.random.normal((count - pairs, space.dim))
         steps = self.covariance.apply(draws)
         mean_step, scale = computed_once(abs(steps).mean(axis=0)), self.sigma * space.width
-        return Samples(draws, steps, pairs, mean_step, scale)
+        return Samples(draws, steps, pairs, selected, mean_step, scale)
 
     def adapted(self, samples: Samples, places: Array, context: Context) -> "Gaussian":
         """After a generation whose samples took these `places`, 0 for the best."""
-        space, count, table = context.space, len(places), rank_weights(len(places))
+        space, count = context.space, len(places)
+        table = rank_weights(count, samples.selected)
         places = ranks(places.astype(space.dtype) + count * self._penalty(samples, context))
         weights = jnp.asarray(table, space.dtype).at[places].get(mode="promise_in_bounds")
         pulls = computed_once(samples.folded(jnp.maximum(weights, 0), -1))[:, None]

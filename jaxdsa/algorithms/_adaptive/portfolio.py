@@ -19,6 +19,9 @@ from jaxdsa.algorithms._adaptive.values import clearly_below
 
 _NEWTON_SHARE = 0.25
 _SWEEP_SHARE = 0.125
+_SELECTED_SHARE = 0.25
+"""Of the evolution strategy's samples. A wide batch is short of generations and not of samples,
+so a longer step is worth more than a less noisy one."""
 
 
 class Division(NamedTuple):
@@ -90,7 +93,7 @@ class Portfolio(NamedTuple):
         dim, best = context.space.dim, self.record.best
         division, gaussian = Division.of(settings.population, dim), self.evolution.gaussian
         each = division.each_newton
-        samples = gaussian.sample(division.evolution, context)
+        samples = gaussian.sample(division.evolution, context, _SELECTED_SHARE)
         leaps = self.sweep.leaps(division.sweep)
         modelled, needed = jax.vmap(lambda own: own.propose(each, each, context))(self.newtons)
         uniform = context.redraw(jnp.broadcast_to(best.points, modelled.shape))
