@@ -46,11 +46,9 @@ REPLACEMENTS: dict[str, dict[str, Any]] = {
     "no learnt covariance": {"covariance.FullCovariance.adapted": _unchanged},
     "no mirrored samples": {"gaussian.mirrored_pairs": lambda count: 0},
     "no integer neighbours": {"search._BRANCHING": 0},
-    "no quasi-Newton, no Lagrangian": {
-        "settings.Settings.newton_applies": _no_newton,
-        "constraints.Lagrangian.merits": _feasibility_rules,
-    },
     "no Lagrangian": {"constraints.Lagrangian.merits": _feasibility_rules},
+    "no local restarts": {"portfolio._is_local": lambda restarts: restarts < 0},
+    "half selected": {"portfolio._SELECTED_SHARE": 0.5},
     "one search at a time": {"algorithm.is_wide": lambda count, dim: False},
 }
 

@@ -56,30 +56,30 @@ ROWS = {
     "mixed": Row("bbob-mixint", 2000, "pycma"),
     "large": Row("bbob-largescale", 500, rivals.diagonal_pycma, dims=(160,)),
 }
-ABLATED = {
-    ("short", 10): ["no quasi-Newton"],
-    ("long", 10): [
-        "no quasi-Newton",
-        "no quasi-Newton restarts",
-        "no global searches",
-        "no local searches",
-        "no sweeps",
-        "a fixed share for quasi-Newton",
-        "no learnt covariance",
-        "no mirrored samples",
-    ],
-    ("wide", 10): ["one search at a time"],
-    ("constrained", 5): ["no quasi-Newton", "no Lagrangian", "no quasi-Newton, no Lagrangian"],
-    ("mixed", 10): ["no integer neighbours"],
-}
-
-
 class Case(NamedTuple):
     row: str
     dim: int
     contender: str = WHOLE
     """`PEER`, or a variant's name."""
     dtype: str = "float64"
+
+
+ABLATED = {
+    Case("short", 10): ["no quasi-Newton"],
+    Case("long", 10): [
+        "no quasi-Newton",
+        "no quasi-Newton restarts",
+        "no global searches",
+        "no sweeps",
+        "a fixed share for quasi-Newton",
+        "no learnt covariance",
+        "no mirrored samples",
+    ],
+    Case("long", 10, dtype="float32"): ["no local searches"],
+    Case("wide", 10): ["one search at a time", "half selected", "no local restarts"],
+    Case("constrained", 5): ["no quasi-Newton", "no Lagrangian"],
+    Case("mixed", 10): ["no integer neighbours"],
+}
 
 
 def errors(case: Case, instance: int) -> np.ndarray:
@@ -163,6 +163,8 @@ def against_peers() -> Iterator[str]:
 
 def ablation() -> Iterator[str]:
     """COCO's targets reached with one part of Adaptive DSA taken out."""
-    cases = [Case(*place, one) for place, variants in ABLATED.items() for one in (WHOLE, *variants)]
+    cases = [
+        case._replace(contender=one) for case, others in ABLATED.items() for one in (WHOLE, *others)
+    ]
     for case, found in zip(cases, shares(cases), strict=True):
-        yield f"{case.row}, D={case.dim}, {case.contender}: {described(found)}"
+        yield f"{case.row}, D={case.dim}, {case.dtype}, {case.contender}: {described(found)}"

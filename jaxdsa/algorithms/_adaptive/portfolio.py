@@ -56,6 +56,10 @@ def is_wide(count: int, dim: int) -> bool:
     return Division.of(count, dim).newtons >= 2
 
 
+def _is_local(restarts: Array) -> Array:
+    return restarts % 2 == 0
+
+
 class Portfolio(NamedTuple):
     record: Record
     archive: Scored
@@ -146,7 +150,7 @@ class Portfolio(NamedTuple):
 
     def _restarted(self, settings: Settings, context: Context) -> "Portfolio":
         """The evolution strategy begins again: in turn at the record, small, and anywhere."""
-        centre, local = self.record.best.points, (self.restarts % 2 == 0) | self.record.moving
+        centre, local = self.record.best.points, _is_local(self.restarts) | self.record.moving
         mean = jnp.where(local, centre, context.redraw(centre))
         sigma = settings.sigma * jnp.where(local, 0.5 * 100 ** -context.random.uniform(), 1)
         pooling = jnp.where(local, 1, 2 ** (self.restarts // 2).astype(centre.dtype))

@@ -18,7 +18,7 @@ class Kind(enum.IntEnum):
     SWEEP = 1
     """Coordinate search, which only ever begins at the record."""
     LOCAL = 2
-    """The evolution strategy with a small sigma."""
+    """The evolution strategy with a small sigma, which also only begins there."""
     NEWTON = 3
     """Quasi-Newton, or SQP."""
 
@@ -91,7 +91,7 @@ class Schedule(NamedTuple):
             _GLOBAL_SHARE,
             # A leap along one axis breaks an equality.
             jnp.where(self.tried[Kind.SWEEP] | (context.equalities > 0), 0, _SWEEP_SHARE),
-            _LOCAL_SHARE,
+            jnp.where(self.tried[Kind.LOCAL], 0, _LOCAL_SHARE),
             jnp.where(newton, jnp.where(leading, _LEADING_NEWTON_SHARE, _NEWTON_SHARE), 0),
         ]
         shares = jnp.array(by_kind, self.spent.dtype)

@@ -18,8 +18,8 @@ from jaxdsa.algorithms._selection import ranks
 
 _CHECK_EVERY = 128
 """Loops of the evolution strategy between evaluations of the record."""
-_GLOBAL_SIGMA, _LOCAL_SIGMA, _REFINING_SIGMA = 0.7, 0.5, 0.1
-"""In units of `speed`. The last two are upper ends: a draw takes off up to a factor of ten."""
+_GLOBAL_SIGMA, _LOCAL_SIGMA = 0.7, 0.1
+"""In units of `speed`. The second is an upper end: a draw takes off up to a factor of ten."""
 _BRANCHING = 0.75
 """The share of quasi-Newton restarts that begin at an integer neighbour of the record."""
 
@@ -76,7 +76,7 @@ class Search(NamedTuple):
             )
             mean = jnp.where(branching, _integer_neighbour(centre, context), mean)
             from_mean |= branching
-        small = jnp.where(at_record, _REFINING_SIGMA, _LOCAL_SIGMA) / 10 ** context.random.uniform()
+        small = _LOCAL_SIGMA / 10 ** context.random.uniform()
         sigma = settings.sigma * jnp.where(local, small, _GLOBAL_SIGMA)
         pooling = jnp.where(local, 1, schedule.pooling)
         return cls(
@@ -134,8 +134,7 @@ class Search(NamedTuple):
         """If the objective is `moving`, only a local evolution strategy can follow it."""
         over = jnp.where(self._is(Kind.SWEEP), self.sweep.is_over(), self.evolution.is_over(count))
         over = jnp.where(self._is(Kind.NEWTON), self.newton.over, over)
-        following = self._is(Kind.LOCAL) & self.at_record
-        return jnp.where(moving, ~following | self.evolution.has_settled(), over)
+        return jnp.where(moving, ~self._is(Kind.LOCAL) | self.evolution.has_settled(), over)
 
     def _is(self, kind: Kind) -> Array:
         return self.kind == kind.value
