@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -56,12 +56,22 @@ ROWS = {
     "mixed": Row("bbob-mixint", 2000, "pycma"),
     "large": Row("bbob-largescale", 500, rivals.diagonal_pycma, dims=(160,)),
 }
+
+
 class Case(NamedTuple):
     row: str
     dim: int
     contender: str = WHOLE
     """`PEER`, or a variant's name."""
     dtype: str = "float64"
+    repeats: int = 1
+    """On each instance, where Python drives the runs."""
+
+    @property
+    def instances(self) -> range:
+        """From 20 dimensions on, a peer's long runs would take hours on all five."""
+        is_slow = self.contender == PEER and self.dim >= 20 and self.row != "short"
+        return INSTANCES[:2] if is_slow else INSTANCES
 
 
 ABLATED = {
@@ -78,30 +88,42 @@ ABLATED = {
     Case("long", 10, dtype="float32"): ["no local searches"],
     Case("wide", 10): ["one search at a time", "half selected", "no local restarts"],
     Case("constrained", 5): ["no quasi-Newton", "no Lagrangian"],
-    Case("mixed", 10): ["no integer neighbours"],
+    Case("mixed", 10, repeats=4): ["no integer neighbours"],
 }
+
+
+def _problems(case: Case, instance: int) -> list[Observed]:
+    row = ROWS[case.row]
+    return [Observed(row.suite, case.dim, number, instance) for number in row.functions]
+
+
+def _points(case: Case, functions: list[Any], repeats: int, seed: int) -> list[np.ndarray]:
+    row = ROWS[case.row]
+    algorithm = row.peer if case.contender == PEER else VARIANTS[case.contender](row.population)
+    budget = row.budget * (row.population or case.dim)
+    options = {"max_evals": budget, "repeats": repeats, "seed": seed, "dtype": case.dtype}
+    with warnings.catch_warnings(action="ignore"):
+        return jaxdsa.Study(algorithm, functions, case.dim, **options).run().best_x
+
+
+def _on_cocos_functions(case: Case, instance: int, repeat: int) -> list[float]:
+    problems, is_peer = _problems(case, instance), case.contender == PEER
+    is_unbounded = is_peer and ROWS[case.row].peer in rivals.UNBOUNDED
+    box = {"bounds": [(-1e6, 1e6)] * case.dim} if is_unbounded else {}
+    _points(case, [one.entry(is_peer) | box for one in problems], 1, instance + 100 * repeat)
+    return [problem.lowest_error for problem in problems]
 
 
 def errors(case: Case, instance: int) -> np.ndarray:
     """Of one instance's runs, as (functions, repeats)."""
-    row, is_peer = ROWS[case.row], case.contender == PEER
-    problems = [Observed(row.suite, case.dim, number, instance) for number in row.functions]
-    algorithm = row.peer if is_peer else VARIANTS[case.contender](row.population)
-    options = {"max_evals": row.budget * (row.population or case.dim), "seed": instance}
-    if is_peer or row.suite != "bbob":
-        box = {"bounds": [(-1e6, 1e6)] * case.dim} if algorithm in rivals.UNBOUNDED else {}
-        entries = [problem.entry(is_peer) | box for problem in problems]
-        with warnings.catch_warnings(action="ignore"):
-            jaxdsa.Study(algorithm, entries, repeats=1, **options).run()
-        return np.array([[problem.lowest_error] for problem in problems])
+    row = ROWS[case.row]
+    if case.contender == PEER or row.suite != "bbob":
+        return np.transpose([_on_cocos_functions(case, instance, r) for r in range(case.repeats)])
     # jaxdsa's own BBOB functions allow more runs. COCO judges the points that come back.
     functions = [jaxdsa.functions.bbob(number, instance) for number in row.functions]
-    study = jaxdsa.Study(
-        algorithm, functions, case.dim, repeats=COMPILED_REPEATS, dtype=case.dtype, **options
-    )
-    with warnings.catch_warnings(action="ignore"):
-        points = np.reshape(study.run().best_x, (len(problems), COMPILED_REPEATS, case.dim))
-    pairs = zip(problems, points.astype(float), strict=True)
+    points = _points(case, functions, COMPILED_REPEATS, instance)
+    points = np.reshape(points, (len(functions), COMPILED_REPEATS, case.dim)).astype(float)
+    pairs = zip(_problems(case, instance), points, strict=True)
     return np.array([[problem.error(x) for x in own] for problem, own in pairs])
 
 
@@ -111,7 +133,7 @@ def shares(cases: list[Case]) -> Iterator[np.ndarray]:
         mock.patch.dict(os.environ, OMP_NUM_THREADS="1"),
         ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool,
     ):
-        studies = [[pool.submit(errors, case, one) for one in INSTANCES] for case in cases]
+        studies = [[pool.submit(errors, case, one) for one in case.instances] for case in cases]
         for each in studies:
             yield share_of_targets(np.array([study.result() for study in each]))
 
@@ -162,9 +184,11 @@ def against_peers() -> Iterator[str]:
 
 
 def ablation() -> Iterator[str]:
-    """COCO's targets reached with one part of Adaptive DSA taken out."""
-    cases = [
-        case._replace(contender=one) for case, others in ABLATED.items() for one in (WHOLE, *others)
-    ]
-    for case, found in zip(cases, shares(cases), strict=True):
-        yield f"{case.row}, D={case.dim}, {case.dtype}, {case.contender}: {described(found)}"
+    """COCO's targets lost with one part of Adaptive DSA taken out, run by run on equal seeds."""
+    variants = [(case, one) for case, others in ABLATED.items() for one in (WHOLE, *others)]
+    found = shares([case._replace(contender=one) for case, one in variants])
+    for case, others in ABLATED.items():
+        whole = next(found)
+        yield f"{case.row}, D={case.dim}, {case.dtype}: {described(whole)}"
+        for variant in others:
+            yield f"  {variant}: less by {described(whole - next(found))}"

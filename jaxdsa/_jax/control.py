@@ -1,6 +1,7 @@
 """Control flow under `vmap`, and the hints that XLA needs."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+from jaxdsa._types import PyTree
 
 _barrier = Primitive("cpu_barrier")
 _barrier.def_impl(lambda array: array)
@@ -56,14 +59,43 @@ def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
+def each_row(function: Callable[..., PyTree], axes: PyTree, *arguments: PyTree) -> PyTree:
+    """`vmap(function, axes)(*arguments)`, where the last argument is mapped along its first axis.
+
+    One row goes without `vmap`, which takes longer to trace than the function itself does.
+    """
+    if len(jax.tree.leaves(arguments[-1])[0]) > 1:
+        return jax.vmap(function, axes)(*arguments)
+
+    def only_row(axis: int | None, tree: PyTree) -> PyTree:
+        return tree if axis is None else jax.tree.map(lambda rows: lax.squeeze(rows, [axis]), tree)
+
+    returned = function(*jax.tree.map(only_row, axes, arguments, is_leaf=lambda one: one is None))
+    return jax.tree.map(lambda row: lax.expand_dims(row, [0]), returned)
+
+
+@jax.custom_batching.custom_vmap
+def _given_anywhere(flag: Array) -> Array:
+    """`flag`, where `anywhere(flag)` holds. Outside `vmap` that is a constant."""
+    return jnp.ones_like(flag)
+
+
+@_given_anywhere.def_vmap
+def _given_anywhere_batched(axis_size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+    return flag, True
+
+
 def rarely(condition: Array, change: Callable[[Any], Any], value: Any) -> Any:
     """`change(value)` where `condition` holds, else `value`.
 
     A CPU skips the work unless some swarm needs it. A GPU would wait for its host to branch.
     """
-    always = jax.jit(lambda value: choose(condition, change(value), value))
+    where = jax.jit(lambda flag, value: choose(flag, change(value), value))
 
     def if_needed(value: Any) -> Any:
-        return lax.cond(anywhere(condition), always, lambda same: same, value)
+        def changed(value: Any) -> Any:
+            return where(_given_anywhere(condition), value)
 
-    return lax.platform_dependent(value, cpu=if_needed, default=always)
+        return lax.cond(anywhere(condition), changed, lambda same: same, value)
+
+    return lax.platform_dependent(value, cpu=if_needed, default=partial(where, condition))

@@ -1,4 +1,4 @@
-"""Running a small program as one CPU kernel, in the thread that calls it.
+"""Running a small program as whole CPU kernels, in the thread that calls it.
 
 XLA's runtime hands each operation of a program to a thread pool, which for a swarm's hundred tiny
 operations takes three times as long as doing them. XLA avoids that for small loops by marking a
@@ -55,8 +55,7 @@ def usual_device() -> Any:
         return jax.local_devices()[0]
 
 
-def as_one_kernel(function: Callable[..., Any]) -> Any:
-    """A new `jax.jit(function)`, for a function that returns one array in a pytree."""
+def _as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     inner = jax.jit(own_copy(function))
 
     def marked(*arguments: Any) -> Any:
@@ -64,9 +63,22 @@ def as_one_kernel(function: Callable[..., Any]) -> Any:
         used = {
             equation.primitive.name for equation in equations(inner.trace(*arguments).jaxpr.jaxpr)
         }
-        if not used <= _PLAIN_OPERATIONS:
+        if not used or not used <= _PLAIN_OPERATIONS:
             return returned
         return set_xla_metadata(returned, xla_cpu_small_call="true", inlineable="false")
+
+    return marked
+
+
+def as_two_kernels(first: Callable[..., Any], second: Callable[..., Any]) -> Any:
+    """A new `jax.jit` of `second(first(...))`, where each returns one array in a pytree.
+
+    Two kernels run as fast as one, and compile side by side.
+    """
+    first, second = _as_kernel(first), _as_kernel(second)
+
+    def kernels(*arguments: Any) -> Any:
+        return second(first(*arguments))
 
     options = options_taken(
         xla_cpu_experimental_ynn_fusion_type="",
@@ -74,7 +86,7 @@ def as_one_kernel(function: Callable[..., Any]) -> Any:
         xla_backend_optimization_level=1,  # compiles a sixth sooner, and runs as fast
     )
     passes = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    return jax.jit(marked, compiler_options=options | passes)
+    return jax.jit(kernels, compiler_options=options | passes)
 
 
 def on_device(device: Any, program: Callable[..., Any], *arguments: Any) -> Any:

@@ -3,6 +3,7 @@
 One swarm's operations are too small for XLA to split, so cores take whole batches of swarms.
 """
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable
@@ -30,15 +31,12 @@ def usable_cores() -> int:
 def with_these_settings(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     """`function` for another thread, which would not see this one's JAX contexts."""
     dtype, device = default_float(), _CONFIG.jax_default_device
-
     mesh = jax.sharding.get_abstract_mesh()
 
     def call(*args: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
-        with (
-            working_precision(dtype),
-            jax.default_device(device),
-            jax.sharding.use_abstract_mesh(mesh),
-        ):
+        # Before JAX 0.12 an empty mesh differs from none, and programs would compile again.
+        on_mesh = contextlib.nullcontext() if mesh.empty else jax.sharding.use_abstract_mesh(mesh)
+        with working_precision(dtype), jax.default_device(device), on_mesh:
             return function(*args, **keywords)
 
     return call
@@ -54,3 +52,8 @@ def in_threads(function: Callable[[Item], Returned], items: list[Item]) -> list[
     """`function` of each item at once; the first in this thread."""
     others = _pool(os.getpid()).map(with_these_settings(function), items[1:])
     return [function(items[0]), *others]
+
+
+def compile_side_by_side(programs: list[jax.stages.Lowered]) -> None:
+    """Their calls then find them compiled, provided that the calling thread lowered them."""
+    in_threads(jax.stages.Lowered.compile, programs)

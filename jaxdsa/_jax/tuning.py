@@ -19,9 +19,9 @@ _LONGEST_PLAIN_SUM = 4096
 
 
 @functools.cache
-def _accepts(option: str, value: Any) -> bool:
+def _accepts(*options: tuple[str, Any]) -> bool:
     try:
-        probe = jax.jit(computed_once, compiler_options={option: value})
+        probe = jax.jit(computed_once, compiler_options=dict(options))
         probe.lower(jax.ShapeDtypeStruct((2,), np.float32)).compile()
     except jax.errors.JaxRuntimeError:
         return False
@@ -30,7 +30,7 @@ def _accepts(option: str, value: Any) -> bool:
 
 def options_taken(**options: Any) -> dict[str, Any]:
     """Those of the compiler options that this version of XLA knows."""
-    return {option: value for option, value in options.items() if _accepts(option, value)}
+    return options if _accepts(*options.items()) else dict(filter(_accepts, options.items()))
 
 
 class Tuning(NamedTuple):

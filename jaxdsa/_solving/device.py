@@ -14,7 +14,7 @@ from jaxdsa._core.state import Limits
 from jaxdsa._core.stopping import is_running
 from jaxdsa._jax import programs
 from jaxdsa._jax.random import Words
-from jaxdsa._jax.threads import in_threads, usable_cores
+from jaxdsa._jax.threads import compile_side_by_side, in_threads, usable_cores
 from jaxdsa._jax.tuning import tuned
 from jaxdsa._problem.layout import array_module
 from jaxdsa._problem.traced import TracedProblem
@@ -111,13 +111,9 @@ class DeviceRunner:
         opening = *self._fixed, self._keys[0], self._limits
         first = tuned(_begin, dim, split, opening)
         advancing = *self._fixed, first.eval_shape(*opening)[0], np.int32(0)
-
-        def build(is_first: bool) -> Any:
-            program = first if is_first else tuned(_advance, dim, split, advancing)
-            program.lower(*(opening if is_first else advancing)).compile()
-            return program
-
-        return in_threads(build, [False, True])
+        second = tuned(_advance, dim, split, advancing)
+        compile_side_by_side([second.lower(*advancing), first.lower(*opening)])
+        return [second, first]
 
     def start(self) -> None:
         kind = programs.signature((self._fixed, self._keys, self._limits))

@@ -39,6 +39,11 @@ class Outline:
 _outline = functools.lru_cache(1024)(Outline)
 
 
+def _outline_of(tree: Any) -> Outline:
+    leaves, structure = jax.tree.flatten(tree)
+    return _outline(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+
+
 def read(places: Any, vector: Any) -> Any:
     return jax.tree.map(lambda place: place.read(vector), places)
 
@@ -53,9 +58,14 @@ class Packed:
 
     @classmethod
     def of(cls, tree: Any) -> "Packed":
-        leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, tree))
-        vector = jnp.concatenate([leaf.astype(np.float64).ravel() for leaf in leaves])
-        return cls(vector, _outline(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)))
+        tree = jax.tree.map(jnp.asarray, tree)
+        flat = [leaf.astype(np.float64).ravel() for leaf in jax.tree.leaves(tree)]
+        return cls(jnp.concatenate(flat), _outline_of(tree))
+
+    def extended(self, tree: Any) -> "Packed":
+        """`Packed.of(tree)`, for a tree whose first leaves are this one's."""
+        rest = Packed.of(jax.tree.leaves(tree)[len(jax.tree.leaves(self.outline.places)) :])
+        return Packed(jnp.concatenate([self.vector, rest.vector]), _outline_of(tree))
 
     def unpack(self) -> Any:
         return read(self.outline.places, self.vector)

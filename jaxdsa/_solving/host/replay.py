@@ -18,6 +18,7 @@ from jaxdsa._core.driver import Answer, Setup
 from jaxdsa._core.history import entry_of
 from jaxdsa._core.state import Limits, State
 from jaxdsa._core.stopping import is_running
+from jaxdsa._jax.control import each_row
 from jaxdsa._jax.precision import usual_promotion
 from jaxdsa._jax.random import Words
 from jaxdsa._problem.constraints import Levels
@@ -54,7 +55,8 @@ class Waiting(NamedTuple):
 @usual_promotion()
 def _replay(
     setup: Setup, limits: Limits, origin: State | Words, answers: tuple[Answer, ...]
-) -> Waiting:
+) -> Waiting | State:
+    """A state, if these answers complete the routine."""
     routine = (
         driver.looping(setup, origin)
         if isinstance(origin, State)
@@ -65,10 +67,7 @@ def _replay(
         for answer in answers:
             request = routine.send(answer)
     except StopIteration as end:
-        after = (
-            driver.held_if_stopped(origin, end.value) if isinstance(origin, State) else end.value
-        )
-        return _replay(setup, limits, after, ())
+        return end.value
     entry = None
     if isinstance(origin, State) and not answers:
         numbers = (*entry_of(origin)[:3], is_running(origin))
@@ -85,9 +84,13 @@ def _replay(
     )
 
 
+def _first_batches(setup: Setup, limits: Limits, origins: State | Words) -> Waiting:
+    return each_row(lambda origin: _replay(setup, limits, origin, ()), 0, origins)
+
+
 def start(setup: Setup, limits: Limits, origins: State | Words, points: Array | None) -> Packed:
-    """A resumed run gives its `points`: this program might round them otherwise than `proceed`."""
-    waiting = jax.vmap(lambda origin: _replay(setup, limits, origin, ()))(origins)
+    """A resumed run gives its `points`: this program might round them otherwise than `propose`."""
+    waiting = _first_batches(setup, limits, origins)
     if points is not None:
         decoded = waiting.decoded
         if decoded is not None:
@@ -114,8 +117,8 @@ def answer_from(space: Space, told: Evaluations, points: Array, decoded: Array |
     return Answer(points, decoded, known, called, values.astype(space.dtype), levels or None)
 
 
-def proceed(packed: Packed, table: Array, levels: Levels | None, replaced: Array | None) -> Packed:
-    """Absorb a batch's values, and propose the next batch."""
+def absorb(packed: Packed, table: Array, levels: Levels | None, replaced: Array | None) -> Packed:
+    """With a batch's values: swarms that wait for the loop's next batch, or their states."""
     setup, limits, swarms = packed.unpack()
     answers = answer_from(
         setup.space, Evaluations(table, levels, None, replaced), swarms.points, swarms.decoded
@@ -124,7 +127,20 @@ def proceed(packed: Packed, table: Array, levels: Levels | None, replaced: Array
         known=answers.known & swarms.wanted, counted=answers.counted & swarms.wanted
     )
 
-    def absorb(waiting: Waiting, answer: Answer) -> Waiting:
-        return _replay(setup, limits, waiting.origin, (*waiting.answers, answer))
+    def told(waiting: Waiting, answer: Answer) -> Waiting | State:
+        after = _replay(setup, limits, waiting.origin, (*waiting.answers, answer))
+        # A lone swarm that has stopped is never told anything.
+        may_have_stopped = len(swarms.wanted) > 1 and isinstance(waiting.origin, State)
+        if may_have_stopped and isinstance(after, State):
+            return driver.held_if_stopped(waiting.origin, after)
+        return after
 
-    return Packed.of((setup, limits, jax.vmap(absorb)(swarms, answers)))
+    return Packed.of((setup, limits, each_row(told, 0, swarms, answers)))
+
+
+def propose(packed: Packed) -> Packed:
+    """After `absorb`: swarms that are between loops begin the next."""
+    if isinstance(packed.outline.places[-1], Waiting):
+        return packed
+    setup, limits, states = packed.unpack()
+    return packed.extended((setup, limits, _first_batches(setup, limits, states)))

@@ -6,26 +6,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdsa import algorithms
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.history import SLOTS, History, padded, slot_of
 from jaxdsa._core.run import Run, with_entry
 from jaxdsa._core.state import Limits, State
 from jaxdsa._jax import programs
-from jaxdsa._jax.kernel import as_one_kernel, on_device, synchronous_cpu, usual_device
-from jaxdsa._jax.precision import working_precision
 from jaxdsa._jax.random import Words
-from jaxdsa._jax.tuning import tuned
 from jaxdsa._problem.constraints import Levels
-from jaxdsa._solving.host import replay
+from jaxdsa._solving.host.compiling import HostPrograms
 from jaxdsa._solving.host.packing import Packed, read
 from jaxdsa._solving.host.replay import Source
 from jaxdsa._solving.host.visited import Visited
 from jaxdsa._storage.saved import Evaluations, Saved
 from jaxdsa._types import Numbers
 
-_LARGEST_KERNEL = 50_000
-"""In numbers held. Above it, operations are long enough to be worth sharing among cores."""
 _VALUE, _SOURCE = range(2)
 _CALL, _NO_CALL = float(Source.CALL), float(Source.NO_CALL)
 
@@ -78,9 +72,7 @@ class HostRun:
         self._counts: tuple[int, int] | None = None
         self._visited = Visited.if_useful(setup) if remembers else None
         key = HostRun, programs.signature((setup, keys, limits))
-        self._start, self._proceed, self._device = programs.kept(
-            key, lambda: _programs(setup, len(keys))
-        )
+        self._programs = programs.kept(key, lambda: HostPrograms(setup, len(keys)))
         self._now = self._started(keys, None, -1)
 
     def __getstate__(self) -> tuple[tuple[Setup, Words, Limits], Saved]:
@@ -247,14 +239,13 @@ class HostRun:
         return batch._replace(levels=Levels(*(np.zeros((size, count)) for count in counts)))
 
     def _started(self, origins: State | Words, points: np.ndarray | None, loop: int) -> _Progress:
-        on_host = jax.device_get((self._setup, self._limits, origins, points))
-        with working_precision(np.float64):
-            arguments = jax.device_put(on_host, self._device)
-        return self._progress(on_device(self._device, self._start, *arguments), (), loop)
+        return self._progress(
+            self._programs.start(self._setup, self._limits, origins, points), (), loop
+        )
 
     def _told(self) -> Packed:
         table, levels, _, replaced = self._now.batch
-        return on_device(self._device, self._proceed, self._now.packed, table, levels, replaced)
+        return self._programs.proceed(self._now.packed, table, levels, replaced)
 
     def _progress(self, packed: Packed, journal: tuple[Evaluations, ...], loop: int) -> _Progress:
         vector, places, running = np.asarray(packed.vector), packed.outline.places[-1], True
@@ -275,21 +266,3 @@ class HostRun:
         return Run(
             states, History(best.astype(self._setup.space.dtype), nfev, nit), np.int32(max(loop, 0))
         )
-
-
-def is_small(setup: Setup, swarms: int) -> bool:
-    """Whether the swarms run as one kernel. Another's algorithm may need JAX's usual device."""
-    own = type(setup.algorithm) in algorithms._REGISTRY.values()
-    return own and swarms * setup.algorithm.footprint(setup.space.dim) <= _LARGEST_KERNEL
-
-
-def _programs(setup: Setup, swarms: int) -> tuple[Any, Any, Any]:
-    """`replay.start` and `replay.proceed`, and the device that they run on."""
-    start = tuned(replay.start, setup.space.dim, False, None)
-    if is_small(setup, swarms):
-        return start, as_one_kernel(replay.proceed), synchronous_cpu()
-    return (
-        start,
-        tuned(replay.proceed, setup.space.dim, False, None),
-        usual_device(),
-    )

@@ -20,7 +20,8 @@ from jaxdsa._jax.precision import usual_promotion
 from jaxdsa._jax.tuning import tuned
 from jaxdsa._problem.constraints import Levels
 from jaxdsa._problem.traced import TracedProblem
-from jaxdsa._solving.host.run import HostRun, is_small
+from jaxdsa._solving.host.compiling import is_small
+from jaxdsa._solving.host.run import HostRun
 from jaxdsa._solving.host.runner import BatchByBatch
 from jaxdsa._types import PyTree
 

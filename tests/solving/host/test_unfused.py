@@ -21,6 +21,16 @@ def test_a_new_objective_compiles_only_itself_and_earlier_calls_change_nothing()
     np.testing.assert_array_equal(jaxdsa.minimize(bowl, B, max_evals=300).history, first.history)
 
 
+@pytest.mark.quick
+@pytest.mark.parametrize(("repeats", "programs"), [(None, 5), (8, 2)])
+def test_threads_compile_no_program_twice(repeats, programs):
+    """Apart, they are the objective, the start, and the steps after three kinds of batch."""
+    options = {"algorithm": jaxdsa.DSA(population=3, sounds=1, search_time=1), "max_evals": 30}
+    with compilations() as compiled:
+        jaxdsa.minimize(bowl, [(-5, 5)] * 7, repeats=repeats, **options)
+    assert len([name for name in compiled if "computed_once" not in name]) == programs
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["pso", "abc"])
 def test_it_makes_the_fused_run_but_for_rounding(name):

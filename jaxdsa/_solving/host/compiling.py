@@ -1,0 +1,74 @@
+"""The programs of a host run, and the device that they run on."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdsa import algorithms
+from jaxdsa._core.driver import Setup
+from jaxdsa._core.state import Limits, State
+from jaxdsa._jax.kernel import as_two_kernels, on_device, synchronous_cpu, usual_device
+from jaxdsa._jax.precision import working_precision
+from jaxdsa._jax.random import Words
+from jaxdsa._jax.threads import compile_side_by_side
+from jaxdsa._jax.tuning import tuned
+from jaxdsa._problem.constraints import Levels
+from jaxdsa._solving.host import replay
+from jaxdsa._solving.host.packing import Packed
+
+_LARGEST_KERNEL = 50_000
+"""In numbers held. Above it, operations are long enough to be worth sharing among cores."""
+
+_Told = tuple[Packed, np.ndarray, Levels | None, np.ndarray | None]
+
+
+def is_small(setup: Setup, swarms: int) -> bool:
+    """Whether the swarms run as whole kernels. Another's algorithm may need JAX's usual device."""
+    own = type(setup.algorithm) in algorithms._REGISTRY.values()
+    return own and swarms * setup.algorithm.footprint(setup.space.dim) <= _LARGEST_KERNEL
+
+
+def _proceed(*told: Any) -> Packed:
+    return replay.propose(replay.absorb(*told))
+
+
+class HostPrograms:
+    def __init__(self, setup: Setup, swarms: int) -> None:
+        self._start = tuned(replay.start, setup.space.dim, False, None)
+        if is_small(setup, swarms):
+            self._proceed = as_two_kernels(replay.absorb, replay.propose)
+            self._device = synchronous_cpu()
+        else:
+            self._proceed = tuned(_proceed, setup.space.dim, False, None)
+            self._device = usual_device()
+        self._is_new = True
+
+    def start(
+        self, setup: Setup, limits: Limits, origins: State | Words, points: np.ndarray | None
+    ) -> Packed:
+        on_host = jax.device_get((setup, limits, origins, points))
+        with working_precision(np.float64):
+            arguments = jax.device_put(on_host, self._device)
+        return on_device(self._device, self._start, *arguments)
+
+    def proceed(self, *told: Any) -> Packed:
+        """Absorb a batch's table, levels and replaced points, and propose the next batch."""
+        if self._is_new:
+            self._is_new = False
+            on_device(self._device, self._compile_ahead, *told)
+        return on_device(self._device, self._proceed, *told)
+
+    def _compile_ahead(self, *told: Any) -> None:
+        """Each batch of a loop has its own program, as has the start. They compile side by side."""
+        lowered = {}
+        while (outline := told[0].outline) not in lowered:
+            traced = self._proceed.trace(*told)
+            lowered[outline], told = traced.lower(), self._blank(traced.out_info, told[2])
+        compile_side_by_side(list(lowered.values()))
+
+    def _blank(self, like: Packed, levels: Levels | None) -> _Told:
+        rows = int(np.prod(like.outline.places[-1].wanted.shape))
+        vector = jax.device_put(np.zeros(like.vector.shape), self._device)
+        levels = levels and Levels(*(np.zeros((rows, count)) for count in levels.counts))
+        return Packed(vector, like.outline), np.zeros((2, rows)), levels, None
