@@ -21,7 +21,6 @@ from benchmarks.ablations import VARIANTS
 from benchmarks.coco import Observed, share_of_targets
 
 INSTANCES = range(6, 11)
-COMPILED_REPEATS = 8
 PLOT = Path("results", "coco.png")
 WHOLE, PEER = "the whole", "peer"
 
@@ -33,6 +32,8 @@ class Row(NamedTuple):
     peer: str | Callable[..., None]
     dims: tuple[int, ...] = (10, 5, 20)
     population: int | None = None
+    repeats: int = 1
+    """Of Adaptive DSA on each instance. A peer makes one."""
 
     @property
     def label(self) -> str:
@@ -49,9 +50,9 @@ class Row(NamedTuple):
 
 
 ROWS = {
-    "short": Row("bbob", 50, rivals.restarted_slsqp),
-    "long": Row("bbob", 2000, rivals.bipop_pycma),
-    "wide": Row("bbob", 100, rivals.wide_pycma, population=1024),
+    "short": Row("bbob", 50, rivals.restarted_slsqp, repeats=8),
+    "long": Row("bbob", 2000, rivals.bipop_pycma, repeats=8),
+    "wide": Row("bbob", 100, rivals.wide_pycma, population=1024, repeats=3),
     "constrained": Row("bbob-constrained", 1000, rivals.restarted_slsqp),
     "mixed": Row("bbob-mixint", 2000, "pycma"),
     "large": Row("bbob-largescale", 500, rivals.diagonal_pycma, dims=(160,)),
@@ -64,8 +65,8 @@ class Case(NamedTuple):
     contender: str = WHOLE
     """`PEER`, or a variant's name."""
     dtype: str = "float64"
-    repeats: int = 1
-    """On each instance, where Python drives the runs."""
+    repeats: int | None = None
+    """On each instance, if not the row's own."""
 
     @property
     def instances(self) -> range:
@@ -117,12 +118,13 @@ def _on_cocos_functions(case: Case, instance: int, repeat: int) -> list[float]:
 def errors(case: Case, instance: int) -> np.ndarray:
     """Of one instance's runs, as (functions, repeats)."""
     row = ROWS[case.row]
+    repeats = 1 if case.contender == PEER else case.repeats or row.repeats
     if case.contender == PEER or row.suite != "bbob":
-        return np.transpose([_on_cocos_functions(case, instance, r) for r in range(case.repeats)])
+        return np.transpose([_on_cocos_functions(case, instance, r) for r in range(repeats)])
     # jaxdsa's own BBOB functions allow more runs. COCO judges the points that come back.
     functions = [jaxdsa.functions.bbob(number, instance) for number in row.functions]
-    points = _points(case, functions, COMPILED_REPEATS, instance)
-    points = np.reshape(points, (len(functions), COMPILED_REPEATS, case.dim)).astype(float)
+    points = _points(case, functions, repeats, instance)
+    points = np.reshape(points, (len(functions), repeats, case.dim)).astype(float)
     pairs = zip(_problems(case, instance), points, strict=True)
     return np.array([[problem.error(x) for x in own] for problem, own in pairs])
 

@@ -13,7 +13,8 @@ _LARGEST_COUNTED = 64
 def ranks(fitness: Array) -> Array:
     """Each member's place, from 0 for the fittest; the first of equals comes first."""
     if len(fitness) > _LARGEST_COUNTED:
-        return jnp.argsort(order(fitness)).astype(np.int32)
+        places = jnp.arange(len(fitness), dtype=np.int32)
+        return places.at[order(fitness)].set(places, unique_indices=True, mode="promise_in_bounds")
     # Counting the fitter members is quicker than XLA's sort for a few.
     index, own = jnp.arange(len(fitness), dtype=np.int32), fitness[:, None]
     ahead = (fitness < own) | ((fitness == own) & (index < index[:, None]))
