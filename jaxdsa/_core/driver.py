@@ -115,11 +115,12 @@ def _request(setup: Setup, state: State, batch: Batch, running: Array, noise: Ra
     decoded = (
         None if space.integer is None and space.log is None else computed_once(space.decode(flat))
     )
+    room = computed_once(_room(state, running))
     if mask is None:
-        wanted = jnp.arange(len(flat), dtype=np.int32) < _room(state, running)
+        wanted = jnp.arange(len(flat), dtype=np.int32) < room
     else:
         mask = jnp.broadcast_to(mask, points.shape[:-1]).ravel()
-        wanted = mask & (jnp.cumsum(mask, dtype=np.int32) <= _room(state, running))
+        wanted = mask & (jnp.cumsum(mask, dtype=np.int32) <= room)
     own_keys = noise.bits((len(flat), 2))
     keys = jnp.broadcast_to(own_keys[0], own_keys.shape) if traits.shared_key else own_keys
     if state._appraisal is None:
@@ -264,7 +265,7 @@ def looping(setup: Setup, before: State) -> Routine:
     loop: Any = algorithm.loop(before.swarm, context_of(setup, before))
     if not isinstance(loop, Generator):
         raise ValueError(f"{type(algorithm).__name__}.loop must yield its candidates")
-    running, noise = is_running(before), _noise_of(before)
+    running, noise = computed_once(is_running(before)), _noise_of(before)
     state = dataclasses.replace(before, nit=before.nit + running.astype(np.int32))
     scored: Any = None
     while True:

@@ -52,6 +52,8 @@ class Tuning(NamedTuple):
         options = {"xla_disable_hlo_passes": ",".join(passes), "xla_backend_optimization_level": 2}
         if self.plain_sums or not self.long_rows:  # YNNPACK's sums pay only for long rows
             options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+        if self.long_rows:  # it is only a preference, which a CPU without AVX-512 ignores
+            options["xla_cpu_prefer_vector_width"] = 512
         return options_taken(**options)
 
 

@@ -3,6 +3,7 @@
 from jax import Array
 
 from jaxdsa._core.algorithm import Context, Loop, setting
+from jaxdsa._jax.control import computed_once
 from jaxdsa.algorithms._particles import Particles, ParticleSwarm
 
 
@@ -29,10 +30,14 @@ class PSO(ParticleSwarm):
 
     def pull(self, swarm: Particles, context: Context) -> Array:
         positions, bests = swarm.positions, swarm.bests
-        shape = positions.shape if self.per_coordinate else (self.population, 1)
-        own = self.cognitive * context.random.uniform(shape) * (bests.points - positions)
-        return own + self.social * context.random.uniform(shape) * (bests.best().points - positions)
+        own = self.cognitive * self._draws(context) * (bests.points - positions)
+        return own + self.social * self._draws(context) * (bests.best().points - positions)
 
     def land(self, swarm: Particles, context: Context) -> Loop[Particles]:
         moved = yield swarm.positions
         return Particles(moved.points, swarm.velocities, swarm.bests.improved_by(moved))
+
+    def _draws(self, context: Context) -> Array:
+        if self.per_coordinate:
+            return context.random.uniform((self.population, context.space.dim))
+        return computed_once(context.random.uniform((self.population, 1)))
