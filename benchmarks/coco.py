@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxdsa._studies.counter import BudgetSpent
-
 TARGETS = 10 ** np.linspace(2, -8, 51)
+
+
+class Solved(Exception):
+    """Ends a run at the last target, which halves the work."""
 
 
 @functools.cache
@@ -55,19 +57,15 @@ class Observed:
         if self._constrained and error < self.lowest_error:
             error += np.maximum(self._problem.constraint(x), 0).sum()
         self.lowest_error = min(self.lowest_error, error)
+        if self.lowest_error <= TARGETS[-1]:
+            raise Solved
         return value
 
-    def objective_until_solved(self, x: np.ndarray) -> float:
-        """It ends a rival's loop at the last target, which halves the work."""
-        if self.lowest_error <= TARGETS[-1]:
-            raise BudgetSpent
-        return self.objective(x)
-
-    def entry(self, for_rival: bool) -> dict[str, object]:
+    def entry(self) -> dict[str, object]:
         problem = self._problem
         whole = np.arange(problem.dimension) < problem.number_of_integer_variables
         return {
-            "name": self.objective_until_solved if for_rival else self.objective,
+            "name": self.objective,
             "label": problem.id,
             "bounds": np.column_stack([problem.lower_bounds, problem.upper_bounds]),
             "constraints": self._constraints if self._constrained else None,

@@ -1,9 +1,10 @@
 """Search quality on COCO's suites: the share of 51 targets, from 100 to 1e-8, that is reached.
 
-Adaptive DSA was tuned on instances 1-5, so these are instances 6-10. Each is one `Study`, with
-its number as the seed.
+Adaptive DSA was tuned on instances 1-5, so these are instances 6-10. Every run is a `Study`'s,
+whose seed is the instance's number.
 """
 
+import contextlib
 import multiprocessing
 import os
 import warnings
@@ -18,7 +19,7 @@ import numpy as np
 import jaxdsa
 from benchmarks import rivals
 from benchmarks.ablations import VARIANTS
-from benchmarks.coco import Observed, share_of_targets
+from benchmarks.coco import Observed, Solved, share_of_targets
 
 INSTANCES = range(6, 11)
 PLOT = Path("results", "coco.png")
@@ -29,7 +30,7 @@ class Row(NamedTuple):
     suite: str
     budget: int
     """Evaluations for each dimension; with a population, batches."""
-    peer: str | Callable[..., None]
+    peer: Callable[..., None] | dict[str, object]
     dims: tuple[int, ...] = (10, 5, 20)
     population: int | None = None
     repeats: int = 1
@@ -42,7 +43,8 @@ class Row(NamedTuple):
 
     @property
     def peer_name(self) -> str:
-        return getattr(self.peer, "__name__", str(self.peer)).replace("_", " ")
+        name = self.peer["name"] if isinstance(self.peer, dict) else self.peer.__name__
+        return str(name).replace("_", " ")
 
     @property
     def functions(self) -> range:
@@ -54,7 +56,7 @@ ROWS = {
     "long": Row("bbob", 2000, rivals.bipop_pycma, repeats=8),
     "wide": Row("bbob", 100, rivals.wide_pycma, population=1024, repeats=3),
     "constrained": Row("bbob-constrained", 1000, rivals.restarted_slsqp),
-    "mixed": Row("bbob-mixint", 2000, "pycma"),
+    "mixed": Row("bbob-mixint", 2000, {"name": "pycma", "bipop": False}),
     "large": Row("bbob-largescale", 500, rivals.diagonal_pycma, dims=(160,)),
 }
 
@@ -111,7 +113,9 @@ def _on_cocos_functions(case: Case, instance: int, repeat: int) -> list[float]:
     problems, is_peer = _problems(case, instance), case.contender == PEER
     is_unbounded = is_peer and ROWS[case.row].peer in rivals.UNBOUNDED
     box = {"bounds": [(-1e6, 1e6)] * case.dim} if is_unbounded else {}
-    _points(case, [one.entry(is_peer) | box for one in problems], 1, instance + 100 * repeat)
+    for problem in problems:
+        with contextlib.suppress(Solved):
+            _points(case, [problem.entry() | box], 1, instance + 100 * repeat)
     return [problem.lowest_error for problem in problems]
 
 

@@ -18,6 +18,8 @@ Constraint = Callable[[np.ndarray], np.ndarray] | None
 _RESTARTS = 9
 """pycma's advice: the population then has doubled nine times."""
 _NOISY_GROWTH, _NOISY_GENERATIONS = 8, 100
+_INTEGER_MARGIN = 0.49
+"""Beyond an integer's bounds, so that its end values get as much of the box as the others."""
 
 
 def import_cma() -> types.ModuleType:
@@ -74,8 +76,9 @@ def pycma(
     """
     cma, random = import_cma(), np.random.default_rng(seed)
     free = np.flatnonzero(bounds[:, 0] < bounds[:, 1])
+    widened = bounds + np.outer(integrality, [-_INTEGER_MARGIN, _INTEGER_MARGIN])
     # pycma needs two variables, so any that are lacking are made up and ignored.
-    lower, upper = np.vstack([bounds[free], *[[0, 1]] * (2 - len(free))]).T
+    lower, upper = np.vstack([widened[free], *[[0, 1]] * (2 - len(free))]).T
     options: dict[str, object] = {"bounds": [lower, upper], "CMA_stds": upper - lower}
     options |= {"verbose": -9, "verb_log": 0, "verb_disp": 0, "signals_filename": ""}
     options["integer_variables"] = np.flatnonzero(integrality[free]).tolist()
