@@ -91,7 +91,11 @@ def test_the_public_surface_is_deliberate_and_documented():
 
 @pytest.mark.parametrize(
     "path",
-    [path for path in SOURCES if ">>>" in path.read_text(encoding="utf-8")],
+    [
+        pytest.param(path, marks=[pytest.mark.slow] * ("algorithms" in path.parent.parts))
+        for path in SOURCES
+        if ">>>" in path.read_text(encoding="utf-8")
+    ],
     ids=lambda p: p.stem,
 )
 def test_docstring_examples(path):

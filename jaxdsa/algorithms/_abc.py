@@ -26,8 +26,17 @@ class ABC(Algorithm):
 
     The sources are the better half of the starting points. The bees of a phase fly together.
 
+    >>> from jaxdsa import minimize
+    >>> swarm = ABC(limit=20)
+    >>> minimize(lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 2, algorithm=swarm).x.round().tolist()
+    [2.0, 2.0]
+
     Attributes:
         limit: A source is abandoned after more failures than this (the DSA paper's MaxTimes).
+
+    References:
+        The settings are those of Wu, Yao and Yang (2016), doi:10.1631/FITEE.1500287.
+        docs/algorithms/baselines.md gives the readings.
     """
 
     name = "abc"

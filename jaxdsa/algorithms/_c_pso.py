@@ -14,8 +14,10 @@ class CPSO(SocialSwarm):
     The clubs are HSCPSO's circles. Unlike HSCPSO, it follows one neighbour in all coordinates, is
     not pulled to the swarm's best, and does not mutate.
 
-    >>> CPSO(inertia_spread=0).name
-    'c-pso'
+    >>> from jaxdsa import minimize
+    >>> swarm = CPSO(inertia_spread=0)
+    >>> minimize(lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 2, algorithm=swarm).x.round().tolist()
+    [2.0, 2.0]
 
     Attributes:
         acceleration: c.

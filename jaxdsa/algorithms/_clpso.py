@@ -21,9 +21,18 @@ class Lessons(NamedTuple):
 class CLPSO(ParticleSwarm):
     """Liang, Qin, Suganthan and Baskar's swarm: each coordinate follows one particle's p.
 
+    >>> from jaxdsa import minimize
+    >>> swarm = CLPSO(refreshing_gap=5)
+    >>> minimize(lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 2, algorithm=swarm).x.round().tolist()
+    [2.0, 2.0]
+
     Attributes:
         acceleration: The weight of that one pull.
         refreshing_gap: A particle draws new teachers after this many failures in a row.
+
+    References:
+        The settings are those of Liu and Niu (2012), "A Novel PSO Model Based on Simulating Human
+        Social Communication Behavior". docs/algorithms/rivals.md gives the readings.
     """
 
     name = "clpso"

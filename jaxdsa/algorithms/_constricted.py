@@ -10,8 +10,17 @@ from jaxdsa.algorithms._particles import Particles, ParticleSwarm
 class CFGPSO(ParticleSwarm):
     """Global-best PSO with constriction: the pull is c r (p - x) + c r (g - x).
 
+    >>> from jaxdsa import minimize
+    >>> swarm = CFGPSO(final_inertia=0.4)
+    >>> minimize(lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 2, algorithm=swarm).x.round().tolist()
+    [2.0, 2.0]
+
     Attributes:
         acceleration: c, which includes the constriction factor: 0.729 × 2.05 is about 1.49.
+
+    References:
+        The settings are those of Liu and Niu (2012), "A Novel PSO Model Based on Simulating Human
+        Social Communication Behavior". docs/algorithms/rivals.md gives the readings.
     """
 
     name = "cf-gpso"
@@ -30,7 +39,17 @@ class CFGPSO(ParticleSwarm):
 
 
 class CFLPSO(CFGPSO):
-    """Local-best PSO with constriction: g is the best p of particles i - 1, i and i + 1."""
+    """Local-best PSO with constriction: g is the best p of particles i - 1, i and i + 1.
+
+    >>> from jaxdsa import minimize
+    >>> swarm = CFLPSO(population=20)
+    >>> minimize(lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 2, algorithm=swarm).x.round().tolist()
+    [2.0, 2.0]
+
+    References:
+        The settings are those of Liu and Niu (2012), "A Novel PSO Model Based on Simulating Human
+        Social Communication Behavior". docs/algorithms/rivals.md gives the readings.
+    """
 
     name = "cf-lpso"
 

@@ -36,8 +36,17 @@ class CPSOH(CFGPSO):
     They take turns with a swarm that owns all, and trade their best points with it. A loop costs
     up to `(splits + 1) * population` evaluations.
 
+    >>> from jaxdsa import minimize
+    >>> swarm = CPSOH(splits=2)
+    >>> minimize(lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 2, algorithm=swarm).x.round().tolist()
+    [2.0, 2.0]
+
     Attributes:
         splits: K. Blocks are consecutive, differ in size by at most one, and number at most D.
+
+    References:
+        The settings are those of Liu and Niu (2012), "A Novel PSO Model Based on Simulating Human
+        Social Communication Behavior". docs/algorithms/rivals.md gives the readings.
     """
 
     name = "cpso-h"

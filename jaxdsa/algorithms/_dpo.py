@@ -46,12 +46,20 @@ class DPO(Algorithm):
     Teams form among near neighbours, so the swarm settles on several optima at once; see
     `Result.optima`. A loop costs `population` evaluations, and one for each rejected nucleus.
 
+    >>> from jaxdsa import minimize
+    >>> swarm = DPO(team_size=4)
+    >>> minimize(lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 2, algorithm=swarm).x.round().tolist()
+    [2.0, 2.0]
+
     Attributes:
         team_size: m, counting the dolphin itself.
         stretch: β; partners come from the β m nearest dolphins.
         rounds: How many times teams pass on the best point that they have heard of.
         team_pull: c1, the pull of the team's best point.
         neighbour_pull: c2, the pull of the best point heard of.
+
+    References:
+        docs/algorithms/dpo.md gives the readings, and what reproduces.
     """
 
     name = "dpo"

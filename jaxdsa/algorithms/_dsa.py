@@ -32,6 +32,11 @@ class DSA(Algorithm):
     A loop costs `population * (sounds * search_time + 1)` evaluations. The defaults are the
     paper's Table 1. Its step is fixed, so prefer `AdaptiveDSA` for real problems.
 
+    >>> from jaxdsa import minimize
+    >>> swarm = DSA(sounds=4)
+    >>> minimize(lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 2, algorithm=swarm).x.round().tolist()
+    [2.0, 2.0]
+
     Attributes:
         population: N, the number of dolphins.
         sounds: M, the directions that each dolphin searches in a loop.
@@ -41,6 +46,9 @@ class DSA(Algorithm):
             coordinate; along an integer at least 1, or no echo would reach another value.
         acceleration: A; calls travel at `acceleration * speed`.
         radius_reduction: e; the larger, the more slowly dolphins close in.
+
+    References:
+        docs/algorithms/dsa.md gives the readings, and what reproduces.
     """
 
     name = "dsa"

@@ -11,10 +11,19 @@ class FDRPSO(ParticleSwarm):
 
     In each coordinate d, the exemplar is the p_jd that maximises (F_i - F_j) / |p_jd - p_id|.
 
+    >>> from jaxdsa import minimize
+    >>> swarm = FDRPSO(inertia=0.6)
+    >>> minimize(lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 2, algorithm=swarm).x.round().tolist()
+    [2.0, 2.0]
+
     Attributes:
         cognitive: The weight of a particle's own best point.
         social: The weight of the swarm's best point.
         neighbourly: The weight of the exemplar.
+
+    References:
+        The settings are those of Liu and Niu (2012), "A Novel PSO Model Based on Simulating Human
+        Social Communication Behavior". docs/algorithms/rivals.md gives the readings.
     """
 
     name = "fdr-pso"

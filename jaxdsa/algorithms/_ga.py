@@ -20,9 +20,18 @@ class Generation(NamedTuple):
 class GA(Algorithm):
     """Binary tournaments, uniform crossover and uniform mutation; the best N survive.
 
+    >>> from jaxdsa import minimize
+    >>> swarm = GA(mutation=0.3)
+    >>> minimize(lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 2, algorithm=swarm).x.round().tolist()
+    [2.0, 2.0]
+
     Attributes:
         crossover: The chance that a child mixes two parents (the DSA paper's SwiP).
         mutation: The chance that a gene is redrawn (its ChaP).
+
+    References:
+        The settings are those of Wu, Yao and Yang (2016), doi:10.1631/FITEE.1500287.
+        docs/algorithms/baselines.md gives the readings.
     """
 
     name = "ga"

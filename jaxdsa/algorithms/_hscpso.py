@@ -19,6 +19,11 @@ class HSCPSO(SocialSwarm):
     Its mutation scales positions, which pulls them to the origin. That flatters it on functions
     whose optimum lies there; prefer `mutation="coordinate"` for real problems.
 
+    >>> from jaxdsa import minimize
+    >>> swarm = HSCPSO(mutation="coordinate")
+    >>> minimize(lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 2, algorithm=swarm).x.round().tolist()
+    [2.0, 2.0]
+
     Attributes:
         acceleration: φ, the weight of each of the three pulls.
         mutation: What a mutation scales: the whole "vector", one "coordinate", or "none".
@@ -26,6 +31,10 @@ class HSCPSO(SocialSwarm):
             "sigmoid".
         sigma: The Gaussian mutation's standard deviation.
         sigmoid_rate: r, the sigmoid schedule's steepness per loop.
+
+    References:
+        Liu and Niu (2012), "A Novel PSO Model Based on Simulating Human Social Communication
+        Behavior". docs/algorithms/hscpso.md gives the readings, and what reproduces.
     """
 
     name = "hscpso"

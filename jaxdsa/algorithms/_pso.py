@@ -12,11 +12,20 @@ class PSO(ParticleSwarm):
 
     Particles are clipped to the box.
 
+    >>> from jaxdsa import minimize
+    >>> swarm = PSO(inertia=0.6)
+    >>> minimize(lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 2, algorithm=swarm).x.round().tolist()
+    [2.0, 2.0]
+
     Attributes:
         cognitive: c1, the pull of a particle's own best point p.
         social: c2, the pull of the swarm's best point g.
         per_coordinate: Draw r1 and r2 for each coordinate, as most PSOs do. One of each for a
             particle comes nearer the paper's tables.
+
+    References:
+        The settings are those of Wu, Yao and Yang (2016), doi:10.1631/FITEE.1500287.
+        docs/algorithms/baselines.md gives the readings.
     """
 
     name = "pso"

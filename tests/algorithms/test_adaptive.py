@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 from support import context, scored, sphere
 
 import jaxdsa
@@ -11,6 +12,7 @@ from jaxdsa.algorithms._adaptive.bfgs import Dense, Limited
 from jaxdsa.algorithms._adaptive.differences import Differences
 from jaxdsa.algorithms._adaptive.schedule import Kind, Outcome, Schedule
 from jaxdsa.algorithms._adaptive.sweep import Sweep
+from jaxdsa.algorithms._selection import ranks
 
 DIM = 10
 BOX = [(-5, 5)] * DIM
@@ -192,3 +194,27 @@ def test_quasi_newton_restarts_lead_where_basins_are_many_and_have_no_trend(
     for kind, won in [*searches, (Kind.SWEEP, False), (Kind.LOCAL, False)]:
         schedule = schedule.after(Outcome(*map(jnp.asarray, (int(kind), 100, won, True, returned))))
     assert schedule.next_kind(jnp.array(True), jnp.array(False), where) == expected
+
+
+@pytest.mark.parametrize("kind", [Kind.SWEEP, Kind.LOCAL])
+def test_a_refining_search_runs_once_for_each_record(kind):
+    where = context(2)
+
+    def after(schedule, kind, cost, won):
+        return schedule.after(Outcome(*map(jnp.asarray, (int(kind), cost, won, True, False))))
+
+    def following(schedule):
+        return schedule.next_kind(jnp.array(True), jnp.array(False), where)
+
+    schedule = Schedule.begin(where)
+    for other in set(Kind) - {kind}:
+        schedule = after(schedule, other, 1000, False)
+    assert following(schedule) == kind
+    schedule = after(schedule, kind, 1, False)
+    assert following(schedule) != kind
+    assert following(after(schedule, Kind.GLOBAL, 1000, True)) == kind
+
+
+def test_many_members_are_ranked_as_few_are():
+    fitness = np.random.default_rng(0).integers(40, size=100).astype(np.float32)
+    np.testing.assert_array_equal(ranks(jnp.array(fitness)), stats.rankdata(fitness, "ordinal") - 1)

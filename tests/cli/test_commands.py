@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -120,6 +121,27 @@ def test_two_hosts_resume_after_one_is_terminated(folder):
             process.kill()
     assert len(jaxdsa.load_results(folder / "hosts").info["devices"]) == 2
     assert_same_runs(folder, "hosts")
+
+
+@pytest.mark.parametrize(
+    "backend, flags, dtype",
+    [
+        ("cpu", [], "float64"),
+        ("tpu", [], "float32"),
+        ("cpu", ["--dtype", "float32"], "float32"),
+        ("tpu", ["--dtype", "float64"], "float64"),
+    ],
+)
+def test_a_paper_runs_in_a_dtype_that_the_device_has(monkeypatch, capsys, backend, flags, dtype):
+    def stop(plan, *_):
+        raise SystemExit(plan.dtype.name)
+
+    monkeypatch.setattr(runtime, "keep_compiled_programs", lambda: None)
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    monkeypatch.setattr("jaxdsa._study.run_plan", stop)
+    with pytest.raises(SystemExit, match=dtype):
+        main(["reproduce", "dsa", *flags])
+    assert ("beyond float32" in capsys.readouterr().err) == (dtype == "float32")
 
 
 def test_report_and_list(folder, capsys):

@@ -2,6 +2,7 @@
 
 import functools
 import os
+from unittest import mock
 
 import cocoex
 import jax
@@ -13,6 +14,8 @@ from scipy import optimize
 from support import compilations, sphere
 
 import jaxdsa
+from jaxdsa._studies import peers
+from jaxdsa._studies.counter import BudgetSpent
 
 PEERS = ["pycma", "scipy:differential_evolution"]
 BOX = [(0, 1), (2, 9)]
@@ -118,6 +121,14 @@ def test_every_call_of_a_python_function_is_counted_and_in_the_box():
     assert (np.random.get_state()[1] == state).all()
     alone = jaxdsa.minimize(slope, BOX, algorithm="dsa", max_evals=333, repeats=2, jit=False)
     np.testing.assert_allclose(runs["best"][:2], alone.fun)
+
+
+def test_pycma_gives_an_integers_end_values_their_whole_share():
+    options = {"seed": 1, "max_evals": 100, "x0": None, "equality_tolerance": 0, "noisy": False}
+    options |= {"constraints": None, "equalities": None, "integrality": np.array([True, False])}
+    with mock.patch("cma.fmin2", side_effect=BudgetSpent) as fmin:
+        peers.pycma(sphere, np.array(BOX, float), **options)
+    np.testing.assert_allclose(fmin.call_args.kwargs["options"]["bounds"], [[-0.49, 2], [1.49, 9]])
 
 
 def test_named_logarithmic_pinned_and_single_variables():

@@ -1,6 +1,6 @@
 """The programs of a host run, and the device that they run on."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from jaxdsa._core.state import Limits, State
 from jaxdsa._jax.kernel import as_two_kernels, on_device, synchronous_cpu, usual_device
 from jaxdsa._jax.precision import working_precision
 from jaxdsa._jax.random import Words
-from jaxdsa._jax.threads import compile_side_by_side
+from jaxdsa._jax.threads import compile_side_by_side, usable_cores
 from jaxdsa._jax.tuning import tuned
 from jaxdsa._problem.constraints import Levels
 from jaxdsa._solving.host import replay
@@ -20,7 +20,14 @@ from jaxdsa._solving.host.packing import Packed
 _LARGEST_KERNEL = 50_000
 """In numbers held. Above it, operations are long enough to be worth sharing among cores."""
 
-_Told = tuple[Packed, np.ndarray, Levels | None, np.ndarray | None]
+
+class Told(NamedTuple):
+    """Waiting swarms, and what is known of their batch: the arguments of `replay.absorb`."""
+
+    packed: Packed
+    table: np.ndarray
+    levels: Levels | None
+    replaced: np.ndarray | None
 
 
 def is_small(setup: Setup, swarms: int) -> bool:
@@ -42,7 +49,8 @@ class HostPrograms:
         else:
             self._proceed = tuned(_proceed, setup.space.dim, False, None)
             self._device = usual_device()
-        self._is_new = True
+        self._prepared: set[tuple[int, int] | None] = set()
+        """The counts of constraints for which the programs are compiled."""
 
     def start(
         self, setup: Setup, limits: Limits, origins: State | Words, points: np.ndarray | None
@@ -52,23 +60,27 @@ class HostPrograms:
             arguments = jax.device_put(on_host, self._device)
         return on_device(self._device, self._start, *arguments)
 
-    def proceed(self, *told: Any) -> Packed:
-        """Absorb a batch's table, levels and replaced points, and propose the next batch."""
-        if self._is_new:
-            self._is_new = False
-            on_device(self._device, self._compile_ahead, *told)
+    def proceed(self, told: Told) -> Packed:
+        """Absorb a batch's values, and propose the next batch."""
         return on_device(self._device, self._proceed, *told)
 
-    def _compile_ahead(self, *told: Any) -> None:
-        """Each batch of a loop has its own program, as has the start. They compile side by side."""
-        lowered = {}
-        while (outline := told[0].outline) not in lowered:
-            traced = self._proceed.trace(*told)
-            lowered[outline], told = traced.lower(), self._blank(traced.out_info, told[2])
-        compile_side_by_side(list(lowered.values()))
+    def compile_ahead(self, told: Told) -> None:
+        """Each kind of batch has a program of its own. All that will follow compile at once."""
+        counts = told.levels and told.levels.counts
+        if counts not in self._prepared:
+            self._prepared.add(counts)
+            if usable_cores() > 1:
+                compile_side_by_side(on_device(self._device, self._lowered_from, told))
 
-    def _blank(self, like: Packed, levels: Levels | None) -> _Told:
+    def _lowered_from(self, told: Told) -> list[jax.stages.Lowered]:
+        lowered = {}
+        while (outline := told.packed.outline) not in lowered:
+            traced = self._proceed.trace(*told)
+            lowered[outline], told = traced.lower(), self._blank(traced.out_info, told.levels)
+        return list(lowered.values())
+
+    def _blank(self, like: Packed, levels: Levels | None) -> Told:
         rows = int(np.prod(like.outline.places[-1].wanted.shape))
         vector = jax.device_put(np.zeros(like.vector.shape), self._device)
         levels = levels and Levels(*(np.zeros((rows, count)) for count in levels.counts))
-        return Packed(vector, like.outline), np.zeros((2, rows)), levels, None
+        return Told(Packed(vector, like.outline), np.zeros((2, rows)), levels, None)

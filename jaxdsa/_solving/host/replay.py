@@ -128,11 +128,11 @@ def absorb(packed: Packed, table: Array, levels: Levels | None, replaced: Array 
     )
 
     def told(waiting: Waiting, answer: Answer) -> Waiting | State:
-        after = _replay(setup, limits, waiting.origin, (*waiting.answers, answer))
+        before = waiting.origin
+        after = _replay(setup, limits, before, (*waiting.answers, answer))
         # A lone swarm that has stopped is never told anything.
-        may_have_stopped = len(swarms.wanted) > 1 and isinstance(waiting.origin, State)
-        if may_have_stopped and isinstance(after, State):
-            return driver.held_if_stopped(waiting.origin, after)
+        if len(swarms.wanted) > 1 and isinstance(before, State) and isinstance(after, State):
+            return driver.held_if_stopped(before, after)
         return after
 
     return Packed.of((setup, limits, each_row(told, 0, swarms, answers)))

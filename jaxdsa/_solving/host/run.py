@@ -13,7 +13,7 @@ from jaxdsa._core.state import Limits, State
 from jaxdsa._jax import programs
 from jaxdsa._jax.random import Words
 from jaxdsa._problem.constraints import Levels
-from jaxdsa._solving.host.compiling import HostPrograms
+from jaxdsa._solving.host.compiling import HostPrograms, Told
 from jaxdsa._solving.host.packing import Packed, read
 from jaxdsa._solving.host.replay import Source
 from jaxdsa._solving.host.visited import Visited
@@ -153,7 +153,8 @@ class HostRun:
         """Give the swarms what is known of this batch, and take their next."""
         now = self._now
         self._remember()
-        packed = self._told()
+        self._programs.compile_ahead(told := self._told())
+        packed = self._programs.proceed(told)
         if packed.outline.places[-1].answers:
             self._now = self._progress(packed, (*now.journal, now.batch), now.loop)
         else:
@@ -163,7 +164,7 @@ class HostRun:
         """The run with every value known so far, also in the middle of a batch."""
         now = self._now
         ahead = now.loop < 0 or now.batch.table[_SOURCE].any()
-        packed = self._told() if ahead else now.packed
+        packed = self._programs.proceed(self._told()) if ahead else now.packed
         waiting = read(packed.outline.places[-1], np.asarray(packed.vector))
         states = waiting.origin
         if waiting.latest is not None:
@@ -243,9 +244,9 @@ class HostRun:
             self._programs.start(self._setup, self._limits, origins, points), (), loop
         )
 
-    def _told(self) -> Packed:
+    def _told(self) -> Told:
         table, levels, _, replaced = self._now.batch
-        return self._programs.proceed(self._now.packed, table, levels, replaced)
+        return Told(self._now.packed, table, levels, replaced)
 
     def _progress(self, packed: Packed, journal: tuple[Evaluations, ...], loop: int) -> _Progress:
         vector, places, running = np.asarray(packed.vector), packed.outline.places[-1], True

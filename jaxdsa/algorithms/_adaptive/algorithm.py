@@ -25,6 +25,11 @@ class AdaptiveDSA(Algorithm):
     differences (SQP with constraints), a variant of CMA-ES, and a coordinate search. They take
     turns in a narrow batch and run side by side in a wide one.
 
+    >>> from jaxdsa import minimize
+    >>> swarm = AdaptiveDSA(population=8)
+    >>> minimize(lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 2, algorithm=swarm).x.round().tolist()
+    [2.0, 2.0]
+
     Attributes:
         population: The number of candidates in every batch. With None a batch has at most
             4 + 3 ln D, and leaves out those that its search does not need.
