@@ -45,7 +45,7 @@ REPLACEMENTS: dict[str, dict[str, Any]] = {
     },
     "no learnt covariance": {"covariance.FullCovariance.adapted": _unchanged},
     "no mirrored samples": {"gaussian.mirrored_pairs": lambda count: 0},
-    "no integer neighbours": {"search._BRANCHING": 0},
+    "no integer neighbours": {"search._BRANCHING": 0, "schedule._INTEGER_NEWTON_SHARE": 0.08},
     "no Lagrangian": {"constraints.Lagrangian.merits": _feasibility_rules},
     "no local restarts": {"portfolio._is_local": lambda restarts: restarts < 0},
     "half selected": {"portfolio._SELECTED_SHARE": 0.5},

@@ -34,7 +34,6 @@ class Row(NamedTuple):
     dims: tuple[int, ...] = (10, 5, 20)
     population: int | None = None
     repeats: int = 1
-    """Of Adaptive DSA on each instance. A peer makes one."""
 
     @property
     def label(self) -> str:
@@ -56,7 +55,7 @@ ROWS = {
     "long": Row("bbob", 2000, rivals.bipop_pycma, repeats=8),
     "wide": Row("bbob", 100, rivals.wide_pycma, population=1024, repeats=3),
     "constrained": Row("bbob-constrained", 1000, rivals.restarted_slsqp),
-    "mixed": Row("bbob-mixint", 2000, {"name": "pycma", "bipop": False}),
+    "mixed": Row("bbob-mixint", 2000, {"name": "pycma", "bipop": False}, repeats=3),
     "large": Row("bbob-largescale", 500, rivals.diagonal_pycma, dims=(160,)),
 }
 
@@ -67,14 +66,19 @@ class Case(NamedTuple):
     contender: str = WHOLE
     """`PEER`, or a variant's name."""
     dtype: str = "float64"
-    repeats: int | None = None
-    """On each instance, if not the row's own."""
 
     @property
     def instances(self) -> range:
         """From 20 dimensions on, a peer's long runs would take hours on all five."""
         is_slow = self.contender == PEER and self.dim >= 20 and self.row != "short"
         return INSTANCES[:2] if is_slow else INSTANCES
+
+    @property
+    def repeats(self) -> int:
+        """On each instance. Runs that Python drives are repeated only for the headline figures."""
+        row = ROWS[self.row]
+        is_affordable = row.suite == "bbob" or self.dim == row.dims[0]
+        return row.repeats if is_affordable and self.contender != PEER else 1
 
 
 ABLATED = {
@@ -91,7 +95,7 @@ ABLATED = {
     Case("long", 10, dtype="float32"): ["no local searches"],
     Case("wide", 10): ["one search at a time", "half selected", "no local restarts"],
     Case("constrained", 5): ["no quasi-Newton", "no Lagrangian"],
-    Case("mixed", 10, repeats=4): ["no integer neighbours"],
+    Case("mixed", 10): ["no integer neighbours"],
 }
 
 
@@ -121,8 +125,7 @@ def _on_cocos_functions(case: Case, instance: int, repeat: int) -> list[float]:
 
 def errors(case: Case, instance: int) -> np.ndarray:
     """Of one instance's runs, as (functions, repeats)."""
-    row = ROWS[case.row]
-    repeats = 1 if case.contender == PEER else case.repeats or row.repeats
+    row, repeats = ROWS[case.row], case.repeats
     if case.contender == PEER or row.suite != "bbob":
         return np.transpose([_on_cocos_functions(case, instance, r) for r in range(repeats)])
     # jaxdsa's own BBOB functions allow more runs. COCO judges the points that come back.

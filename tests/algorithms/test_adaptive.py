@@ -1,5 +1,7 @@
 """Adaptive DSA without constraints: each part does its job, and no place is favoured."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from support import context, scored, sphere
 import jaxdsa
 from jaxdsa.algorithms._adaptive.bfgs import Dense, Limited
 from jaxdsa.algorithms._adaptive.differences import Differences
+from jaxdsa.algorithms._adaptive.neighbours import integer_neighbours
 from jaxdsa.algorithms._adaptive.schedule import Kind, Outcome, Schedule
 from jaxdsa.algorithms._adaptive.sweep import Sweep
 from jaxdsa.algorithms._selection import ranks
@@ -218,3 +221,18 @@ def test_a_refining_search_runs_once_for_each_record(kind):
 def test_many_members_are_ranked_as_few_are():
     fitness = np.random.default_rng(0).integers(40, size=100).astype(np.float32)
     np.testing.assert_array_equal(ranks(jnp.array(fitness)), stats.rankdata(fitness, "ordinal") - 1)
+
+
+def test_integer_neighbours_step_or_follow_differences_and_know_what_is_new():
+    space = jaxdsa.Problem(sphere, [(0, 99)] * 5, integrality=[1, 1, 1, 1, 0]).space
+    where = dataclasses.replace(context(5), space=space)
+    optima = np.float32(np.arange(20, 60)[:, None] * [1, 1, 1, 1, 0.5])  # along a diagonal valley
+    points, are_new = map(np.asarray, integer_neighbours(jnp.array(optima), where))
+    moves = points - optima
+    stepped = (moves[:, 4] == 0) & np.isin(abs(moves).sum(axis=1), [1, 2, 3])
+    followed = np.ptp(points[:, :4], axis=1) == 0
+    assert (stepped ^ followed).all() and stepped.any() and abs(moves[stepped]).max() == 1
+    inside = followed & (points[:, 0] > 0)
+    np.testing.assert_array_equal(points[inside, 4], points[inside, 0] / 2)
+    known = followed & (points[:, 0] >= 20) & (points[:, 0] < 60)
+    assert are_new.tolist() == (~known).tolist() and known.any() and (followed & ~known).any()

@@ -40,7 +40,9 @@ class Restarts(NamedTuple):
         return jnp.where(self.record.moving, self.search.evolution.gaussian.mean, best)
 
     def loop(self, settings: Settings, context: Context) -> Loop["Restarts"]:
-        search, record = yield from self.search.loop(self.record, settings, context)
+        search, record = yield from self.search.loop(
+            self.record, self.archive.points, settings, context
+        )
         after = self._replace(record=record, search=search)
         over = search.is_over(record.moving, settings.population)
         return rarely(over, lambda after: after._restarted(settings, context), after)

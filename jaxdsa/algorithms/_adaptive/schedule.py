@@ -28,6 +28,8 @@ _GLOBAL_SHARE, _SWEEP_SHARE, _LOCAL_SHARE = 1.0, 0.3, 0.4
 _NEWTON_SHARE, _LEADING_NEWTON_SHARE = 0.08, 3.0
 """Where the evolution strategy finds no better basin, there is no trend for it to follow, and
 many quick descents are the better use of the budget."""
+_INTEGER_NEWTON_SHARE = 0.6
+"""With integers, each of those descents also tries other values for them."""
 _LARGEST_FIRST_POOLING = 4
 _POOLING_COST = 190
 """Times D^1.5: the budget that pays for each unit of the first global search's pooling."""
@@ -87,12 +89,13 @@ class Schedule(NamedTuple):
         record that another kind has just set.
         """
         leading = self.newton_leads & (self.novelty >= 0)
+        usual = _NEWTON_SHARE if context.space.integer is None else _INTEGER_NEWTON_SHARE
         by_kind = [
             _GLOBAL_SHARE,
             # A leap along one axis breaks an equality.
             jnp.where(self.tried[Kind.SWEEP] | (context.equalities > 0), 0, _SWEEP_SHARE),
             jnp.where(self.tried[Kind.LOCAL], 0, _LOCAL_SHARE),
-            jnp.where(newton, jnp.where(leading, _LEADING_NEWTON_SHARE, _NEWTON_SHARE), 0),
+            jnp.where(newton, jnp.where(leading, _LEADING_NEWTON_SHARE, usual), 0),
         ]
         shares = jnp.array(by_kind, self.spent.dtype)
         kind = jnp.where(shares > 0, self.spent / shares, jnp.inf).argmin().astype(np.int32)

@@ -10,18 +10,18 @@ from jaxdsa._core.algorithm import Context, Loop, Measure, Measured, Scored
 from jaxdsa._jax.control import rarely
 from jaxdsa.algorithms._adaptive.evolution import Evolution
 from jaxdsa.algorithms._adaptive.memory import CHECKS, Record
+from jaxdsa.algorithms._adaptive.neighbours import integer_neighbours
 from jaxdsa.algorithms._adaptive.newton import Newton
 from jaxdsa.algorithms._adaptive.schedule import Kind, Schedule
 from jaxdsa.algorithms._adaptive.settings import Settings
 from jaxdsa.algorithms._adaptive.sweep import Sweep
-from jaxdsa.algorithms._selection import ranks
 
 _CHECK_EVERY = 128
 """Loops of the evolution strategy between evaluations of the record."""
 _GLOBAL_SIGMA, _LOCAL_SIGMA = 0.7, 0.1
 """In units of `speed`. The second is an upper end: a draw takes off up to a factor of ten."""
 _BRANCHING = 0.75
-"""The share of quasi-Newton restarts that begin at an integer neighbour of the record."""
+"""The share of quasi-Newton restarts that begin at integer neighbours of known optima."""
 
 
 def _unmeasured(measured: Measured, rows: Array) -> Measured:
@@ -33,17 +33,6 @@ def _unmeasured(measured: Measured, rows: Array) -> Measured:
         jnp.where(rows[:, None], jnp.nan, measured.inequalities),
         jnp.where(rows[:, None], jnp.nan, measured.equalities),
     )
-
-
-def _integer_neighbour(point: Array, context: Context) -> Array:
-    """`point`, with one to three of its integers changed by 1."""
-    space, random = context.space, context.random
-    movable = jnp.asarray(space.integer) & (space.width > 0)
-    places = ranks(jnp.where(movable, random.uniform(point.shape), 2))
-    chosen = movable & (places <= random.integers((), 3))
-    step = jnp.sign(random.signed(point.shape))
-    step = jnp.where(space.clip(point + step) == point + step, step, -step)
-    return jnp.where(chosen, point + step, point)
 
 
 class Search(NamedTuple):
@@ -68,21 +57,13 @@ class Search(NamedTuple):
     ) -> "Search":
         at_record, local = ~schedule.tried[kind], kind == Kind.LOCAL.value
         mean = jnp.where(at_record, centre, context.redraw(centre))
-        from_mean = ~schedule.tried[Kind.GLOBAL]
-        if context.space.integer is not None:
-            # A neighbouring integer shows its worth only once the real variables have followed.
-            branching = (
-                (kind == Kind.NEWTON.value) & ~at_record & (context.random.uniform() < _BRANCHING)
-            )
-            mean = jnp.where(branching, _integer_neighbour(centre, context), mean)
-            from_mean |= branching
         small = _LOCAL_SIGMA / 10 ** context.random.uniform()
         sigma = settings.sigma * jnp.where(local, small, _GLOBAL_SIGMA)
         pooling = jnp.where(local, 1, schedule.pooling)
         return cls(
             kind,
             at_record,
-            from_mean,
+            ~schedule.tried[Kind.GLOBAL],
             context.nfev,
             Scored(mean, jnp.full((), jnp.inf, mean.dtype)),
             Evolution.begin(mean, sigma, pooling, settings.full, context),
@@ -91,7 +72,7 @@ class Search(NamedTuple):
         )
 
     def loop(
-        self, record: Record, settings: Settings, context: Context
+        self, record: Record, optima: Array, settings: Settings, context: Context
     ) -> Loop[tuple["Search", Record]]:
         """One batch. Now and then its first rows evaluate the record again."""
         count, sweeping, descending = (
@@ -109,7 +90,9 @@ class Search(NamedTuple):
             self.evolution.gaussian.mean + samples.offsets(),
         )
         batch = points, jnp.ones(count, bool)
-        points, needed = rarely(descending, lambda _: self._descent(settings, context), batch)
+        points, needed = rarely(
+            descending, lambda _: self._descent(optima, settings, context), batch
+        )
         points = jnp.where(checks[:, None], record.best.points, points)
         measured = yield Measure(points, needed | checks if settings.frugal else None)
 
@@ -139,7 +122,7 @@ class Search(NamedTuple):
     def _is(self, kind: Kind) -> Array:
         return self.kind == kind.value
 
-    def _descent(self, settings: Settings, context: Context) -> tuple[Array, Array]:
+    def _descent(self, optima: Array, settings: Settings, context: Context) -> tuple[Array, Array]:
         """A quasi-Newton search's candidates, and which are needed.
 
         Uniform points fill the spare rows, and a search from anywhere starts at their best.
@@ -149,4 +132,10 @@ class Search(NamedTuple):
         uniform = context.redraw(jnp.broadcast_to(mean, points.shape))
         spare = jnp.where((self.newton.starting & self.from_mean & own)[:, None], mean, uniform)
         starts = self.newton.starting & jnp.where(self.from_mean, own, ~self.at_record)
+        if context.space.integer is not None:
+            drawn = context.random.uniform() < _BRANCHING
+            branching = self.newton.starting & ~self.at_record & drawn
+            neighbours, are_new = integer_neighbours(optima, context)
+            spare = jnp.where(branching & are_new[:, None], neighbours, spare)
+            starts |= branching
         return jnp.where(needed[:, None], points, spare), needed | starts
