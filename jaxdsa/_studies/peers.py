@@ -7,6 +7,7 @@ import types
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -106,7 +107,11 @@ def pycma(
     if noisy:  # on noisy quadratics, this ends several times lower than pycma's noise handler
         size = int(np.clip(max_evals // _NOISY_GENERATIONS, size, _NOISY_GROWTH * size))
     size = population or size
-    with _quietly(), contextlib.suppress(BudgetSpent):
+    # Even with logging off, its Lagrangian would make a folder of logs. This is pycma's own cure.
+    no_logs = mock.patch.object(
+        cma.constraints_handler, "_Logger", cma.logger.LoggerDummy, create=True
+    )
+    with _quietly(), no_logs, contextlib.suppress(BudgetSpent):
         for restart in itertools.count():
             options |= {"seed": int(random.integers(1, 2**31)), "popsize": size}
             run = functools.partial(cma.fmin2, x0=start, sigma0=step)

@@ -123,6 +123,13 @@ def test_every_call_of_a_python_function_is_counted_and_in_the_box():
     np.testing.assert_allclose(runs["best"][:2], alone.fun)
 
 
+def test_pycma_leaves_no_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    problem = {"name": np.sum, "constraints": lambda x: 3 - x.sum(), "jit": False}
+    runs = jaxdsa.Study("pycma", problem, max_evals=60, bounds=BOX, repeats=1).run().runs
+    assert runs["nfev"].tolist() == [60] and not list(tmp_path.iterdir())
+
+
 def test_pycma_gives_an_integers_end_values_their_whole_share():
     options = {"seed": 1, "max_evals": 100, "x0": None, "equality_tolerance": 0, "noisy": False}
     options |= {"constraints": None, "equalities": None, "integrality": np.array([True, False])}
