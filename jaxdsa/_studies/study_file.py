@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 import tomllib
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -21,6 +22,7 @@ _TYPOGRAPHY = str.maketrans(
 )
 _STRING_OR_BOOL = re.compile(r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\b(true|false)\b""", re.IGNORECASE)
 _NUMBER = re.compile(r"\s*[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?\s*", re.IGNORECASE)
+_BEYOND_ASCII = re.compile(r"[^']{0,40}[^\0-\x7f][^']{0,40}")
 _TEXT_KEYS = ("label", "name")
 _COUNT_KEYS = (
     "max-evals",
@@ -41,7 +43,8 @@ class _Decimal(float):
         self.text = text
 
 
-def _decoded(data: bytes) -> str:
+def _decoded(data: bytes) -> str | None:
+    """None for a legacy code page, which the file cannot name."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return data.decode(encoding)
@@ -50,7 +53,7 @@ def _decoded(data: bytes) -> str:
     try:
         return data.decode("utf-8-sig")
     except UnicodeDecodeError:
-        return data.decode("cp1252")
+        return None
 
 
 def _parsed(text: str) -> Entry:
@@ -96,10 +99,18 @@ def _meant(key: str, value: object, folder: Path) -> object:
 
 def read_study_file(path: Path, known: Iterable[str]) -> Entry:
     """The file's keys, spelled as in `known`, with their values."""
+    data = path.read_bytes()
     try:
-        table = _parsed(_decoded(path.read_bytes()))
+        text = _decoded(data)
+        table = _parsed(data.decode("cp1252") if text is None else text)
     except ValueError as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from error
+    if text is None and (guessed := _BEYOND_ASCII.search(repr(table))):
+        warnings.warn(
+            f"{path} is not UTF-8, so it was read as Windows-1252, which gives {guessed[0]!r}. If "
+            "that is not what you wrote, save it as UTF-8.",
+            stacklevel=3,
+        )
     arguments: Entry = {}
     for key, value in table.items():
         name = spelled("key", key, known)

@@ -28,6 +28,7 @@ bounds = [-5, 5]
         CLEAN.replace("max_evals = [10000]", 'Max-Evals = "1e4"').encode(),
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_study_files_as_people_save_them(tmp_path, content):
     (tmp_path / "clean.toml").write_bytes(CLEAN.encode())
     (tmp_path / "typed.toml").write_bytes(content)
@@ -35,6 +36,13 @@ def test_study_files_as_people_save_them(tmp_path, content):
         jaxdsa.Study.from_file(tmp_path / f"{stem}.toml") for stem in ("clean", "typed")
     )
     assert described(typed._plan) == described(clean._plan)
+
+
+def test_a_guessed_code_page_is_said_where_it_changes_a_value(tmp_path):
+    text = 'algorithms = { name = "pso", label = "PSO-ω" }\nfunctions = "sphere"\ndims = 2'
+    (tmp_path / "greek.toml").write_bytes(text.encode("cp1253"))
+    with pytest.warns(UserWarning, match="gives 'PSO-ù'.*save it as UTF-8"):
+        jaxdsa.Study.from_file(tmp_path / "greek.toml")
 
 
 def test_each_study_file_gets_the_module_beside_it_as_it_is_now(tmp_path):
