@@ -20,6 +20,7 @@ import jaxdsa
 from benchmarks import rivals
 from benchmarks.ablations import VARIANTS
 from benchmarks.coco import Observed, Solved, share_of_targets
+from jaxdsa.algorithms import _REGISTRY
 
 INSTANCES = range(6, 11)
 PLOT = Path("results", "coco.png")
@@ -109,7 +110,8 @@ def _points(case: Case, functions: list[Any], repeats: int, seed: int) -> list[n
     algorithm = row.peer if case.contender == PEER else VARIANTS[case.contender](row.population)
     budget = row.budget * (row.population or case.dim)
     options = {"max_evals": budget, "repeats": repeats, "seed": seed, "dtype": case.dtype}
-    with warnings.catch_warnings(action="ignore"):
+    # Only registered algorithms get the quickest programs for Python functions.
+    with warnings.catch_warnings(action="ignore"), mock.patch.dict(_REGISTRY, VARIANTS):
         return jaxdsa.Study(algorithm, functions, case.dim, **options).run().best_x
 
 
