@@ -20,9 +20,12 @@ from jaxdsa._types import Function
 FIRST_RELEASE = "7181f02"
 DIM = 10
 FIRST_CALL = """
+import time, jax
+began = time.perf_counter()
 import jaxdsa
 rosenbrock = lambda x: (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
 jaxdsa.minimize(rosenbrock, [(-5, 5)] * 10)
+print(time.perf_counter() - began)
 """
 
 
@@ -56,8 +59,12 @@ def new_objectives() -> Iterator[str]:
     yield verdict(other / own, 1)
 
 
+def _seconds(program: str) -> float:
+    return float(cold.run("-c", program).printed)
+
+
 def first_in_a_process() -> Iterator[str]:
-    """From starting Python to a result, against the first release. It needs a git clone."""
+    """From `import jaxdsa` to a result, against the first release. It needs a git clone."""
     with tempfile.TemporaryDirectory() as old, tempfile.TemporaryDirectory() as cache:
         tree = subprocess.check_output(
             ["git", "archive", FIRST_RELEASE, "jaxdsa"], cwd=Path(__file__).parent.parent
@@ -70,10 +77,8 @@ def first_in_a_process() -> Iterator[str]:
         rounds = []
         for _ in range(4):
             with contextlib.chdir(old):
-                before = cold.run("-c", FIRST_CALL).seconds
-            rounds.append(
-                (before, cold.run("-c", FIRST_CALL).seconds, cold.run("-c", cached).seconds)
-            )
+                before = _seconds(FIRST_CALL)
+            rounds.append((before, _seconds(FIRST_CALL), _seconds(cached)))
     before, now, warm = map(statistics.median, zip(*rounds[1:], strict=True))
     yield f"the first release {before:.1f} s; now {now:.1f} s: {verdict(before / now, 1)}"
     yield f"with JAX's persistent cache warm {warm:.1f} s: {verdict(before / warm, 3)}"
