@@ -69,16 +69,20 @@ class Case(NamedTuple):
     dtype: str = "float64"
 
     @property
+    def is_compiled(self) -> bool:
+        return self.contender != PEER and ROWS[self.row].suite == "bbob"
+
+    @property
     def instances(self) -> range:
-        """From 20 dimensions on, a peer's long runs would take hours on all five."""
-        is_slow = self.contender == PEER and self.dim >= 20 and self.row != "short"
+        """From 20 dimensions on, long runs that Python drives would take hours on all five."""
+        is_slow = not self.is_compiled and self.dim >= 20 and self.row != "short"
         return INSTANCES[:2] if is_slow else INSTANCES
 
     @property
     def repeats(self) -> int:
         """On each instance. Runs that Python drives are repeated only for the headline figures."""
         row = ROWS[self.row]
-        is_affordable = row.suite == "bbob" or self.dim == row.dims[0]
+        is_affordable = self.is_compiled or self.dim == row.dims[0]
         return row.repeats if is_affordable and self.contender != PEER else 1
 
 
@@ -128,7 +132,7 @@ def _on_cocos_functions(case: Case, instance: int, repeat: int) -> list[float]:
 def errors(case: Case, instance: int) -> np.ndarray:
     """Of one instance's runs, as (functions, repeats)."""
     row, repeats = ROWS[case.row], case.repeats
-    if case.contender == PEER or row.suite != "bbob":
+    if not case.is_compiled:
         return np.transpose([_on_cocos_functions(case, instance, r) for r in range(repeats)])
     # jaxdsa's own BBOB functions allow more runs. COCO judges the points that come back.
     functions = [jaxdsa.functions.bbob(number, instance) for number in row.functions]
