@@ -16,7 +16,7 @@ from jaxdsa._core.answering import complete, setup_of
 from jaxdsa._core.history import SLOTS, History, entry_of, slot_of, with_entries
 from jaxdsa._core.state import Limits, State
 from jaxdsa._core.stopping import is_running
-from jaxdsa._jax.control import anywhere, anywhere_in_row, each_row
+from jaxdsa._jax.control import anywhere, anywhere_in_row
 from jaxdsa._jax.joining import joined, parted
 from jaxdsa._jax.precision import usual_promotion
 from jaxdsa._jax.random import Words
@@ -42,7 +42,7 @@ class Run(NamedTuple):
 def each_swarm(function: Callable[..., Any], algorithm: Algorithm, mapped: PyTree) -> PyTree:
     """`function(algorithm, row)` for each row. A setting with an axis has a value per swarm."""
     axes = jax.tree.map(lambda setting: 0 if jnp.ndim(setting) else None, algorithm)
-    return each_row(function, (axes, 0), algorithm, mapped)
+    return jax.vmap(function, in_axes=(axes, 0))(algorithm, mapped)
 
 
 def with_entry(run: Run) -> Run:

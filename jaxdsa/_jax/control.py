@@ -11,8 +11,6 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxdsa._types import PyTree
-
 _barrier = Primitive("cpu_barrier")
 _barrier.def_impl(lambda array: array)
 _barrier.def_abstract_eval(lambda array: array)
@@ -57,21 +55,6 @@ def anywhere(flags: Array) -> Array:
 def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
-
-
-def each_row(function: Callable[..., PyTree], axes: PyTree, *arguments: PyTree) -> PyTree:
-    """`vmap(function, axes)(*arguments)`, where the last argument is mapped along its first axis.
-
-    One row goes without `vmap`, which takes longer to trace than the function itself does.
-    """
-    if len(jax.tree.leaves(arguments[-1])[0]) > 1:
-        return jax.vmap(function, axes)(*arguments)
-
-    def only_row(axis: int | None, tree: PyTree) -> PyTree:
-        return tree if axis is None else jax.tree.map(lambda rows: lax.squeeze(rows, [axis]), tree)
-
-    returned = function(*jax.tree.map(only_row, axes, arguments, is_leaf=lambda one: one is None))
-    return jax.tree.map(lambda row: lax.expand_dims(row, [0]), returned)
 
 
 @jax.custom_batching.custom_vmap

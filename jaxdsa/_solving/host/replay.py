@@ -6,25 +6,26 @@ the answers given so far, and XLA drops whatever the next batch does not need.
 
 import dataclasses
 import enum
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdsa._core import driver
 from jaxdsa._core.driver import Answer, Setup
 from jaxdsa._core.history import entry_of
 from jaxdsa._core.state import Limits, State
 from jaxdsa._core.stopping import is_running
-from jaxdsa._jax.control import each_row
 from jaxdsa._jax.precision import usual_promotion
 from jaxdsa._jax.random import Words
 from jaxdsa._problem.constraints import Levels
 from jaxdsa._problem.space import Space
 from jaxdsa._solving.host.packing import Packed
 from jaxdsa._storage.saved import Evaluations
+from jaxdsa._types import PyTree
 
 
 class Source(enum.IntEnum):
@@ -84,8 +85,16 @@ def _replay(
     )
 
 
+def _each_swarm(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
+    """`vmap`, but for a lone swarm: mapping takes longer to trace than the function itself does."""
+    if len(jax.tree.leaves(rows)[0]) > 1:
+        return jax.vmap(function)(*rows)
+    returned = function(*jax.tree.map(lambda one: lax.squeeze(one, [0]), rows))
+    return jax.tree.map(lambda row: lax.expand_dims(row, [0]), returned)
+
+
 def _first_batches(setup: Setup, limits: Limits, origins: State | Words) -> Waiting:
-    return each_row(lambda origin: _replay(setup, limits, origin, ()), 0, origins)
+    return _each_swarm(lambda origin: _replay(setup, limits, origin, ()), origins)
 
 
 def start(setup: Setup, limits: Limits, origins: State | Words, points: Array | None) -> Packed:
@@ -135,7 +144,7 @@ def absorb(packed: Packed, table: Array, levels: Levels | None, replaced: Array 
             return driver.held_if_stopped(before, after)
         return after
 
-    return Packed.of((setup, limits, each_row(told, 0, swarms, answers)))
+    return Packed.of((setup, limits, _each_swarm(told, swarms, answers)))
 
 
 def propose(packed: Packed) -> Packed:
