@@ -14,6 +14,8 @@ from jaxdsa._jax.tracing import equations, under_trace
 from jaxdsa._types import PyTree
 
 _LONG_ROW = 256
+_TINY_BYTES = 512
+"""XLA makes one kernel of a loop that reads and writes less than twice this."""
 _LONGEST_PLAIN_SUM = 4096
 """Terms. Longer sums are added as a tree, which is slower but rounds less."""
 
@@ -39,9 +41,12 @@ class Tuning(NamedTuple):
     long_rows: bool
     one_thread: bool
     plain_sums: bool = False
+    tiny_loop: bool = False
+    """Whether XLA may make one kernel of a loop with a barrier, which it then cannot compile."""
 
     def options(self) -> dict[str, Any]:
-        passes = ["cse_barrier_expander"]  # before JAX 0.12, it removes `computed_once`
+        # Before JAX 0.12, this pass removes `computed_once`.
+        passes = [] if self.tiny_loop else ["cse_barrier_expander"]
         if self.one_thread:  # the other cores are busy with programs of their own
             passes.append("cpu-parallel-task-assigner")
         elif self.long_rows:  # a loop made into one kernel runs on one core
@@ -68,17 +73,27 @@ def _terms(equation: Any) -> int:
     return math.prod(equation.invars[0].aval.shape[axis] for axis in axes)
 
 
+def _is_tiny_loop(equation: Any) -> bool:
+    body = {"while": "body_jaxpr", "scan": "jaxpr"}.get(equation.primitive.name)
+    if body is None:
+        return False
+    inside = equations(equation.params[body].jaxpr)
+    held: list[Any] = [one.invars[0].aval for one in inside if one.primitive.name == "cpu_barrier"]
+    return bool(held) and max(one.size * one.dtype.itemsize for one in held) < _TINY_BYTES
+
+
 def tuned(function: Callable[..., Any], dim: int, one_thread: bool, arguments: PyTree) -> Any:
     """A new `jax.jit(function)`. As a CPU's outermost program it gets options that suit its
     `dim` variables, and the sums that it makes of its `arguments`, if they are given."""
     copy = programs.own_copy(function)
     if under_trace() or jax.default_backend() != "cpu":
         return jax.jit(copy)
-    short = False
+    short = tiny = False
     if arguments is not None:
-        operations = equations(jax.jit(copy).trace(*arguments).jaxpr.jaxpr)
+        operations = list(equations(jax.jit(copy).trace(*arguments).jaxpr.jaxpr))
         short = max(map(_terms, operations)) <= _LONGEST_PLAIN_SUM
-    tuning = Tuning(dim >= _LONG_ROW, one_thread, short)
+        tiny = any(map(_is_tiny_loop, operations))
+    tuning = Tuning(dim >= _LONG_ROW, one_thread, short, tiny)
     return jax.jit(copy, compiler_options=tuning.options())
 
 

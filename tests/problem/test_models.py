@@ -69,6 +69,7 @@ def test_linen_s_masks_and_statistics_pass_through_but_typed_integers_do_not():
         assert jaxdsa.Problem(sphere, x0=x0, **options).space.dim == dim
 
 
+@pytest.mark.slow
 def test_sharded_data_gives_the_unsharded_answer(tmp_path):
     script = """
 import contextlib, jax, jax.numpy as jnp, numpy as np, jaxdsa

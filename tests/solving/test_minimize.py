@@ -261,3 +261,9 @@ def test_a_long_sum_keeps_its_accuracy():
     terms = np.full(2_000_000, 0.1, np.float32)
     result = jaxdsa.minimize(total, [(1, 1)], args=terms, algorithm=jaxdsa.PSO(1), max_evals=2)
     assert result.fun == pytest.approx(200_000, rel=1e-5)
+
+
+@pytest.mark.quick
+def test_the_smallest_fused_loop_compiles():
+    result = jaxdsa.minimize(sphere, [(1, 2)], algorithm=jaxdsa.PSO(1), max_evals=50, fused=True)
+    assert result.nfev == 50 and result.fun == pytest.approx(result.x[0] ** 2)
