@@ -70,14 +70,14 @@ class HostPrograms:
         if counts not in self._prepared:
             self._prepared.add(counts)
             if usable_cores() > 1:
-                compile_side_by_side(on_device(self._device, self._lowered_from, told))
+                on_device(self._device, self._compile_from, told)
 
-    def _lowered_from(self, told: Told) -> list[jax.stages.Lowered]:
+    def _compile_from(self, told: Told) -> None:
         lowered = {}
         while (outline := told.packed.outline) not in lowered:
             traced = self._proceed.trace(*told)
             lowered[outline], told = traced.lower(), self._blank(traced.out_info, told.levels)
-        return list(lowered.values())
+        compile_side_by_side(list(lowered.values()))
 
     def _blank(self, like: Packed, levels: Levels | None) -> Told:
         rows = int(np.prod(like.outline.places[-1].wanted.shape))
