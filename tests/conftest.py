@@ -19,7 +19,7 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
-EVERYDAY_ALGORITHMS = ("adaptive-dsa", "dsa", "pso")
+EVERYDAY_ALGORITHMS = ("adaptive-dsa", "dsa")
 """Tests over the registry run the others in CI alone, since compiling them takes the time."""
 SLOW_FILES = (
     "test_commands",
