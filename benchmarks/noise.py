@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array
 
 import jaxdsa
+from benchmarks.coco import share_of_targets
 from benchmarks.noisy_tasks import TASKS, evosax_trainer
 from benchmarks.timing import verdict
 from jaxdsa._jax.precision import working_precision
 from jaxdsa.functions._bbob import suite_data, suite_value
 
 DIM, INSTANCES, SEEDS = 10, range(6, 11), range(100, 107)
-BOX, TARGETS = [(-5, 5)] * DIM, 10 ** np.linspace(2, -8, 51)
+BOX = [(-5, 5)] * DIM
 
 
 def _lra_cma(number: int, instance: int) -> float:
@@ -57,7 +58,7 @@ def bbob() -> Iterator[str]:
     with working_precision(np.float64):
         for name, run in ("adaptive-dsa", _ours), ("LRA-CMA-ES", _lra_cma):
             errors = np.array([[run(number, one) for one in INSTANCES] for number in range(1, 25)])
-            shares = (errors[..., None] <= TARGETS).mean(axis=-1)
+            shares = share_of_targets(errors)
             error = np.sqrt(shares.var(axis=1, ddof=1).sum() / len(INSTANCES)) / len(shares)
             yield f"{name}: {shares.mean():.3f} ± {error:.3f} (our target is 0.28)"
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize
 
-Objective = Callable[[np.ndarray], float]
+from benchmarks.python_peers import Objective
 
 
 def _starts(bounds: np.ndarray, seed: int) -> Callable[[], np.ndarray]:

@@ -22,6 +22,7 @@ def integer_neighbours(optima: Array, context: Context) -> tuple[Array, Array]:
     moved = optima + optima[first] - optima[other_than(first, count, random)]
     by_difference = random.uniform((count, 1)) < _BY_DIFFERENCE
     points = space.snap(space.clip(jnp.where(by_difference, moved, _stepped(optima, context))))
+    # Rows are compared by a hash of their integers, which takes N² steps and not N² D.
     weights = jnp.where(jnp.asarray(space.integer), random.bits((space.dim,)), 0)
     new, known = (
         (rows.astype(np.int32).astype(np.uint32) * weights).sum(axis=1) for rows in (points, optima)
@@ -34,10 +35,8 @@ def _stepped(points: Array, context: Context) -> Array:
     space, random, count = context.space, context.random, len(points)
     movable = jnp.asarray(space.integer) & (space.width > 0)
     chosen = jnp.zeros(points.shape, bool)
-    lots, last = (
-        jnp.where(movable, random.uniform(points.shape), 2),
-        random.integers((count, 1), _MOST_CHANGED),
-    )
+    lots = jnp.where(movable, random.uniform(points.shape), 2)
+    last = random.integers((count, 1), _MOST_CHANGED)
     for turn in range(_MOST_CHANGED):
         left = jnp.where(chosen, 2, lots)
         chosen |= movable & (left == left.min(axis=1, keepdims=True)) & (turn <= last)
