@@ -1,6 +1,7 @@
 """From `minimize`'s options to a result: search, polish, and fetch the aux."""
 
 import dataclasses
+import inspect
 import time
 import warnings
 
@@ -81,27 +82,9 @@ class _Call:
 
 
 def _problem(options: Options, maximize: bool) -> Problem:
-    return Problem(
-        options.fun,
-        options.bounds,
-        x0=options.x0,
-        args=options.args,
-        vectorized=options.vectorized,
-        stochastic=options.stochastic,
-        noisy=options.noisy,
-        has_aux=options.has_aux,
-        integrality=options.integrality,
-        constraints=options.constraints,
-        equalities=options.equalities,
-        equality_tolerance=options.equality_tolerance,
-        skip_infeasible=options.skip_infeasible,
-        starts=options.starts,
-        spread=options.spread,
-        frozen=options.frozen,
-        chunk_size=options.chunk_size,
-        maximize=maximize,
-        dtype=None if options.jit else np.float64,
-    )
+    shared = inspect.signature(Problem).parameters.keys() & vars(options).keys()
+    given = {name: getattr(options, name) for name in shared}
+    return Problem(**given, maximize=maximize, dtype=None if options.jit else np.float64)
 
 
 def _seed(options: Options, stored: Document | None) -> Words:
