@@ -26,6 +26,8 @@ Function: TypeAlias = Callable[..., Any]
 Count: TypeAlias = int | float | np.number | np.ndarray | jax.Array
 """A whole number; 1e4 is one."""
 Real: TypeAlias = float | np.number | np.ndarray | jax.Array
+Tolerance: TypeAlias = Real | Sequence[Real] | None
+"""One for all equalities, or one for each."""
 Seed: TypeAlias = Union[int, np.integer, np.ndarray, jax.Array, "np.random.Generator", None]
 FilePath: TypeAlias = str | os.PathLike[str]
 

@@ -3,16 +3,17 @@
 import dataclasses
 import functools
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxdsa._checks import match_name
+from jaxdsa._checks import is_traced, match_name, real_number
 from jaxdsa._jax.control import product
-from jaxdsa._problem.numbers import real_array
-from jaxdsa._types import ArrayModule, Candidate, Constraints, Function, Numbers
+from jaxdsa._problem.numbers import WrongShape, real_array
+from jaxdsa._types import ArrayModule, Candidate, Constraints, Function, Numbers, Tolerance
 
 _DICT_SIDES = {"ineq": (0.0, np.inf), "eq": (0.0, 0.0)}
 
@@ -27,7 +28,8 @@ class Levels(NamedTuple):
 
     def violation(self, xp: ArrayModule, tolerance: Numbers) -> Numbers:
         """The sum of the excesses. NaN violates infinitely."""
-        excess = xp.concatenate([self.inequalities, abs(self.equalities) - tolerance], axis=-1)
+        missed = abs(self.equalities) - tolerance if self.counts[1] else self.equalities
+        excess = xp.concatenate([self.inequalities, missed], axis=-1)
         return xp.where(xp.isnan(excess), xp.inf, xp.maximum(excess, 0)).sum(axis=-1)
 
     @property
@@ -40,8 +42,34 @@ class Levels(NamedTuple):
         return self.inequalities.shape[-1], self.equalities.shape[-1]
 
 
-def default_tolerance(dtype: DTypeLike) -> float:
-    return 1e-8 if np.dtype(dtype) == np.float64 else 1e-5
+def joined(xp: ArrayModule, each: Sequence[Levels | None]) -> Levels | None:
+    """Those that there are, one after another."""
+    found = [levels for levels in each if levels is not None]
+    if len(found) < 2:
+        return found[0] if found else None
+    return Levels(*(xp.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)))
+
+
+def read_tolerance(given: Tolerance, dtype: DTypeLike) -> Numbers:
+    """A scalar, or a vector with an entry for each equality."""
+    if given is None:
+        given = 1e-8 if np.dtype(dtype) == np.float64 else 1e-5
+    if is_traced(given):
+        return jnp.asarray(given, dtype)
+    several = isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0
+    entries: Numbers = given if several else [given]
+    if not all(0 <= real_number("equality_tolerance", one) < np.inf for one in entries):
+        raise ValueError(f"equality_tolerance must be finite and at least 0, got {given!r}")
+    return np.asarray(given, dtype)
+
+
+def check_tolerance_fits(shape: tuple[int, ...], equalities: int) -> None:
+    if shape not in ((), (equalities,)):
+        raise ValueError(
+            f"equality_tolerance has {shape[-1]} entries, but there are {equalities} equalities. "
+            "Give one number, or one for each value: first those that fun returns, then those of "
+            "constraints, then those of equalities."
+        )
 
 
 def constraint_values(xp: ArrayModule, returned: object, dtype: DTypeLike) -> Numbers:
@@ -55,6 +83,30 @@ def constraint_values(xp: ArrayModule, returned: object, dtype: DTypeLike) -> Nu
             "False: write x[0] >= 1 as 1 - x[0]"
         )
     return xp.asarray(values.astype(dtype))
+
+
+def returned_levels(
+    xp: ArrayModule, returned: Sequence[object], count: int | None, dtype: DTypeLike
+) -> Levels:
+    """The inequalities, and any equalities, that `fun` gave for one point or `count` of them."""
+    leading = () if count is None else (count,)
+
+    def columns(entry: object) -> Numbers:
+        values = constraint_values(xp, entry, dtype)
+        if count is None or (count == 1 and not values.ndim):
+            return values.reshape(*leading, values.size)
+        if values.shape[:1] != leading:
+            raise WrongShape(
+                f"A vectorized fun must give its constraints with one candidate in each row, in "
+                f"the shape ({count}, ...), or as a list of such arrays; got shape {values.shape}"
+            )
+        return values.reshape(count, values.size // count)
+
+    def side(given: object = None) -> Numbers:
+        entries = given if isinstance(given, list | tuple) else [] if given is None else [given]
+        return xp.concatenate([xp.zeros((*leading, 0), dtype), *map(columns, entries)], axis=-1)
+
+    return Levels(side(returned[0]), side(*returned[1:]))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

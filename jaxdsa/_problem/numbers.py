@@ -44,6 +44,13 @@ def real_array(xp: ArrayModule, returned: object) -> Numbers | None:
     return array if array.dtype.kind in "biufV" else None
 
 
+FOR_TUPLES = (
+    "For (value, aux), pass has_aux=True. For (value, inequalities) or (value, inequalities, "
+    "equalities), pass has_constraints=True."
+)
+IN_ROWS = "A vectorized function gets one candidate in each row, where SciPy has columns."
+
+
 class WrongShape(ValueError):
     """An objective returned too many or too few numbers."""
 
@@ -51,18 +58,18 @@ class WrongShape(ValueError):
 def as_values(xp: ArrayModule, returned: object, count: int | None, dtype: DTypeLike) -> Numbers:
     """What an objective returned, as one number, or as `count` for a vectorized one."""
     expected, values = () if count is None else (count,), real_array(xp, returned)
-    is_pair = isinstance(returned, tuple) and len(returned) == 2
+    is_tuple = isinstance(returned, tuple) and 2 <= len(returned) <= 4
     if values is None:
-        cure = " For a pair (value, more), pass has_aux=True." * is_pair
+        cure = f" {FOR_TUPLES}" * is_tuple
         raise ValueError(
             f"fun must return real numbers, of shape {expected}; "
             f"got {reprlib.repr(returned)}.{cure}"
         )
     if values.size != math.prod(expected):
-        if count is not None:
-            cure = "A vectorized function gets one candidate in each row, where SciPy has columns."
-        elif is_pair:
-            cure = "For a pair (value, more), pass has_aux=True."
+        if is_tuple:
+            cure = FOR_TUPLES
+        elif count is not None:
+            cure = IN_ROWS
         else:
             cure = "Sum or average them, or pass vectorized=True for a batch."
         raise WrongShape(f"fun must return shape {expected}, got shape {values.shape}. {cure}")

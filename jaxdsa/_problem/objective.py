@@ -1,7 +1,9 @@
 """The one place where users' functions are called: with `jax.numpy` in a trace, or with NumPy."""
 
 import dataclasses
-from typing import Any
+import re
+import reprlib
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,10 +11,18 @@ from jax.typing import DTypeLike
 
 from jaxdsa._jax.random import as_jax_key
 from jaxdsa._jax.static import static_field
-from jaxdsa._problem.constraints import Constraint, Levels
+from jaxdsa._problem.constraints import (
+    Constraint,
+    Levels,
+    check_tolerance_fits,
+    joined,
+    returned_levels,
+)
 from jaxdsa._problem.layout import Layout
-from jaxdsa._problem.numbers import as_values, minimized
+from jaxdsa._problem.numbers import FOR_TUPLES, IN_ROWS, as_values, minimized
 from jaxdsa._types import ArrayModule, Function, Numbers, PyTree
+
+_OF_SHAPES = re.compile("shape|broadcast|dimension|unpack|out of bounds")
 
 
 @jax.tree_util.register_dataclass
@@ -21,7 +31,7 @@ class Traits:
     """What the driver must know of a problem besides its space."""
 
     equality_tolerance: Numbers | None = None
-    """None where there are no constraints."""
+    """A scalar, or one for each equality. None where there are no constraints."""
     skip_infeasible: bool = static_field(False)
     keyed: bool = static_field(False)
     """The objective takes a key."""
@@ -37,6 +47,37 @@ class Traits:
         return self.equality_tolerance is not None
 
 
+class Outcome(NamedTuple):
+    """What one call gives."""
+
+    value: Numbers
+    """In the minimized sign."""
+    levels: Levels | None
+    aux: PyTree
+
+
+def split_returned(
+    returned: Any, has_constraints: bool, has_aux: bool
+) -> tuple[Any, tuple[Any, ...], PyTree]:
+    """The value, the inequalities and equalities that follow it, and the aux."""
+    lengths = (2, 3) if has_constraints else (1,)
+    if isinstance(returned, tuple | list) and len(returned) - has_aux in lengths:
+        value, *rest = returned
+        aux = rest.pop() if has_aux else None
+        return value, tuple(rest), aux
+    if has_constraints:
+        last = ", aux" * has_aux
+        raise ValueError(
+            f"With has_constraints=True{' and has_aux=True' * has_aux}, fun must return (value, "
+            f"inequalities{last}) or (value, inequalities, equalities{last}); "
+            f"got {reprlib.repr(returned)}"
+        )
+    raise ValueError(
+        f"With has_aux=True, fun must return (value, aux); got a {type(returned).__name__}."
+        + f" {FOR_TUPLES}" * isinstance(returned, tuple)
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class Objective:
     """Takes flat points, and gives values in the minimized sign."""
@@ -48,43 +89,69 @@ class Objective:
     maximize: bool
     vectorized: bool
     has_aux: bool
+    has_constraints: bool
+    tolerance_shape: tuple[int, ...]
+
+    def outcome(
+        self, xp: ArrayModule, point: Numbers, key: Numbers | None, skip_infeasible: bool = False
+    ) -> Outcome:
+        """The value, all the levels and the aux of one point, from one call of `fun`.
+
+        Where `skip_infeasible` forbids the call, the value is NaN.
+        """
+        separate = self.levels(xp, point) if self.constraints else None
+        if skip_infeasible and separate is not None and not separate.allow_objective:
+            return Outcome(np.nan, self.all_levels(xp, None, separate), None)
+        value, own, aux = self.call_one(xp, point, key)
+        return Outcome(value, self.all_levels(xp, own, separate), aux)
+
+    def call(self, xp: ArrayModule, points: Numbers, key: Numbers | None) -> Outcome:
+        """What `fun` itself gives for one point, or for a batch where it is vectorized."""
+        if isinstance(key, jax.Array):
+            key = as_jax_key(key)
+        try:
+            returned = self.fun(self.layout.unflatten(points), *self.trailing_arguments(key))
+        except (ValueError, TypeError, IndexError) as error:
+            if self.vectorized and _OF_SHAPES.search(str(error)):
+                error.add_note(f"jaxdsa: {IN_ROWS} This batch had {len(points)} rows.")
+            raise
+        return self.read(xp, returned, len(points) if self.vectorized else None, points.dtype)
+
+    def call_one(self, xp: ArrayModule, point: Numbers, key: Numbers | None) -> Outcome:
+        """As `call`, for one point even where `fun` is vectorized."""
+        if not self.vectorized:
+            return self.call(xp, point, key)
+        values, own, aux = self.call(xp, point[None], key)
+        return Outcome(values[0], own and Levels(own.inequalities[0], own.equalities[0]), aux)
 
     def evaluate(
         self, xp: ArrayModule, points: Numbers, key: Numbers | None
     ) -> tuple[Numbers, PyTree]:
-        """The value and the aux of one point, or of a batch where `fun` is vectorized."""
-        if isinstance(key, jax.Array):
-            key = as_jax_key(key)
-        returned = self.fun(self.layout.unflatten(points), *self.trailing_arguments(key))
-        return self.read(xp, returned, len(points) if self.vectorized else None, points.dtype)
+        """The value and the aux of a `call`."""
+        value, _, aux = self.call(xp, points, key)
+        return value, aux
 
     def trailing_arguments(self, key: Numbers | None) -> tuple[Any, ...]:
         return self.args if key is None else (key, *self.args)
 
-    def read(
-        self, xp: ArrayModule, returned: Any, count: int | None, dtype: DTypeLike
-    ) -> tuple[Numbers, PyTree]:
-        aux = None
-        if self.has_aux:
-            if not isinstance(returned, tuple | list) or len(returned) != 2:
-                raise ValueError(
-                    f"With has_aux=True, fun must return (value, aux); "
-                    f"got a {type(returned).__name__}"
-                )
-            returned, aux = returned
+    def read(self, xp: ArrayModule, returned: Any, count: int | None, dtype: DTypeLike) -> Outcome:
+        own = aux = None
+        if self.has_aux or self.has_constraints:
+            returned, sides, aux = split_returned(returned, self.has_constraints, self.has_aux)
+            own = returned_levels(xp, sides, count, dtype) if sides else None
         if count is not None or not isinstance(returned, float) or xp is not np:
             returned = as_values(xp, returned, count, dtype)
-        return minimized(returned, self.maximize), aux
-
-    def each_constraint(self, xp: ArrayModule, point: Numbers) -> list[Levels]:
-        """Each gets a copy of the point, which it may change."""
-        return [
-            one.levels(xp, self.layout.unflatten(point), point.dtype) for one in self.constraints
-        ]
+        return Outcome(minimized(returned, self.maximize), own, aux)
 
     def levels(self, xp: ArrayModule, point: Numbers) -> Levels:
-        return joined(xp, self.each_constraint(xp, point))
+        """Of the constraints apart from `fun`. Each gets its own copy of the point."""
+        each = [c.levels(xp, self.layout.unflatten(point), point.dtype) for c in self.constraints]
+        return joined(xp, each) or Levels(point[:0], point[:0])
 
-
-def joined(xp: ArrayModule, each: list[Levels]) -> Levels:
-    return each[0] if len(each) == 1 else Levels(*map(xp.concatenate, zip(*each, strict=True)))
+    def all_levels(
+        self, xp: ArrayModule, own: Levels | None, separate: Levels | None
+    ) -> Levels | None:
+        """Those that `fun` returned, and then the others."""
+        if (levels := joined(xp, [own, separate])) is not None:
+            check_tolerance_fits(self.tolerance_shape, levels.counts[1])
+        return levels

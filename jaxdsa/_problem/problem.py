@@ -12,7 +12,12 @@ from jaxdsa import _checks as checks
 from jaxdsa._jax.operations import array_key
 from jaxdsa._jax.sharding import automatically_sharded
 from jaxdsa._jax.static import Identity, Split, is_data
-from jaxdsa._problem.constraints import default_tolerance, listed, read_constraints
+from jaxdsa._problem.constraints import (
+    check_tolerance_fits,
+    listed,
+    read_constraints,
+    read_tolerance,
+)
 from jaxdsa._problem.layout import Layout
 from jaxdsa._problem.objective import Objective, Traits
 from jaxdsa._problem.space import Space
@@ -25,21 +30,10 @@ from jaxdsa._types import (
     Count,
     Frozen,
     Function,
-    Numbers,
     PerVariable,
     PyTree,
-    Real,
+    Tolerance,
 )
-
-
-def checked_tolerance(given: Real | None, dtype: DTypeLike) -> Numbers:
-    if given is None:
-        given = default_tolerance(dtype)
-    if checks.is_traced(given):
-        return jax.numpy.asarray(given, dtype)
-    if not 0 <= checks.real_number("equality_tolerance", given) < np.inf:
-        raise ValueError(f"equality_tolerance must be finite and at least 0, got {given!r}")
-    return np.asarray(given, dtype)
 
 
 def _is_shared(stochastic: object) -> bool:
@@ -68,6 +62,7 @@ class Problem:
     maximize: bool
     chunk_size: int | None
     _has_aux: bool
+    _has_constraints: bool
     _traced_as: Hashable
     """What the functions were when JAX took the problem apart; None in the user's own."""
 
@@ -82,10 +77,11 @@ class Problem:
         stochastic: bool | Literal["shared"] = False,
         noisy: bool = False,
         has_aux: bool = False,
+        has_constraints: bool = False,
         integrality: PerVariable = None,
         constraints: Constraints = (),
         equalities: Constraints = (),
-        equality_tolerance: Real | None = None,
+        equality_tolerance: Tolerance = None,
         skip_infeasible: bool = False,
         starts: PyTree = None,
         spread: PerVariable = None,
@@ -109,10 +105,20 @@ class Problem:
         )
         constraints, equalities = listed(constraints), listed(equalities)
         read = read_constraints(constraints, equalities)
-        tolerance = checked_tolerance(equality_tolerance, space.dtype)
+        tolerance = read_tolerance(equality_tolerance, space.dtype)
         skips = checks.flag("skip_infeasible", skip_infeasible) or any(
             c.keep_feasible for c in read
         )
+        has_constraints = checks.flag("has_constraints", has_constraints)
+        if skips and has_constraints:
+            raise ValueError(
+                "skip_infeasible and keep_feasible cannot go with has_constraints=True, where only "
+                "a call of fun shows whether a point is feasible. Let fun return early instead, "
+                "with NaN for its value and the constraints that it can work out."
+            )
+        constrained = bool(read) or has_constraints
+        if not constrained:
+            check_tolerance_fits(tolerance.shape, 0)
         shared, vectorized = _is_shared(stochastic), checks.flag("vectorized", vectorized)
         keyed = bool(stochastic) or getattr(fun, "noisy", None) is True
         noisy = checks.flag("noisy", noisy) or keyed
@@ -122,7 +128,7 @@ class Problem:
             space=space,
             layout=layout,
             _traits=Traits(
-                equality_tolerance=tolerance if read else None,
+                equality_tolerance=tolerance if constrained else None,
                 skip_infeasible=skips and bool(read),
                 keyed=keyed,
                 noisy=noisy,
@@ -136,6 +142,7 @@ class Problem:
             if chunk_size is None
             else checks.whole_number("chunk_size", chunk_size),
             _has_aux=checks.flag("has_aux", has_aux),
+            _has_constraints=has_constraints,
             _traced_as=None,
         )
 
@@ -157,8 +164,17 @@ def objective_of(problem: Problem) -> Objective:
     fun, args, constraints, equalities = (
         functions.join() if isinstance(functions, Split) else functions
     )
-    options = problem.maximize, problem.vectorized, problem._has_aux
-    return Objective(fun, args, read_constraints(constraints, equalities), problem.layout, *options)
+    return Objective(
+        fun,
+        args,
+        read_constraints(constraints, equalities),
+        problem.layout,
+        problem.maximize,
+        problem.vectorized,
+        problem._has_aux,
+        problem._has_constraints,
+        np.shape(problem._traits.equality_tolerance),  # type: ignore[arg-type]
+    )
 
 
 def tracer_of(problem: Problem) -> Tracer:
@@ -180,8 +196,9 @@ def _flatten(problem: Problem) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     if isinstance(functions, tuple):
         functions = Split.of(functions, is_data)
     children = problem.space, problem.layout, problem._traits, functions
-    options = problem.vectorized, problem.maximize, problem.chunk_size, problem._has_aux
-    return children, (*options, problem._traced_as or _stamp(problem, children))
+    options = problem.vectorized, problem.maximize, problem.chunk_size
+    returns = problem._has_aux, problem._has_constraints
+    return children, (*options, *returns, problem._traced_as or _stamp(problem, children))
 
 
 def _unflatten(static: tuple[Any, ...], children: Any) -> Problem:

@@ -12,9 +12,9 @@ from jax import Array
 from jaxdsa._jax.static import static_field
 from jaxdsa._jax.tracing import Traced, equations
 from jaxdsa._problem import chunks
-from jaxdsa._problem.constraints import Levels
+from jaxdsa._problem.constraints import Levels, check_tolerance_fits, joined
 from jaxdsa._problem.faithful import trace_faithfully
-from jaxdsa._problem.numbers import WrongShape
+from jaxdsa._problem.numbers import IN_ROWS, WrongShape
 from jaxdsa._problem.objective import Objective, Traits
 from jaxdsa._problem.space import Space
 from jaxdsa._types import ArrayModule, Function, Numbers, PyTree
@@ -28,8 +28,12 @@ class TracedProblem:
     space: Space
     traits: Traits
     values: dict[int, Traced]
-    """By the size of the batch; or one trace, of one point, if `fun` is not vectorized."""
+    """By the size of the batch; or one trace, of one point, if `fun` is not vectorized.
+
+    Each gives values, or under `has_constraints` a pair of values and levels.
+    """
     levels: Traced | None
+    """Of the constraints apart from `fun`."""
     chunk_size: int | None = static_field()
 
     def evaluate(self, points: Array, keys: Array, swarms: int = 1) -> tuple[Array, Levels | None]:
@@ -41,10 +45,13 @@ class TracedProblem:
                 values = chunks.map_in_chunks(each, (points, given), self.chunk_size, swarms)
             else:
                 values = self.values[len(points)](points, given)
+            values, own = values if isinstance(values, tuple) else (values, None)
             if self.levels is None:
-                return values, None
-            each = jax.vmap(self.levels)
-            return values, chunks.map_in_chunks(each, (points,), self.chunk_size, swarms)
+                return values, own
+            separate = chunks.map_in_chunks(
+                jax.vmap(self.levels), (points,), self.chunk_size, swarms
+            )
+            return values, joined(jnp, [own, separate])
 
     @property
     def calls_the_host(self) -> bool:
@@ -58,7 +65,10 @@ class TracedProblem:
     @property
     def counts(self) -> tuple[int, int]:
         """Of inequalities and equalities."""
-        return (0, 0) if self.levels is None else self.levels.shapes.counts
+        returned = next((one.shapes for one in self.values.values()), None)
+        own = returned[1].counts if isinstance(returned, tuple) else (0, 0)
+        separate = (0, 0) if self.levels is None else self.levels.shapes.counts
+        return own[0] + separate[0], own[1] + separate[1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,16 +85,20 @@ class Tracer:
     ) -> TracedProblem:
         """`batch_sizes` is asked only for a vectorized function, which is traced at each."""
         levels = None
-        if self.traits.constrained:
+        if self.objective.constraints:
             levels = trace_faithfully(
                 self._functions, lambda xp, _, x: self.objective.levels(xp, x), (), self._point
             )
         problem = TracedProblem(self.space, self.traits, {}, levels, self.chunk_size)
-        if self.objective.vectorized:
-            values = {size: self._batch(size, swarms) for size in batch_sizes(problem)}
-        else:
+        if not self.objective.vectorized:
             values = {_ONE_POINT: self._trace(self._value, self._point, self._key)}
-        return dataclasses.replace(problem, values=values)
+        else:
+            # One row gives the number of constraints, and shows any that come in columns.
+            first = {1: self._batch(1, swarms)} if self.objective.has_constraints else {}
+            sizes = batch_sizes(self._counted(dataclasses.replace(problem, values=first)))
+            values = {size: first.get(size) or self._batch(size, swarms) for size in sizes}
+        problem = dataclasses.replace(problem, values=values)
+        return problem if self.objective.vectorized else self._counted(problem)
 
     def one_point(self) -> Traced:
         """`(point, key)` to the value and the levels, with this call's rules for derivatives."""
@@ -94,13 +108,25 @@ class Tracer:
         """`(point, key)` to the value, its gradient, the levels and their Jacobians."""
 
         def differentiate(args: PyTree, point: Array, key: Array | None) -> PyTree:
-            value = jax.value_and_grad(functools.partial(self._single_value, jnp, args))(point, key)
-            if not self.traits.constrained:
-                return *value, None, None
-            jacobians, levels = jax.jacrev(
-                lambda point: (self.objective.levels(jnp, point),) * 2, has_aux=True
-            )(point)
-            return *value, levels, jacobians
+            objective = dataclasses.replace(self.objective, args=args)
+
+            def called(point: Array) -> PyTree:
+                return objective.call_one(jnp, point, key)[:2]
+
+            if objective.has_constraints:
+                twice = jax.jacrev(lambda point: (called(point),) * 2, has_aux=True)
+                (gradient, of_own), (value, own) = twice(point)
+            else:
+                (value, own), gradient = jax.value_and_grad(called, has_aux=True)(point)
+                of_own = None
+            jacobians = separate = None
+            if objective.constraints:
+                jacobians, separate = jax.jacrev(
+                    lambda point: (objective.levels(jnp, point),) * 2, has_aux=True
+                )(point)
+            if of_own is not None and jacobians is not None:
+                jacobians = jax.tree.map(lambda *rows: jnp.concatenate(rows), of_own, jacobians)
+            return value, gradient, objective.all_levels(jnp, own, separate), jacobians or of_own
 
         return Traced.of(differentiate, self.objective.args, self._point, self._key)
 
@@ -108,8 +134,7 @@ class Tracer:
         """`(point, key)` to what `fun` returns beside its value."""
 
         def aux(args: PyTree, point: Array, key: Array | None) -> PyTree:
-            objective = dataclasses.replace(self.objective, args=args)
-            return objective.evaluate(jnp, point[None] if objective.vectorized else point, key)[1]
+            return dataclasses.replace(self.objective, args=args).call_one(jnp, point, key).aux
 
         return Traced.of(aux, self.objective.args, self._point, self._key)
 
@@ -125,26 +150,23 @@ class Tracer:
     def _key(self) -> np.ndarray | None:
         return np.zeros(2, np.uint32) if self.traits.keyed else None
 
+    def _counted(self, problem: TracedProblem) -> TracedProblem:
+        check_tolerance_fits(self.objective.tolerance_shape, problem.counts[1])
+        return problem
+
     def _trace(self, evaluation: Callable[..., PyTree], *sample: PyTree) -> Traced:
         return trace_faithfully(self._functions, evaluation, self.objective.args, *sample)
 
     def _value(
         self, xp: ArrayModule, args: PyTree, points: Numbers, key: Numbers | None
     ) -> Numbers:
-        return dataclasses.replace(self.objective, args=args).evaluate(xp, points, key)[0]
-
-    def _single_value(
-        self, xp: ArrayModule, args: PyTree, point: Numbers, key: Numbers | None
-    ) -> Numbers:
-        if self.objective.vectorized:
-            return self._value(xp, args, point[None], key)[0]
-        return self._value(xp, args, point, key)
+        value, own, _ = dataclasses.replace(self.objective, args=args).call(xp, points, key)
+        return value if own is None else (value, own)
 
     def _outcome(
         self, xp: ArrayModule, args: PyTree, point: Numbers, key: Numbers | None
     ) -> PyTree:
-        levels = self.objective.levels(xp, point) if self.traits.constrained else None
-        return self._single_value(xp, args, point, key), levels
+        return dataclasses.replace(self.objective, args=args).outcome(xp, point, key)[:2]
 
     def _batch(self, size: int, swarms: int) -> Traced:
         def values(xp: ArrayModule, args: PyTree, points: Numbers, keys: Numbers | None) -> Numbers:
@@ -170,5 +192,19 @@ class Tracer:
             Traced.of(functools.partial(self._value, jnp), self.objective.args, points, self._key)
         except WrongShape:
             raise
-        except Exception:  # any other fault may be this size's alone
-            return
+        except Exception as error:  # any other fault may be this size's alone
+            if self._takes_columns(size):
+                raise WrongShape(f"fun takes its candidates in columns. {IN_ROWS}") from error
+
+    def _takes_columns(self, size: int) -> bool:
+        def in_columns(args: PyTree, points: Array, key: Array | None) -> PyTree:
+            objective = dataclasses.replace(self.objective, args=args)
+            returned = objective.fun(points, *objective.trailing_arguments(key))
+            return objective.read(jnp, returned, size, points.dtype).value
+
+        points = jax.ShapeDtypeStruct((self.space.dim, size), self.space.dtype)
+        try:
+            Traced.of(in_columns, self.objective.args, points, self._key)
+        except Exception:
+            return False
+        return True

@@ -59,6 +59,8 @@ def minimize(options: Options) -> Result:
             itself. By default a single short run on a CPU is apart, and any other is fused.
         vectorized: `fun` takes a batch, with the candidates along the first axis.
         has_aux: `fun` returns `(value, aux)`. The budget's last evaluation gives `result.aux`.
+        has_constraints: `fun` returns `(value, inequalities)` or `(value, inequalities,
+            equalities)`, so that one simulation gives them all. Any aux comes last.
         noisy: `fun` gives another value each time. The search allows for that, and part of the
             budget goes on choosing `result.x` and estimating its value from fresh draws.
         stochastic: As `noisy`, and `fun(x, key, *args)` gets a fresh key each time. "shared" gives
@@ -69,7 +71,8 @@ def minimize(options: Options) -> Result:
         constraints: Functions `g(x)`, of one or more values, feasible where all are at most 0;
             or SciPy's `LinearConstraint`, `NonlinearConstraint` and dicts.
         equalities: Functions `h(x)`, feasible where all their values are 0.
-        equality_tolerance: How near 0 that is. By default 1e-5 in float32 and 1e-8 in float64.
+        equality_tolerance: How near 0 that is: one number, or one for each equality. By default
+            1e-5 in float32 and 1e-8 in float64.
         skip_infeasible: Never use `fun` at a point that violates an inequality.
         polish: True to finish by gradients, or an optax optimizer to finish with.
         target: Stop at a feasible value this good.

@@ -23,6 +23,7 @@ from jaxdsa._types import (
     PyTree,
     Real,
     Seed,
+    Tolerance,
 )
 
 _OUR_WORDS = {
@@ -69,13 +70,14 @@ class Options:
     fused: bool | None = None
     vectorized: bool = False
     has_aux: bool = False
+    has_constraints: bool = False
     noisy: bool = False
     stochastic: bool | Literal["shared"] = False
     executor: Executor | None = None
     integrality: PerVariable = None
     constraints: Constraints = ()
     equalities: Constraints = ()
-    equality_tolerance: Real | None = None
+    equality_tolerance: Tolerance = None
     skip_infeasible: bool = False
     polish: bool | GradientTransformation | None = None
     target: Real | None = None

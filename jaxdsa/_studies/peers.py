@@ -31,7 +31,9 @@ def import_cma() -> types.ModuleType:
     return cma
 
 
-def _inequalities(constraints: Constraint, equalities: Constraint, tolerance: float) -> Constraint:
+def _inequalities(
+    constraints: Constraint, equalities: Constraint, tolerance: float | np.ndarray
+) -> Constraint:
     """Neither peer takes equalities, so each becomes the two sides of its tolerance."""
     if equalities is None:
         return constraints
@@ -64,7 +66,7 @@ def pycma(
     x0: np.ndarray | None,
     constraints: Constraint,
     equalities: Constraint,
-    equality_tolerance: float,
+    equality_tolerance: float | np.ndarray,
     integrality: np.ndarray,
     noisy: bool,
     population: int | None = None,
@@ -135,7 +137,7 @@ def differential_evolution(
     x0: np.ndarray | None,
     constraints: Constraint,
     equalities: Constraint,
-    equality_tolerance: float,
+    equality_tolerance: float | np.ndarray,
     integrality: np.ndarray,
     population: int | None = None,
     strategy: str = "best1bin",

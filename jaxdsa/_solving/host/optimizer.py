@@ -1,5 +1,6 @@
 """Ask and tell, for loops that the user owns."""
 
+import reprlib
 import warnings
 from collections.abc import Iterable, Mapping, Set
 from typing import NamedTuple
@@ -11,18 +12,36 @@ from jaxdsa import _forks
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.driver import Setup
 from jaxdsa._jax.random import drawn_seed, repeat_keys, seed_words
-from jaxdsa._problem.constraints import Levels, constraint_values
+from jaxdsa._problem.constraints import (
+    Levels,
+    check_tolerance_fits,
+    constraint_values,
+    read_tolerance,
+    returned_levels,
+)
 from jaxdsa._problem.numbers import minimized, real_array
-from jaxdsa._problem.objective import Traits
-from jaxdsa._problem.problem import checked_tolerance
+from jaxdsa._problem.objective import Traits, split_returned
 from jaxdsa._problem.variables import build_space, check_points
 from jaxdsa._solving.choosing import algorithm_for, limits_for
 from jaxdsa._solving.host.run import HostRun
 from jaxdsa._solving.reporting import Reporter
 from jaxdsa._solving.result import Result
-from jaxdsa._types import Bounds, Candidate, Count, Frozen, PerVariable, PyTree, Real, Seed
+from jaxdsa._types import (
+    Bounds,
+    Candidate,
+    Count,
+    Frozen,
+    Numbers,
+    PerVariable,
+    PyTree,
+    Real,
+    Seed,
+    Tolerance,
+)
 
 Told = Iterable[PyTree] | Real
+
+_FOR_TUPLES = " To tell (value, inequalities) tuples, make the Optimizer with has_constraints=True."
 
 
 class _Asked(NamedTuple):
@@ -41,7 +60,10 @@ def _rows(name: str, given: Told, count: int, asked: bool) -> np.ndarray:
     several = isinstance(given, Iterable) and getattr(given, "shape", None) != ()
     numbers = real_array(np, list(given) if several else given)  # type: ignore[arg-type]
     if numbers is None or (asked and not several):
-        raise ValueError(f"{name} must be {count} real numbers (NaN for a failure), got {given!r}")
+        raise ValueError(
+            f"{name} must be {count} real numbers (NaN for a failure), got {reprlib.repr(given)}."
+            + _FOR_TUPLES * (name == "values")
+        )
     if count == 1 and not asked:
         return numbers.reshape(1, -1)
     if not numbers.ndim or len(numbers) != count:
@@ -52,6 +74,41 @@ def _rows(name: str, given: Told, count: int, asked: bool) -> np.ndarray:
             f"{source} {count} candidates, but tell got {len(np.atleast_1d(numbers))} {name}{cure}"
         )
     return numbers.reshape(count, numbers.size // max(count, 1))
+
+
+def _is_failure(entry: object) -> bool:
+    return isinstance(entry, float | np.floating) and bool(np.isnan(entry))
+
+
+def _simulated(
+    given: Told, count: int, asked: bool, known: tuple[int, int] | None
+) -> tuple[list[PyTree], Levels | None]:
+    """The values and levels in a simulation's tuples. `known` are the counts of earlier levels."""
+    several = isinstance(given, Iterable) and not isinstance(given, Mapping | Set)
+    entries = list(given) if several and getattr(given, "ndim", 1) else [given]  # type: ignore[arg-type]
+    if count == 1 and not asked and len(entries) > 1:
+        entries = [tuple(entries)]
+    elif isinstance(given, tuple) and any(isinstance(entry, list) for entry in entries):
+        raise ValueError("values must hold one tuple for each candidate, not one for the batch")
+    values, each = [], []
+    for entry in entries:
+        value, sides, _ = (
+            (entry, (), 0) if _is_failure(entry) else split_returned(entry, True, False)
+        )
+        values.append(value)
+        each.append(returned_levels(np, sides, None, np.float64) if sides else None)
+    counts = {levels.counts for levels in each if levels is not None}
+    if len(counts) > 1:
+        raise ValueError("Each candidate must have as many inequalities, and as many equalities")
+    if not entries:
+        return values, None
+    if (shared := counts.pop() if counts else known) is None:
+        raise ValueError(
+            "The number of constraints is not known yet, so tell this failure as a tuple, with NaN "
+            "for the value and for each constraint, or after a candidate that did not fail"
+        )
+    failed = Levels(*(np.full(size, np.nan) for size in shared))
+    return values, Levels(*map(np.array, zip(*(one or failed for one in each), strict=True)))
 
 
 class Optimizer:
@@ -70,6 +127,8 @@ class Optimizer:
     Args:
         max_evals: Without it the run has no end, and schedules span the default budget.
         constrained: `tell` then takes the values of the constraints, the equalities or both.
+        has_constraints: `tell` then takes a simulation's `(value, inequalities)` or `(value,
+            inequalities, equalities)` for each candidate, in place of its value.
         maximize: Look for the highest value.
     """
 
@@ -84,7 +143,8 @@ class Optimizer:
         max_evals: Count | None = None,
         integrality: PerVariable = None,
         constrained: bool = False,
-        equality_tolerance: Real | None = None,
+        has_constraints: bool = False,
+        equality_tolerance: Tolerance = None,
         noisy: bool = False,
         maximize: bool = False,
         target: Real | None = None,
@@ -103,9 +163,11 @@ class Optimizer:
             frozen=frozen,
             dtype=np.float64,
         )
-        tolerance = checked_tolerance(equality_tolerance, np.float64)
+        tolerance = read_tolerance(equality_tolerance, np.float64)
+        self._takes_tuples = checks.flag("has_constraints", has_constraints)
+        self._counts: tuple[int, int] | None = None
         traits = Traits(
-            tolerance if checks.flag("constrained", constrained) else None,
+            tolerance if checks.flag("constrained", constrained) or has_constraints else None,
             noisy=checks.flag("noisy", noisy),
         )
         setup = Setup(algorithm_for(algorithm, space, 1), space, traits)
@@ -166,15 +228,26 @@ class Optimizer:
             raise RuntimeError("Nothing is waiting for values: call ask before each tell")
         self._check_running()
         points = self._asked_points() if candidates is None else self._checked(candidates)
-        numbers = _rows("values", values, len(points), candidates is None).astype(np.float64)
-        if numbers.shape[1] != 1 and len(points):
-            raise ValueError(f"values must have shape ({len(points)},), got {numbers.shape}")
-        levels = self._levels(constraints, equalities, len(points), candidates is None)
+        count, whole, levels = len(points), candidates is None, None
+        in_tuples = self._takes_tuples and constraints is None and equalities is None
+        if in_tuples:
+            values, levels = _simulated(values, count, whole, self._counts)
+        numbers = _rows("values", values, count, whole).astype(np.float64)
+        if numbers.shape[1] != 1 and count:
+            cure = _FOR_TUPLES * (not self._takes_tuples)
+            raise ValueError(f"values must have shape ({count},), got {numbers.shape}.{cure}")
+        if not in_tuples:
+            levels = self._levels(constraints, equalities, count, whole)
+        if levels is not None and count:
+            tolerance: Numbers = self._report.setup.traits.equality_tolerance
+            check_tolerance_fits(tolerance.shape, levels.counts[1])
+            self._run.check_levels(levels)
         places = list(range(len(points))) if candidates is None else self._places(points)
 
-        asked = self._asked
+        asked, taken = self._asked, set(places)
+        self._counts = self._counts or (levels.counts if levels and count else None)
         rows = [None if place is None else asked[place].row for place in places]
-        self._asked = [one for place, one in enumerate(asked) if place not in set(places)]
+        self._asked = [one for place, one in enumerate(asked) if place not in taken]
         self._answered |= {asked[place].point.tobytes() for place in places if place is not None}
         for index in sorted(range(len(points)), key=lambda index: rows[index] is None):
             row, place = rows[index], places[index]
@@ -228,16 +301,14 @@ class Optimizer:
             else constraint_values(np, _rows(name, given, count, asked), np.float64)
             for name, given in (("constraints", constraints), ("equalities", equalities))
         )
-        levels = Levels(*parts)
-        self._run.check_levels(levels)
-        return levels
+        return Levels(*parts)
 
     def _places(self, points: np.ndarray) -> list[int | None]:
         """For each point, which of those asked it is, or is a repair of; None for any other."""
         free: dict[bytes, list[int]] = {}
-        for place, one in enumerate(self._asked):
+        for place, one in reversed(list(enumerate(self._asked))):
             free.setdefault(one.point.tobytes(), []).append(place)
-        places = [same.pop(0) if (same := free.get(point.tobytes())) else None for point in points]
+        places = [same.pop() if (same := free.get(point.tobytes())) else None for point in points]
         others = [point for point, place in zip(points, places, strict=True) if place is None]
         if others and self._report.setup.traits.noisy:
             raise ValueError("With noisy=True, candidates must be exactly those that ask gave")

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxdsa import _task
 from jaxdsa._core.run import Run
-from jaxdsa._problem.objective import Objective
+from jaxdsa._problem.constraints import Levels
+from jaxdsa._problem.objective import Objective, Outcome
 from jaxdsa._solving.host.run import HostRun, Pending
 from jaxdsa._storage.saved import Saved
 from jaxdsa._types import Candidate, Function
@@ -65,6 +66,8 @@ class HostRunner(BatchByBatch):
     """Called after each evaluation, so that a slow batch can be saved or cut short."""
     _takes_rows: bool = False
     """Whether a vectorized `fun` has been seen to take a batch that is not square."""
+    _separate: dict[int, Levels] = dataclasses.field(default_factory=dict)
+    """By row, the levels that wait for those that `fun` returns."""
 
     def advance(self, seconds: float) -> None:
         """One loop."""
@@ -79,7 +82,10 @@ class HostRunner(BatchByBatch):
 
     def _evaluate(self, pending: Pending) -> None:
         infeasible: set[int] = set()
-        if self.objective.constraints:
+        if self.objective.constraints and self.objective.has_constraints:
+            each = (self.objective.levels(np, point) for point in pending.points)
+            self._separate = dict(zip(pending.rows.tolist(), each, strict=True))
+        elif self.objective.constraints:
             allowed = self._measure(pending)
             if self.skip_infeasible:
                 self.run.tell(pending.rows[~allowed], np.nan, called=False)
@@ -100,21 +106,31 @@ class HostRunner(BatchByBatch):
         allowed = []
         for row, point in zip(pending.rows.tolist(), pending.points, strict=True):
             levels = self.objective.levels(np, point)
-            self.run.tell_levels(row, levels)
+            self._tell_levels(row, None, levels)
             allowed.append(levels.allow_objective)
         return np.array(allowed)
 
+    def _tell_levels(self, row: int, own: Levels | None, separate: Levels | None) -> None:
+        if (levels := self.objective.all_levels(np, own, separate)) is not None:
+            self.run.tell_levels(row, levels)
+
+    def _tell(self, row: int, outcome: Outcome) -> None:
+        if outcome.levels is not None:
+            self._tell_levels(row, outcome.levels, self._separate.get(row))
+        self.run.tell(row, outcome.value)
+
     def _call_together(self, pending: Pending) -> None:
         rows, points, keys = pending
-        if len(rows) == points.shape[1] > 1 and not self._takes_rows:
-            # A square batch would hide that `fun` reads its candidates from columns.
-            self._call_together(_part(pending, slice(1, None)))
-            key = None if keys is None else keys[1]
-            self.run.tell(rows[:1], self.objective.evaluate(np, points[:1], key)[0])
-            return
-        self.run.tell(
-            rows, self.objective.evaluate(np, points, None if keys is None else keys[0])[0]
-        )
+        # A square array would hide that `fun` has its candidates, or its constraints, in columns.
+        square = len(rows) == points.shape[1]
+        split = (square or self.objective.has_constraints) and len(rows) > 1
+        split = split and not self._takes_rows
+        key = None if keys is None else keys[int(split and square)]
+        for part in (slice(1, None), slice(1)) if split else (slice(None),):
+            values, own, _ = self.objective.call(np, points[part], key)
+            for row, *levels in zip(rows[part].tolist(), *own, strict=True) if own else ():
+                self._tell_levels(row, Levels(*levels), self._separate.get(row))
+            self.run.tell(rows[part], values)
         self._takes_rows = True
 
     def _call_each(self, pending: Pending, infeasible: set[int]) -> None:
@@ -130,12 +146,12 @@ class HostRunner(BatchByBatch):
             except Exception as error:
                 _note_if(row in infeasible, error)
                 raise
-            self.run.tell(row, read(np, returned, None, np.float64)[0])
+            self._tell(row, read(np, returned, None, np.float64))
 
         calls = zip(rows, candidates, tails, strict=True)
         if self.executor is not None:
             _spread(self.executor, fun, calls, finish, self.after_each)
-        elif self.after_each is not None or infeasible:
+        elif self.after_each is not None or infeasible or objective.has_constraints:
             for row, x, tail in calls:
                 finish(row, fun, x, *tail)
                 if self.after_each is not None:
@@ -144,7 +160,7 @@ class HostRunner(BatchByBatch):
             values = []
             try:
                 for _, x, tail in calls:
-                    values.append(read(np, fun(x, *tail), None, np.float64)[0])
+                    values.append(read(np, fun(x, *tail), None, np.float64).value)
             finally:
                 self.run.tell(pending.rows[: len(values)], values)
 

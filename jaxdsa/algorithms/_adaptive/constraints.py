@@ -32,7 +32,11 @@ def violations(levels: Array, context: Context) -> Array:
 
 def excesses(levels: Array, context: Context) -> Array:
     """By how much each level fails to be feasible."""
-    allowed = jnp.where(is_equality(context), context.equality_tolerance, 0).astype(levels.dtype)
+    allowed = jnp.zeros(count_of(context), levels.dtype)
+    if context.equalities:
+        tolerance = jnp.asarray(context.equality_tolerance, levels.dtype)
+        tolerances = jnp.broadcast_to(tolerance, (context.equalities,))
+        allowed = jnp.concatenate([allowed[: context.inequalities], tolerances])
     return jnp.maximum(violations(levels, context) - allowed, 0)
 
 
