@@ -16,6 +16,7 @@ from jaxdsa._core.state import State
 from jaxdsa._core.stepping import init, step
 from jaxdsa._jax.random import Random
 from jaxdsa._problem.bounds import Box, Log
+from jaxdsa._problem.choices import Choice
 from jaxdsa._problem.problem import Problem
 from jaxdsa._problem.space import Space
 from jaxdsa._solving.host.optimizer import Optimizer
@@ -59,6 +60,7 @@ __all__ = [
     "Algorithm",
     "Batch",
     "Box",
+    "Choice",
     "Context",
     "Evosax",
     "Log",

@@ -1,7 +1,7 @@
 """Names for the kinds of value that the public interface takes and gives."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, Union
 
 import jax
@@ -48,6 +48,13 @@ class Sides(Protocol):
     def upper(self) -> PerVariable: ...
 
 
+class HasOptions(Protocol):
+    """A `Choice`."""
+
+    @property
+    def options(self) -> Iterable[object]: ...
+
+
 class GradientTransformation(Protocol):
     """An optax optimizer."""
 
@@ -58,7 +65,14 @@ class GradientTransformation(Protocol):
 
 
 Bounds: TypeAlias = (
-    Sequence[Any] | Mapping[Any, Any] | np.ndarray | jax.Array | Sides | TwoSided | None
+    Sequence[Any]
+    | Mapping[Any, Any]
+    | np.ndarray
+    | jax.Array
+    | Sides
+    | HasOptions
+    | TwoSided
+    | None
 )
 OneConstraint: TypeAlias = Function | TwoSided | Mapping[str, Any]
 Constraints: TypeAlias = OneConstraint | Sequence[OneConstraint] | None

@@ -1,8 +1,9 @@
 """Bounds as people write them."""
 
+import collections
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxdsa._checks import is_traced
+from jaxdsa._problem.choices import Choice, Menu, name_at
 from jaxdsa._problem.layout import Layout, has_unsorted_dict, template_of
 from jaxdsa._types import Bounds, Candidate, Frozen, Numbers, PerVariable
 
@@ -51,26 +53,40 @@ class Sides(NamedTuple):
     logarithmic: np.ndarray
 
 
-def _named_sides(bounds: Mapping[Any, Any]) -> tuple[dict[Any, Any], ...]:
-    """Three dicts: of lower sides, upper sides, and whether each is a `Log`."""
+class _Menus(dict[Menu, int]):
+    """The choices met in the bounds, numbered from 1."""
+
+    def sides(self, choice: Choice, name: str, keys: tuple[Hashable, ...] = ()) -> tuple[Any, ...]:
+        menu = Menu.of(choice, name, keys)
+        return 0, len(menu.entries) - 1, False, self.setdefault(menu, len(self) + 1)
+
+
+def _named_sides(
+    bounds: Mapping[Any, Any], menus: _Menus, keys: tuple[Hashable, ...] = ()
+) -> tuple[dict[Any, Any], ...]:
+    """Four dicts: of lower sides, upper sides, whether each is a `Log`, and its menu's number."""
 
     def sides(name: Any, entry: Any) -> tuple[Any, ...]:
         if isinstance(entry, Mapping):
-            return _named_sides(entry)
-        if isinstance(entry, Log | Box):
-            lower, upper = entry.lower, entry.upper
-        elif hasattr(entry, "__len__") and not isinstance(entry, str) and len(entry) == 2:
-            lower, upper = entry
-        else:
-            raise ValueError(f"bounds[{name!r}] must be a (low, high) pair or a Log; got {entry!r}")
+            return _named_sides(entry, menus, (*keys, name))
+        if isinstance(entry, Choice):
+            return menus.sides(entry, name_at((*keys, name)), (*keys, name))
+        pair = (entry.lower, entry.upper) if isinstance(entry, Log | Box) else entry
+        is_pair = hasattr(pair, "__len__") and not isinstance(pair, str) and len(pair) == 2
+        if not is_pair or any(isinstance(side, Choice) for side in pair):
+            raise ValueError(
+                f"bounds[{name!r}] must be a (low, high) pair, a Log or a Choice; got {entry!r}"
+            )
+        lower, upper = pair
         return (
             -np.inf if lower is None else lower,
             np.inf if upper is None else upper,
             isinstance(entry, Log),
+            0,
         )
 
     each = {name: sides(name, entry) for name, entry in bounds.items()}
-    return tuple({name: parts[index] for name, parts in each.items()} for index in range(3))
+    return tuple({name: parts[index] for name, parts in each.items()} for index in range(4))
 
 
 def _warn_if_sides(bounds: Any, pairs: np.ndarray) -> None:
@@ -91,6 +107,24 @@ def _warn_if_sides(bounds: Any, pairs: np.ndarray) -> None:
             "(lower, upper), pass jaxdsa.Box(lower, upper).",
             stacklevel=2,
         )
+
+
+def _read_list(bounds: Any, menus: _Menus) -> tuple[Any, ...]:
+    """The three parts of `Sides`, and the number of each variable's menu."""
+    if not isinstance(bounds, Iterable) or hasattr(bounds, "shape"):
+        return *_read_pairs(bounds), 0
+    pairs = bounds if isinstance(bounds, list | tuple) else list(bounds)
+    if not any(isinstance(one, Choice) for one in pairs):
+        return *_read_pairs(pairs), 0
+    each = [
+        menus.sides(one, f"x[{index}]") if isinstance(one, Choice) else None
+        for index, one in enumerate(pairs)
+    ]
+    pairs = [one if sides is None else sides[:2] for one, sides in zip(pairs, each, strict=True)]
+    # In a deque, two pairs are not suspected of being two sides.
+    return *_read_pairs(collections.deque(pairs)), np.array(
+        [0 if sides is None else sides[3] for sides in each]
+    )
 
 
 def _read_pairs(bounds: Any) -> Sides:
@@ -117,17 +151,39 @@ def _read_pairs(bounds: Any) -> Sides:
     return Sides(pairs[:, 0], pairs[:, 1], np.array([isinstance(one, Log) for one in given]))
 
 
-def _as_trees(bounds: Any, x0: Candidate) -> tuple[PerVariable, ...] | None:
-    """The three parts of `Sides` before they are broadcast; None for a list of pairs."""
+def _as_trees(bounds: Any, x0: Candidate, menus: _Menus) -> tuple[PerVariable, ...] | None:
+    """What `_read_list` gives, before it is broadcast; None for a list of pairs."""
     if bounds is None:
-        return None, None, False
+        return None, None, False, 0
+    if isinstance(bounds, Choice):
+        return menus.sides(bounds, "x")
     if isinstance(bounds, Box | Log):
-        return bounds.lower, bounds.upper, isinstance(bounds, Log)
+        return bounds.lower, bounds.upper, isinstance(bounds, Log), 0
     if isinstance(bounds, Mapping):
-        return _named_sides(bounds)
+        return _named_sides(bounds, menus)
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy makes a scalar side 1-D
-        return *(side if x0 is None else np.squeeze(side) for side in (bounds.lb, bounds.ub)), False
+        sides = (side if x0 is None else np.squeeze(side) for side in (bounds.lb, bounds.ub))
+        return *sides, False, 0
     return None
+
+
+def _with_places(x0: Candidate, menus: Iterable[Menu]) -> Candidate:
+    for menu in menus:
+        x0 = menu.with_places("x0", x0) if menu.sizes is None else x0
+    return x0
+
+
+def _placed(layout: Layout, menus: _Menus, numbers: np.ndarray) -> tuple[Menu, ...]:
+    """The menus that are searched, each with its coordinates."""
+    placed = []
+    for menu, number in menus.items():
+        if coordinates := tuple(np.flatnonzero(numbers == number).tolist()):
+            name = layout.coordinate_name(coordinates[0])
+            if menu.sizes is None and name != name_at(menu.keys):
+                raise ValueError(f"The Choice for {name_at(menu.keys)} has labels: give x0 one")
+            menu.check_fits(name, layout.dtype)
+            placed.append(dataclasses.replace(menu, coordinates=coordinates))
+    return tuple(placed)
 
 
 def read_bounds(
@@ -136,13 +192,14 @@ def read_bounds(
     """The layout, `x0` as a vector, and the sides."""
     if bounds is None and x0 is None:
         raise ValueError("Give bounds, such as [(-5, 5)] * 3, or a starting point x0, or both")
-    trees = _as_trees(bounds, x0)
-    pairs = _read_pairs(bounds) if trees is None else None
-    lower, upper, logarithmic = trees or pairs  # type: ignore[misc]
+    menus = _Menus()
+    trees = _as_trees(bounds, x0, menus)
+    lower, upper, logarithmic, numbers = trees or _read_list(bounds, menus)
+    pairs = Sides(lower, upper, logarithmic) if trees is None else None
     if x0 is None and np.isscalar(lower) and np.isscalar(upper):
         raise ValueError("bounds with two scalar sides do not say how many variables: give x0")
-    template = template_of(lower, upper) if x0 is None else x0
-    names_variables = has_integers or pairs is not None or isinstance(bounds, Mapping)
+    template = template_of(lower, upper) if x0 is None else _with_places(x0, menus)
+    names_variables = has_integers or pairs is not None or isinstance(bounds, Mapping | Choice)
     layout, start = Layout.of(template, frozen, dtype, names_variables)
     if pairs is None:
         pairs = Sides(
@@ -157,4 +214,13 @@ def read_bounds(
         )
     elif len(pairs.lower) != layout.dim:
         raise ValueError(f"bounds has {len(pairs.lower)} pairs but x0 has {layout.dim} variables")
+    if menus:
+        numbers = numbers if trees is None else layout.broadcast("bounds", numbers, 0)
+        placed = _placed(layout, menus, numbers)
+        for menu in (menu for menu, number in menus.items() if number not in numbers):
+            if x0 is None:
+                raise ValueError(f"{name_at(menu.keys)} is frozen, so give its option in x0")
+            layout, start = Layout.of(_with_places(x0, placed), frozen, dtype, names_variables)
+        layout = dataclasses.replace(layout, menus=placed)
+        start = start if x0 is None else layout.with_places("x0", start[None])[0]
     return layout, None if x0 is None else start, pairs

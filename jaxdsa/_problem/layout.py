@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 from jaxdsa._checks import is_traced
 from jaxdsa._jax.precision import default_float
 from jaxdsa._jax.static import Split, is_array, static_field
+from jaxdsa._problem.choices import Menu
 from jaxdsa._problem.models import filtered_leaves, is_float_array, is_opaque, searchable_leaves
 from jaxdsa._types import ArrayModule, Candidate, Frozen, Numbers, PerVariable, PyTree
 
@@ -119,6 +120,8 @@ class Layout:
     fixed: Split
     slots: tuple[Slot, ...] = static_field()
     structure: Any = static_field()
+    menus: tuple[Menu, ...] = static_field(())
+    """For each `Choice` the vector holds the place of an option, and the pytree the option."""
 
     @classmethod
     def of(
@@ -188,6 +191,11 @@ class Layout:
 
     def rows_of(self, name: str, points: PyTree) -> Numbers:
         """(K, D), from one candidate, a list of them, or one whose leaves have leading axes."""
+        return self.with_places(name, self._rows(name, points))
+
+    def _rows(self, name: str, points: PyTree) -> Numbers:
+        for menu in self.labelled:
+            points = menu.with_places(name, points)
         leaves, structure = jax.tree.flatten(_lists_as_arrays(points))
         xp = array_module(leaves)
         if structure != self.structure:
@@ -196,7 +204,7 @@ class Layout:
                     f"{name} must be points like x0, {self.structure}; got {structure}"
                 )
             return xp.concatenate(
-                [np.empty((0, self.dim)), *(self.rows_of(name, one) for one in points)]
+                [np.empty((0, self.dim)), *(self._rows(name, one) for one in points)]
             )
         pieces = []
         for slot in self.slots:
@@ -210,6 +218,36 @@ class Layout:
         if len(set(map(len, pieces))) > 1:
             raise ValueError(f"The parts of {name} differ in their number of points")
         return xp.concatenate(pieces, axis=1)
+
+    @property
+    def labelled(self) -> list[Menu]:
+        return [menu for menu in self.menus if menu.sizes is None]
+
+    def with_places(self, name: str, rows: Numbers) -> Numbers:
+        """`rows`, with each chosen number's place for it. A traced one takes the nearest."""
+        xp = array_module(rows)
+        for menu in self.menus:
+            if (sizes := menu.sizes) is None:
+                continue
+            given = rows[:, np.array(menu.coordinates)]
+            places = xp.searchsorted(xp.asarray(sizes[:-1] / 2 + sizes[1:] / 2), given)
+            if xp is np:
+                with np.errstate(over="ignore"):
+                    rounded = sizes[places].astype(np.float32)
+                for row, column in np.argwhere((given != sizes[places]) & (given != rounded)):
+                    variable = self.coordinate_name(menu.coordinates[column])
+                    raise menu.refusal(name, variable, given[row, column].item())
+            rows = _with_columns(rows, menu.coordinates, places)
+        return rows
+
+    def _with_sizes(self, vector: Numbers) -> Numbers:
+        for menu in self.menus:
+            if menu.sizes is not None:
+                places = menu.places(vector[..., np.array(menu.coordinates)])
+                xp = np if isinstance(vector, np.ndarray) else jnp
+                sizes = xp.asarray(menu.sizes, vector.dtype)
+                vector = _with_columns(vector, menu.coordinates, sizes[places])
+        return vector
 
     def coordinate_name(self, index: int) -> str:
         """Such as `x['weights'][2, 0]`."""
@@ -228,21 +266,39 @@ class Layout:
     def each(self, points: np.ndarray) -> Any:
         """One candidate for each row: an array of them, or a list of pytrees."""
         if self.structure.num_nodes == 1:
-            return points.reshape(len(points), *self.slots[0].shape)
+            return self._with_sizes(points).reshape(len(points), *self.slots[0].shape)
         return [self.unflatten(point) for point in points]
 
-    def unflatten(self, vector: Any, finish: Callable[[Any], Any] = lambda leaf: leaf) -> Any:
+    def unflatten(self, vector: Any, finish: Callable[[Any], Any] | None = None) -> Any:
         """The user's pytree. Leading axes of `vector` lead in each searched leaf."""
 
         def leaf(slot: Slot, piece: Numbers) -> Numbers:
-            return finish(piece.reshape(vector.shape[:-1] + slot.shape).astype(slot.dtype)[()])
+            shaped = piece.reshape(vector.shape[:-1] + slot.shape).astype(slot.dtype)[()]
+            return shaped if finish is None else finish(shaped)
 
+        sized = self._with_sizes(vector)
         if self.structure.num_nodes == 1:  # the rest would take longer than a cheap function
-            return leaf(self.slots[0], vector)
-        leaves = self.fixed.join()
-        for slot, piece in zip(self.slots, self.pieces(vector), strict=True):
-            leaves.insert(slot.position, leaf(slot, piece))
+            return leaf(self.slots[0], sized)
+        # Plain Python gets the option itself, so that an int stays an int.
+        plain = finish is None and isinstance(vector, np.ndarray) and vector.dtype == np.float64
+        menus = self.menus if plain and vector.ndim == 1 else self.labelled
+        as_objects = {index: menu for menu in menus for index in menu.coordinates}
+        leaves, index = self.fixed.join(), 0
+        for slot, piece in zip(self.slots, self.pieces(sized), strict=True):
+            if not slot.shape and (menu := as_objects.get(index)):
+                leaves.insert(slot.position, menu.options[menu.places(vector[..., index])])
+            else:
+                leaves.insert(slot.position, leaf(slot, piece))
+            index += slot.size
         return jax.tree.unflatten(self.structure, leaves)
+
+
+def _with_columns(rows: Numbers, columns: tuple[int, ...], values: Numbers) -> Numbers:
+    if not isinstance(rows, np.ndarray):
+        return rows.at[..., np.array(columns)].set(values.astype(rows.dtype))
+    rows = rows.copy()
+    rows[..., columns] = values
+    return rows
 
 
 def template_of(lower: Any, upper: Any) -> Any:

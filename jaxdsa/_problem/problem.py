@@ -12,6 +12,7 @@ from jaxdsa import _checks as checks
 from jaxdsa._jax.operations import array_key
 from jaxdsa._jax.sharding import automatically_sharded
 from jaxdsa._jax.static import Identity, Split, is_data
+from jaxdsa._problem.choices import name_at
 from jaxdsa._problem.constraints import (
     check_tolerance_fits,
     listed,
@@ -178,6 +179,11 @@ def objective_of(problem: Problem) -> Objective:
 
 
 def tracer_of(problem: Problem) -> Tracer:
+    for menu in problem.layout.labelled:
+        raise ValueError(
+            f"The Choice for {name_at(menu.keys)} has labels, which JAX cannot trace. Pass "
+            "jit=False, or choose among numbers."
+        )
     objective = objective_of(problem)
     objective = dataclasses.replace(objective, args=automatically_sharded(objective.args))
     return Tracer(objective, problem.space, problem._traits, problem.chunk_size)

@@ -137,6 +137,9 @@ def build_space(
         check_points("starts", layout, known, sides.lower, sides.upper)
     xp = array_module(start, sides, known, spread, integrality)
     integer = None if integrality is None else _integer_marks(layout, integrality)
+    if layout.menus:
+        chosen = np.isin(np.arange(layout.dim), [i for m in layout.menus for i in m.coordinates])
+        integer = chosen if integer is None else integer | chosen
     lower, upper = least, most = _narrowed(layout, sides, integer)
     if integer is not None:
         # Half a unit gives the end values the same share of the box as the others.

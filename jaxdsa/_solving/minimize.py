@@ -43,8 +43,8 @@ def minimize(options: Options) -> Result:
 
     Args:
         fun: `fun(x, *args)`, one number for one point.
-        bounds: A list or dict of (low, high) pairs and `Log`s, a `scipy.optimize.Bounds` or a
-            `Box`. None is unbounded.
+        bounds: A list or dict of (low, high) pairs, `Log`s and `Choice`s, a
+            `scipy.optimize.Bounds` or a `Box`. None is unbounded.
         x0: A starting point, which is evaluated: an array, a list or any pytree.
         args: More arguments for `fun`. New arrays or floats of the same shape compile nothing.
         algorithm: A name or a configuration.

@@ -12,6 +12,7 @@ import numpy as np
 from jaxdsa import _checks as checks
 from jaxdsa import functions
 from jaxdsa._problem.bounds import Box, Log
+from jaxdsa._problem.choices import Choice, Menu
 from jaxdsa._problem.constraints import listed
 from jaxdsa._problem.problem import Problem
 from jaxdsa._problem.variables import build_space
@@ -107,7 +108,7 @@ class Task:
         if self.suite and isinstance(fun, BBOBFormula):  # as an argument, which can be swapped
             options["args"] = (fun.data(dim).astype(dtype),)
             fun = FORMULAS[fun.number]
-        if isinstance(options["bounds"], Log) and "x0" not in options:
+        if isinstance(options["bounds"], Log | Choice) and "x0" not in options:
             options["bounds"] = [options["bounds"]] * dim
         return Problem(fun, dtype=dtype, **options)
 
@@ -118,7 +119,7 @@ def _pair(bounds: object) -> tuple[float, float] | None:
         return None
     pair = as_list("bounds", bounds)
     pair = as_list("bounds", pair[0]) if len(pair) == 1 else pair
-    if any(isinstance(side, Log | None) or np.ndim(side) for side in pair):
+    if any(isinstance(side, Log | Choice | None) or np.ndim(side) for side in pair):
         return None
     if len(pair) != 2:
         raise ValueError(
@@ -140,12 +141,19 @@ def _box(bounds: Bounds, options: dict[str, Any]) -> dict[str, Any]:
     if "x0" not in options:
         if isinstance(bounds, Log) and not np.ndim(bounds.lower):
             options["bounds"], pair = bounds, (bounds.lower, bounds.upper)
+        if isinstance(bounds, Choice):
+            options["bounds"], pair = bounds, (0, len(Menu.of(bounds, "x").entries) - 1)
         if pair or bounds is None:
             return dict(zip(("lower", "upper"), pair or (), strict=False))
     bounds = Box(*pair) if pair else bounds
     of_space = {key: options[key] for key in _OF_SPACE if key in options and key != "integrality"}
-    space, _ = build_space(bounds, dtype=np.float64, **of_space)
-    if of_space or space.log is not None or not isinstance(bounds, list | tuple | np.ndarray):
+    space, layout = build_space(bounds, dtype=np.float64, **of_space)
+    if (
+        of_space
+        or layout.menus
+        or space.log is not None
+        or not isinstance(bounds, list | tuple | np.ndarray)
+    ):
         options["bounds"] = bounds
     lower, upper = (tuple(side.tolist()) for side in space.sides())
     return {"lower": lower, "upper": upper, "dim": space.dim}

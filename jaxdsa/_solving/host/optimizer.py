@@ -50,6 +50,11 @@ class _Asked(NamedTuple):
     """None once another point has taken its place, or its batch is over."""
 
 
+def _name(point: np.ndarray) -> bytes:
+    """Adding 0 makes one point of -0.0, which rounding gives, and 0.0."""
+    return (point + 0.0).tobytes()
+
+
 def _rows(name: str, given: Told, count: int, asked: bool) -> np.ndarray:
     """One row of numbers for each of `count` candidates."""
     if isinstance(given, Mapping | Set):
@@ -248,7 +253,7 @@ class Optimizer:
         self._counts = self._counts or (levels.counts if levels and count else None)
         rows = [None if place is None else asked[place].row for place in places]
         self._asked = [one for place, one in enumerate(asked) if place not in taken]
-        self._answered |= {asked[place].point.tobytes() for place in places if place is not None}
+        self._answered |= {_name(asked[place].point) for place in places if place is not None}
         for index in sorted(range(len(points)), key=lambda index: rows[index] is None):
             row, place = rows[index], places[index]
             if row is None and (row := self._nearest_open_row(points[index])) is None:
@@ -307,12 +312,12 @@ class Optimizer:
         """For each point, which of those asked it is, or is a repair of; None for any other."""
         free: dict[bytes, list[int]] = {}
         for place, one in reversed(list(enumerate(self._asked))):
-            free.setdefault(one.point.tobytes(), []).append(place)
-        places = [same.pop() if (same := free.get(point.tobytes())) else None for point in points]
+            free.setdefault(_name(one.point), []).append(place)
+        places = [same.pop() if (same := free.get(_name(point))) else None for point in points]
         others = [point for point, place in zip(points, places, strict=True) if place is None]
         if others and self._report.setup.traits.noisy:
             raise ValueError("With noisy=True, candidates must be exactly those that ask gave")
-        told_before = [point.tobytes() in self._answered for point in others]
+        told_before = [_name(point) in self._answered for point in others]
         if len(others) == len(points) > 0 and all(told_before) and not self._takes_others:
             raise ValueError("These candidates have been told already")
         in_order = all(place in (None, index) for index, place in enumerate(places))
