@@ -11,8 +11,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxdsa._jax import versions
 from jaxdsa._jax.precision import working_precision
 from jaxdsa._jax.programs import own_copy
 from jaxdsa._jax.tracing import equations
@@ -38,13 +38,7 @@ def synchronous_cpu() -> Any:
     Waking a worker and waiting for it can take as long as a small program does. JAX's own switch,
     `jax_cpu_enable_async_dispatch`, would change the user's programs too.
     """
-    try:
-        from jaxlib.xla_client import make_cpu_client
-
-        client: Any = make_cpu_client(asynchronous=False, num_devices=1)
-        return client.local_devices()[0]
-    except (ImportError, TypeError):  # jaxlib does not promise this function
-        return usual_device()
+    return versions.new_synchronous_cpu() or usual_device()
 
 
 def usual_device() -> Any:
@@ -60,12 +54,10 @@ def _as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def marked(*arguments: Any) -> Any:
         returned = inner(*arguments)
-        used = {
-            equation.primitive.name for equation in equations(inner.trace(*arguments).jaxpr.jaxpr)
-        }
+        used = {equation.primitive.name for equation in equations(inner.trace(*arguments))}
         if not used or not used <= _PLAIN_OPERATIONS:
             return returned
-        return set_xla_metadata(returned, xla_cpu_small_call="true", inlineable="false")
+        return versions.with_xla_metadata(returned, xla_cpu_small_call="true", inlineable="false")
 
     return marked
 

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.experimental
 import numpy as np
 from jax.typing import DTypeLike
 
-_X64_HOME: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # moved in JAX 0.8
+from jaxdsa._jax import versions
 
 
 def default_float() -> np.dtype:
@@ -18,7 +17,16 @@ def default_float() -> np.dtype:
 
 def working_precision(dtype: DTypeLike) -> contextlib.AbstractContextManager[Any]:
     """Make `dtype` JAX's default float in this thread, for the length of a `with` block."""
-    return _X64_HOME.enable_x64(np.dtype(dtype) == np.float64)
+    return versions.enable_x64(np.dtype(dtype) == np.float64)
+
+
+def full_products() -> contextlib.AbstractContextManager[Any]:
+    """Trace matrix products in full precision, unless the user has chosen a precision.
+
+    Accelerators round them to TF32 or bfloat16 by default, and `vmap` makes one of `A @ x`.
+    """
+    config: Any = jax.config
+    return jax.default_matmul_precision(config.jax_default_matmul_precision or "highest")
 
 
 @contextlib.contextmanager

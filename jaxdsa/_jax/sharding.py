@@ -6,8 +6,11 @@ from typing import Any, cast
 import jax
 from jax.sharding import AxisType, Mesh, NamedSharding
 
-from jaxdsa._jax.tracing import under_trace
+from jaxdsa._jax.tracing import Traced, equations, under_trace
 from jaxdsa._types import PyTree
+
+_PLACING = frozenset({"shard_map", "sharding_constraint", "device_put", "reshard"})
+"""Operations that may name devices."""
 
 
 def on_mesh_of(tree: PyTree) -> contextlib.AbstractContextManager[object]:
@@ -52,8 +55,19 @@ def automatically_sharded(tree: PyTree) -> PyTree:
 
 
 def is_sharded(tree: PyTree) -> bool:
-    """Whether a mesh is current, or some array lies on several devices."""
+    """Whether it needs JAX's own devices: a mesh is current, some array lies on several devices,
+    or a trace names some."""
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
-    return not jax.sharding.get_abstract_mesh().empty or any(
-        len(one.devices()) > 1 for one in arrays
+    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Traced))
+    return (
+        not jax.sharding.get_abstract_mesh().empty
+        or any(len(one.devices()) > 1 for one in arrays)
+        or any(_names_devices(part) for part in parts if isinstance(part, Traced))
     )
+
+
+def _names_devices(traced: Traced) -> bool:
+    if traced.operations.primitives.isdisjoint(_PLACING):
+        return False
+    placing = (one for one in equations(traced.operations.jaxpr) if one.primitive.name in _PLACING)
+    return any(any(one.params.get("devices", [True])) for one in placing)

@@ -13,39 +13,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxdsa._jax import lapack
+from jaxdsa._jax import lapack, versions
 from jaxdsa._jax.operations import Operations
-from jaxdsa._jax.precision import usual_promotion
+from jaxdsa._jax.precision import full_products, usual_promotion
 from jaxdsa._jax.static import Split, is_data, static_field
+from jaxdsa._jax.versions import under_trace as under_trace
 from jaxdsa._types import PyTree
 
 _MOST_NUMBERS = 32
 """Python floats that become data. Each is an argument, which costs time in every call."""
 
 
-def _moved_name(name: str) -> Any:
-    """A function that JAX moved from `jax.core` to `jax.extend.core` after 0.7."""
-    return getattr(core, name, None) or getattr(jax.core, name)
-
-
-def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    """Every operation of a traced function, those in its loops and calls included."""
-    yield from jaxpr.eqns
-    for inner in _moved_name("subjaxprs")(jaxpr):
-        yield from equations(inner)
-
-
-def under_trace() -> bool:
-    """Whether the caller runs inside `jit`, `vmap` or another transformation."""
-    with _moved_name("take_current_trace")() as trace:
-        return type(trace).__name__ != "EvalTrace"
+def equations(program: Any) -> Iterator[core.JaxprEqn]:
+    """Every operation of a jaxpr or a `jax.stages.Traced`, with those in its loops and calls."""
+    for equation in versions.bare(program).eqns:
+        yield equation
+        for setting in equation.params.values():
+            for inner in setting if isinstance(setting, tuple) else (setting,):
+                if versions.is_jaxpr(inner):
+                    yield from equations(inner)
 
 
 def _hides_data(equation: core.JaxprEqn) -> bool:
     if equation.primitive.name != "jit":
         return False
     called = equation.params["jaxpr"]
-    return bool(called.consts) or any(map(_hides_data, called.jaxpr.eqns))
+    return bool(called.consts) or any(map(_hides_data, called.eqns))
 
 
 class _Separation:
@@ -57,11 +50,19 @@ class _Separation:
         self.varying = set(inputs)
         self._numbers = 0
 
-    def copy(self, closed: core.ClosedJaxpr, inputs: list[Any]) -> list[Any]:
-        jaxpr = closed.jaxpr
+    def copy(self, closed: Any, inputs: list[Any]) -> list[Any]:
+        jaxpr = versions.bare(closed)
         known = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
-            known[variable] = self._as_input(variable.aval, value)
+            if not versions.is_reference(variable.aval):
+                known[variable] = self._as_input(variable.aval, value)
+            elif versions.writes_references(jaxpr):
+                raise TypeError(
+                    "fun or a constraint writes to a jax.new_ref from outside it, but compiled "
+                    "candidates are evaluated side by side. Pass jit=False."
+                )
+            else:
+                known[variable] = self._as_own_reference(value[...])
 
         def read(atom: Any) -> Any:
             if not isinstance(atom, core.Literal):
@@ -89,6 +90,15 @@ class _Separation:
         )
         return variable
 
+    def _as_own_reference(self, content: Any) -> core.Var:
+        """What a reference holds now is data, of which the trace makes a reference of its own."""
+        making = jax.make_jaxpr(lambda array: jax.new_ref(array)[...])(content).eqns[0]
+        held = self._as_input(making.invars[0].aval, jax.device_get(content))
+        self.equations.append(
+            making.replace(invars=[held], outvars=[core.Var(making.outvars[0].aval)])
+        )
+        return self.equations[-1].outvars[0]
+
     def _number_as_input(self, atom: Any) -> Any:
         """Only beside a varying operand: XLA works out once what depends on numbers alone."""
         is_float = isinstance(atom, core.Literal) and jnp.issubdtype(
@@ -112,29 +122,32 @@ class Traced:
     """For each array returned, whether it depends on the first argument."""
 
     @classmethod
-    def of(cls, function: Callable[..., PyTree], held: PyTree, *examples: PyTree) -> "Traced":
-        """Trace `function(held, *examples)`. The arrays and floats in `held` become data."""
+    def of(
+        cls, function: Callable[..., PyTree], held: PyTree, *examples: PyTree, is_key: bool = True
+    ) -> "Traced":
+        """Trace `function(held, *examples)`. The arrays and floats in `held` become data.
+
+        A trace that will never be a program's key is spared the tracing of its rules.
+        """
         split = Split.of(held, is_data)
 
         def afresh(data: tuple[Any, ...], *arguments: PyTree) -> PyTree:  # new to JAX's caches
             return function(dataclasses.replace(split, data=data).join(), *arguments)
 
-        with usual_promotion():
+        with usual_promotion(), full_products():
             closed, shapes = jax.make_jaxpr(afresh, return_shape=True)(split.data, *examples)
-        inputs, held_count = list(closed.jaxpr.invars), len(split.data)
-        copy = _Separation(inputs[held_count:][: len(jax.tree.leaves(examples[0]))])
+        whole, point_count = versions.bare(closed), len(jax.tree.leaves(examples[0]))
+        inputs = list(whole.invars)
+        copy = _Separation(inputs[len(split.data) :][:point_count])
         outputs = copy.copy(closed, inputs)
-        jaxpr = core.Jaxpr(
-            [],
-            [*copy.data, *inputs],
-            outputs,
-            copy.equations,
-            closed.jaxpr.effects,
-            closed.jaxpr.debug_info._replace(arg_names=None),
-        )
+        names = whole.debug_info._replace(arg_names=None)
+        jaxpr = core.Jaxpr([], [*copy.data, *inputs], outputs, copy.equations, whole.effects, names)
         varies = tuple(isinstance(one, core.Var) and one in copy.varying for one in outputs)
         data = (*copy.data.values(), *split.data)
-        return cls(data, Operations(jaxpr), jax.tree.structure(shapes), varies)
+        given = [*data, *jax.tree.leaves(examples)] if is_key else None
+        with usual_promotion(), full_products():
+            operations = Operations(jaxpr, given, range(len(data), len(data) + point_count))
+        return cls(data, operations, jax.tree.structure(shapes), varies)
 
     def holding(self, held: PyTree) -> "Traced":
         """With other data in `held`, of the shapes that it was traced with."""
@@ -147,10 +160,16 @@ class Traced:
         return jax.tree.unflatten(self.returns, [one.aval for one in self.operations.jaxpr.outvars])
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        if lapack.hangs_if_mapped(equations(self.operations.jaxpr)):
-            return lapack.one_by_one(Traced.plainly)(self, *arguments)
-        return self.plainly(*arguments)
+        return self.guarded(Traced.plainly)(self, *arguments)
+
+    def guarded(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        """`function`, which calls or differentiates `plainly`, made safe to `vmap` on a CPU.
+
+        It must take all its arrays as arguments, the trace among them.
+        """
+        hangs = lapack.hangs_if_mapped(equations(self.operations.jaxpr))
+        return lapack.one_by_one(function) if hangs else function
 
     def plainly(self, *arguments: PyTree) -> PyTree:
-        run = core.jaxpr_as_fun(core.ClosedJaxpr(self.operations.jaxpr, []))
+        run = versions.as_function(self.operations.jaxpr)
         return jax.tree.unflatten(self.returns, run(*self.data, *jax.tree.leaves(arguments)))

@@ -77,7 +77,7 @@ def _is_tiny_loop(equation: Any) -> bool:
     body = {"while": "body_jaxpr", "scan": "jaxpr"}.get(equation.primitive.name)
     if body is None:
         return False
-    inside = equations(equation.params[body].jaxpr)
+    inside = equations(equation.params[body])
     held: list[Any] = [one.invars[0].aval for one in inside if one.primitive.name == "cpu_barrier"]
     return bool(held) and max(one.size * one.dtype.itemsize for one in held) < _TINY_BYTES
 
@@ -90,7 +90,7 @@ def tuned(function: Callable[..., Any], dim: int, one_thread: bool, arguments: P
         return jax.jit(copy)
     short = tiny = False
     if arguments is not None:
-        operations = list(equations(jax.jit(copy).trace(*arguments).jaxpr.jaxpr))
+        operations = list(equations(jax.jit(copy).trace(*arguments)))
         short = max(map(_terms, operations)) <= _LONGEST_PLAIN_SUM
         tiny = any(map(_is_tiny_loop, operations))
     tuning = Tuning(dim >= _LONG_ROW, one_thread, short, tiny)

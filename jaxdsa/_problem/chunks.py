@@ -30,7 +30,7 @@ def map_in_chunks(
     count = len(batch[0])
     if chunk_size is None:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*batch)
-        chunk_size = max(1, count * CHUNK_BYTES // max(1, swarms * _largest_array(traced.jaxpr)))
+        chunk_size = max(1, count * CHUNK_BYTES // max(1, swarms * _largest_array(traced)))
         if chunk_size >= count:  # reuse the trace
             outputs = jax.extend.core.jaxpr_as_fun(traced)(*jax.tree.leaves(batch))
             return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

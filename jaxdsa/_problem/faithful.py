@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdsa._checks import is_traced
-from jaxdsa._jax.operations import array_key
 from jaxdsa._jax.tracing import Traced, under_trace
+from jaxdsa._problem import repeating
 from jaxdsa._types import ArrayModule, Function, PyTree
 
 _UNTRACEABLE = (
@@ -64,19 +64,9 @@ def _tracing_errors() -> Iterator[list[bool]]:
 
 
 @functools.lru_cache(maxsize=1024)
-def _verdict(code: Hashable, operations: int) -> list[bool]:
-    """Not empty once this code, with operations of this hash, has passed the checks."""
+def _passed(code: Hashable, operations: int) -> list[repeating.Constants]:
+    """The constants with which this code, with operations of this hash, last passed the checks."""
     return []
-
-
-def _check_repeatable(traced: Traced, second: Traced) -> None:
-    pairs = zip(traced.data, second.data, strict=False)
-    if not all(a is b or is_traced((a, b)) or array_key(a) == array_key(b) for a, b in pairs):
-        raise TypeError(
-            "fun or a constraint changes from call to call, as with NumPy's random numbers, and "
-            "compiling would freeze one draw. Pass jit=False and noisy=True, or stochastic=True "
-            "and draw from the key with jax.random."
-        )
 
 
 def _check_agrees(traced: Traced, evaluation: Evaluation, held: PyTree, *sample: PyTree) -> None:
@@ -102,11 +92,9 @@ def trace_faithfully(
         xp: ArrayModule = jnp
         return evaluation(xp, held, *arguments)
 
-    def trace() -> Traced:
-        return Traced.of(in_jax, held, *sample)
-
+    functions = list(functions)
     try:
-        traced = trace()
+        traced = Traced.of(in_jax, held, *sample)
     except (*_UNTRACEABLE, TypeError) as error:
         if not _is_from_tracing(error):
             raise
@@ -114,15 +102,17 @@ def trace_faithfully(
             f"JAX cannot trace fun or a constraint (the cause is above). {_CURE}"
         ) from error
     code = tuple(getattr(one, "__code__", type(one).__qualname__) for one in functions)
-    passed = _verdict(code, hash(traced.operations))
+    passed, constants = _passed(code, hash(traced.operations)), repeating.Constants(traced, held)
+    again = functools.partial(Traced.of, in_jax, held, *sample, is_key=False)
     swallowed: list[bool] = []
-    if not passed:  # watching for errors makes a trace three times as slow
-        with _tracing_errors() as swallowed:
-            _check_repeatable(traced, trace())
+    if passed != [constants]:
+        # Watching for errors makes a trace three times as slow, and once is enough.
+        with contextlib.nullcontext(swallowed) if passed else _tracing_errors() as swallowed:
+            repeating.check(traced, again, repeating.Generators(functions, held))
     if swallowed or not any(traced.varies):
         if not is_traced((traced, sample)):
             _check_agrees(traced, evaluation, held, *sample)
         elif swallowed and under_trace() and not any(traced.varies):
             raise TypeError(f"An except clause hides that JAX cannot trace fun. {_CURE}")
-    passed[:] = [] if swallowed else [True]
+    passed[:] = [] if swallowed else [constants]
     return traced

@@ -7,6 +7,8 @@ import pytest
 from support import B, python
 
 import jaxdsa
+from jaxdsa._jax import lapack, versions
+from jaxdsa._jax.tracing import Traced, equations
 
 PREAMBLE = """
 import faulthandler, jax, jax.numpy as jnp, jaxdsa
@@ -44,3 +46,16 @@ def test_a_step_gives_the_value_and_the_gradient_of_such_an_objective():
 
     (value, x), slope = jax.jit(jax.value_and_grad(best, has_aux=True))(2.0)
     np.testing.assert_allclose([value, slope], [x @ x / 2, -x @ x / 4], rtol=1e-5)
+
+
+def test_beside_an_accelerator_the_guard_follows_the_device_that_runs_the_work(monkeypatch):
+    monkeypatch.setattr(versions, "LAPACK_CAN_HANG", True)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    points = np.arange(1, 16, dtype=np.float32).reshape(5, 3)
+    factor = Traced.of(lambda _, x: jnp.linalg.cholesky(jnp.diag(x)).sum(), (), points[0])
+    mapped = jax.jit(jax.vmap(factor))
+    for platform, loops in ("cpu", True), ("tpu", False):
+        lowered = mapped.trace(points).lower(lowering_platforms=(platform,))
+        assert ("stablehlo.while" in lowered.as_text()) == loops
+    np.testing.assert_allclose(mapped(points), np.sqrt(points).sum(axis=1), rtol=1e-6)
+    assert lapack.hangs_in_threads(equations(jax.jit(jax.vmap(factor.plainly)).trace(points)))

@@ -1,14 +1,18 @@
 """A trace that is not what the function does is refused."""
 
 import math
+import random
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from jax.experimental import checkify
 from support import B, bowl
 
 import jaxdsa
+from jaxdsa._problem.problem import tracer_of
 
 pytestmark = pytest.mark.quick
 
@@ -59,6 +63,47 @@ def test_noise_from_outside_jax_is_not_frozen():
             jaxdsa.minimize(lambda x: jnp.cos(x).sum() + generator.normal(), B)
     with pytest.raises(ValueError, match="same value each time"):
         jaxdsa.minimize(bowl, B, noisy=True)
+
+
+@pytest.mark.parametrize("source", ["global", "generator", "python"])
+def test_a_draw_that_picks_data_or_an_operation_is_not_frozen(source):
+    generator, data = np.random.default_rng(0), jnp.arange(6.0).reshape(2, 3)
+
+    def fun(x):
+        coin = {
+            "global": lambda: np.random.randint(2),
+            "generator": lambda: generator.integers(2),
+            "python": lambda: random.randrange(2),
+        }[source]()
+        return bowl(x - data[coin])
+
+    np.random.seed(0)
+    random.seed(0)
+    for _ in range(8):  # two draws agree in half of these
+        with pytest.raises(TypeError, match=r"changes from call to call.*jit=False"):
+            jaxdsa.minimize(fun, B)
+
+
+@pytest.mark.parametrize("shape", [None, (3,), (5000, 3)])
+def test_noise_is_seen_after_a_call_in_which_it_was_zero(shape):
+    def check(scale):
+        def fun(x):
+            return bowl(x + np.random.normal(0, scale, shape))
+
+        return tracer_of(jaxdsa.Problem(fun, B)).one_point()
+
+    check(0)
+    with pytest.raises(TypeError, match="changes from call to call"):
+        check(1)
+
+
+def test_seeded_draws_and_new_callbacks_are_no_noise():
+    def fun(x):
+        np.random.seed(1)
+        _, root = checkify.checkify(jnp.sqrt, checkify.float_checks)(x + 5)
+        return bowl(jax.pure_callback(lambda x: x, x, root) + np.random.normal(size=3))
+
+    assert any(tracer_of(jaxdsa.Problem(fun, B)).one_point().varies)
 
 
 @pytest.mark.parametrize("dim", [9, 10])

@@ -1,0 +1,68 @@
+"""Without any one part that JAX does not promise, a plain path gives the same answers."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend import core
+from support import ROOT, B, bowl
+
+import jaxdsa
+from jaxdsa._jax import kernel, programs, versions
+from jaxdsa._jax.tracing import Traced, equations
+
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error::DeprecationWarning:jaxdsa")]
+
+TAKEN_AWAY = {
+    "_take_current_trace": None,
+    "_set_xla_metadata": None,
+    "_make_cpu_client": None,
+    "_THUNKS": dict.fromkeys(versions._THUNKS, "renamed"),
+    "context_of": lambda equation: None,
+}
+
+
+@pytest.fixture(params=TAKEN_AWAY)
+def lacking(request, monkeypatch):
+    monkeypatch.setattr(versions, request.param, TAKEN_AWAY[request.param])
+    if request.param in ("_set_xla_metadata", "_make_cpu_client"):
+        monkeypatch.setattr(programs, "_kept", type(programs._kept)())
+    if request.param == "_make_cpu_client":
+        kernel.synchronous_cpu.cache_clear()
+        request.addfinalizer(kernel.synchronous_cpu.cache_clear)
+
+
+def test_a_run_and_its_keys(lacking):
+    def noise(_, x):
+        return jax.nn.relu(x) + jax.random.normal(jax.random.key(0), (3,))
+
+    def operations(partitionable):
+        with jax.threefry_partitionable(partitionable):
+            return Traced.of(noise, (), np.ones(3, np.float32)).operations
+
+    def seen_inside(x):
+        seen.append(versions.under_trace())
+        return x
+
+    result = jaxdsa.minimize(lambda x: jax.nn.relu(bowl(x)), B, algorithm="pso", max_evals=1500)
+    assert result.fun < 1e-2
+    assert operations(True) == operations(True) != operations(False)
+    seen = []
+    jax.jit(seen_inside)(1.0), jax.grad(seen_inside)(1.0), jax.vmap(seen_inside)(np.ones(1))
+    assert seen == [True] * 3 and not versions.under_trace()
+
+
+def test_equations_of_each_form_of_trace(monkeypatch):
+    staged = jax.jit(lambda x: jax.lax.cond(x > 0, jnp.sin, jnp.cos, x)).trace(1.0)
+    forms = staged, staged.jaxpr, versions.bare(staged)
+    monkeypatch.delattr(core.Jaxpr, "jaxpr", raising=False)
+    for form in forms:
+        assert {"cond", "sin", "cos"} <= {one.primitive.name for one in equations(form)}
+
+
+def test_one_module_knows_jax_s_versions():
+    unpromised = re.compile(r"__version_info__|(from|import) (jax\._src|jaxlib)|ClosedJaxpr")
+    sources = (ROOT / "jaxdsa").rglob("*.py")
+    assert [path.name for path in sources if unpromised.search(path.read_text())] == ["versions.py"]
