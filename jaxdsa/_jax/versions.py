@@ -113,3 +113,21 @@ def new_synchronous_cpu() -> Any:
         return _make_cpu_client(asynchronous=False, num_devices=1).local_devices()[0]
     except TypeError:  # it is None, or takes other arguments
         return None
+
+
+def new_cpu_barrier() -> Callable[[jax.Array], jax.Array]:
+    """An operation that is `lax.optimization_barrier` on a CPU, and elsewhere does nothing."""
+    barrier = core.Primitive("cpu_barrier")
+    try:
+        from jax.interpreters import ad, batching, mlir
+
+        barrier.def_impl(lambda array: array)
+        barrier.def_abstract_eval(lambda array: array)
+        batching.defvectorized(barrier)
+        ad.deflinear2(barrier, lambda cotangent, _: [cotangent])
+        mlir.register_lowering(barrier, lambda _, array: [array])
+        on_cpu = mlir.lower_fun(jax.lax.optimization_barrier, False)
+        mlir.register_lowering(barrier, on_cpu, platform="cpu")
+    except (ImportError, AttributeError, TypeError):
+        return lambda array: array
+    return barrier.bind

@@ -54,6 +54,18 @@ def test_a_run_and_its_keys(lacking):
     assert seen == [True] * 3 and not versions.under_trace()
 
 
+@pytest.mark.parametrize(
+    "missing", [None, "ad.deflinear2", "batching.defvectorized", "mlir.lower_fun"]
+)
+def test_the_barrier_changes_no_value(missing, monkeypatch):
+    if missing:
+        monkeypatch.delattr(f"jax.interpreters.{missing}")
+    barrier = versions.new_cpu_barrier()
+    slopes = jax.jit(jax.vmap(jax.grad(lambda x: barrier(x) ** 2)))
+    np.testing.assert_array_equal(slopes(np.arange(3.0)), [0, 2, 4])
+    assert ("optimization_barrier" in slopes.lower(np.arange(3.0)).as_text()) == (not missing)
+
+
 def test_equations_of_each_form_of_trace(monkeypatch):
     staged = jax.jit(lambda x: jax.lax.cond(x > 0, jnp.sin, jnp.cos, x)).trace(1.0)
     forms = staged, staged.jaxpr, versions.bare(staged)
