@@ -1,7 +1,8 @@
 """jaxdsa as a method of `scipy.optimize.minimize`."""
 
+import dataclasses
 import inspect
-from collections.abc import Callable
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,11 +10,15 @@ import numpy as np
 from jaxdsa import _checks as checks
 from jaxdsa._problem.bounds import Box
 from jaxdsa._solving.minimize import minimize
+from jaxdsa._solving.options import Options
 from jaxdsa._solving.result import Result
 from jaxdsa._types import Bounds, Constraints, Count, Function
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
+
+_OUT_OF_LOOPS, _STOPPED_BY_CALLBACK = 1, 99
+"""SciPy's statuses."""
 
 
 def _as_scipy(result: Result) -> "OptimizeResult":
@@ -50,23 +55,46 @@ def _sides(bounds: Any, dim: int) -> tuple[np.ndarray, np.ndarray] | None:
     return np.broadcast_to(np.ravel(lower), dim), np.broadcast_to(np.ravel(upper), dim)
 
 
-def _watching(callback: Function | None, maxiter: int | None) -> Callable[[Result], bool]:
+def _unpacking(constraints: Any) -> Any:
+    """SciPy unpacks a dict's `args` whatever they are, where `minimize` passes an array whole."""
+    if isinstance(constraints, list | tuple):
+        return [_unpacking(one) for one in constraints]
+    if isinstance(constraints, dict) and np.iterable(constraints.get("args")):
+        return constraints | {"args": tuple(constraints["args"])}
+    return constraints
+
+
+def _known(options: dict[str, Any]) -> dict[str, Any]:
+    from scipy.optimize import OptimizeWarning
+
+    names = {field.name for field in dataclasses.fields(Options)}
+    if unknown := [name for name in options if name not in names]:
+        message = f"Unknown solver options: {', '.join(unknown)}"
+        warnings.warn(message, OptimizeWarning, stacklevel=4)
+    return {name: value for name, value in options.items() if name in names}
+
+
+class _Watch:
     """SciPy's callbacks take the point, or the result if they call it `intermediate_result`."""
-    try:
-        takes_result = callback is not None and list(inspect.signature(callback).parameters) == [
-            "intermediate_result"
-        ]
-    except (TypeError, ValueError):  # a built-in
-        takes_result = False
 
-    def watch(result: Result) -> bool:
-        if callback is not None and takes_result:
-            callback(intermediate_result=_as_scipy(result))
-        elif callback is not None:
-            callback(np.array(result.x, float))
-        return maxiter is not None and result.nit >= maxiter
+    def __init__(self, callback: Function | None, maxiter: int | None) -> None:
+        self._callback, self._maxiter = callback, maxiter
+        self.was_stopped = False
+        try:
+            names = [] if callback is None else list(inspect.signature(callback).parameters)
+        except (TypeError, ValueError):  # a built-in
+            names = []
+        self._takes_result = names == ["intermediate_result"]
 
-    return watch
+    def __call__(self, result: Result) -> bool:
+        try:
+            if self._callback is not None and self._takes_result:
+                self._callback(intermediate_result=_as_scipy(result))
+            elif self._callback is not None:
+                self._callback(np.array(result.x, float))
+        except StopIteration:
+            self.was_stopped = True
+        return self.was_stopped or (self._maxiter is not None and result.nit >= self._maxiter)
 
 
 def scipy_method(
@@ -98,10 +126,11 @@ def scipy_method(
         maxiter: Stop after so many loops.
         maxfev: The same as `max_evals`.
         disp: Print why the run ended.
-        options: Any arguments of `jaxdsa.minimize` but `repeats`.
+        options: Any arguments of `jaxdsa.minimize` but `repeats`. Others get a warning.
 
     Returns:
-        SciPy's `OptimizeResult`. Its `maxcv` is the sum of the violations.
+        SciPy's `OptimizeResult`. Its `maxcv` is the sum of the violations. Its `status` is 0 for
+        a success, 99 if the callback raised `StopIteration`, and else 1, as after `maxiter` loops.
     """
     if options.get("repeats") is not None:
         raise ValueError("SciPy's results hold one run: for repeats, call jaxdsa.minimize")
@@ -109,12 +138,17 @@ def scipy_method(
     if (sides := _sides(bounds, x0.size)) is not None:
         bounds, x0 = Box(*sides), np.clip(x0, *sides)
     loops = None if maxiter is None else checks.whole_number("maxiter", maxiter)
+    watch = _Watch(callback, loops)
+    options = {"jit": False, "max_evals": maxfev} | _known(options)
+    options["constraints"] = _unpacking(constraints)
     if callback is not None or loops is not None:
-        options["callback"] = _watching(callback, loops)
-    options = {"jit": False, "max_evals": maxfev} | options
-    result = _as_scipy(minimize(fun, bounds, x0=x0, args=args, constraints=constraints, **options))
-    if result.reason == "callback" and loops is not None and result.nit >= loops:
-        result.message = result.message.replace("Stopped by the callback.", "Made maxiter loops.")
+        options["callback"] = watch
+    result = _as_scipy(minimize(fun, bounds, x0=x0, args=args, **options))
+    if watch.was_stopped:
+        result.update(success=False, status=_STOPPED_BY_CALLBACK)
+    elif result.reason == "callback":
+        message = result.message.replace("Stopped by the callback.", "Made maxiter loops.")
+        result.update(success=False, status=_OUT_OF_LOOPS, message=message)
     if disp:
         print(result.message)
     return result

@@ -39,9 +39,18 @@ def test_scipy_s_callbacks_tol_and_maxiter():
         3,
         result.fun,
     ) and "maxiter" in result.message
-    assert through_scipy(callback=modern).fun == values[0]
+    assert (result.success, result.status) == (False, 1)
+    result = through_scipy(callback=modern)
+    assert (result.fun, result.success, result.status) == (values[0], False, 99)
     result = through_scipy(lambda x: (bowl(x), 2 * (x - 1)), jac=True, tol=1e-9)
     assert result.reason == "converged" and result.fun < 1e-9
+
+
+def test_another_method_s_options_get_a_warning_and_a_constraint_s_args_are_unpacked():
+    limit = {"type": "ineq", "fun": lambda x, a, b: a - b - x.sum(), "args": np.array([3.0, 2.0])}
+    with pytest.warns(optimize.OptimizeWarning, match="Unknown solver options: ftol$") as caught:
+        result = through_scipy(constraints=[limit], options={"ftol": 1e-9, "maxfev": 4000})
+    assert result.fun == pytest.approx(4 / 3, abs=1e-5) and caught[0].filename == __file__
 
 
 def test_basinhopping_passes_the_method_on():
