@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import time
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -12,6 +13,16 @@ from typing import IO, Any
 import numpy as np
 
 UNFINISHED_SUFFIX = ".unfinished"
+_PAUSES = 0.01, 0.03, 0.1, 0.3, 1.0, 3.0
+"""In seconds. Windows refuses to replace a file while a reader or a virus scanner has it open."""
+
+
+def _replace(source: Path, target: Path) -> None:
+    for pause in _PAUSES:
+        with contextlib.suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(pause)
+    os.replace(source, target)
 
 
 @contextlib.contextmanager
@@ -23,7 +34,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(unfinished, path)
+        _replace(unfinished, path)
     finally:
         unfinished.unlink(missing_ok=True)
 

@@ -1,5 +1,6 @@
 """Sharing the runs that Python drives among worker processes."""
 
+import contextlib
 import functools
 import itertools
 import os
@@ -24,15 +25,22 @@ _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 _SECONDS_BETWEEN_LOOKS = 1
 
 
-def _leave_with(parent: int) -> None:
+def _leave_with(study: int) -> None:
     """A study that is killed cannot end its workers."""
-    while os.getppid() == parent:
-        time.sleep(_SECONDS_BETWEEN_LOOKS)
+    if sys.platform == "win32":  # there a process's parent never changes
+        import _winapi
+
+        with contextlib.suppress(OSError):  # it has ended already
+            handle = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, study)
+            _winapi.WaitForSingleObject(handle, _winapi.INFINITE)
+    else:
+        while os.getppid() == study:
+            time.sleep(_SECONDS_BETWEEN_LOOKS)
     os._exit(1)
 
 
-def _prepare(files: list[tuple[Path, bytes]]) -> None:
-    threading.Thread(target=_leave_with, args=(os.getppid(),), daemon=True).start()
+def _prepare(study: int, files: list[tuple[Path, bytes]]) -> None:
+    threading.Thread(target=_leave_with, args=(study,), daemon=True).start()
     jax.config.update("jax_platforms", "cpu")  # each would claim most of a GPU's memory
     for path, source in files:
         sys.path.append(str(path.parent))
@@ -65,7 +73,7 @@ def _in_workers(jobs: list[Job], workers: int) -> Iterator[Part]:
         workers,
         job_reducers={type(functools.cache(len)): _sent_cache},
         initializer=_prepare,
-        initargs=(list(importing.LOADED),),
+        initargs=(os.getpid(), list(importing.LOADED)),
         env=_ONE_THREAD,
     )
     waiting = (pool.submit(run_job, job) for job in jobs)
