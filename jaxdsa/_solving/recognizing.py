@@ -29,19 +29,19 @@ class Fingerprint:
             traits_of(problem),
         )
         self._traced = tracer_of(problem).one_point() if jit else None
-        given = list(objective.args)
+        given: dict[int | str, Any] = dict(enumerate(objective.args))
         if isinstance(objective.fun, functools.partial):
-            given += [*objective.fun.args, *objective.fun.keywords.values()]
-        self._settings = [one for one in given if isinstance(one, int | str)]
-        self._data = [one for one in given if not isinstance(one, int | str)]
-        self._data.append(problem.layout.fixed.data)
-        self._digests: list[str | None] = list(self._digests_now())
+            given |= dict(enumerate(objective.fun.args, len(given))) | objective.fun.keywords
+        self._settings = {name: one for name, one in given.items() if isinstance(one, int | str)}
+        self._data = {str(name): one for name, one in given.items() if name not in self._settings}
+        self._data["frozen leaves"] = problem.layout.fixed.data
+        self._digests: dict[str, str | None] = dict(self._digests_now())
         self._source = None if jit else fingerprints.source_digest(objective.fun)
         self._sees_value = jit and (traits.keyed or not traits.noisy)
         self.probed, self.counts = self._measured(problem.space.probes(PROBES if jit else 1))
 
-    def _digests_now(self) -> list[str]:
-        return [digest(plain_data(one)) for one in self._data]
+    def _digests_now(self) -> dict[str, str]:
+        return {name: digest(plain_data(one)) for name, one in self._data.items()}
 
     def _measured(self, points: np.ndarray) -> tuple[np.ndarray, tuple[int, int]]:
         """Rows of a value, or NaN where that is not seen, and the levels; and their counts."""
@@ -57,13 +57,13 @@ class Fingerprint:
     def described(self) -> dict[str, Any]:
         """An argument that has changed since the call began is a log, and is left out."""
         if self._traced is None:
-            pairs = zip(self._digests, self._digests_now(), strict=True)
-            self._digests = [first if first == now else None for first, now in pairs]
+            now = self._digests_now()
+            self._digests = {n: d if d == now[n] else None for n, d in self._digests.items()}
         return {
             "name": fingerprints.name_of(self._objective.fun),
             "source": self._source,
-            "data": self._digests,
-            "settings": digest(self._settings),
+            "named data": self._digests,
+            "settings": digest(plain_data(self._settings)),
         }
 
     def check(self, file: CheckpointFile, stored: Document) -> None:
@@ -109,22 +109,30 @@ class Fingerprint:
 
     def _check_data(self, file: CheckpointFile, header: dict[str, Any]) -> str | None:
         changed = file.refusal("its data (args or frozen leaves) differs")
-        if "data" not in header:  # version 1 has one digest, which also covered what objects held
-            if header["all data"] == digest(itertools.chain(*map(plain_data, self._data))):
+        if "all data" in header:  # version 1 has one digest, which also covered what objects held
+            unnamed = (plain_data(one, named=False) for one in self._data.values())
+            if header["all data"] == digest(itertools.chain(*unnamed)):
                 return None
             if not self._traits.constrained and all(is_data(one) for one in self._flat_data()):
                 raise changed
             return (
                 "is from an earlier jaxdsa, whose record of args and constraints cannot be checked"
             )
-        if len(header["data"]) != len(self._digests):
+        if "named data" in header:
+            before, now, settings = header["named data"], self._digests, plain_data(self._settings)
+        elif len(header["data"]) == len(self._data):  # version 2 saw no names
+            before = dict(zip(self._data, header["data"], strict=True))
+            now = {name: digest(plain_data(one, named=False)) for name, one in self._data.items()}
+            settings = iter(self._settings.values())
+        else:
             raise changed
-        for index, before in enumerate(header["data"]):
-            if before not in (None, self._digests[index]):
-                raise changed
-            self._digests[index] = before
-        same = header["settings"] == digest(self._settings)
+        if before.keys() != now.keys() or any(before[n] not in (None, now[n]) for n in now):
+            raise changed
+        self._digests |= {name: None for name in before if before[name] is None}
+        same = header["settings"] == digest(settings)
         return None if same else "was written for the objective with other ints or strings in args"
 
     def _flat_data(self) -> list[Any]:
-        return [part for one in self._data for part in (one if type(one) is tuple else [one])]
+        return [
+            part for one in self._data.values() for part in (one if type(one) is tuple else [one])
+        ]

@@ -7,7 +7,10 @@ import hashlib
 import inspect
 import textwrap
 import types
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import date
+from enum import Enum
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -59,24 +62,38 @@ def changed_settings(algorithm: Algorithm) -> dict[str, Any]:
     return {name: value for name, (value, f) in settings.items() if value != _plain(f.default)}
 
 
-def plain_data(thing: Any, depth: int = _DEEPEST) -> Iterator[Any]:
-    """The numbers, strings, arrays and tables in containers. Other objects are not opened."""
+def plain_data(thing: Any, named: bool = True, depth: int = _DEEPEST) -> Iterator[Any]:
+    """The numbers, strings, arrays and tables in containers. Other objects are not opened.
+
+    Each entry of a mapping follows its name, in the order of the names. Without `named` there
+    are only the values, in their own order, which is what formats 1 and 2 stored a digest of.
+    """
     if isinstance(thing, int | float | str) or is_array(thing):
         yield thing
         return
     parts: Iterable[Any] = ()
+    if isinstance(thing, types.SimpleNamespace) or dataclasses.is_dataclass(type(thing)):
+        thing = dict(sorted(getattr(thing, "__dict__", {}).items()))
     if isinstance(thing, list | tuple):
         parts = thing
+    elif named and isinstance(thing, Mapping) and depth:
+        for name, value in sorted(((_label(k), v) for k, v in thing.items()), key=itemgetter(0)):
+            if content := list(plain_data(value, named, depth - 1)):
+                yield from (name, digest(content))
     elif isinstance(thing, dict):
         parts = thing.values()
     elif isinstance(thing, np.ndarray):
         parts = thing.ravel().tolist()
     elif type(thing).__module__.partition(".")[0] == "pandas" and hasattr(thing, "to_numpy"):
-        parts = [thing.to_numpy()]
-    elif isinstance(thing, types.SimpleNamespace) or dataclasses.is_dataclass(type(thing)):
-        parts = (value for _, value in sorted(getattr(thing, "__dict__", {}).items()))
+        labels = getattr(thing, "axes", ()) if named else ()
+        parts = [one.to_numpy() for one in (thing, *labels)]
     for part in parts if depth else ():
-        yield from plain_data(part, depth - 1)
+        yield from plain_data(part, named, depth - 1)
+
+
+def _label(key: object) -> str:
+    """The same in every process, as the text of an object with its address would not be."""
+    return repr(key) if isinstance(key, Enum | bytes | date | None) else digest(plain_data(key))
 
 
 def source_digest(code: Any) -> str | None:

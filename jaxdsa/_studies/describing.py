@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from jaxdsa._problem.problem import objective_of, traits_of
 from jaxdsa._storage import fingerprints
 from jaxdsa._storage.fingerprints import digest, name_of, plain_data, source_digest
 from jaxdsa._studies.contenders import Optimizer, Rival
+from jaxdsa._studies.growth import BY_NAME
 from jaxdsa._studies.plan import Plan, Row
 from jaxdsa._studies.record import Facts
 from jaxdsa._studies.tasks import Task
@@ -33,28 +34,34 @@ def _plain(value: object) -> object:
     return value if isinstance(value, str | int | float | None) else name_of(value)
 
 
-def _code_and_data(code: object, *data: object) -> str | None:
+def _code_and_data(code: object, *data: object, named: bool) -> str | None:
     """None where neither can be seen, as for jaxdsa's own code."""
     if isinstance(code, functools.partial):
         data = *data, code.args, code.keywords
-    seen = [*filter(None, [source_digest(code)]), *plain_data(data)]
+    seen = [*filter(None, [source_digest(code)]), *plain_data(data, named)]
     return digest(seen) if seen else None
+
+
+def _code_facts(key: str, digest_of: Callable[..., str | None]) -> Facts:
+    """The digest without names is the one that formats 1 and 2 have. `growth` compares them."""
+    unnamed, named = digest_of(named=False), digest_of(named=True)
+    return {key: unnamed} | ({} if named == unnamed else {key + BY_NAME: named})
 
 
 def _algorithm_facts(algorithm: Optimizer) -> Facts:
     if isinstance(algorithm, Rival):
         changed, every = _plain(algorithm.settings), algorithm.all_settings
-        code = _code_and_data(algorithm.solve)
+        code = _code_facts("algorithm_code", functools.partial(_code_and_data, algorithm.solve))
     else:
         changed = _plain(fingerprints.changed_settings(algorithm))
         every = {f.name: getattr(algorithm, f.name) for f in dataclasses.fields(algorithm)}
-        code = source_digest(type(algorithm))
+        code = {"algorithm_code": source_digest(type(algorithm))}
     return {
         "algorithm_name": algorithm.name,
         "revision": algorithm.revision,
         "settings": changed,
         "all_settings": _plain(every),
-        "algorithm_code": code,
+        **code,
     }
 
 
@@ -83,9 +90,13 @@ def _problem_facts(task: Task, dim: int, dtype: np.dtype) -> Facts:
         "space": digest([*jax.tree.leaves(space), *flags, traits.constrained]),
     }
     if not task.jit:
-        limits = [_code_and_data(c.fun, c.args, c.lower, c.upper) for c in objective.constraints]
-        held = objective.args, problem.layout.fixed.data, limits
-        facts["function_code"] = _code_and_data(task.function.formula, *held)
+
+        def function_code(named: bool) -> str | None:
+            seen = functools.partial(_code_and_data, named=named)
+            limits = [seen(c.fun, c.args, c.lower, c.upper) for c in objective.constraints]
+            return seen(task.function.formula, objective.args, problem.layout.fixed.data, limits)
+
+        facts |= _code_facts("function_code", function_code)
     return facts
 
 

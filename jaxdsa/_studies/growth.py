@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from jaxdsa._studies.record import Facts, Record
 
+BY_NAME = "_by_name"
+"""Ends the key of a digest that also covers the names in the data, where there are any."""
 _NAMING = ("algorithm", "function", "dim", "grid_population", "max_evals")
 _FOR_REPORTS = ("minimum", "target", "centred", "all_settings", "options", "all_integer")
 """These change no run, so a study may correct them."""
@@ -37,7 +39,8 @@ def _instances(row: Facts, repeats: int) -> list[int]:
 
 def _check_row(old: Facts, new: Facts, repeats: int) -> None:
     for key in (key for key in new | old if key not in _FOR_REPORTS + _COMPARED_APART):
-        if old.get(key) == new.get(key):
+        deciding = key + BY_NAME if key + BY_NAME in old else key
+        if key.endswith(BY_NAME) or old.get(deciding) == new.get(deciding):
             continue
         if key == "space":
             raise Different(f"the integers, start, constraints or jit of {new['function']} differ")

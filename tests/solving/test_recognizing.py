@@ -1,11 +1,17 @@
 """A checkpoint knows its objective."""
 
+import functools
+import types
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from support import B, bowl, sphere
 
 import jaxdsa
+from jaxdsa._storage import archive
+from jaxdsa._storage.fingerprints import digest, plain_data
 
 pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error::UserWarning")]
 
@@ -81,6 +87,61 @@ def test_changed_arguments_are_refused_but_not_a_longer_log(run):
     assert len(log) == 60
     with pytest.raises(ValueError, match="data"):
         run(fun, 60, args=({"centre": 2.0}, log), jit=False)
+
+
+def shifted(x, data=None, a=0.0, b=0.0):
+    return sphere(x - (data["a"] if data else a))
+
+
+FIRST, REORDERED, SWAPPED = {"a": 1.0, "b": -3.0}, {"b": -3.0, "a": 1.0}, {"b": 1.0, "a": -3.0}
+
+
+@pytest.mark.parametrize("as_keywords", [False, True])
+def test_data_is_known_by_its_names_and_not_their_order(run, as_keywords):
+    def given(data):
+        if as_keywords:
+            return run(functools.partial(shifted, **data), jit=False)
+        return run(shifted, args=(data,), jit=False)
+
+    assert given(FIRST).fun == given(REORDERED).fun
+    with pytest.raises(ValueError, match="its data"):
+        given(SWAPPED)
+
+
+@pytest.mark.parametrize(
+    "holder",
+    [
+        types.MappingProxyType,
+        pd.Series,
+        lambda data: pd.DataFrame([data]),
+        lambda data: [{"inner": data}],
+        lambda data: types.SimpleNamespace(**dict([next(iter(data.items()))])),
+    ],
+)
+def test_names_count_in_other_containers(holder):
+    assert digest(plain_data(holder(FIRST))) != digest(plain_data(holder(SWAPPED)))
+
+
+def test_a_checkpoint_that_recorded_no_names_resumes_and_then_does(run, tmp_path):
+    run(shifted, args=(FIRST, 2), jit=False)
+    header, arrays = archive.read_arrays(tmp_path / "run.npz")
+    del header["objective"]["named data"]
+    header["objective"] |= {"data": [digest([1.0, -3.0]), digest([])], "settings": digest([2])}
+    archive.write_arrays(tmp_path / "run.npz", header, arrays)
+    assert run(shifted, 400, args=(FIRST, 2), jit=False).nfev == 400
+    with pytest.raises(ValueError, match="its data"):
+        run(shifted, 400, args=(SWAPPED, 2), jit=False)
+
+
+def test_a_study_s_data_is_known_by_its_names(tmp_path):
+    def study(data):
+        function = {"name": shifted, "bounds": (-5, 5), "jit": False, "args": (data,)}
+        return jaxdsa.Study("pso", [function], 3, max_evals=100, repeats=1)
+
+    first = study(FIRST).run(tmp_path).runs["best"]
+    assert study(REORDERED).run(tmp_path).runs["best"].equals(first)
+    with pytest.raises(ValueError, match="code or data of shifted has changed"):
+        study(SWAPPED).run(tmp_path)
 
 
 def test_a_fresh_seed_is_the_stored_one(run):
