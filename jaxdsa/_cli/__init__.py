@@ -4,6 +4,7 @@ import errno
 import io
 import os
 import sys
+import textwrap
 import warnings
 
 from jaxdsa._cli.parser import build_parser
@@ -19,7 +20,7 @@ def main(arguments: list[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="replace")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)
+            warnings.showwarning = _show_warning
             getattr(commands, f"{options.command}_command")(options)
             sys.stdout.flush()
     except BrokenPipeError:  # as in `jaxdsa list | head`
@@ -36,6 +37,13 @@ def main(arguments: list[str] | None = None) -> int:
         print("jaxdsa: error:", _explained(error), *notes, file=sys.stderr)
         return 1
     return 0
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    wrapped = textwrap.fill(
+        f"warning: {message}", 100, break_long_words=False, break_on_hyphens=False
+    )
+    print(wrapped, file=sys.stderr)
 
 
 def _explained(error: Exception) -> str:

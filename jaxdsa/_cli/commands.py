@@ -11,11 +11,14 @@ import jaxdsa
 from jaxdsa._cli import runtime
 
 
-def _present(results: "jaxdsa.Results", folder: str | Path, baseline: str | None = None) -> None:
+def _present(
+    results: "jaxdsa.Results", folder: str | Path, full: bool, baseline: str | None = None
+) -> None:
     if jax.process_index() == 0:
-        print(results._text(baseline), flush=True)
+        print(results._text(baseline, full), flush=True)
         page = results.report(folder, baseline)
-        print(f"\nRuns, tables and figures are in {folder}. Open {page}")
+        hint = "" if full else "; --full prints more of them here"
+        print(f"\nThe report has every table and figure{hint}:\n{page}")
 
 
 def reproduce_command(options: argparse.Namespace) -> None:
@@ -25,7 +28,7 @@ def reproduce_command(options: argparse.Namespace) -> None:
     dtype = "-float32" if options.dtype == "float32" else ""
     out = options.out or Path("results", f"{options.paper}{repeats}{seed}{dtype}")
     settings = {"repeats": options.repeats, "seed": options.seed, "dtype": options.dtype}
-    _present(jaxdsa.reproduce(options.paper, out, progress=True, **settings), out)
+    _present(jaxdsa.reproduce(options.paper, out, progress=True, **settings), out, options.full)
 
 
 def study_command(options: argparse.Namespace) -> None:
@@ -36,14 +39,22 @@ def study_command(options: argparse.Namespace) -> None:
         raise ValueError(f"--memory must be a number of GiB above 0, got {options.memory}")
     memory = None if options.memory is None else options.memory * 2**30
     study = jaxdsa.Study.from_file(options.file)
-    _present(study.run(out, progress=True, memory=memory, workers=options.workers), out)
+    results = study.run(out, progress=True, memory=memory, workers=options.workers)
+    _present(results, out, options.full)
 
 
 def report_command(options: argparse.Namespace) -> None:
-    results = jaxdsa.load_results(options.folder)
+    subset = {"algorithm": options.algorithms, "function": options.functions, "dim": options.dims}
+    only = {key: values for key, values in subset.items() if values}
+    results = jaxdsa.load_results(options.folder).select(**only)
+    out = options.out or Path(options.folder, "selection" if only else "")
     if options.iohanalyzer is not None:
         results.to_iohanalyzer(options.iohanalyzer)
-    _present(results, options.folder, options.baseline)
+    try:
+        _present(results, out, options.full, options.baseline)
+    except PermissionError as error:
+        error.add_note("(choose a folder that you can write to with --out DIR)")
+        raise
 
 
 def list_command(options: argparse.Namespace) -> None:

@@ -17,7 +17,14 @@ def build_parser() -> argparse.ArgumentParser:
         added.add_argument("--traceback", action="store_true", help="show where an error arose")
         return added
 
-    reproduce = command("reproduce", "run a paper's study, and set it beside the printed figures")
+    def reporting_command(name: str, summary: str) -> argparse.ArgumentParser:
+        added = command(name, summary)
+        added.add_argument("--full", action="store_true", help="print the full tables too")
+        return added
+
+    reproduce = reporting_command(
+        "reproduce", "run a paper's study, and set it beside the printed figures"
+    )
     reproduce.add_argument("paper", type=str.lower, choices=_papers.NAMES)
     reproduce.add_argument("--out", metavar="DIR", help="results folder (default: results/PAPER)")
     reproduce.add_argument("--repeats", type=int, metavar="N", help="default: 20; 30 for hscpso")
@@ -26,7 +33,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--dtype", choices=["float32", "float64"], help="default: float64, but float32 on a TPU"
     )
 
-    study = command("study", "run the study in a TOML file; the same command resumes it")
+    study = reporting_command("study", "run the study in a TOML file; the same command resumes it")
     study.add_argument("file", metavar="FILE.toml")
     study.add_argument("--out", metavar="DIR", help="results folder (default: results/FILE)")
     study.add_argument("--memory", type=float, metavar="GIB", help="for swarms, on each device")
@@ -39,8 +46,15 @@ def build_parser() -> argparse.ArgumentParser:
     hosts.add_argument("--processes", type=int, metavar="N", help="how many there are")
     hosts.add_argument("--process-id", type=int, metavar="I", help="this one's number, from 0")
 
-    report = command("report", "write tables, plots and report.html from stored results")
+    report = reporting_command("report", "write tables, plots and report.html from stored results")
     report.add_argument("folder", metavar="DIR")
+    report.add_argument(
+        "--out", metavar="DIR", help="where to write (default: DIR, or DIR/selection for a subset)"
+    )
+    subset = report.add_argument_group("a subset, in the order given")
+    subset.add_argument("--algorithms", nargs="+", action="extend", metavar="LABEL")
+    subset.add_argument("--functions", nargs="+", action="extend", metavar="NAME")
+    subset.add_argument("--dims", nargs="+", action="extend", type=int, metavar="D")
     report.add_argument("--baseline", metavar="NAME", help="count wins against this algorithm")
     report.add_argument("--iohanalyzer", metavar="DIR", help="also export the runs to this folder")
 

@@ -15,7 +15,7 @@ from jaxdsa._papers.paper import (
     Grid,
     Paper,
     Printed,
-    agreement,
+    findings,
     limited_by_loops,
     with_matches_starred,
 )
@@ -120,13 +120,13 @@ def _sections(cells: list[Cell]) -> Iterator[Section]:
     )
     (branin,) = where(cells, function="branin")
     found = _minima_found(branin)
-    findings = [agreement(n.upper(), table[n], table[f"printed {n}"], _FACTOR) for n in _ALGORITHMS]
-    findings += [
+    pairs = {name.upper(): (table[name], table[f"printed {name}"]) for name in _ALGORITHMS}
+    notes = [
         f"On Branin, DPO came within {_FOUND_WITHIN} of all three minima in {np.sum(found == 3)} "
         f"of {len(found)} runs, at {np.mean(branin.outcome['nfev']):,.0f} evaluations a run.",
         f"Printed figures: {citation}",
     ]
-    yield Section("findings", "What reproduces", tuple(findings))
+    yield findings(pairs, notes, _FACTOR)
     starred = with_matches_starred(table, {n: f"printed {n}" for n in _ALGORITHMS}, 3, _FACTOR)
     yield Section("table-1", "Table I", (note,), starred)
     yield Section("branin", "Fig. 4: niches on the Branin function", draw=partial(_niches, branin))

@@ -13,11 +13,13 @@ from jaxdsa._papers.paper import (
     Grid,
     Paper,
     Printed,
-    agreement,
+    findings,
     limited_by_loops,
+    on_too_few_repeats,
+    standing,
     with_matches_starred,
 )
-from jaxdsa._reports import analysis, inference
+from jaxdsa._reports import analysis
 from jaxdsa._reports.cells import PROBLEM_COLUMNS, Cell, ProblemKey, by_problem, where
 from jaxdsa._reports.contents import Opening
 from jaxdsa._reports.sections import Section
@@ -63,10 +65,9 @@ def _standings(rivals: list[Cell], names: list[str]) -> list[str]:
     samples = [where(rivals, algorithm=name)[0].values for name in names]
     best = min(samples, key=lambda values: values.mean())
 
-    def standing(values: np.ndarray) -> str:
-        return "worse" if inference.rank_sum(values, best)[0] < inference.LEVEL else "level"
-
-    return ["best" if values is best else standing(values) for values in samples]
+    # The best is the one with the lowest mean, so any that differs from it counts as worse.
+    others = (standing(values, best).replace("better", "worse") for values in samples)
+    return ["best" if own is best else word for own, word in zip(samples, others, strict=True)]
 
 
 def _tests(problems: dict[ProblemKey, list[Cell]], marks: pd.DataFrame) -> Table:
@@ -105,14 +106,8 @@ def _falls_fastest(rivals: list[Cell]) -> bool:
     return fall("dsa") > max(map(fall, _BASELINES))
 
 
-def _findings(cells: list[Cell], ours: pd.DataFrame, printed: pd.DataFrame) -> Iterator[str]:
-    yield agreement("DSA, with every evaluation counted (dsa),", ours["dsa"], printed["dsa"])
-    generous = where(cells, algorithm=PAPER_BUDGET)
-    excess = max(cell.outcome["nfev"].max() / cell.facts["max_evals"] for cell in generous)
-    label = f"DSA, given {excess:.1f} times the stated budget ({PAPER_BUDGET}),"
-    yield agreement(label, ours[PAPER_BUDGET], printed["dsa"])
-    for name in _BASELINES:
-        yield agreement(name.upper(), ours[name], printed[name])
+def _notes(cells: list[Cell], ours: pd.DataFrame, printed: pd.DataFrame) -> Iterator[str]:
+    yield from on_too_few_repeats(cells)
 
     def wins(means: pd.DataFrame, name: str) -> int:
         return int((means[name] < means[_BASELINES].min(axis=1)).sum())
@@ -121,8 +116,8 @@ def _findings(cells: list[Cell], ours: pd.DataFrame, printed: pd.DataFrame) -> I
         f"As printed, DSA beats PSO, GA and ABC in {wins(printed, 'dsa')} of {len(printed)} cells. "
         f"Here it does so in {wins(ours, 'dsa')} at the stated budget, and in "
         f"{wins(ours, PAPER_BUDGET)} at the larger one. That budget charges each dolphin 3 calls a "
-        "loop, where it makes 10. Whether the authors counted so is an inference: their code is "
-        "not public."
+        f"loop, where it makes 10, and its rows are named {PAPER_BUDGET}. Whether the authors "
+        "counted so is an inference: their code is not public."
     )
     drawn = [by_problem(cells)[ProblemKey(name, *DSA_CONDITIONS[0])] for name in _FIGURES.values()]
     yield (
@@ -141,8 +136,13 @@ def _sections(cells: list[Cell]) -> Iterator[Section]:
     citation, figures = Printed.of("dsa")
     printed, marks = _by_algorithm(figures, "mean"), _by_algorithm(figures, "mark")
     ours = _by_algorithm(analysis.summary(cells), "mean").loc[printed.index]
-    findings = (*_findings(cells, ours, printed), f"Printed figures: {citation}")
-    yield Section("findings", "What reproduces", findings)
+    generous = where(cells, algorithm=PAPER_BUDGET)
+    excess = max(cell.outcome["nfev"].max() / cell.facts["max_evals"] for cell in generous)
+    pairs = {
+        "DSA (stated budget)": (ours["dsa"], printed["dsa"]),
+        f"DSA ({excess:.1f}× budget)": (ours[PAPER_BUDGET], printed["dsa"]),
+    } | {name.upper(): (ours[name], printed[name]) for name in _BASELINES}
+    yield findings(pairs, [*_notes(cells, ours, printed), f"Printed figures: {citation}"])
 
     means = {"dsa": ours["dsa"], PAPER_BUDGET: ours[PAPER_BUDGET], "printed dsa": printed["dsa"]}
     beside = {"dsa": "printed dsa", PAPER_BUDGET: "printed dsa"}

@@ -13,8 +13,10 @@ from jaxdsa._papers.paper import (
     Grid,
     Paper,
     Printed,
-    agreement,
+    findings,
     matches,
+    on_too_few_repeats,
+    standing,
     with_matches_starred,
 )
 from jaxdsa._reports import analysis, inference
@@ -73,11 +75,6 @@ def _best_rival(rivals: list[Cell]) -> tuple[Cell, Cell]:
     return where(rivals, algorithm="hscpso")[0], min(others, key=lambda cell: cell.values.mean())
 
 
-def _standing(first: Cell, second: Cell) -> str:
-    p_value, a12 = inference.rank_sum(first.values, second.values)
-    return "level" if p_value >= inference.LEVEL else "better" if a12 > 0.5 else "worse"
-
-
 def _rank_sums(cells: list[Cell], table: pd.DataFrame) -> Table:
     printed = table[table["algorithm"] == "hscpso"].set_index("function")["printed h"]
     words, lines = {0: "no", 1: "yes"}, []
@@ -85,7 +82,9 @@ def _rank_sums(cells: list[Cell], table: pd.DataFrame) -> Table:
         own, rival = _best_rival(rivals)
         p_value, _ = inference.rank_sum(own.values, rival.values)
         lower = min(own, rival, key=lambda cell: cell.values.mean()).algorithm
-        differ = words[p_value < inference.LEVEL], words.get(printed.get(problem.function), "")
+        ours = standing(own.values, rival.values)
+        ours = ours if ours == analysis.TOO_FEW else words[ours != "level"]
+        differ = ours, words.get(printed.get(problem.function), "")
         lines.append((problem.function, rival.algorithm, lower, p_value, *differ))
     columns = ["function", "best rival", "lower mean", "p_value", "they differ", "as printed"]
     frame = pd.DataFrame(lines, columns=columns)
@@ -99,26 +98,28 @@ def _against_clubs(cells: list[Cell]) -> pd.DataFrame:
     for function in _FIGURE_3 + [f"shifted-{name}" for name in _FIGURE_3]:
         pair = where(cells, function=function, algorithm=["hscpso", "c-pso"])
         if len(pair) == 2:
-            lines.append((function, *(cell.values.mean() for cell in pair), _standing(*pair)))
+            samples = [cell.values for cell in pair]
+            lines.append((function, *map(np.mean, samples), standing(*samples)))
     return pd.DataFrame(lines, columns=["function", "hscpso", "c-pso", "HSCPSO is"])
 
 
-def _on_the_origin(cells: list[Cell], tests: pd.DataFrame) -> str:
+def _on_the_origin(cells: list[Cell], tests: pd.DataFrame) -> tuple[str, str]:
+    """Whether HSCPSO depends on where the optimum lies, and the evidence."""
     led = tests["lower mean"] == "hscpso"
     moved, turned = (tests["function"].str.startswith(way) for way in ("shifted", "rotated"))
     ratios = analysis.shift_ratio_by_algorithm(analysis.shift_ratios(cells))
     ratios = ratios.set_index("algorithm")["geometric_mean"]
     own, highest = ratios["hscpso"], ratios[_RIVALS].max()
     conclusion = (
-        "So its results rest on the optimum lying at the origin, toward which its mutation pulls."
+        "HSCPSO's results rest on the optimum lying at the origin, toward which its mutation pulls."
         if own > _BIASED * highest
-        else "So these runs do not show that it depends on where the optimum lies."
+        else "These runs do not show that HSCPSO depends on where the optimum lies."
     )
-    return (
+    return conclusion, (
         f"HSCPSO has the lowest mean on {led[~moved & ~turned].sum()} of the {moved.sum()} "
         f"unrotated functions as they stand, and on {led[moved].sum()} with the optimum moved. "
         f"The move multiplies its median errors by {own:.2g} on geometric average, and no rival's "
-        f"by more than {highest:.2g}. {conclusion} For hscpso-coordinate, a reading in which the "
+        f"by more than {highest:.2g}. For hscpso-coordinate, a reading in which the "
         f"mutation scales one coordinate, the factor is {ratios['hscpso-coordinate']:.2g}."
     )
 
@@ -126,6 +127,8 @@ def _on_the_origin(cells: list[Cell], tests: pd.DataFrame) -> str:
 def _on_clubs(figure: pd.DataFrame) -> str:
     moved = figure["function"].str.startswith("shifted")
     plain, shifted = (figure["HSCPSO is"][rows].tolist() for rows in (~moved, moved))
+    if analysis.TOO_FEW in plain:
+        return "There are too few repeats to test Fig. 3's lead over C-PSO."
     verdict = "reproduces" if plain.count("better") > len(plain) / 2 else "does not reproduce"
     return (
         f"Fig. 3's lead over C-PSO {verdict}: HSCPSO is better on {plain.count('better')} of its "
@@ -198,15 +201,17 @@ def _sections(cells: list[Cell]) -> Iterator[Section]:
     table, clubs = _side_by_side(cells, printed), _against_clubs(cells)
     tests = _rank_sums(cells, table)
     by_algorithm = table.dropna(subset="printed mean").groupby("algorithm", sort=False)
-    findings = (
-        _on_the_origin(cells, tests.frame),
+    means = {str(name): (own["mean"], own["printed mean"]) for name, own in by_algorithm}
+    conclusion, evidence = _on_the_origin(cells, tests.frame)
+    notes = (
+        *on_too_few_repeats(cells),
+        evidence,
         *([_on_clubs(clubs)] if len(clubs) else []),
-        *(agreement(str(name), own["mean"], own["printed mean"]) for name, own in by_algorithm),
         _on_table_5(table),
         _on_success_rates(cells, table),
         f"Printed figures: {citation}",
     )
-    yield Section("findings", "What reproduces", findings)
+    yield findings(means, notes, conclusion=conclusion)
     yield from _printed_tables(table)
     note = (
         "HSCPSO against its best rival, by a two-sided rank-sum test at 5%. Ours is starred where "

@@ -2,7 +2,7 @@
 
 import dataclasses
 import importlib.resources
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -10,12 +10,18 @@ import numpy as np
 import pandas as pd
 from jax.typing import DTypeLike
 
+from jaxdsa._reports import analysis, inference
+from jaxdsa._reports.cells import Cell
 from jaxdsa._reports.contents import Opening
+from jaxdsa._reports.sections import Section, drawn_bars
 from jaxdsa._reports.tables import Table
+from jaxdsa._reports.wording import counted, listed
 from jaxdsa._studies.grid import plan_grid
 from jaxdsa._studies.plan import Plan, Row
 
 FACTOR = 3
+_VERDICTS = {"reproduce": 0.75, "partly reproduce": 0.5, "do not reproduce": 0.0}
+"""With the least share of figures that must match the printed ones."""
 
 Grid = Callable[..., Plan]
 """Takes `Study`'s arguments, but for the repeats, the seed and the dtype."""
@@ -65,18 +71,49 @@ def with_matches_starred(
     return Table(frame, keys, starred=starred.to_numpy(), scientific=True)
 
 
-def agreement(label: str, ours: pd.Series, printed: pd.Series, factor: float = FACTOR) -> str:
-    """One plain sentence on how many of an algorithm's figures match."""
-    near = int(matches(ours, printed, factor).sum())
-    lower, share = int(np.sum(ours < printed / factor)), near / len(printed)
-    verdict = (
-        "reproduces"
-        if share >= 0.75
-        else "partly reproduces"
-        if share >= 0.5
-        else "does not reproduce"
+def standing(first: np.ndarray, second: np.ndarray) -> str:
+    """How the first sample fares in the papers' test: rank-sum at 5%, with no correction."""
+    if inference.smallest_p("rank-sum", len(first), len(second)) >= inference.LEVEL:
+        return analysis.TOO_FEW
+    p_value, a12 = inference.rank_sum(first, second)
+    return "level" if p_value >= inference.LEVEL else "better" if a12 > 0.5 else "worse"
+
+
+def on_too_few_repeats(cells: list[Cell]) -> list[str]:
+    repeats, needed = len(cells[0].values), inference.repeats_needed("rank-sum")
+    sentence = (
+        f"With {counted(repeats, 'repeat')}, the paper's rank-sum test cannot reach 5%, however "
+        f"far apart the algorithms are. It needs at least {needed} repeats."
     )
-    return (
-        f"{label} {verdict}: {near} of {len(printed)} figures are within a factor of {factor} of "
-        f"the printed ones, with {lower} lower than that and {len(printed) - near - lower} higher."
+    return [sentence] * (repeats < needed)
+
+
+def findings(
+    pairs: Mapping[str, tuple[pd.Series, pd.Series]],
+    notes: Iterable[str],
+    factor: float = FACTOR,
+    conclusion: str = "",
+) -> Section:
+    """A paper's verdict. `pairs` has our figures and the printed ones for each algorithm."""
+    lines = {}
+    for name, (ours, printed) in pairs.items():
+        near, lower = matches(ours, printed, factor).sum(), np.sum(ours < printed / factor)
+        lines[name] = near, lower, len(printed) - near - lower
+    columns = [f"within a factor of {factor}", "lower", "higher"]
+    counts = pd.DataFrame.from_dict(lines, orient="index", columns=columns)
+    shares = counts[columns[0]] / counts.sum(axis=1)
+    reached = [shares >= least for least in _VERDICTS.values()]
+    verdicts = np.select(reached, list(_VERDICTS), "")
+    lead: list[str] = []
+    for verdict in _VERDICTS:
+        if names := counts.index[verdicts == verdict].tolist():
+            subject = "Those" if lead else "The printed results"
+            lead.append(f"{subject} of {listed(names, len(names))} {verdict}.")
+    rule = (
+        f"Results reproduce if three quarters of our figures are within a factor of {factor} of "
+        "the printed ones, and partly if half are. Lower is better."
     )
+    table = counts.rename_axis("algorithm").reset_index().assign(results=verdicts)
+    draw = partial(drawn_bars, counts, "Our figures against the printed ones", "figures")
+    paragraphs = " ".join([*lead, conclusion]).strip(), rule, *notes
+    return Section("findings", "What reproduces", paragraphs, Table(table), draw)

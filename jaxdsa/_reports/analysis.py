@@ -1,7 +1,7 @@
 """A study's tables: summary, comparisons, ranks and the shift check."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ from jaxdsa._reports.cells import (
 from jaxdsa._reports.frames import with_whole_populations
 
 TESTS = ("rank-sum", "signed-rank")
+TOO_FEW = "too few repeats"
+"""The verdict of a test that no outcome of so few runs could make significant."""
 SMALLEST_ERROR = 1e-8
 """In shift ratios smaller errors count as this: floats are denser at the origin than elsewhere."""
 
@@ -77,17 +79,19 @@ class Contest(NamedTuple):
     a12: float
     verdict: str
     """Of the first."""
+    repeats_needed: int
 
 
-def _tested(first: Cell, second: Cell, test: str) -> tuple[float, float, float]:
-    """p, A12, and a number that is negative where `first` is the better by that test."""
+def _tested(first: Cell, second: Cell, test: str) -> tuple[float, float, float, float]:
+    """p, the smallest p possible, A12, and a number that is negative if `first` is the better."""
     p_value, a12 = inference.rank_sum(first.scores, second.scores)
     if test == "rank-sum":
-        return p_value, a12, 0.5 - a12
+        smallest = inference.smallest_p(test, len(first.scores), len(second.scores))
+        return p_value, smallest, a12, 0.5 - a12
     repeats = first.outcome["repeat"], second.outcome["repeat"]
     _, mine, theirs = np.intersect1d(*repeats, assume_unique=True, return_indices=True)
     p_value, lean = inference.signed_rank(first.scores[mine], second.scores[theirs])
-    return p_value, a12, lean
+    return p_value, inference.smallest_p(test, len(mine), len(theirs)), a12, lean
 
 
 def contests(cells: list[Cell], baseline: str | None, test: str) -> Iterator[Contest]:
@@ -98,36 +102,47 @@ def contests(cells: list[Cell], baseline: str | None, test: str) -> Iterator[Con
         else:
             fixed = [cell for cell in rivals if cell.algorithm == baseline]
             pairs = [(cell, one) for one in fixed for cell in rivals if cell is not one]
-        outcomes = [_tested(*pair, test) for pair in pairs]
-        adjusted = inference.holm(np.array([outcome[0] for outcome in outcomes]))
-        for pair, (p_value, a12, lean), holm in zip(pairs, outcomes, adjusted, strict=True):
-            side = "better" if lean < 0 else "worse"
-            verdict = side if holm < inference.LEVEL else "no difference"
-            yield Contest(*pair, p_value, holm, a12, verdict)
+        outcomes = np.reshape([_tested(*pair, test) for pair in pairs], (-1, 4))
+        p_values, smallest, a12, leans = outcomes.T
+        adjusted = inference.holm(p_values)
+        # Too few comes first: with ties, SciPy's normal approximation can undercut any exact p.
+        verdicts = np.select(
+            [inference.holm(smallest) >= inference.LEVEL, adjusted >= inference.LEVEL, leans < 0],
+            [TOO_FEW, "no difference", "better"],
+            "worse",
+        )
+        needed = inference.repeats_needed(test, len(pairs))
+        for index, (first, second) in enumerate(pairs):
+            figures = p_values[index], adjusted[index], a12[index]
+            yield Contest(first, second, *figures, str(verdicts[index]), needed)
 
 
-def compare(cells: list[Cell], baseline: str | None, test: str) -> pd.DataFrame:
+def as_frame(found: Iterable[Contest], cells: list[Cell]) -> pd.DataFrame:
     lines = [
         (*first.problem, first.algorithm, second.algorithm, *outcome)
-        for first, second, *outcome in contests(cells, baseline, test)
+        for first, second, *outcome in found
     ]
     columns = [*PROBLEM_COLUMNS, "algorithm", "other", *Contest._fields[2:]]
     return _with_budget_factors(pd.DataFrame(lines, columns=columns), cells)
 
 
-def ranks(cells: list[Cell]) -> pd.DataFrame:
-    """By median, over the problems that every algorithm has run."""
+def places(cells: list[Cell]) -> np.ndarray:
+    """(problems, algorithms): ranks of the medians, where every algorithm has run."""
     names, medians = algorithms_in(cells), []
     for rivals in by_problem(cells).values():
         found = {cell.algorithm: inference.median(cell.scores) for cell in rivals}
         if len(found) == len(names):
             medians.append([found[name] for name in names])
-    places = stats.rankdata(np.reshape(medians, (-1, len(names))), axis=1)
+    return stats.rankdata(np.reshape(medians, (-1, len(names))), axis=1)
+
+
+def ranks(cells: list[Cell]) -> pd.DataFrame:
+    names, ranked = algorithms_in(cells), places(cells)
     table = pd.DataFrame({"algorithm": names})
-    table["mean_rank"] = places.mean(axis=0) if medians else np.nan
-    table["problems"] = len(medians)
-    table["friedman_p"] = inference.friedman(places)
-    table["critical_difference"] = inference.critical_difference(*places.shape)
+    table["mean_rank"] = ranked.mean(axis=0) if len(ranked) else np.nan
+    table["problems"] = len(ranked)
+    table["friedman_p"] = inference.friedman(ranked)
+    table["critical_difference"] = inference.critical_difference(*ranked.shape)
     table = table.sort_values("mean_rank", kind="stable", ignore_index=True)
     return _with_budget_factors(table, cells)
 

@@ -2,15 +2,18 @@
 
 import collections
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from jaxdsa._reports import analysis, inference
-from jaxdsa._reports.cells import Cell, algorithms_in, by_condition, by_problem
+from jaxdsa._reports.cells import Cell, algorithms_in, by_condition, by_problem, where
 from jaxdsa._reports.tables import Table, number_format
 
-_SIGNS = {"better": "+", "no difference": "=", "worse": "-"}
+_SIGNS = {"better": "+", "no difference": "=", "worse": "-", analysis.TOO_FEW: "?"}
+COST_DIGITS = 7
+"""Papers on design problems compare costs in so many digits, as in 1.724852."""
 _MOST_DIGITS = 10
 _ROUNDING = 1e-9
 
@@ -63,19 +66,32 @@ def _laid_out(
     )
 
 
+def _sample(cell: Cell) -> np.ndarray:
+    """What the feasible runs are reported by: errors, but costs where there are constraints."""
+    return (cell.sign * cell.values if cell.constrained else cell.shown_values)[cell.feasible]
+
+
+def _formats(cells: list[Cell], fewest_digits: int) -> dict[Cell, tuple[str, str]]:
+    """One format for all these cells' means, and one for their SDs."""
+    samples = [[_sample(cell) for cell in rivals] for rivals in by_problem(cells).values()]
+    moments = np.reshape([inference.moments(_sample(cell)) for cell in cells], (-1, 3))
+    digits = max(fewest_digits, digits_for(samples))
+    formats = number_format(moments[:, 0], digits), number_format(moments[:, 1], 2)
+    return dict.fromkeys(cells, formats)
+
+
 def means(cells: list[Cell], baseline: str) -> Table:
     """Mean (SD) of the feasible runs, with a sign for the test against `baseline`."""
     problems, names = by_problem(cells), algorithms_in(cells)
-    samples = {cell: cell.shown_values[cell.feasible] for cell in cells}
-    moments = {cell: inference.moments(values)[:2] for cell, values in samples.items()}
-    digits = digits_for([[samples[cell] for cell in rivals] for rivals in problems.values()])
-    all_means, all_sds = zip(*moments.values(), strict=True)
-    mean_format, sd_format = number_format(all_means, digits), number_format(all_sds, 2)
+    formats = _formats([cell for cell in cells if not cell.constrained], 3)
+    for rivals in problems.values():
+        formats |= _formats([cell for cell in rivals if cell.constrained], COST_DIGITS)
     contests = analysis.contests(cells, baseline, "rank-sum")
     signs = {contest.first: _SIGNS[contest.verdict] for contest in contests}
 
     def text(cell: Cell) -> str:
-        (mean, sd), infeasible = moments[cell], int((~cell.feasible).sum())
+        (mean, sd, _), infeasible = inference.moments(_sample(cell)), int((~cell.feasible).sum())
+        mean_format, sd_format = formats[cell]
         words = [format(mean + 0.0, mean_format)] if cell.feasible.any() else []
         words += [f"({sd:{sd_format}})"] * (not np.isnan(sd))
         words += [f"[{infeasible} infeasible]"] * bool(infeasible)
@@ -85,8 +101,24 @@ def means(cells: list[Cell], baseline: str) -> Table:
     totals = ["/".join(str(counts[name, sign]) for sign in "+=-") for name in names]
     totals = ["" if total == "0/0/0" else total for total in totals]
     best = {cell for rivals in problems.values() if len(rivals) > 1 for cell in _best(rivals)}
-    last = ["wins/ties/losses", *totals] if signs else None
+    last = ["wins/ties/losses", *totals] if any(totals) else None
     return _laid_out(cells, {cell: text(cell) for cell in cells}, best, last)
+
+
+def seconds(cells: list[Cell]) -> Table:
+    """The mean seconds of a run, and in the last row each algorithm's seconds of compilation."""
+
+    def text(times: np.ndarray, total: Callable[[np.ndarray], float]) -> str:
+        known = times[~np.isnan(times)]
+        return format(total(known), number_format(total(known))) if len(known) else ""
+
+    compiling = (
+        np.concatenate([cell.timed("compile_seconds") for cell in where(cells, algorithm=name)])
+        for name in algorithms_in(cells)
+    )
+    last = ["all compilation", *(text(times, np.sum) for times in compiling)]
+    texts = {cell: text(cell.timed("seconds"), np.mean) for cell in cells}
+    return _laid_out(cells, texts, set(), last)
 
 
 def running_times(cells: list[Cell]) -> Table:

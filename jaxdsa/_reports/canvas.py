@@ -12,9 +12,12 @@ import matplotlib.figure
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backend_bases import RendererBase
 from matplotlib.lines import Line2D
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, Locator, MaxNLocator, NullLocator
 
+from jaxdsa._reports import fonts
 from jaxdsa._reports.cells import Cell
 from jaxdsa._reports.tables import one_line
 
@@ -27,6 +30,11 @@ _MARKERS = "os^Dv*PX<"
 class Figure(matplotlib.figure.Figure):
     """Shows itself in a notebook without pyplot, which would pick a backend and keep it alive."""
 
+    def draw(self, renderer: RendererBase) -> None:
+        for text in self.findobj(Text):
+            fonts.add_fallbacks(text)
+        super().draw(renderer)
+
     def _repr_png_(self) -> bytes:
         return self._as_bytes("png")
 
@@ -34,7 +42,7 @@ class Figure(matplotlib.figure.Figure):
         buffer = io.BytesIO()
         # Journals refuse the Type 3 fonts that Matplotlib embeds by default.
         with warnings.catch_warnings(), matplotlib.rc_context({"pdf.fonttype": 42}):
-            warnings.filterwarnings("ignore", "Glyph .* missing")
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # `fonts` names the whole label
             self.savefig(buffer, format=kind, dpi=110)
         return buffer.getvalue()
 

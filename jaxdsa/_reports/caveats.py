@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxdsa._reports.cells import NOISE_MARGIN, Cell
+from jaxdsa._reports.cells import NOISE_MARGIN, Cell, where
 from jaxdsa._studies.record import Record
 
 _ROUNDING_STEPS = 32
@@ -72,26 +72,28 @@ def _cells_as_stated(record: Record) -> Iterator[Cell]:
         yield Cell(row, outcome, row["minimum"], row["target"], places[row["algorithm"]], factor)
 
 
-def _mixed_revisions(cells: list[Cell]) -> Iterator[str]:
+def _mixed_revisions(cells: list[Cell]) -> Iterator[tuple[str, list[Cell]]]:
     revisions = collections.defaultdict(set)
     for cell in cells:
         revisions[cell.algorithm].add(cell.facts.get("revision", 1))
     for name in (name for name in revisions if len(revisions[name]) > 1):
-        yield (
+        caveat = (
             f"The rows of {name} come from its revisions {sorted(revisions[name])}, as study.json "
             "records. For one revision throughout, run the study into a new folder."
         )
+        yield caveat, where(cells, algorithm=name)
 
 
-def cells_and_caveats(record: Record) -> tuple[list[Cell], list[str]]:
-    """The cells in the order of the rows, and a sentence for each thing that was taken out."""
+def cells_and_caveats(record: Record) -> tuple[list[Cell], dict[str, list[Cell]]]:
+    """The cells in the order of the rows, and each warning with the cells that it is about."""
     cells = list(_cells_as_stated(record))
-    groups, caveats = collections.defaultdict(list), []
+    groups, caveats = collections.defaultdict(list), dict[str, list[Cell]]()
     for index, cell in enumerate(cells):
         groups[cell.problem.function, cell.problem.dim].append(index)
     for indices in groups.values():
         vetted, caveat = _vetted([cells[i] for i in indices], record.study["paper"] is not None)
-        caveats += [caveat] if caveat else []
+        if caveat:
+            caveats.setdefault(caveat, []).extend(vetted)
         for index, cell in zip(indices, vetted, strict=True):
             cells[index] = cell
-    return cells, list(dict.fromkeys([*caveats, *_mixed_revisions(cells)]))
+    return cells, caveats | dict(_mixed_revisions(cells))

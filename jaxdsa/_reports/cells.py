@@ -64,6 +64,14 @@ class Cell:
     def sign(self) -> int:
         return -1 if self.facts.get("maximize") else 1
 
+    @property
+    def constrained(self) -> bool:
+        return "violation" in self.outcome
+
+    def timed(self, name: str) -> np.ndarray:
+        """Each run's "seconds" or "compile_seconds"; NaN where they were not stored."""
+        return self.outcome.get(name, np.full(len(self.values), np.nan)).astype(float)
+
     @functools.cached_property
     def violations(self) -> np.ndarray:
         return self.outcome.get("violation", np.zeros(len(self.outcome["best"]))).astype(float)

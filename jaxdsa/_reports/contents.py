@@ -30,7 +30,7 @@ class Contents(NamedTuple):
         return self.opening.title if self.opening else "jaxdsa study"
 
     def brief(self) -> list[Section]:
-        """What the command line prints: a paper's own tables, or else the headlines."""
+        """What is printed: a paper's own tables, or else the headlines. The verdict is first."""
         first = self.opening.sections(self.cells) if self.opening else self._headlines()
         return self._titled(
             [*first, *sections.shift_check(self.cells), sections.about(self.record)]
@@ -42,6 +42,7 @@ class Contents(NamedTuple):
                 *(self.opening.sections(self.cells) if self.opening else ()),
                 *self._headlines(),
                 *sections.running_times(self.cells),
+                *sections.seconds(self.cells),
                 *sections.shift_check(self.cells),
                 *sections.plots(self.cells),
                 *sections.comparisons(self.cells, self.baseline),
@@ -55,6 +56,7 @@ class Contents(NamedTuple):
         return [
             first._replace(title="All algorithms compared") if self.opening else first,
             *sections.means(self.cells, self.baseline),
+            *sections.best_designs(self.cells),
             sections.summary(self.cells),
             *sections.ranks(self.cells),
         ]

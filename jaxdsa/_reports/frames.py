@@ -40,7 +40,8 @@ def runs_frame(cells: list[Cell]) -> pd.DataFrame:
         columns |= {key: outcome[key].astype(int) for key in ("nfev", "nit", "nan_count")}
         columns |= {"evals_to_target": cell.evals_to_target, "violation": cell.violations}
         columns |= {"standard_error": cell.standard_errors} if noisy else {}
-        return columns | ({"instance": instances_of(cell)} if suite else {})
+        columns |= {"instance": instances_of(cell)} if suite else {}
+        return columns | {"seconds": cell.timed("seconds")}
 
     frame = _with_row_columns(cells, [piece(cell) for cell in cells])
     return frame.astype({"instance": "Int64"}) if suite else frame

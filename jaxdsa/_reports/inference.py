@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 
 import numpy as np
 from scipy import stats
@@ -113,6 +114,31 @@ def holm(p_values: np.ndarray) -> np.ndarray:
     return np.minimum(adjusted, 1)
 
 
+@functools.cache
+def smallest_p(test: str, first: int, second: int) -> float:
+    """The p of two samples of these sizes that lie wholly apart, with no ties."""
+    if test == "rank-sum":
+        return rank_sum(np.arange(first), first + np.arange(second))[0]
+    pairs = min(first, second)
+    return signed_rank(np.zeros(pairs), 1.0 + np.arange(pairs))[0]
+
+
+def repeats_needed(test: str, family: int = 1) -> int:
+    """The fewest with which one of `family` tests can be significant after Holm's correction."""
+    return next(n for n in itertools.count(2) if family * smallest_p(test, n, n) < LEVEL)
+
+
+def problems_needed(algorithms: int) -> int:
+    """The fewest on which Friedman's and Nemenyi's tests can part the first from the last."""
+    places = np.arange(algorithms)
+    return next(
+        count
+        for count in itertools.count(2)
+        if friedman(np.tile(places, (count, 1))) < LEVEL
+        and critical_difference(count, algorithms) < algorithms - 1
+    )
+
+
 def friedman(ranks: np.ndarray) -> float:
     """p for (problems, algorithms) ranks. Two algorithms get the sign test, which it reduces to."""
     problems, algorithms = ranks.shape
@@ -126,6 +152,7 @@ def friedman(ranks: np.ndarray) -> float:
     return float(stats.friedmanchisquare(*ranks.T).pvalue)
 
 
+@functools.cache
 def critical_difference(problems: int, algorithms: int) -> float:
     """Nemenyi's: mean ranks further apart than this differ at the 5% level."""
     if algorithms < 2 or problems < 1:

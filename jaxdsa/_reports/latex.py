@@ -1,15 +1,17 @@
-"""A table as LaTeX that needs only booktabs, and fits the pages of the `article` class.
+"""A table as LaTeX that needs only booktabs, in one of two forms.
 
-A wide table is cut into blocks of columns and a long one into blocks of rows. Each block is a
-`tabular` with the header and the columns that name its rows, so pages can break between blocks.
+A table for a paper is a float with a caption and a label, which shrinks to the page if it must.
+Any other is cut into blocks of columns and of rows that fit the pages of the `article` class. Each
+block is a `tabular` with the header and the columns that name its rows.
 """
 
 import functools
+import math
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 
-from jaxdsa._reports.tables import Entry
+from jaxdsa._reports.tables import Entry, one_line
 
 _TEXT_WIDTH = 340
 """In points, like all widths here. The class has 345."""
@@ -19,6 +21,31 @@ _MOST_LINES = 48
 _MOST_KEYS = 2
 """More columns than this that name a row would crowd out the rest, so they become headings."""
 _BOLD = 1.16
+_COLUMN_WIDTH = 225
+"""A float that is wider spans both columns of a two-column page."""
+_MOST_ALGORITHMS, _MOST_FUNCTIONS = 8, 32
+"""In one float. With more it would shrink until it could not be read."""
+_UNBROKEN_HEADER, _UNBROKEN_KEY = 48, 68
+_FLOAT = r"""\begin{<kind>}[tp]
+\centering
+\caption{<caption>}
+\label{tab:<label>}
+\footnotesize\setlength{\tabcolsep}{<gap>pt}
+\sbox0{\begin{tabular}{@{}<sides>@{}}
+\toprule
+<head>
+\midrule
+<body>
+\bottomrule
+\end{tabular}}
+% A table that is too wide or too tall for the page shrinks to fit.
+\ExplSyntaxOn
+\hbox_set:Nn \l_tmpa_box {\usebox0}
+\box_autosize_to_wd_and_ht_plus_dp:Nnn \l_tmpa_box {\dim_min:nn {\wd0} {\linewidth}} {.8\textheight}
+\smallskip \leavevmode \box_use:N \l_tmpa_box
+\ExplSyntaxOff
+\end{<kind>}
+"""
 
 _SIGNS = {
     "\\": r"\textbackslash{}",
@@ -81,7 +108,7 @@ def _width(text: str) -> float:
 
 def _pieces(text: str, room: float) -> Iterator[str]:
     """Words with their spaces; one wider than `room` is cut after a sign, or else anywhere."""
-    for word in re.findall(r"(?:\* )?\S+(?: [-+=−](?= |$))?\s*", text):
+    for word in re.findall(r"(?:\* |\[\d+ )?\S+(?: [-+=−?](?= |$))?\s*", text):
         parts = [word] if _width(word.rstrip()) <= room else re.split(r"(?<=[-_(,=:/])", word)
         for part in parts:
             yield from [part] if _width(part.rstrip()) <= room else part
@@ -105,10 +132,14 @@ def _text(entry: Entry) -> str:
     return "* " * entry.starred + text
 
 
+def _escaped(text: str) -> str:
+    return "".join(_sign(character)[0] for character in text)
+
+
 def _typeset(entry: Entry, room: float) -> tuple[str, int]:
     """The cell, and its number of lines."""
     wrapped = _wrapped(_text(entry), room / _BOLD if entry.bold else room)
-    lines = ["".join(_sign(character)[0] for character in line) for line in wrapped]
+    lines = [_escaped(line) for line in wrapped]
     lines = [rf"\textbf{{{line}}}" if entry.bold else line for line in lines]
     if len(lines) == 1:
         return lines[0], 1
@@ -201,3 +232,74 @@ def as_latex(lines: list[list[Entry]], keys: int) -> str:
         blocks += _tabulars(part, headings, [widths[index] for index in block])
     opening = rf"\begingroup\footnotesize\setlength{{\tabcolsep}}{{{_GAP / 2}pt}}"
     return "\n".join([opening, *blocks, r"\endgroup", ""])
+
+
+def _widest(entries: Iterable[Entry], split: Callable[[str], Iterable[str]]) -> float:
+    """The room that the entries need if their lines may break where `split` cuts them."""
+    widths = (
+        (_BOLD if entry.bold else 1) * _width(part.rstrip())
+        for entry in entries
+        for part in split(_text(entry))
+    )
+    return max(widths, default=0) + 0.1
+
+
+def _rooms(lines: list[list[Entry]]) -> list[list[float]]:
+    """Each cell's width: one line if the page has room, and otherwise every mean above its SD."""
+    whole = [_widest(column, str.splitlines) for column in zip(*lines, strict=True)]
+    if sum(whole) + _GAP * (len(whole) - 1) <= _TEXT_WIDTH:
+        return [whole] * len(lines)
+
+    def of_name(entry: Entry, unbroken: float) -> float:
+        longest_part = _widest([entry], re.compile(r"(?<=[-_(,=:/ ])").split)
+        room = min(max(longest_part, unbroken), _WIDEST_WORD)
+        return min(room, _widest([entry], str.splitlines))
+
+    def of_figures(entry: Entry) -> float:
+        return _widest([entry], lambda text: _pieces(text, _WIDEST_WORD))
+
+    head = [of_name(entry, _UNBROKEN_HEADER) for entry in lines[0]]
+    return [
+        head,
+        *([of_name(key, _UNBROKEN_KEY), *map(of_figures, rest)] for key, *rest in lines[1:]),
+    ]
+
+
+def _float(lines: list[list[Entry]], caption: str, label: str) -> str:
+    rooms = _rooms(lines)
+    widths = list(map(max, zip(*rooms, strict=True)))
+    typeset = [list(map(_typeset, *pair)) for pair in zip(lines, rooms, strict=True)]
+    heights = [max(height for _, height in line) for line in typeset]
+    head, *body = (" & ".join(cell for cell, _ in line) + r" \\" for line in typeset)
+    width = sum(widths) + _GAP * (len(widths) - 1)
+    fields = {
+        "kind": "table*" if width > _COLUMN_WIDTH else "table",
+        "caption": _escaped(one_line(caption).replace("(-)", "(−)")),
+        "label": re.sub(r"[^A-Za-z0-9]+", "-", label).strip("-"),
+        "gap": str(_GAP / 2),
+        "sides": "l" + "r" * (len(widths) - 1),
+        "head": head,
+        "body": ("\n\\addlinespace[2pt]\n" if max(heights[1:]) > 1 else "\n").join(body),
+    }
+    return re.sub(r"<(\w+)>", lambda field: fields[field[1]], _FLOAT)
+
+
+def _even_blocks(count: int, most: int) -> list[list[int]]:
+    """Indices from 1 to `count` in blocks of much the same size, each after index 0."""
+    size = math.ceil(count / math.ceil(count / most))
+    return [[0, *range(start, min(start + size, count + 1))] for start in range(1, count + 1, size)]
+
+
+def as_floats(lines: list[list[Entry]], caption: str, label: str) -> str:
+    """A table whose first column names its rows. One too large for a page is made several."""
+    parts = [
+        [[lines[row][column] for column in columns] for row in rows]
+        for rows in _even_blocks(len(lines) - 1, _MOST_FUNCTIONS)
+        for columns in _even_blocks(len(lines[0]) - 1, _MOST_ALGORITHMS)
+    ]
+    if len(parts) == 1:
+        return _float(lines, caption, label)
+    return "".join(
+        _float(part, f"{caption} Part {number} of {len(parts)}.", f"{label}-part-{number}")
+        for number, part in enumerate(parts, start=1)
+    )

@@ -1,6 +1,7 @@
 """A study's figures."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
@@ -16,6 +17,8 @@ _MOST_BANDS = 10
 _WIDEST_GAP = 1e4
 """Medians further below the rest than this factor are left under the axis."""
 _MARGIN = 30
+_BAR_COLOURS = "#1f5fa8", "#c3cedb", "#d9822b"
+_MOST_BARS = 12
 _COUNTED = {"nfev": "evaluations", "nit": "loops"}
 
 
@@ -228,6 +231,26 @@ def critical_differences(cells: list[Cell]) -> Figure:
     problems = table["problems"].iloc[0]
     difference = f"; critical difference {critical:.2f} (Nemenyi, 5%)" if count > 1 else ""
     panel.set_title(f"Mean rank over {problems} problems{difference}", fontsize=10, pad=12)
+    return figure
+
+
+def stacked_bars(counts: pd.DataFrame, title: str, across: str) -> Figure:
+    """A bar for each row, in up to three parts from good to bad. It can be read on a phone."""
+    more = f" (the first {_MOST_BARS} of {len(counts)})" * (len(counts) > _MOST_BARS)
+    counts = counts[:_MOST_BARS]
+    figure = Figure(figsize=(5.2, 1.3 + 0.28 * len(counts)), layout="constrained")
+    panel, places, start = figure.add_subplot(), range(len(counts)), np.zeros(len(counts))
+    for (name, part), colour in zip(counts.items(), _BAR_COLOURS, strict=False):
+        bars = panel.barh(places, part, left=start, color=colour, label=name)
+        ink = "white" if colour == _BAR_COLOURS[0] else "black"
+        panel.bar_label(bars, [f"{n:,}" if n else "" for n in part], label_type="center", color=ink)
+        start = start + part.to_numpy()
+    panel.set_yticks(places, [literal(label, 32) for label in counts.index])
+    panel.set(xticks=[], xlim=(0, start.max()), ylim=(len(counts) - 0.5, -0.5), xlabel=across)
+    panel.tick_params(length=0)
+    panel.spines[:].set_visible(False)
+    figure.suptitle(title + more, fontsize=11)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False, columnspacing=1.2)
     return figure
 
 

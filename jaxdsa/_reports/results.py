@@ -1,6 +1,7 @@
 """A study's results, and all that can be made of them."""
 
 import copy
+import errno
 import functools
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,18 @@ import numpy as np
 import pandas as pd
 
 from jaxdsa._checks import match_name
-from jaxdsa._reports import analysis, by_function, document, frames, iohanalyzer, sections, tables
+from jaxdsa._reports import (
+    analysis,
+    by_function,
+    designs,
+    document,
+    frames,
+    iohanalyzer,
+    sections,
+    selection,
+    tables,
+    terminal,
+)
 from jaxdsa._reports.caveats import cells_and_caveats
 from jaxdsa._reports.cells import ROW_COLUMNS, Cell, algorithms_in, by_problem, titles_in, where
 from jaxdsa._reports.contents import Contents, Opening
@@ -22,6 +34,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PANELS = 60
+_UNWRITABLE = errno.EACCES, errno.EPERM, errno.EROFS
+
+
+def _check_labels(cells: list[Cell]) -> None:
+    from jaxdsa._reports import fonts  # Matplotlib is slow to import
+
+    fonts.warn_of_missing_glyphs(cell.facts[key] for cell in cells for key in ROW_COLUMNS[:2])
 
 
 class Results:
@@ -34,6 +53,31 @@ class Results:
     def __init__(self, record: Record, opening: Opening | None = None) -> None:
         self._record, self._opening = record, opening
         self._cells, self._caveats = cells_and_caveats(record)
+        self._is_selection = False
+
+    def select(self, **only: object) -> "Results":
+        """These results for some algorithms or problems alone, with no new runs.
+
+        Ranks and tests are worked out among those chosen. They come in the order given, so the
+        first algorithm is the baseline, and each keeps its colour.
+
+        >>> import jaxdsa
+        >>> results = jaxdsa.Study(["pso", "ga"], ["sphere", "step"], 2, max_evals=50).run()
+        >>> results.select(algorithm="ga", function=["step"])
+        <Results: 20 runs of ga>
+
+        Args:
+            only: A value, or a list, for any of algorithm, function, dim, population and max_evals.
+        """
+        cells = selection.chosen(self._cells, only)
+        if cells == self._cells:
+            return self
+        selected = Results(selection.record_of(cells, self._record))
+        # Colours and disproved minima stay as the whole study has them.
+        selected._cells, selected._is_selection = cells, True
+        kept = set(cells)
+        selected._caveats = {text: own for text, own in self._caveats.items() if kept & set(own)}
+        return selected
 
     @functools.cached_property
     def runs(self) -> pd.DataFrame:
@@ -61,13 +105,25 @@ class Results:
     def table(self, baseline: str | None = None, **only: object) -> pd.DataFrame:
         """Functions by algorithms, as text: the mean (SD) of the errors, or else of the values.
 
-        A sign says whether a rank-sum test finds the algorithm better (+) or worse (-) than
-        `baseline`, by default the study's first, and the last row counts the signs. `only` is as
-        in `plot`.
+        A constrained problem has its costs. A sign says whether a rank-sum test finds the algorithm
+        better (+) or worse (-) than `baseline`, by default the study's first, or has too few
+        repeats to tell (?). The last row counts the signs. `only` is as in `plot`.
         """
         cells = self._only(only)
         table = by_function.means(cells, self._baseline(baseline)).frame
         return table.set_axis(["function", *titles_in(cells).values()], axis="columns")
+
+    def designs(self) -> pd.DataFrame:
+        """The best run of each algorithm on each constrained problem.
+
+        Its columns are the cost `best`, the `violation`, the variables `x1`, `x2`, ..., and the
+        values of the inequalities `g1`, ... and the equalities `h1`, ... Where no run was feasible,
+        it is the one with the least violation, and `best` is NaN.
+        """
+        cells = [cell for cell in self._cells if cell.constrained]
+        if not cells:
+            raise ValueError("This study has no constrained problem; best_x has each run's point")
+        return designs.designs_frame(cells)
 
     def settings(self) -> pd.DataFrame:
         """Each algorithm's settings, each function's box and target, the seed and the versions."""
@@ -77,14 +133,16 @@ class Results:
         """Two-sided Wilcoxon tests on each problem, with Holm's correction within it.
 
         `a12` is the chance that a run of `algorithm` ends better than one of `other`, and
-        `verdict` says whether it is "better" or "worse" at the 5% level.
+        `verdict` says whether it is "better" or "worse" at the 5% level. It is "too few repeats"
+        where no outcome could be significant, and `repeats_needed` is the fewest that could.
 
         Args:
             baseline: Compare each algorithm with this one, rather than all pairs.
             test: "rank-sum", or "signed-rank", which pairs runs by their repeat.
         """
         baseline = None if baseline is None else self._baseline(baseline)
-        return analysis.compare(self._cells, baseline, match_name("test", test, analysis.TESTS))
+        test = match_name("test", test, analysis.TESTS)
+        return analysis.as_frame(analysis.contests(self._cells, baseline, test), self._cells)
 
     def ranks(self) -> pd.DataFrame:
         """Mean ranks of the medians, with Friedman's p and Nemenyi's critical difference."""
@@ -111,6 +169,7 @@ class Results:
             raise ValueError(
                 f"That is {count} panels; choose some, as in plot(dim=10, function=...)"
             )
+        _check_labels(cells)
         return PLOTS[kind](cells)
 
     def report(self, folder: FilePath, baseline: str | None = None) -> Path:
@@ -119,10 +178,22 @@ class Results:
         Wins, ties and losses are counted against `baseline`, by default the first algorithm.
         """
         path = Path(folder).expanduser()
+        if self._is_selection and (path / "study.json").exists():
+            raise ValueError(
+                f"{path} holds a whole study, whose report and runs.csv a selection would replace. "
+                "Choose another folder."
+            )
         Folder(path).refuse_another(self._record.study)
         contents = self._contents(baseline)
-        page = document.write_report(contents.title, contents.whole(), path)
-        self._write_runs(path)
+        _check_labels(self._cells)
+        try:
+            page = document.write_report(contents.title, contents.whole(), path)
+            self._write_runs(path)
+        except OSError as error:
+            if error.errno not in _UNWRITABLE:
+                raise
+            reason = f"The report cannot be written ({error.strerror})"
+            raise PermissionError(error.errno, reason, str(path)) from error
         return page
 
     def to_iohanalyzer(self, folder: FilePath) -> Path:
@@ -132,17 +203,19 @@ class Results:
         return path
 
     def __str__(self) -> str:
-        return self._text(None)
+        verdict, *rest = self._contents(None).brief()
+        return terminal.as_text(verdict, rest)
 
     def __repr__(self) -> str:
         return f"<Results: {len(self.runs):,} runs of {', '.join(algorithms_in(self._cells))}>"
 
-    def _text(self, baseline: str | None) -> str:
-        return document.as_text(self._contents(baseline).brief())
+    def _text(self, baseline: str | None, full: bool) -> str:
+        verdict, *rest = self._contents(baseline).brief()
+        return terminal.ending_on_verdict(verdict, rest, full)
 
     def _contents(self, baseline: str | None) -> Contents:
-        chosen = self._baseline(baseline)
-        return Contents(self._record, self._cells, self._caveats, chosen, self._opening)
+        caveats = [selection.NOTE] * self._is_selection + list(self._caveats)
+        return Contents(self._record, self._cells, caveats, self._baseline(baseline), self._opening)
 
     def _baseline(self, name: str | None) -> str:
         names = algorithms_in(self._cells)

@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from jaxdsa._reports import analysis, by_function, frames
+from jaxdsa._reports import analysis, by_function, designs, frames
 from jaxdsa._reports.cells import (
     ROW_COLUMNS,
     Cell,
@@ -16,6 +17,7 @@ from jaxdsa._reports.cells import (
     titles_in,
 )
 from jaxdsa._reports.tables import Table
+from jaxdsa._reports.wording import conditions, counted, too_few_repeats
 from jaxdsa._studies.record import Record
 
 if TYPE_CHECKING:
@@ -38,10 +40,6 @@ class Section(NamedTuple):
     draw: Callable[[], "Figure"] | None = None
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * int(number != 1)}"
-
-
 def without_blank_columns(table: pd.DataFrame) -> pd.DataFrame:
     return table.dropna(axis="columns", how="all")
 
@@ -56,6 +54,12 @@ def drawn(kind: str, cells: list[Cell], **options: str) -> "Figure":
     from jaxdsa._reports.plots import PLOTS  # Matplotlib is slow to import
 
     return PLOTS[kind](cells, **options)
+
+
+def drawn_bars(counts: pd.DataFrame, title: str, across: str) -> "Figure":
+    from jaxdsa._reports.plots import stacked_bars  # Matplotlib is slow to import
+
+    return stacked_bars(counts, title, across)
 
 
 def about(record: Record) -> Section:
@@ -81,32 +85,79 @@ def settings(record: Record, cells: list[Cell]) -> Section:
     return Section("settings", "Settings, boxes and versions", table=table)
 
 
+def _for_paper(name: str, title: str, note: str, table: Table, cells: list[Cell]) -> Section:
+    """A section whose table has a caption that stands alone."""
+    return Section(name, title, (note,), table._replace(caption=f"{note} {conditions(cells)}"))
+
+
 def _for_each_condition(
-    cells: list[Cell], name: str, title: str, note: str, table: Callable[[list[Cell]], Table]
+    cells: list[Cell],
+    name: str,
+    title: str,
+    note: Callable[[list[Cell]], str],
+    table: Callable[[list[Cell]], Table],
 ) -> Iterator[Section]:
-    conditions = by_condition(cells)
-    if len(conditions) > _MOST_CONDITIONS_APART:
-        conditions = {"all conditions": cells}
-    for number, (condition, own) in enumerate(conditions.items(), start=1):
-        notes = (note,) if number == 1 else ()
-        yield Section(f"{name}-{number}", f"{title}: {condition}", notes, table(own))
+    """Constrained problems share one table, since each has a dimension of its own."""
+    plain = [cell for cell in cells if not cell.constrained]
+    groups = by_condition(plain)
+    if len(groups) > _MOST_CONDITIONS_APART:
+        groups = {"all conditions": plain}
+    if len(plain) < len(cells):
+        groups["constrained problems"] = [cell for cell in cells if cell.constrained]
+    said = set[tuple[str, ...]]()
+    for number, (condition, own) in enumerate(groups.items(), start=1):
+        section = _for_paper(
+            f"{name}-{number}", f"{title}: {condition}", note(own), table(own), own
+        )
+        yield section._replace(paragraphs=()) if section.paragraphs in said else section
+        said.add(section.paragraphs)
 
 
-def means(cells: list[Cell], baseline: str) -> Iterator[Section]:
+def _note_on_means(cells: list[Cell], baseline: str, title: str) -> str:
     unknown = dict.fromkeys(cell.problem.function for cell in cells if cell.minimum is None)
     note = "Mean (SD) of the final errors, measured from each function's optimum."
-    if all(cell.minimum is None for cell in cells):
+    if cells[0].constrained:
+        note = "Mean (SD) of the final costs of the feasible runs."
+    elif all(cell.minimum is None for cell in cells):
         note = "Mean (SD) of the final values."
     elif unknown:
         note += f" Where that is unknown they are values: {', '.join(unknown)}."
-    if len(algorithms_in(cells)) > 1:
+    if maximized := dict.fromkeys(cell.problem.function for cell in cells if cell.sign < 0):
+        note += f" These are maximized: {', '.join(maximized)}."
+    note += " The best is highlighted." * (len(algorithms_in(cells)) > 1)
+    if contests := list(analysis.contests(cells, baseline, "rank-sum")):
         note += (
-            " The best is bold, or starred in plain text. A sign says that an algorithm is better "
-            f"than (+), level with (=) or worse than (-) {titles_in(cells)[baseline]}. Errors "
-            "within the target count as ties."
+            f" A sign says that an algorithm is better than (+), level with (=) or worse than (-) "
+            f"{title}, by a two-sided Wilcoxon rank-sum test at 5% with Holm's correction."
         )
+        note += " Runs within the target tie." * any(cell.target is not None for cell in cells)
+    return " ".join([note, *(f"(?) {words}" for words in too_few_repeats(contests, "rank-sum"))])
+
+
+def means(cells: list[Cell], baseline: str) -> Iterator[Section]:
+    note = partial(_note_on_means, baseline=baseline, title=titles_in(cells)[baseline])
     table = partial(by_function.means, baseline=baseline)
     return _for_each_condition(cells, "means", "Results", note, table)
+
+
+def best_designs(cells: list[Cell]) -> Iterator[Section]:
+    problems = by_problem([cell for cell in cells if cell.constrained])
+    for number, (problem, rivals) in enumerate(problems.items(), start=1):
+        first = rivals[0]
+        note = (
+            f"The costs on {problem.function}, and the variables (x) and constraint values of each "
+            "algorithm's best run. Inequalities (g) are met at or below 0"
+        )
+        tolerance = first.facts.get("equality_tolerance")
+        note += ", and equalities (h) within their tolerance of 0." if tolerance else "."
+        if first.minimum is not None:
+            note += f" The best known cost is {first.sign * first.minimum + 0.0:.10g}."
+        if not all(cell.feasible.any() for cell in rivals):
+            note += " Where no run was feasible, the one with the least violation is shown."
+        if any(map(designs.lacks_constraint_values, rivals)):
+            note += " Runs stored by an earlier version of jaxdsa have no constraint values."
+        title = f"Best designs: {problem.function}, {problem.condition}"
+        yield _for_paper(f"design-{number}", title, note, designs.design_table(rivals), rivals)
 
 
 def running_times(cells: list[Cell]) -> Iterator[Section]:
@@ -115,8 +166,23 @@ def running_times(cells: list[Cell]) -> Iterator[Section]:
         "reached it. The successes and the runs are in brackets."
     )
     judged = [cell for cell in cells if cell.target is not None]
-    title = "Expected running time"
-    return _for_each_condition(judged, "running-time", title, note, by_function.running_times)
+    title, table = "Expected running time", by_function.running_times
+    return _for_each_condition(judged, "running-time", title, lambda _: note, table)
+
+
+def _note_on_seconds(cells: list[Cell]) -> str:
+    untimed = sum(int(np.isnan(cell.timed("seconds")).sum()) for cell in cells)
+    return (
+        "The mean seconds of a run, with compilation apart. Runs in one batch share its time "
+        "equally, so a run made alone can take longer."
+    ) + f" This leaves out {counted(untimed, 'run')} stored without a time." * bool(untimed)
+
+
+def seconds(cells: list[Cell]) -> Iterator[Section]:
+    if not all(np.isnan(cell.timed("seconds")).all() for cell in cells):
+        yield from _for_each_condition(
+            cells, "seconds", "Seconds", _note_on_seconds, by_function.seconds
+        )
 
 
 def summary(cells: list[Cell]) -> Section:
@@ -125,7 +191,7 @@ def summary(cells: list[Cell]) -> Section:
         "target, and the evaluations to it are the mean over the successes."
     )
     frame = analysis.summary(cells)
-    unneeded = ["infeasible"] * all("violation" not in cell.outcome for cell in cells)
+    unneeded = ["infeasible"] * (not any(cell.constrained for cell in cells))
     unneeded += ["mean_error"] * all(not cell.minimum for cell in cells)
     unneeded += ["ert"] * (not frame["success_rate"].any())
     samples = [[c.values[c.feasible] for c in rivals] for rivals in by_problem(cells).values()]
@@ -208,6 +274,9 @@ def comparisons(cells: list[Cell], baseline: str) -> Iterator[Section]:
             f"Two-sided Wilcoxon {test} tests at 5%, with Holm's correction within each problem. "
             "The chance that a run ends better than one of the other is Vargha and Delaney's A12."
         )
-        frame = analysis.compare(cells, baseline if count > _MOST_FOR_ALL_PAIRS else None, test)
-        if len(frame):
-            yield Section(test, f"Comparisons: {test}", (note,), _keyed(frame))
+        against = baseline if count > _MOST_FOR_ALL_PAIRS else None
+        contests = list(analysis.contests(cells, against, test))
+        if contests:
+            table = _keyed(analysis.as_frame(contests, cells).drop(columns="repeats_needed"))
+            notes = note, *too_few_repeats(contests, test)
+            yield Section(test, f"Comparisons: {test}", notes, table)

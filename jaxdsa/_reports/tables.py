@@ -3,6 +3,7 @@
 import html
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -34,7 +35,6 @@ _LONGEST_UNWRAPPED = 60
 
 class Table(NamedTuple):
     frame: pd.DataFrame
-    """As the CSV file has it."""
     keys: int = 1
     """How many of the first columns name a row."""
     digits: int = 3
@@ -47,6 +47,10 @@ class Table(NamedTuple):
     """Whether the texts after the keys are numbers, to be aligned as such."""
     scientific: bool = False
     """Whether all floats take that one format, so that neighbouring columns can be compared."""
+    exact: pd.DataFrame | None = None
+    """The numbers that `frame` has as rounded text. The CSV file gets these."""
+    caption: str = ""
+    """A table that has one is meant for a paper, and becomes a float in LaTeX."""
 
 
 class Entry(NamedTuple):
@@ -58,6 +62,13 @@ class Entry(NamedTuple):
 
 def one_line(text: object) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", str(text))
+
+
+def columns_of(text: str) -> int:
+    """The width in a terminal, where East Asian characters take two columns."""
+    if text.isascii():
+        return len(text)
+    return sum(1 + (unicodedata.east_asian_width(sign) in "WF") for sign in text)
 
 
 def number_format(values: ArrayLike, digits: int = 3) -> str:
@@ -110,10 +121,13 @@ def _written(entry: Entry, escape: Callable[[str], str], bold: str) -> str:
 def as_text(lines: list[list[Entry]]) -> str:
     """What is bold elsewhere is starred here."""
     texts = [[_written(entry, str, "* {}") for entry in line] for line in lines]
-    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
-    aligns = [str.rjust if entry.right else str.ljust for entry in lines[0]]
-    padded = (zip(aligns, line, widths, strict=True) for line in texts)
-    return "\n".join("  ".join(pad(t, width) for pad, t, width in line).rstrip() for line in padded)
+    widths = [max(map(columns_of, column)) for column in zip(*texts, strict=True)]
+
+    def padded(text: str, width: int, head: Entry) -> str:
+        space = " " * (width - columns_of(text))
+        return space + text if head.right else text + space
+
+    return "\n".join("  ".join(map(padded, line, widths, lines[0])).rstrip() for line in texts)
 
 
 def as_csv(frame: pd.DataFrame) -> str:

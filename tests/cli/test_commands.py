@@ -36,7 +36,8 @@ def folder(tmp_path_factory):
     (folder / "own.py").write_text("def tilted(x):\n    return (x**2).sum() + x[0]\n")
     finished = python(folder, *COMMAND, "whole")
     assert finished.returncode == 0, finished.stderr
-    assert "Summary" in finished.stdout and "× cpu: 100%" in finished.stderr
+    assert "Verdict" in finished.stdout and "× cpu: 100%" in finished.stderr
+    assert finished.stdout.endswith(os.path.join("whole", "report.html\n"))
     assert any((folder / "cache" / "jaxdsa").iterdir())
     return folder
 
@@ -59,9 +60,13 @@ def kill_after_first_part(process, out, how=signal.SIGKILL):
     return process.communicate()[1]
 
 
+def runs_in(out):
+    return pd.read_csv(out / "runs.csv", converters={"best": float}).drop(columns="seconds")
+
+
 def assert_same_runs(folder, out):
     """Other batch shapes may round otherwise."""
-    found, whole = (pd.read_csv(folder / name / "runs.csv") for name in (out, "whole"))
+    found, whole = (runs_in(folder / name) for name in (out, "whole"))
     pd.testing.assert_frame_equal(found.drop(columns="best"), whole.drop(columns="best"))
     np.testing.assert_allclose(found["best"], whole["best"], atol=1e-4)
 
@@ -70,7 +75,7 @@ def test_a_killed_study_resumes_to_the_identical_runs(folder):
     kill_after_first_part(start(folder, "killed"), folder / "killed")
     assert len(list(folder.glob("killed/parts/*.npz"))) < 5
     assert python(folder, *COMMAND, "killed").returncode == 0
-    assert (folder / "killed/runs.csv").read_bytes() == (folder / "whole/runs.csv").read_bytes()
+    assert runs_in(folder / "killed").equals(runs_in(folder / "whole"))
 
 
 def test_ctrl_c_ends_a_study_with_one_line_and_keeps_its_runs(folder):

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 import types
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 from support import DATA, compilations
 
+import jaxdsa
 from jaxdsa import _papers
 from jaxdsa._cli import main, runtime
 from jaxdsa._studies.accelerated import cut_into_grids
@@ -58,12 +60,18 @@ def test_on_an_accelerator_it_is_few_calls_and_few_loops_in_a_row(study):
     assert len(calls) <= 18 and sum(loops[call.rows].max() for call in calls) <= 20_000
 
 
-def test_it_prints_the_tables_and_findings_and_draws_the_figures(study):
-    text = " ".join(study.text.split())
+def test_it_prints_one_screen_that_ends_on_the_verdict_and_the_report(study):
+    *lines, path = study.text.splitlines()
+    assert len(lines) < 45 and max(map(len, lines)) <= 100
+    assert path == str(study.folder / "report.html")
+    assert re.search(r"DSA \(stated budget\)[^.]* do not reproduce", " ".join(lines[-5:]))
+
+
+def test_it_has_the_tables_and_findings_and_draws_the_figures(study):
+    text = " ".join(str(jaxdsa.load_results(study.folder)).split())
     for words in (
         *(f"Table {n}:" for n in range(2, 10)),
         "rank-sum",
-        "(dsa), does not reproduce",
         "not the paper's",
         "FITEE.1500287",
     ):

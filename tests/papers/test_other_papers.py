@@ -58,4 +58,10 @@ def test_hscpso(tmp_path):
     }
     level = jaxdsa.Results(record._replace(outcomes=outcomes), results._opening)
     text = " ".join(str(level).split())
-    assert "do not show that it depends" in text and "C-PSO does not reproduce" in text
+    assert "do not show that HSCPSO depends" in text and "C-PSO does not reproduce" in text
+
+    # Three repeats cannot reach 5%, which is no evidence against the paper.
+    outcomes = {n: {name: own[name][:3] for name in own} for n, own in record.outcomes.items()}
+    few = jaxdsa.Results(record._replace(outcomes=outcomes), results._opening)
+    text = " ".join(str(few).split())
+    assert "too few repeats to test Fig. 3" in text and "It needs at least 4 repeats" in text

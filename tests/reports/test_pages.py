@@ -1,14 +1,16 @@
 """Tables, figures and exports, on made-up results."""
 
+import io
 import re
-import shutil
-import subprocess
+import warnings
 
 import numpy as np
 import pytest
 from made_up import results
+from matplotlib import font_manager, get_data_path
+from matplotlib.text import Text
 
-from jaxdsa._reports import sections, tables
+from jaxdsa._reports import fonts, sections, tables
 
 STEPS = np.arange(1, 9.0)
 THREE = {
@@ -16,15 +18,6 @@ THREE = {
     for function, offsets in {"f": (10, 0, 20), "g": (0, 0, 30)}.items()
     for name, scale, offset in zip("abc", (1, 1.01, 1), offsets, strict=True)
 }
-
-
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    """A report of many long rows, with labels that pdfLaTeX does not take as they are."""
-    names = ["PSO-ω", "Müller & Søn ≤ 群", "W" * 150, "pso(inertia=0.5, social=2)", *"abcd"]
-    draws = np.random.default_rng(0)
-    samples = {(n, f"f{i}"): draws.lognormal(0, 9, 5) for i in range(7) for n in names}
-    return results(samples).report(tmp_path_factory.mktemp("report")).parent
 
 
 def test_the_table_has_means_signs_and_totals():
@@ -50,34 +43,20 @@ def test_a_column_has_one_format():
     assert list(map(tables.number_format, formats)) == [",.0f", ",.3f", ".2e", ",.0f"]
 
 
-def test_the_verdict_comes_first_and_headers_are_words(folder):
+def test_the_verdict_a_picture_and_links_come_first_and_headers_are_words(tmp_path):
     assert " ".join(str(results(THREE)).split()).startswith(
         "Verdict ------- a and b share the first place"
     )
-    page = (folder / "report.html").read_text()
-    assert page.index('id="verdict"') < page.index("<nav>")
+    page = results(THREE).report(tmp_path).read_text()
+    places = [page.index(part) for part in ("share the first place", "<img", "<nav>", "<table")]
+    assert places == sorted(places)
+    links = re.findall('href="#([^"]*)', page)
+    assert len(links) > 5 and all(f'id="{link}"' in page for link in links)
     assert not [header for header in re.findall("<th[^>]*>([^<]*)", page) if "_" in header]
-    assert {path.stem for path in folder.glob("figures/*.pdf")} == {
-        path.stem for path in folder.glob("figures/*.png")
+    assert {path.stem for path in tmp_path.glob("figures/*.pdf")} == {
+        path.stem for path in tmp_path.glob("figures/*.png")
     }
-    assert b"/Type3" not in (folder / "figures" / "box-1.pdf").read_bytes()
-
-
-def test_latex_tables_are_ascii_and_in_short_blocks(folder):
-    for path in folder.glob("tables/*.tex"):
-        blocks = path.read_text().split(r"\toprule")
-        assert path.read_text().isascii() and max(block.count("\\\\\n") for block in blocks) <= 48
-    assert r"PSO-$\omega$" in (folder / "tables" / "means-1.tex").read_text()
-
-
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_latex_tables_compile_and_fit(folder):
-    inputs = "".join(rf"\input{{tables/{path.name}}}" for path in folder.glob("tables/*.tex"))
-    opening = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
-    (folder / "all.tex").write_text(opening + inputs + r"\end{document}")
-    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "all.tex"]
-    finished = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-    assert finished.returncode == 0 and "Overfull" not in finished.stdout, finished.stdout
+    assert b"/Type3" not in (tmp_path / "figures" / "box-1.pdf").read_bytes()
 
 
 def test_a_larger_budget_is_said_wherever_its_algorithm_appears():
@@ -110,6 +89,33 @@ def test_log_axes_are_real_and_a_filter_changes_no_style():
     (line,) = made.plot(function="f", algorithm="c").axes[0].lines
     assert (line.get_color(), line.get_linestyle(), line.get_marker()) == looks["c"]
     assert line.get_ydata()[-1] == 24.5
+
+
+def glyph_warnings(figure):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        figure.savefig(io.BytesIO())
+    return [str(warning.message) for warning in caught if "Glyph" in str(warning.message)]
+
+
+@pytest.mark.parametrize("kind", ["convergence", "box", "ranks"])
+def test_a_label_gets_a_font_that_has_its_characters_and_stays_text(kind):
+    # Matplotlib's default font lacks the hiragana, and the STIX font that it ships has it.
+    figure = results({("のGWO", "の"): STEPS, ("$x^2$", "の"): STEPS}).plot(kind)
+    assert not glyph_warnings(figure)
+    assert any(r"\$x^2\$" in text.get_text() for text in figure.findobj(Text))
+
+
+def test_a_label_that_no_font_has_is_named_in_a_warning(monkeypatch, tmp_path):
+    shipped = [f for f in font_manager.fontManager.ttflist if get_data_path() in f.fname]
+    monkeypatch.setattr(font_manager.fontManager, "ttflist", shipped)
+    monkeypatch.setattr(font_manager, "findSystemFonts", list)
+    monkeypatch.setattr(fonts, "_family_with", fonts._family_with.__wrapped__)
+    made = results({("改进GWO", "f"): STEPS})
+    for draw in (made.plot, lambda: made.report(tmp_path)):
+        with pytest.warns(UserWarning, match="No installed font .* '改进GWO'") as caught:
+            draw()
+        assert len(caught) == 1
 
 
 def test_iohinspector_reads_the_export(tmp_path):

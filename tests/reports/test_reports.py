@@ -48,6 +48,59 @@ def test_comparisons_agree_with_scipy_and_holm():
     )
 
 
+def apart(algorithms, repeats, problems=1):
+    """Every run of each algorithm beats every run of the next."""
+    values = {f"a{i}": 100.0**i * (2 + np.arange(repeats) / repeats) for i in range(algorithms)}
+    return results({(name, f"f{j}"): values[name] for j in range(problems) for name in values})
+
+
+@pytest.mark.parametrize(
+    "test, algorithms, needed",
+    # The least n for which the pairs times 2 / 2^n, or times 2 / C(2n, n), is under 0.05.
+    [("signed-rank", 5, 9), ("signed-rank", 2, 6), ("rank-sum", 2, 4), ("rank-sum", 5, 6)],
+)
+def test_too_few_repeats_are_said_with_the_number_that_would_do(test, algorithms, needed):
+    few, enough = apart(algorithms, needed - 1), apart(algorithms, needed)
+    assert set(few.compare(test=test)["verdict"]) == {"too few repeats"}
+    assert set(few.compare(test=test)["repeats_needed"]) == {needed}
+    assert set(enough.compare(test=test)["verdict"]) == {"better"}
+    for made, said in (few, True), (enough, False):
+        (section,) = (part for part in made._contents(None).whole() if part.name == test)
+        assert (f"at least {needed} repeats" in section.paragraphs[-1]) == said
+
+
+def test_too_few_repeats_are_no_ties_and_no_wins():
+    # SciPy's approximation gives these tied samples p = 0.047, where the exact p is 0.1.
+    made = results({("a", "f"): [2.0] * 3, ("b", "f"): [5.0] * 3})
+    assert made.table().values.tolist() == [["f", "2 (0)", "5 (0) ?"]]
+    text = " ".join(str(made).split())
+    assert "at least 4 repeats" in text and "Ties" not in text
+
+
+@pytest.mark.parametrize(
+    "shape, words",
+    [
+        ((2, 8, 5), "takes at least 6 of them"),
+        ((2, 8, 6), "on 6 of the 6 problems. Across problems, the lead over all the others is sig"),
+        ((4, 8, 6), "the lead over a1 could be chance"),
+        ((3, 8, 1), "a0 did best: it has the best median result. The lead over all the others"),
+        ((3, 2, 1), "too few repeats to tell whether that is chance"),
+        ((1, 8, 2), "a0 reached the target in 0 of 16 runs"),
+    ],
+)
+def test_the_verdict_says_who_did_best_and_how_surely(shape, words):
+    assert words in apart(*shape)._contents(None).brief()[0].paragraphs[0]
+
+
+def test_the_verdict_s_picture_counts_each_algorithm_s_places():
+    medians = {"c": [9, 9, 2], "a": [2, 2, 2], "b": [2, 5, 9]}
+    made = results({(name, f"f{i}"): [medians[name][i]] for i in range(3) for name in medians})
+    (panel,) = made._contents(None).brief()[0].draw().axes
+    assert [label.get_text() for label in panel.get_yticklabels()] == ["a", "b", "c"]
+    widths = [bars.datavalues.tolist() for bars in panel.containers]
+    assert widths == [[3, 1, 1], [0, 1, 0], [0, 1, 2]]
+
+
 def test_friedman_ranks():
     medians = np.array([[1, 2, 3], [1, 3, 2], [1, 2, 3], [2, 2, 3]])
     table = results(

@@ -1,5 +1,7 @@
 """What counts as a success, a tie and a result."""
 
+import re
+
 import numpy as np
 import pytest
 from made_up import results
@@ -31,8 +33,8 @@ def test_infeasible_runs_are_counted_ranked_last_and_no_results(tmp_path):
     assert made.ranks()["algorithm"].tolist() == ["fair", "cheat"]
     assert made.compare()["verdict"].tolist() == ["worse"]
     page = made.report(tmp_path).read_text()
-    assert "7 runs found no feasible point" in page and "-50" not in page.split("<img")[0]
-    assert "[7 infeasible]</td>" in page and "<b>34.5 (2.4) +</b>" in page
+    assert "7 runs found no feasible point" in page and "-50" not in re.sub("<img[^>]*>", "", page)
+    assert "[7 infeasible]</td>" in page and "<b>34.50000 (2.4) +</b>" in page
 
 
 def test_a_maximized_function_is_shown_in_its_own_sign():

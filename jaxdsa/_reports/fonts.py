@@ -1,0 +1,56 @@
+"""Installed fonts for the characters that Matplotlib's own font lacks."""
+
+import functools
+import warnings
+from collections.abc import Iterable
+
+from matplotlib import font_manager
+from matplotlib.text import Text
+
+
+def _has(path: str, character: str) -> bool:
+    try:
+        font = font_manager.get_font(path)
+    except (OSError, RuntimeError):  # a damaged font, or one of bitmaps
+        return False
+    # The Last Resort font has a box for every character.
+    is_boxes = font.family_name.replace(" ", "").lstrip(".").startswith("LastResort")
+    return not is_boxes and font.get_char_index(ord(character)) != 0
+
+
+@functools.cache
+def _family_with(character: str) -> str | None:
+    """Matplotlib lists the fonts only once, so those installed since then are tried too."""
+    known = [entry.fname for entry in font_manager.fontManager.ttflist]
+    for path in dict.fromkeys([*sorted(known), *sorted(font_manager.findSystemFonts())]):
+        if _has(path, character):
+            if path not in known:
+                font_manager.fontManager.addfont(path)
+            family = font_manager.get_font(path).family_name
+            if _has(font_manager.findfont(font_manager.FontProperties(family=[family])), character):
+                return family
+    return None
+
+
+def _fallbacks(label: str) -> list[str | None]:
+    """The families that a label needs besides the default. None stands for one not installed."""
+    if label.isascii():
+        return []
+    default = font_manager.findfont(font_manager.FontProperties())
+    lacking = (sign for sign in label if sign.isprintable() and not _has(default, sign))
+    return list(dict.fromkeys(map(_family_with, lacking)))
+
+
+def add_fallbacks(text: Text) -> None:
+    if families := list(filter(None, _fallbacks(text.get_text()))):
+        text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *families])))
+
+
+def warn_of_missing_glyphs(labels: Iterable[str]) -> None:
+    if lacking := [label for label in dict.fromkeys(labels) if None in _fallbacks(label)]:
+        warnings.warn(
+            f"No installed font has all the characters of {', '.join(map(repr, lacking))}, so "
+            "figures show boxes in their place. Install a font that has them, such as one of the "
+            "Noto family, and draw the figures again in a new process.",
+            stacklevel=4,
+        )

@@ -1,0 +1,74 @@
+"""A report's sections as text for a terminal: whole, or cut to one screen."""
+
+import textwrap
+from collections.abc import Iterable
+
+from jaxdsa._reports import tables
+from jaxdsa._reports.sections import Section
+
+COLUMNS = 100
+_SCREEN = 38
+"""Lines of results. With the progress bars and the report's path, a command prints at most 45."""
+_LONGEST_TABLE = 200
+_LONGEST_STANDINGS = 12
+
+
+def _wrapped(paragraph: str) -> list[str]:
+    text = tables.one_line(paragraph)
+    room = max(COLUMNS // 2, COLUMNS - (tables.columns_of(text) - len(text)))
+    return textwrap.wrap(text, room, break_on_hyphens=False)
+
+
+def _heading(section: Section) -> list[str]:
+    return [section.title, "-" * tables.columns_of(section.title)]
+
+
+def _rows(table: tables.Table | None, most: int) -> list[str]:
+    if table is None:
+        return []
+    entries = tables.entries_of(table)
+    rest = len(entries) - 1 - most
+    more = [f"({rest:,} more rows are in the report)"] * (rest > 0)
+    return [*tables.as_text(entries[: most + 1]).split("\n"), *more]
+
+
+def _lines(section: Section) -> list[str]:
+    paragraphs = (line for text in section.paragraphs for line in _wrapped(text))
+    return [*_heading(section), *paragraphs, *_rows(section.table, _LONGEST_TABLE)]
+
+
+def _is_narrow(lines: list[str]) -> bool:
+    return all(tables.columns_of(line) <= COLUMNS for line in lines)
+
+
+def _printable(sections: Iterable[Section]) -> list[Section]:
+    return [part for part in sections if part.table is not None or part.draw is None]
+
+
+def as_text(verdict: Section, sections: Iterable[Section]) -> str:
+    return "\n\n".join("\n".join(_lines(part)) for part in [verdict, *_printable(sections)])
+
+
+def _closing(verdict: Section) -> list[str]:
+    """The verdict within a screen: its table, as many notes as fit, and last its first words."""
+    rows = _rows(verdict.table, _LONGEST_STANDINGS)
+    lines = [*_heading(verdict), *([*rows, ""] if rows and _is_narrow(rows) else [])]
+    lead, *notes = map(_wrapped, verdict.paragraphs)
+    lead = lead[: _SCREEN - len(lines) - 2]
+    for shown, note in enumerate(notes):
+        if len(lines) + len(note) + len(lead) + 2 > _SCREEN:
+            lines.append(f"({len(notes) - shown:,} more notes are in the report)")
+            break
+        lines += note
+    return [*lines, *[""] * bool(notes), *lead]
+
+
+def ending_on_verdict(verdict: Section, sections: Iterable[Section], full: bool) -> str:
+    """Unless `full`, the sections stop at the first that would not fit on the screen."""
+    closing, lines = _closing(verdict), list[str]()
+    for section in _printable(sections):
+        block = [*_lines(section), ""]
+        if not full and (len(lines + block + closing) > _SCREEN or not _is_narrow(block)):
+            break
+        lines += block
+    return "\n".join(lines + closing)
