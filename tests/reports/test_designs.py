@@ -70,7 +70,7 @@ def test_seconds_are_shown_with_compilation_apart_and_are_nan_where_unknown():
     shown = section(made, "seconds-1")
     assert shown.table.frame.values.tolist() == [
         ["f", "0.500", ""],
-        ["compilation, in all", "4", ""],
+        ["all compilation", "4", ""],
     ]
     assert "one batch share" in shown.paragraphs[0] and "out 4 runs" in shown.paragraphs[0]
     assert "seconds-1" not in [part.name for part in results(samples)._contents(None).whole()]
