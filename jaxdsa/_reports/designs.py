@@ -16,17 +16,20 @@ def _best_run(cell: Cell) -> int:
     return int(np.lexsort((cell.values, cell.violations))[0])
 
 
-def _design(cell: Cell) -> dict[str, float]:
+def _design(cell: Cell) -> dict[str, object]:
     run = _best_run(cell)
     cost = cell.sign * float(cell.values[run]) if cell.feasible[run] else np.nan
-    design = {"best": cost, "violation": float(cell.violations[run])}
+    design: dict[str, object] = {"best": cost, "violation": float(cell.violations[run])}
     for array, letter in _LETTERS.items():
         values = cell.outcome[array][run].tolist() if array in cell.outcome else []
         design |= {f"{letter}{number}": value for number, value in enumerate(values, start=1)}
+    for choice in cell.facts.get("choices", ()):  # x holds only the place of the option
+        for index in choice["coordinates"]:
+            design[f"x{index + 1}"] = choice["options"][round(cell.outcome["x"][run, index])]
     return design
 
 
-def _in_order(designs: list[dict[str, float]]) -> pd.DataFrame:
+def _in_order(designs: list[dict[str, object]]) -> pd.DataFrame:
     frame, kinds = pd.DataFrame(designs), ["best", "violation", *_LETTERS.values()]
     return frame[sorted(frame, key=lambda name: kinds.index(name.rstrip("0123456789")))]
 
@@ -38,7 +41,7 @@ def designs_frame(cells: list[Cell]) -> pd.DataFrame:
 
 
 def lacks_constraint_values(cell: Cell) -> bool:
-    return all(np.isnan(value) for name, value in _design(cell).items() if name[0] in "gh")
+    return all(pd.isna(value) for name, value in _design(cell).items() if name[0] in "gh")
 
 
 def _costs(cell: Cell) -> dict[str, float]:
@@ -60,7 +63,9 @@ def design_table(rivals: list[Cell]) -> Table:
         designs = designs.drop(columns="violation")
     exact = pd.DataFrame(map(_costs, rivals)).join(designs.rename(columns={"best": "best cost"})).T
 
-    def text(name: str, value: float) -> str:
+    def text(name: str, value: object) -> str:
+        if not isinstance(value, float):
+            return str(value)
         is_rough = name in ("SD", "violation") or name[0] in "gh"
         digits = 3 if is_rough else by_function.COST_DIGITS
         return "" if np.isnan(value) else f"{value + 0.0:.{digits}g}"

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 from made_up import results
 
+from jaxdsa._reports import tables
+
 BEST_KNOWN = 6059.714335
 POINTS = [[1, 1, 50, 100], [0.8125, 0.4375, 42.09844559585492, 176.6365958], [0.1, 0.1, 9, 9]]
 LIMITS = [[-0.035, -0.523], [-1e-9, -0.03588], [0.07, 2.0]]
@@ -74,3 +76,16 @@ def test_seconds_are_shown_with_compilation_apart_and_are_nan_where_unknown():
     ]
     assert "one batch share" in shown.paragraphs[0] and "out 4 runs" in shown.paragraphs[0]
     assert "seconds-1" not in [part.name for part in results(samples)._contents(None).whole()]
+
+
+def test_a_choice_is_shown_as_its_option_and_not_its_place():
+    choices = [
+        {"coordinates": [0], "options": [6, 8.5, 12]},
+        {"coordinates": [1], "options": ["S235", "=S355"]},
+    ]
+    arrays = {"a": {"violation": [0, 0], "x": [[0, 0, 3.0], [1, 1, 4.0]]}}
+    made = results({("a", "f"): [3.0, 2.0]}, arrays=arrays, choices=choices)
+    assert made.designs().loc[0, "x1":].tolist() == [8.5, "=S355", 4.0]
+    table = section(made, "design-1").table
+    assert table.frame["a"].tolist()[-3:] == ["8.5", "=S355", "4"]
+    assert "'=S355" in tables.as_csv(table.exact)
