@@ -19,8 +19,9 @@ from jaxdsa._problem.bounds import Box, Log
 from jaxdsa._problem.choices import Choice
 from jaxdsa._problem.problem import Problem
 from jaxdsa._problem.space import Space
+from jaxdsa._solving.fit import Fit
 from jaxdsa._solving.host.optimizer import Optimizer
-from jaxdsa._solving.minimize import maximize, minimize
+from jaxdsa._solving.minimize import least_squares, maximize, minimize
 from jaxdsa._solving.result import Result
 from jaxdsa._solving.scipy_method import scipy_method
 from jaxdsa._study import Study, load_results, reproduce
@@ -63,6 +64,7 @@ __all__ = [
     "Choice",
     "Context",
     "Evosax",
+    "Fit",
     "Log",
     "Loop",
     "Measure",
@@ -79,6 +81,7 @@ __all__ = [
     "animate",
     "functions",
     "init",
+    "least_squares",
     "load_results",
     "maximize",
     "minimize",

@@ -19,3 +19,10 @@ def call(token: str, function: Callable[..., Any], *arguments: Any) -> Any:
         if "host-to-device transfer" not in str(error):
             raise
         raise RuntimeError(f"fun uses JAX. {_forks.ADVICE}") from None
+
+
+def with_gradient(
+    function: Callable[..., Any], gradient: Callable[..., Any], copies: Any, *arguments: Any
+) -> tuple[Any, Any]:
+    """Both at one point, in one worker, as they may share a cache. Each has its own copy of it."""
+    return function(copies[0], *arguments), gradient(copies[1], *arguments)

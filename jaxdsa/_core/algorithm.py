@@ -1,6 +1,7 @@
 """What an algorithm is: settings as a pytree, and a loop that yields candidates."""
 
 import dataclasses
+import enum
 import math
 from collections.abc import Generator
 from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
@@ -13,6 +14,7 @@ from jax import Array, lax
 from jaxdsa import _checks as checks
 from jaxdsa._jax.random import Random
 from jaxdsa._jax.static import is_array
+from jaxdsa._problem.objective import Gradients
 from jaxdsa._problem.space import Space
 
 Swarm = TypeVar("Swarm")
@@ -87,7 +89,39 @@ class Measured(NamedTuple):
         return Scored(self.points, self.fitness)
 
 
-Loop = Generator[Array | Batch | Measure, Any, Swarm]
+class Differentiate(NamedTuple):
+    """A `Measure` of (N, D) points whose first also gets derivatives, if `sloped` holds.
+
+    It is answered with `Differentiated`. Only jaxdsa's own local search yields it.
+    """
+
+    points: Array
+    mask: Array | None
+    sloped: Array | None
+    """None where the problem has no derivatives."""
+
+
+class Differentiated(NamedTuple):
+    measured: Measured
+    outputs: Array
+    """A row for each point: the value, the inequalities, and the equalities or residuals."""
+    slopes: Array | None
+    """(D, outputs): the first point's Jacobian in the search's coordinates; NaN where unknown."""
+
+
+class Descent(enum.IntEnum):
+    """How far a local search from the best point has come. Checkpoints store these numbers."""
+
+    NONE = 0
+    """None has ended there by its own test, and none will be made."""
+    DUE = 1
+    UNDER_WAY = 2
+    CLOSING = 3
+    """Under way as the run's last act, for which `patience` and `tol` wait."""
+    CONVERGED = 4
+
+
+Loop = Generator[Array | Batch | Measure | Differentiate, Any, Swarm]
 """Yields candidates, is sent `Scored` (or `Measured`), and returns the next swarm."""
 
 
@@ -111,6 +145,12 @@ class Context:
     """How many inequality constraints each point has."""
     equalities: int = 0
     equality_tolerance: Array | float = 0.0
+    # The rest serves jaxdsa's own local search, and is not public.
+    closing: Array | bool = False
+    """Whether the run is about to end."""
+    gradients: Gradients = Gradients.NONE
+    residuals: int = 0
+    """How many residuals each point of a fit has."""
 
     def relative(self, offsets: Array) -> Array:
         """Offsets in widths of the box, so that uneven or huge scales do no harm."""
@@ -219,6 +259,11 @@ class Algorithm:
     models_constraints: ClassVar[bool] = False
     """Whether it uses the constraints' own values. Ranking alone cannot follow an equality."""
 
+    _takes_gradients: ClassVar[bool] = False
+    """Whether it asks for the problem's derivatives. No published algorithm does."""
+    _portable: ClassVar[bool] = False
+    """Whether it is known to run on any CPU device, although it is not in the registry."""
+
     population: int = setting(10, minimum=1)
     start: str = dataclasses.field(
         default="uniform",
@@ -269,6 +314,14 @@ class Algorithm:
 
     def calls(self, swarm: Any) -> Array | None:
         """For animations: whether a message from member j is on its way to member i, as (N, N)."""
+        return None
+
+    def _descent(self, swarm: Any) -> Array | None:
+        """A `Descent`, if the algorithm has a local search."""
+        return None
+
+    def _finished(self, swarm: Any) -> Array | None:
+        """Whether it has no more to do, if it can end before its budget does."""
         return None
 
 

@@ -13,10 +13,13 @@ from jaxdsa._core import driver
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.driver import Answer, Request, Routine, Setup
 from jaxdsa._core.state import Limits, State
+from jaxdsa._jax.control import rarely
 from jaxdsa._jax.precision import usual_promotion
 from jaxdsa._jax.programs import signature
 from jaxdsa._problem.constraints import Levels
-from jaxdsa._problem.problem import Problem, tracer_of
+from jaxdsa._problem.derivatives import with_gradients
+from jaxdsa._problem.objective import Gradients
+from jaxdsa._problem.problem import Problem, objective_of, tracer_of, wanted_gradients
 from jaxdsa._problem.traced import TracedProblem
 
 
@@ -24,12 +27,14 @@ def setup_of(algorithm: Algorithm, problem: TracedProblem) -> Setup:
     return Setup(algorithm, problem.space, problem.traits)
 
 
-def answer_with(request: Request, values: Array, levels: Levels | None, skips: bool) -> Answer:
+def answer_with(
+    request: Request, values: Array, levels: Levels | None, skips: bool, slopes: Array | None = None
+) -> Answer:
     counted = None
     if skips and levels is not None:
         counted = request.wanted & levels.allow_objective
         values = jnp.where(counted, values, jnp.nan)
-    return Answer(request.points, request.decoded, request.wanted, counted, values, levels)
+    return Answer(request.points, request.decoded, request.wanted, counted, values, levels, slopes)
 
 
 def _complete(routine: Routine, answer_to: Callable[[Request], Answer]) -> State:
@@ -42,13 +47,41 @@ def _complete(routine: Routine, answer_to: Callable[[Request], Answer]) -> State
         answer = answer_to(request)
 
 
+def _with_slopes(
+    problem: TracedProblem, request: Request, points: Array, swarms: int
+) -> tuple[Array, Levels | None, Array]:
+    """The batch, its first point's derivatives, or both. A CPU skips what no swarm wants."""
+    sloped, keys, size = request.sloped, request.keys, len(points)
+    assert sloped is not None
+    blank = _made_up(setup_of(Algorithm(), problem), problem.counts, request)
+    rows, is_first = (blank.values, blank.levels), jnp.arange(size, dtype=np.int32) == 0
+    *first, slopes = rarely(
+        request.wanted[0] if size == 1 else sloped,
+        lambda _: problem.differentiate(points[0], keys[0]),
+        (*jax.tree.map(lambda part: part[0], rows), blank.slopes),
+    )
+    if size > 1:
+        wants_rows = (request.wanted & ~(is_first & sloped)).any()
+        rows = rarely(wants_rows, lambda _: problem.evaluate(points, keys, swarms), rows)
+
+    def merged(one: Array, batch: Array) -> Array:
+        taken = (is_first & sloped) | (size == 1)
+        return jnp.where(taken.reshape(-1, *[1] * one.ndim), one[None], batch)
+
+    return *jax.tree.map(merged, tuple(first), rows), slopes
+
+
 def complete(routine: Routine, problem: TracedProblem, swarms: int = 1) -> State:
     """Run a routine to its end, evaluating in JAX."""
 
     def answer_to(request: Request) -> Answer:
         points = request.points if request.decoded is None else request.decoded
-        outcome = problem.evaluate(points, request.keys, swarms)
-        return answer_with(request, *outcome, problem.traits.skip_infeasible)
+        slopes = None
+        if request.sloped is None:
+            values, levels = problem.evaluate(points, request.keys, swarms)
+        else:
+            values, levels, slopes = _with_slopes(problem, request, points, swarms)
+        return answer_with(request, values, levels, problem.traits.skip_infeasible, slopes)
 
     return _complete(routine, answer_to)
 
@@ -61,9 +94,11 @@ def _known_sizes(setup: Hashable, counts: tuple[int, int]) -> set[int]:
 def _made_up(setup: Setup, counts: tuple[int, int], request: Request) -> Answer:
     size, dtype = len(request.points), setup.space.dtype
     levels = Levels(*(jnp.zeros((size, count), dtype) for count in counts))
-    return answer_with(
-        request, jnp.zeros(size, dtype), levels if setup.traits.constrained else None, False
+    slopes = (
+        None if request.sloped is None else jnp.zeros((setup.space.dim, 1 + sum(counts)), dtype)
     )
+    given = levels if setup.traits.constrained else None
+    return answer_with(request, jnp.zeros(size, dtype), given, False, slopes)
 
 
 def outline_of_state(setup: Setup, limits: Limits, counts: tuple[int, int]) -> State:
@@ -98,6 +133,25 @@ def _batch_sizes(algorithm: Algorithm, problem: TracedProblem) -> set[int]:
     return known
 
 
-def traced_for(algorithm: Algorithm, problem: Problem, swarms: int = 1) -> TracedProblem:
+def traced_for(
+    algorithm: Algorithm, problem: Problem, swarms: int = 1, polishes: bool = False
+) -> TracedProblem:
     """The user's functions as they are now, ready for this algorithm's batches."""
-    return tracer_of(problem).problem(functools.partial(_batch_sizes, algorithm), swarms)
+    tracer = tracer_of(problem)
+    traced = tracer.problem(functools.partial(_batch_sizes, algorithm), swarms)
+    wanted = wanted_gradients(problem, algorithm._takes_gradients, polishes)
+    if wanted is Gradients.NONE:
+        return traced
+    if callable(objective_of(problem).gradient):
+        raise ValueError(
+            "A gradient function goes with jit=False. A JAX function's own gradient is used, and "
+            "jax.custom_jvp can give it another."
+        )
+    needed_by = "polish" if polishes else "gradient=True" * (wanted is Gradients.INSISTED)
+    try:
+        sloped = tracer.with_single_rows(traced)
+    except Exception:  # a vectorized function need not take a batch of one
+        if needed_by:
+            raise
+        return traced
+    return with_gradients(sloped, wanted, needed_by)

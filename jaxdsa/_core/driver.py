@@ -6,7 +6,7 @@ returns the next `State`. Compiled runs and host runs differ only in who answers
 
 import dataclasses
 from collections.abc import Generator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +14,24 @@ import numpy as np
 from jax import Array
 
 from jaxdsa import _checks as checks
-from jaxdsa._core import appraisal as appraising
-from jaxdsa._core import ranking
-from jaxdsa._core.algorithm import Algorithm, Batch, Context, Measure, Measured, Scored
+from jaxdsa._core import ranking, trend
+from jaxdsa._core.algorithm import (
+    Algorithm,
+    Batch,
+    Context,
+    Differentiate,
+    Differentiated,
+    Measure,
+    Measured,
+    Scored,
+)
 from jaxdsa._core.starts import starting_points
-from jaxdsa._core.state import Best, Limits, State, default_budget
-from jaxdsa._core.stopping import is_running, reached_target, with_plateau
+from jaxdsa._core.state import Best, Limits, State, Survey, default_budget, with_evaluations
+from jaxdsa._core.stopping import is_closing, is_running, reached_target, with_plateau
 from jaxdsa._jax.control import choose, computed_once
 from jaxdsa._jax.random import Random, Words, fold
 from jaxdsa._problem.constraints import Levels
-from jaxdsa._problem.objective import Traits
+from jaxdsa._problem.objective import Gradients, Traits
 from jaxdsa._problem.space import Space
 from jaxdsa._types import PyTree
 
@@ -50,6 +58,8 @@ class Request(NamedTuple):
     """(B, 2) words, for objectives that take a key."""
     state: State
     """As it stands before this batch, in the middle of a loop."""
+    sloped: Array | None = None
+    """Whether the first point's derivatives are wanted too."""
 
 
 class Answer(NamedTuple):
@@ -62,6 +72,8 @@ class Answer(NamedTuple):
     """Where the objective was called, if not wherever `known`: it may be skipped or remembered."""
     values: Array
     levels: Levels | None
+    slopes: Array | None = None
+    """(D, 1 + levels): the first point's Jacobian in the user's units, if it was asked for."""
 
 
 Routine = Generator[Request, Answer, State]
@@ -75,14 +87,9 @@ def absorb(traits: Traits, state: State, answer: Answer) -> tuple[State, Array]:
         violations = jnp.where(answer.known, violations, jnp.inf)
     points = answer.points if answer.decoded is None else answer.decoded
     found = ranking.best_of(points, values, violations)
-    improved = ranking.outranks(found, state._best)
+    improved = ranking.outranks(jnp, found, state._best)
     counted = answer.known if answer.counted is None else answer.counted
-    count, appraisal = counted.sum(dtype=np.int32), state._appraisal
-    if appraisal is not None:
-        flat = jax.tree.map(jnp.ravel, violations)
-        appraisal = appraising.absorb(
-            appraisal, answer.known.ravel(), values.ravel(), flat, traits.batch_noise
-        )
+    count = counted.sum(dtype=np.int32)
     state = dataclasses.replace(
         state,
         nfev=state.nfev + count,
@@ -90,18 +97,16 @@ def absorb(traits: Traits, state: State, answer: Answer) -> tuple[State, Array]:
         _best=choose(improved, found, state._best),
         _improved_at=jnp.where(improved, state.nit, state._improved_at),
         _evaluated_at=jnp.where(count > 0, state.nit, state._evaluated_at),
-        _appraisal=appraisal,
+        _trend=state._trend and trend.with_values(state._trend, values, violations),
     )
     return state, ranking.fitness_of(values, violations)
 
 
 def _room(state: State, running: Array) -> Array:
     """The evaluations that the search may still make."""
-    limits = state._limits
-    if limits.reserve is None:
-        return jnp.where(running & ~reached_target(state), limits.max_evals - state.nfev, 0)
-    may_loop = running & (state.nit <= limits.max_loops)
-    return jnp.where(may_loop, limits.max_evals - limits.reserve - state.nfev, 0)
+    if state._trend is None:
+        running &= ~reached_target(state)
+    return jnp.where(running, state._limits.max_evals - state.nfev, 0)
 
 
 def _request(setup: Setup, state: State, batch: Batch, running: Array, noise: Random) -> Request:
@@ -121,19 +126,8 @@ def _request(setup: Setup, state: State, batch: Batch, running: Array, noise: Ra
     else:
         mask = jnp.broadcast_to(mask, points.shape[:-1]).ravel()
         wanted = mask & (jnp.cumsum(mask, dtype=np.int32) <= room)
-    own_keys = noise.bits((len(flat), 2))
-    keys = jnp.broadcast_to(own_keys[0], own_keys.shape) if traits.shared_key else own_keys
-    if state._appraisal is None:
-        return Request(flat, decoded, wanted, keys, state)
-    finalists, needed = appraising.candidates(state._appraisal, len(flat), traits.batch_noise)
-    appraised = (
-        space.encode(finalists),
-        None if decoded is None else finalists,
-        needed & running,
-        own_keys,
-    )
-    searching = appraising.is_searching(state._appraisal)
-    flat, decoded, wanted, keys = choose(searching, (flat, decoded, wanted, keys), appraised)
+    keys = noise.bits((len(flat), 2))
+    keys = jnp.broadcast_to(keys[0], keys.shape) if traits.shared_key else keys
     return Request(flat, decoded, wanted, keys, state)
 
 
@@ -145,27 +139,57 @@ def _measured(answer: Answer, fitness: Array) -> Measured:
     )
 
 
+def _differentiated(
+    setup: Setup, state: State, request: Request, answer: Answer, measured: Measured
+) -> tuple[State, Differentiated]:
+    outputs, slopes = jnp.column_stack(measured[2:]), None
+    if request.sloped is not None and answer.slopes is not None:
+        made = request.sloped & (answer.known if answer.counted is None else answer.counted)[0]
+        point = (answer.points if answer.decoded is None else answer.decoded)[0]
+        stretch = jnp.where(setup.space.width > 0, setup.space.stretch(point), 0)[:, None]
+        slopes = jnp.where(made, jnp.where(stretch == 0, 0, stretch * answer.slopes), jnp.nan)
+        state = with_evaluations(state, 0, made.astype(np.int32))
+    return state, Differentiated(measured, outputs, slopes)
+
+
 def _score(
-    setup: Setup, state: State, batch: Array | Batch | Measure, running: Array, noise: Random
-) -> Generator[Request, Answer, tuple[State, Scored | Measured]]:
-    masked = Batch(*batch) if isinstance(batch, Batch | Measure) else Batch(batch)
-    answer = yield _request(setup, state, masked, running, noise)
+    setup: Setup,
+    state: State,
+    batch: Array | Batch | Measure | Differentiate,
+    running: Array,
+    noise: Random,
+) -> Generator[Request, Answer, tuple[State, Scored | Measured | Differentiated]]:
+    has_mask = isinstance(batch, Batch | Measure | Differentiate)
+    masked = Batch(*batch[:2]) if has_mask else Batch(cast(Array, batch))
+    request = _request(setup, state, masked, running, noise)
+    if isinstance(batch, Differentiate) and batch.sloped is not None:
+        request = request._replace(sloped=batch.sloped & request.wanted[0])
+    answer = yield request
     shape = masked.points.shape[:-1]
-    answer = jax.tree.map(lambda rows: rows.reshape(shape + rows.shape[1:]), answer)
-    state, fitness = absorb(setup.traits, state, answer)
-    if isinstance(batch, Measure):
-        return state, _measured(answer, fitness)
-    return state, Scored(answer.points, fitness)
+    shaped = jax.tree.map(
+        lambda rows: rows.reshape(shape + rows.shape[1:]), answer._replace(slopes=None)
+    )
+    state, fitness = absorb(setup.traits, state, shaped)
+    if not isinstance(batch, Measure | Differentiate):
+        return state, Scored(shaped.points, fitness)
+    measured, seen = _measured(shaped, fitness), None
+    if isinstance(batch, Differentiate):
+        state, seen = _differentiated(setup, state, request, answer, measured)
+    if setup.traits.fitting:
+        measured = measured._replace(equalities=measured.equalities[..., :0])
+    return state, measured if seen is None else seen._replace(measured=measured)
 
 
 def context_of(setup: Setup, state: State, random: Random | None = None) -> Context:
     limits, space, traits = state._limits, setup.space, setup.traits
     unlimited = limits.max_evals == checks.LARGEST_COUNT
-    budget = limits.max_evals if limits.reserve is None else limits.max_evals - limits.reserve
+    budget = limits.max_evals if limits.horizon is None else limits.horizon
     max_evals = jnp.where(unlimited, default_budget(space.dim), budget)
     by_loops = state.nit.astype(space.dtype) / limits.max_loops.astype(space.dtype)
     by_evals = state.nfev.astype(space.dtype) / max_evals.astype(space.dtype)
     progress = jnp.where(limits.max_loops < checks.LARGEST_COUNT, by_loops, by_evals)
+    inequalities, equalities = state._counts
+    tolerance = None if traits.fitting else traits.equality_tolerance
     return Context(
         space,
         random or Random(state._key, space.dtype),
@@ -174,8 +198,12 @@ def context_of(setup: Setup, state: State, random: Random | None = None) -> Cont
         max_evals,
         jnp.minimum(progress, 1),
         traits.noisy,
-        *state._counts,
-        0.0 if traits.equality_tolerance is None else traits.equality_tolerance,
+        inequalities,
+        0 if traits.fitting else equalities,
+        0.0 if tolerance is None else tolerance,
+        is_closing(state),
+        traits.gradients,
+        equalities if traits.fitting else 0,
     )
 
 
@@ -194,6 +222,13 @@ def _strongly_typed(leaf: Any) -> Array:
     return leaf.astype(leaf.dtype) if leaf.weak_type else leaf
 
 
+def with_swarm(algorithm: Algorithm, state: State, swarm: PyTree) -> State:
+    """A state with this swarm, and with what the stopping rules must know of it."""
+    swarm = jax.tree.map(_strongly_typed, swarm)
+    descent, finished = algorithm._descent(swarm), algorithm._finished(swarm)
+    return dataclasses.replace(state, swarm=swarm, _descent=descent, _finished=finished)
+
+
 def with_new_swarm(
     setup: Setup, state: State, start: Scored, context: Context | None = None
 ) -> State:
@@ -203,41 +238,79 @@ def with_new_swarm(
     if count != len(start.points):
         start = start.take(jnp.argsort(start.fitness)[np.arange(count) % len(start.points)])
     swarm = algorithm.init(start, context or context_of(setup, state))
-    return dataclasses.replace(state, swarm=jax.tree.map(_strongly_typed, swarm))
+    return with_swarm(algorithm, state, swarm)
+
+
+def completed(setup: Setup, state: State) -> State:
+    """A stored state, with the parts that its file lacked."""
+    if state._trend is None and setup.traits.noisy:
+        state = dataclasses.replace(state, _trend=trend.blank(state._best))
+    return state if state._plateau is not None else with_plateau(state)
+
+
+def _blank_state(traits: Traits, point: Array, key: Words, limits: Limits) -> State:
+    """A state before any evaluation, whose answer is `point` for want of another."""
+    zero, worst = jnp.zeros((), np.int32), jnp.full((), jnp.inf, point.dtype)
+    best = Best(point, worst * jnp.nan, worst if traits.constrained else None)
+    return State(
+        None,
+        zero,
+        zero,
+        zero,
+        best,
+        zero,
+        zero,
+        jnp.asarray(key),
+        jax.tree.map(jnp.asarray, limits),
+        _trend=trend.blank(best) if traits.noisy else None,
+        _njev=None if traits.gradients is Gradients.NONE else zero,
+    )
+
+
+def finished_state(
+    traits: Traits,
+    swarm: PyTree,
+    best: Best,
+    nfev: int,
+    nan_count: int,
+    counts: tuple[int, int],
+    key: Words,
+    limits: Limits,
+) -> State:
+    """The state after a search that another library has made, one evaluation in each loop."""
+    made, nans = np.int32(nfev), np.int32(nan_count)
+    parts: PyTree = swarm, made, made, nans, best, made, made, key, limits
+    progress = trend.blank(best) if traits.noisy else None
+    return dataclasses.replace(State(*parts), _trend=progress, _counts=counts)
+
+
+def _surveyed(answer: Answer, fitting: bool) -> Survey:
+    def largest(columns: Array) -> Array:
+        usable = answer.known[:, None] & jnp.isfinite(columns)
+        return jnp.where(usable, columns, -jnp.inf).max(axis=0)
+
+    equalities = answer.points[:, :0] if answer.levels is None or fitting else answer.levels[1]
+    return Survey(largest(answer.values[:, None])[0], largest(abs(equalities)))
 
 
 def opening(setup: Setup, key: Words, limits: Limits) -> Routine:
     """Evaluate the starting points and build the first state."""
-    space, zero = setup.space, jnp.zeros((), np.int32)
+    space = setup.space
     algorithm, random = _configured(setup), Random(key, space.dtype)
     points = starting_points(algorithm, space, random)
-    worst = jnp.full((), jnp.inf, space.dtype)
-    best = Best(
-        space.decode(space.clip(points[0])),
-        worst * jnp.nan,
-        worst if setup.traits.constrained else None,
-    )
-    limits = jax.tree.map(jnp.asarray, limits)
-    appraisal = None if limits.reserve is None else appraising.blank(best)
-    state = State(
-        None, zero, zero, zero, best, zero, zero, jnp.asarray(key), limits, None, appraisal
-    )
-    context = context_of(setup, state, random)
-
+    blank = state = _blank_state(setup.traits, space.decode(space.clip(points[0])), key, limits)
     request = _request(setup, state, Batch(points), jnp.array(True), _noise_of(state))
     if space.starts is not None and request.decoded is not None:  # a logarithm would round them
         given = jnp.concatenate([space.starts, request.decoded[len(space.starts) :]])
         request = request._replace(decoded=given)
     answer = yield request
     state, fitness = absorb(setup.traits, state, answer)
-    if answer.levels is not None:  # a Python function's are not known sooner
-        state = dataclasses.replace(state, _counts=answer.levels.counts)
-        context = dataclasses.replace(
-            context, inequalities=state._counts[0], equalities=state._counts[1]
-        )
+    counts = (0, 0) if answer.levels is None else answer.levels.counts
+    context = context_of(setup, dataclasses.replace(blank, _counts=counts), random)
     state = with_new_swarm(setup, state, Scored(answer.points, fitness), context)
-    state = dataclasses.replace(state, _key=fold(state._key, 0))
-    return appraising.reviewed(algorithm, space, with_plateau(state))
+    survey = _surveyed(answer, setup.traits.fitting)
+    state = dataclasses.replace(state, _key=fold(state._key, 0), _counts=counts, _survey=survey)
+    return trend.after_loop(algorithm, space, with_plateau(state), jnp.array(True))
 
 
 def _check_unchanged(algorithm: Algorithm, before: PyTree, after: PyTree) -> None:
@@ -272,14 +345,13 @@ def looping(setup: Setup, before: State) -> Routine:
         try:
             batch = loop.send(scored)
         except StopIteration as end:
-            swarm = jax.tree.map(_strongly_typed, end.value)
+            after = with_swarm(algorithm, state, end.value)
             break
         state, scored = yield from _score(setup, state, batch, running, noise)
-    _check_unchanged(algorithm, before.swarm, swarm)
-    if before._appraisal is not None:
-        moves = appraising.is_searching(before._appraisal) & (_room(before, running) > 0)
-        moves &= before.nit < before._limits.max_loops
-        swarm = choose(moves, swarm, before.swarm)
+    _check_unchanged(algorithm, before.swarm, after.swarm)
+    descent, finished = choose(
+        running, (after._descent, after._finished), (before._descent, before._finished)
+    )
     key = jnp.where(running, fold(state._key, state.nit), state._key)
-    state = dataclasses.replace(state, swarm=swarm, _key=key)
-    return appraising.reviewed(algorithm, setup.space, with_plateau(state))
+    after = dataclasses.replace(after, _key=key, _descent=descent, _finished=finished)
+    return trend.after_loop(algorithm, setup.space, with_plateau(after), running)

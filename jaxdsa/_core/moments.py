@@ -11,9 +11,9 @@ from jaxdsa._types import Numbers
 
 
 class Moments(NamedTuple):
-    count: Array  # type: ignore[assignment]
-    mean: Array
-    squares: Array
+    count: Numbers
+    mean: Numbers
+    squares: Numbers
     """The sum of squared deviations from the mean."""
 
     @classmethod

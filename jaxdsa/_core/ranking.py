@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxdsa._core.algorithm import Scored, first_lowest
 from jaxdsa._core.state import Best
+from jaxdsa._types import ArrayModule, Numbers
 
 
 def _lift(violations: Array) -> Array:
@@ -53,16 +54,21 @@ def best_of(points: Array, values: Array, violations: Array | None) -> Best:
     return Best(point, jnp.where(lowest == jnp.inf, jnp.nan, value), None)
 
 
+def ranked_violation(xp: ArrayModule, values: Numbers, violations: Numbers) -> Numbers:
+    """A feasible point without a value is of no use, so it ranks below every other."""
+    return xp.where(xp.isnan(values) & (violations == 0), xp.inf, violations)
+
+
 def _best_by_violation(points: Array, values: Array, violations: Array) -> Best:
-    violations = jnp.where(jnp.isnan(values) & (violations == 0), jnp.inf, violations)
+    violations = ranked_violation(jnp, values, violations)
     fitness = jnp.where(violations == violations.min(), fitness_of(values, None), jnp.inf)
     index = first_lowest(jnp.where(fitness.min() < jnp.inf, fitness, violations))
     return Best(points[index], values[index], violations[index])
 
 
-def outranks(new: Best, old: Best) -> Array:
+def outranks(xp: ArrayModule, new: Best, old: Best) -> Numbers:
     """Whether `new` is strictly better."""
-    better = (new.value < old.value) | (jnp.isnan(old.value) & ~jnp.isnan(new.value))
+    better = (new.value < old.value) | (xp.isnan(old.value) & ~xp.isnan(new.value))
     if new.violation is None or old.violation is None:
         return better
-    return jnp.where(new.violation == old.violation, better, new.violation < old.violation)
+    return xp.where(new.violation == old.violation, better, new.violation < old.violation)

@@ -20,6 +20,7 @@ from jaxdsa._jax.control import anywhere, anywhere_in_row
 from jaxdsa._jax.joining import joined, parted
 from jaxdsa._jax.precision import usual_promotion
 from jaxdsa._jax.random import Words
+from jaxdsa._problem.layout import array_module
 from jaxdsa._problem.traced import TracedProblem
 from jaxdsa._types import Numbers, PyTree
 
@@ -49,17 +50,28 @@ def with_entry(run: Run) -> Run:
     """`run` with its present state as the last entry of its history. NumPy stays NumPy."""
 
     def write(rows: Numbers, row: Numbers) -> Numbers:
+        if row is None:  # only the search's loops measure diversity
+            return rows
         if isinstance(rows, jax.Array):
             return rows.at[slot_of(run.loop)].set(row)
         return np.concatenate([rows[: slot_of(run.loop)], row[None]])
 
-    return run._replace(history=jax.tree.map(write, run.history, entry_of(run.states)))
+    return run._replace(history=History(*map(write, run.history, entry_of(run.states))))
 
 
 def _entry(algorithm: Algorithm, states: State, diversity: bool) -> History:
     if not diversity:
         return entry_of(states)
     return entry_of(states, each_swarm(type(algorithm).positions, algorithm, states.swarm))
+
+
+def run_from(states: State, first: History | None = None) -> Run:
+    """A run that has made no loop yet. NumPy stays NumPy."""
+    xp = array_module(states.nfev)
+    history = jax.tree.map(
+        lambda row: xp.broadcast_to(row, (SLOTS, len(row))), first or entry_of(states)
+    )
+    return Run(states, history, xp.zeros((), np.int32))
 
 
 @usual_promotion()
@@ -77,9 +89,7 @@ def begin(
         return complete(routine, problem, len(keys))
 
     states = each_swarm(start, algorithm, keys)
-    first = _entry(algorithm, states, diversity)
-    history = jax.tree.map(lambda row: jnp.broadcast_to(row, (SLOTS, len(row))), first)
-    return Run(states, history, jnp.zeros((), np.int32))
+    return run_from(states, _entry(algorithm, states, diversity))
 
 
 @usual_promotion()

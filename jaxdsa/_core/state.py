@@ -1,7 +1,6 @@
-"""One swarm's state."""
+"""One swarm's state, and all that other packages may read or change in it."""
 
 import dataclasses
-import enum
 from typing import NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from jax.typing import DTypeLike
 
 from jaxdsa import _checks as checks
 from jaxdsa._core.moments import Moments
+from jaxdsa._jax.random import fold
 from jaxdsa._jax.static import static_field
 from jaxdsa._problem.layout import Layout
 from jaxdsa._problem.numbers import minimized
@@ -30,8 +30,10 @@ class Limits(NamedTuple):
     target: Numbers
     """In the minimized sign; -inf where there is none."""
     tol: Numbers | None = None
-    reserve: Numbers | None = None
-    """Of a noisy run that ends with an appraisal: the evaluations that the search leaves for it."""
+    horizon: Numbers | None = None
+    """The evaluations that schedules span, where that is not `max_evals`."""
+    closing: Numbers | None = None
+    """From so many evaluations on, an algorithm that can should descend from its best point."""
 
     @classmethod
     def of(
@@ -71,10 +73,10 @@ class Limits(NamedTuple):
 class Best(NamedTuple):
     """A point in the user's units, with what is known of it."""
 
-    point: Array
-    value: Array
+    point: Numbers
+    value: Numbers
     """In the minimized sign; NaN until a number has been seen."""
-    violation: Array | None
+    violation: Numbers | None
 
 
 class Plateau(NamedTuple):
@@ -85,37 +87,29 @@ class Plateau(NamedTuple):
     nit: Array
 
 
-class Phase(enum.IntEnum):
-    SEARCHING = 0
-    CHOOSING = 1
-    ESTIMATING = 2
-    DONE = 3
+class Survey(NamedTuple):
+    """What the starting points showed, against which the answer's precision is judged."""
+
+    highest: Array
+    """The highest finite value."""
+    equalities: Array
+    """The largest finite size of each equality."""
 
 
-class Appraisal(NamedTuple):
-    """How a noisy run judges its answer; see `appraisal.py`."""
+class Trend(NamedTuple):
+    """A noisy search's progress, which only mean values can show."""
 
-    phase: Array
-    verdict: Array
-    """The status with which the run ends afterwards; RUNNING for a test of the target."""
-    made: Array
-    total: Array
-    """The evaluations of this appraisal."""
-    next_test: Array
-    """The target is not tested again before so many evaluations."""
-    finalists: Array
-    violations: Array
-    trials: Moments
-    """For each finalist."""
-    estimate: Moments
-    """Of the chosen one, from later draws alone."""
     answer: Best
-    """While searching: the recommendation, with the mean value of the latest loop."""
+    """The recommendation, with the mean value of the latest loop."""
     loop_values: Moments
     window_values: Moments
-    """Of the present `patience` loops."""
+    """The values of the present `patience` loops."""
     window_start: Array
     best_window: Array
+    stalled: Array
+    """Whether the last whole window was no better than an earlier one."""
+    next_test: Array
+    """The target does not stop the search again before so many evaluations."""
 
 
 @jax.tree_util.register_dataclass
@@ -144,7 +138,13 @@ class State:
     _key: Array
     _limits: Limits
     _plateau: Plateau | None = None
-    _appraisal: Appraisal | None = None
+    _trend: Trend | None = None
+    _survey: Survey | None = None
+    _njev: Array | None = None
+    _descent: Array | None = None
+    """A `Descent`, for algorithms that search locally."""
+    _finished: Array | None = None
+    """Whether a stage has no more to do."""
     _recommended: Array | None = None
     _layout: Layout | None = None
     _maximize: bool = static_field(False)
@@ -170,5 +170,85 @@ class State:
 
 
 def answer_of(state: State) -> Best:
-    """What a run would report now."""
-    return state._best if state._appraisal is None else state._appraisal.answer
+    """The point that a run would report now."""
+    return state._best if state._trend is None else state._trend.answer
+
+
+def with_answer(state: State, answer: Best) -> State:
+    if state._trend is None:
+        return dataclasses.replace(state, _best=answer)
+    return dataclasses.replace(state, _trend=state._trend._replace(answer=answer))
+
+
+def luckiest_of(state: State) -> Best:
+    """The best point evaluated, which under noise is not the answer."""
+    return state._best
+
+
+def survey_of(state: State) -> Survey | None:
+    return state._survey
+
+
+def descent_of(state: State) -> Array | None:
+    return state._descent
+
+
+def gradient_count(state: State) -> Numbers:
+    return 0 * state.nfev if state._njev is None else state._njev
+
+
+def constraint_counts(state: State) -> tuple[int, int]:
+    return state._counts
+
+
+def limits_of(state: State) -> Limits:
+    return state._limits
+
+
+def with_limits(state: State, limits: Limits) -> State:
+    return dataclasses.replace(state, _limits=limits)
+
+
+def with_layout(state: State, layout: Layout | None, maximize: bool) -> State:
+    """A state whose public attributes are in the user's structure and sign."""
+    return dataclasses.replace(state, _layout=layout, _maximize=maximize)
+
+
+def side_key(state: State) -> Array:
+    """A key for draws outside the search. It changes with every evaluation."""
+    return fold(~state._key, state.nfev)
+
+
+def with_evaluations(state: State, nfev: Numbers, njev: Numbers = 0) -> State:
+    """A state that has counted so many more evaluations and gradients."""
+    total = None if state._njev is None else state._njev + njev
+    return dataclasses.replace(state, nfev=state.nfev + nfev, _njev=total)
+
+
+def handed_over(state: State, swarm: PyTree, limits: Limits) -> State:
+    """The state in which a later stage begins, with the search's counts and best point."""
+    return State(
+        swarm,
+        state.nfev,
+        0 * state.nit,
+        state.nan_count,
+        state._best,
+        0 * state.nit,
+        0 * state.nit,
+        side_key(state),
+        limits,
+        _njev=state._njev,
+        _counts=state._counts,
+    )
+
+
+def taken_back(state: State, stage: State) -> State:
+    """The search's state, with what a later stage has counted and found."""
+    return dataclasses.replace(
+        state,
+        nfev=stage.nfev,
+        nan_count=stage.nan_count,
+        _best=stage._best,
+        _njev=stage._njev,
+        _descent=state._descent if stage._descent is None else stage._descent,
+    )

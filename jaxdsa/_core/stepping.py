@@ -6,7 +6,7 @@ from jaxdsa._core import driver, memory
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.answering import complete, setup_of, traced_for
 from jaxdsa._core.recommending import recommendation
-from jaxdsa._core.state import Limits, State
+from jaxdsa._core.state import Limits, State, with_layout
 from jaxdsa._jax import programs
 from jaxdsa._jax.precision import usual_promotion
 from jaxdsa._jax.random import Words, fold, seed_words
@@ -38,7 +38,7 @@ def init(
     memory.check_fits(algorithm, problem.space.dim, problem.space.dtype)
     limits = Limits.of(problem.space.dtype, max_evals)
     state = programs.call(_init, algorithm, traced_for(algorithm, problem), seed_words(key), limits)
-    return dataclasses.replace(state, _layout=problem.layout, _maximize=problem.maximize)
+    return with_layout(state, problem.layout, problem.maximize)
 
 
 def step(algorithm: Algorithm, problem: Problem, state: State) -> State:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsa._core.state import Best, Phase, Plateau, State
+from jaxdsa._core.algorithm import Descent
+from jaxdsa._core.state import Best, Plateau, State
 from jaxdsa._jax.control import choose
 from jaxdsa._problem.layout import array_module
 from jaxdsa._types import Numbers
@@ -73,44 +74,49 @@ def _has_converged(state: State, plateau: Plateau) -> Array:
     return long_enough & (state.nit - plateau.nit >= _PLATEAU_LOOPS)
 
 
-def spent_rules(state: State) -> dict[Status, Array]:
-    """The rules that noise cannot mislead."""
-    limits = state._limits
-    budget = limits.max_evals if limits.reserve is None else limits.max_evals - limits.reserve
-    idle = [state.nit - since >= IDLE_LOOPS for since in (state._evaluated_at, state._improved_at)]
-    return {
-        Status.BUDGET: state.nfev >= budget,
-        Status.LOOPS: state.nit >= limits.max_loops,
-        Status.IDLE: idle[0] & idle[1],
-    }
-
-
-def _stop_rules(state: State) -> dict[Status, Array]:
-    rules = {Status.TARGET: reached_target(state), **spent_rules(state)}
-    rules[Status.PATIENCE] = state.nit - state._improved_at >= state._limits.patience
+def _stall_rules(state: State) -> dict[Status, Array]:
+    """The rules that say that the search has stopped making progress."""
+    if state._trend is not None:
+        return {Status.PATIENCE: state._trend.stalled}
+    rules = {Status.PATIENCE: state.nit - state._improved_at >= state._limits.patience}
     if state._plateau is not None:
         rules[Status.CONVERGED] = _has_converged(state, state._plateau)
     return rules
 
 
-def first_status(rules: dict[Status, Array], otherwise: Numbers) -> Array:
-    xp = array_module(list(rules.values()), otherwise)
-    return xp.select(
-        list(rules.values()), [np.int32(s) for s in rules], xp.asarray(otherwise, np.int32)
-    )
+def is_closing(state: State) -> Array:
+    """Whether the search is about to end, so that its best point should be refined now."""
+    stalled = functools.reduce(operator.or_, _stall_rules(state).values())
+    closing = state._limits.closing
+    return stalled if closing is None else stalled | (state.nfev >= closing)
+
+
+def _stop_rules(state: State) -> dict[Status, Array]:
+    limits, stalls = state._limits, _stall_rules(state)
+    if (descent := state._descent) is not None:
+        refined = (descent != Descent.DUE.value) & (descent != Descent.CLOSING.value)
+        stalls = {status: holds & refined for status, holds in stalls.items()}
+    idle = [state.nit - since >= IDLE_LOOPS for since in (state._evaluated_at, state._improved_at)]
+    rules = {
+        Status.TARGET: reached_target(state),
+        Status.BUDGET: state.nfev >= limits.max_evals,
+        Status.LOOPS: state.nit >= limits.max_loops,
+        Status.IDLE: idle[0] & idle[1],
+    } | stalls
+    if state._trend is not None:  # a lucky value only pauses the search, for a test of the target
+        rules[Status.TARGET] = rules.pop(Status.TARGET) & (state.nfev >= state._trend.next_test)
+    if state._finished is not None:
+        rules[Status.POLISHED] = state._finished
+    return rules
 
 
 def is_running(state: State) -> Array:
-    if state._appraisal is not None:
-        return state._appraisal.phase != Phase.DONE.value
     return ~functools.reduce(operator.or_, _stop_rules(state).values())
 
 
 def status_of(state: State, otherwise: Numbers = Status.RUNNING) -> Numbers:
-    if state._appraisal is None:
-        return first_status(_stop_rules(state), otherwise)
-    # The host ends a noisy run by limiting its loops, and knows why it did.
-    verdict = state._appraisal.verdict
-    from_host = is_running(state) | (verdict == Status.LOOPS.value)
-    xp = array_module(verdict, otherwise)
-    return xp.where(from_host, xp.asarray(otherwise, np.int32), verdict)
+    """The first rule that holds."""
+    rules = _stop_rules(state)
+    xp = array_module(list(rules.values()), otherwise)
+    statuses = [np.int32(status) for status in rules]
+    return xp.select(list(rules.values()), statuses, xp.asarray(otherwise, np.int32))

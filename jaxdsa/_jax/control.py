@@ -8,16 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
-_barrier = Primitive("cpu_barrier")
-_barrier.def_impl(lambda array: array)
-_barrier.def_abstract_eval(lambda array: array)
-batching.defvectorized(_barrier)
-ad.deflinear2(_barrier, lambda cotangent, _: [cotangent])
-mlir.register_lowering(_barrier, lambda _, array: [array])
-mlir.register_lowering(_barrier, mlir.lower_fun(lax.optimization_barrier, False), platform="cpu")
+from jaxdsa._jax import versions
+
+_barrier = versions.new_cpu_barrier()
 
 
 def computed_once(array: Array) -> Array:
@@ -25,7 +19,7 @@ def computed_once(array: Array) -> Array:
 
     On an accelerator it does nothing, since there every kernel costs a launch.
     """
-    return _barrier.bind(jnp.asarray(array))
+    return _barrier(jnp.asarray(array))
 
 
 def product(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:

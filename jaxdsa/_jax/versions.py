@@ -28,7 +28,6 @@ enable_x64 = _found("enable_x64", "jax", "jax.experimental")
 _ClosedJaxpr = _found("ClosedJaxpr", "jax.extend.core", "jax._src.core")
 _take_current_trace = _found("take_current_trace", "jax.extend.core", "jax._src.core")
 _set_xla_metadata = _found("set_xla_metadata", "jax.experimental.xla_metadata")
-_make_cpu_client = _found("make_cpu_client", "jaxlib.xla_client")
 _THUNKS = {"jvp_jaxpr_fun": "jvp", "fwd_jaxpr_thunk": "fwd"}
 """An equation's settings that trace a rule when they are asked, and their name for that rule."""
 RULES = frozenset({*_THUNKS, "bwd", "transpose_thunk"})
@@ -109,8 +108,9 @@ def with_xla_metadata(arrays: Any, **metadata: str) -> Any:
 
 def new_synchronous_cpu() -> Any:
     """A CPU device of a new client that has no threads of its own, or None."""
+    make_cpu_client = _found("make_cpu_client", "jaxlib.xla_client")
     try:
-        return _make_cpu_client(asynchronous=False, num_devices=1).local_devices()[0]
+        return make_cpu_client(asynchronous=False, num_devices=1).local_devices()[0]
     except TypeError:  # it is None, or takes other arguments
         return None
 

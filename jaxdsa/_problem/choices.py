@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import numbers
+import re
 import reprlib
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Set
 
@@ -33,6 +34,12 @@ class Choice:
 
 def _is_number(option: object) -> bool:
     return isinstance(option, numbers.Real) and not isinstance(option, bool)
+
+
+def _as_json(option: object) -> float | str:
+    if isinstance(option, numbers.Real) and abs(float(option)) < np.inf:
+        return float(option)
+    return re.sub(r" at 0x\w+", "", repr(option))
 
 
 def _equal(one: object, other: object) -> bool:
@@ -90,6 +97,13 @@ class Menu:
     def sizes(self) -> np.ndarray | None:
         """None for labels."""
         return self.options.astype(float) if all(map(_is_number, self.options)) else None
+
+    def described(self) -> dict[str, list[object]]:
+        """As JSON. An object stands as its `repr`, less the address, which changes between runs."""
+        options: list[object] = [
+            one if isinstance(one, str | int | None) else _as_json(one) for one in self.options
+        ]
+        return {"coordinates": list(self.coordinates), "options": options}
 
     def check_fits(self, name: str, dtype: np.dtype) -> None:
         if self.sizes is None:

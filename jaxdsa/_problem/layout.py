@@ -191,9 +191,10 @@ class Layout:
 
     def rows_of(self, name: str, points: PyTree) -> Numbers:
         """(K, D), from one candidate, a list of them, or one whose leaves have leading axes."""
-        return self.with_places(name, self._rows(name, points))
+        return self.with_places(name, self.numbers_of(name, points))
 
-    def _rows(self, name: str, points: PyTree) -> Numbers:
+    def numbers_of(self, name: str, points: PyTree) -> Numbers:
+        """As `rows_of`, but a `Choice` of numbers keeps the number that is given."""
         for menu in self.labelled:
             points = menu.with_places(name, points)
         leaves, structure = jax.tree.flatten(_lists_as_arrays(points))
@@ -204,7 +205,7 @@ class Layout:
                     f"{name} must be points like x0, {self.structure}; got {structure}"
                 )
             return xp.concatenate(
-                [np.empty((0, self.dim)), *(self._rows(name, one) for one in points)]
+                [np.empty((0, self.dim)), *(self.numbers_of(name, one) for one in points)]
             )
         pieces = []
         for slot in self.slots:
@@ -262,6 +263,13 @@ class Layout:
         """The stretch of the last axis that belongs to each slot."""
         ends = np.cumsum([slot.size for slot in self.slots]).tolist()
         return [vector[..., end - s.size : end] for s, end in zip(self.slots, ends, strict=True)]
+
+    def spread_over(self, vector: Numbers) -> Candidate:
+        """One number or flag for each coordinate, shaped like `x`. Other leaves get 0 or False."""
+        leaves = [np.zeros(np.shape(leaf), vector.dtype)[()] for leaf in self.fixed.join()]
+        for slot, piece in zip(self.slots, self.pieces(vector), strict=True):
+            leaves.insert(slot.position, piece.reshape(vector.shape[:-1] + slot.shape)[()])
+        return jax.tree.unflatten(self.structure, leaves)
 
     def each(self, points: np.ndarray) -> Any:
         """One candidate for each row: an array of them, or a list of pytrees."""

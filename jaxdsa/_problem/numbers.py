@@ -5,6 +5,7 @@ import math
 import numbers
 import reprlib
 
+import jax
 import numpy as np
 from jax.typing import DTypeLike
 
@@ -71,6 +72,25 @@ def as_values(xp: ArrayModule, returned: object, count: int | None, dtype: DType
         elif count is not None:
             cure = IN_ROWS
         else:
-            cure = "Sum or average them, or pass vectorized=True for a batch."
+            cure = (
+                "If they are residuals, call jaxdsa.least_squares. Else sum or average them, or "
+                "pass vectorized=True for a batch."
+            )
         raise WrongShape(f"fun must return shape {expected}, got shape {values.shape}. {cure}")
     return xp.asarray(values.reshape(expected).astype(dtype))
+
+
+def as_residuals(xp: ArrayModule, returned: object, count: int | None, dtype: DTypeLike) -> Numbers:
+    """A pytree of residuals as one vector, or as `count` rows. A complex one counts as two."""
+    leaves = [returned] if type(returned) is np.ndarray else jax.tree.leaves(returned)
+    parts = leaves
+    if any(map(np.iscomplexobj, leaves)):
+        parts = [xp.real(leaf) for leaf in leaves]
+        parts += [xp.imag(leaf) for leaf in leaves if np.iscomplexobj(leaf)]
+    arrays = [real_array(xp, part) for part in parts]
+    if any(array is None for array in arrays) or not sum(map(np.size, parts)):
+        raise ValueError(f"residuals must return numbers, got {reprlib.repr(returned)}")
+    if count is not None and any(np.shape(part)[:1] != (count,) for part in parts):
+        raise WrongShape(f"residuals must return {count} rows for this batch. {IN_ROWS}")
+    shape = (-1,) if count is None else (count, -1)
+    return xp.concatenate([xp.asarray(array).reshape(shape).astype(dtype) for array in arrays], -1)

@@ -1,6 +1,7 @@
 """The one place where users' functions are called: with `jax.numpy` in a trace, or with NumPy."""
 
 import dataclasses
+import enum
 import re
 import reprlib
 from typing import Any, NamedTuple
@@ -19,10 +20,19 @@ from jaxdsa._problem.constraints import (
     returned_levels,
 )
 from jaxdsa._problem.layout import Layout
-from jaxdsa._problem.numbers import FOR_TUPLES, IN_ROWS, as_values, minimized
+from jaxdsa._problem.numbers import FOR_TUPLES, IN_ROWS, as_residuals, as_values, minimized
 from jaxdsa._types import ArrayModule, Function, Numbers, PyTree
 
 _OF_SHAPES = re.compile("shape|broadcast|dimension|unpack|out of bounds")
+
+
+class Gradients(enum.Enum):
+    """Whether a run may use the derivatives that its problem gives."""
+
+    NONE = enum.auto()
+    TRIED = enum.auto()
+    """They are dropped if they do not agree with the values."""
+    INSISTED = enum.auto()
 
 
 @jax.tree_util.register_dataclass
@@ -41,6 +51,9 @@ class Traits:
     """While searching, a batch's candidates all get one key."""
     batch_noise: bool = static_field(False)
     """The objective sees a batch at once, so it may give all of it the same noise."""
+    gradients: Gradients = static_field(Gradients.NONE)
+    fitting: bool = static_field(False)
+    """The equalities are a fit's residuals, which have no limit, and the value is their squares."""
 
     @property
     def constrained(self) -> bool:
@@ -91,6 +104,25 @@ class Objective:
     has_aux: bool
     has_constraints: bool
     tolerance_shape: tuple[int, ...]
+    gradient: Function | bool | None = None
+    sums_squares: bool = False
+    """Whether `fun` returns residuals in place of a value."""
+    gives_residuals: bool = False
+    """Whether they are passed on as the levels, for want of constraints."""
+
+    @property
+    def gives_levels(self) -> bool:
+        """Whether a call of `fun` has levels of its own."""
+        return self.has_constraints or self.gives_residuals
+
+    @property
+    def may_have_inequalities(self) -> bool:
+        """Under `has_constraints`, only a call can tell."""
+        return self.has_constraints or any(np.any(c.lower != c.upper) for c in self.constraints)
+
+    @property
+    def may_have_equalities(self) -> bool:
+        return self.has_constraints or any(c.has_equality for c in self.constraints)
 
     def outcome(
         self, xp: ArrayModule, point: Numbers, key: Numbers | None, skip_infeasible: bool = False
@@ -99,23 +131,28 @@ class Objective:
 
         Where `skip_infeasible` forbids the call, the value is NaN.
         """
-        separate = self.levels(xp, point) if self.constraints else None
-        if skip_infeasible and separate is not None and not separate.allow_objective:
+        separate = self.levels(xp, point) if self.constraints and skip_infeasible else None
+        if separate is not None and not separate.allow_objective:
             return Outcome(np.nan, self.all_levels(xp, None, separate), None)
         value, own, aux = self.call_one(xp, point, key)
+        if self.constraints and separate is None:  # last, as they may read what `fun` has stored
+            separate = self.levels(xp, point)
         return Outcome(value, self.all_levels(xp, own, separate), aux)
 
     def call(self, xp: ArrayModule, points: Numbers, key: Numbers | None) -> Outcome:
         """What `fun` itself gives for one point, or for a batch where it is vectorized."""
+        count = len(points) if self.vectorized else None
+        return self.read(xp, self._returned(points, key), count, points.dtype)
+
+    def _returned(self, points: Numbers, key: Numbers | None) -> Any:
         if isinstance(key, jax.Array):
             key = as_jax_key(key)
         try:
-            returned = self.fun(self.layout.unflatten(points), *self.trailing_arguments(key))
+            return self.fun(self.layout.unflatten(points), *self.trailing_arguments(key))
         except (ValueError, TypeError, IndexError) as error:
             if self.vectorized and _OF_SHAPES.search(str(error)):
                 error.add_note(f"jaxdsa: {IN_ROWS} This batch had {len(points)} rows.")
             raise
-        return self.read(xp, returned, len(points) if self.vectorized else None, points.dtype)
 
     def call_one(self, xp: ArrayModule, point: Numbers, key: Numbers | None) -> Outcome:
         """As `call`, for one point even where `fun` is vectorized."""
@@ -123,13 +160,6 @@ class Objective:
             return self.call(xp, point, key)
         values, own, aux = self.call(xp, point[None], key)
         return Outcome(values[0], own and Levels(own.inequalities[0], own.equalities[0]), aux)
-
-    def evaluate(
-        self, xp: ArrayModule, points: Numbers, key: Numbers | None
-    ) -> tuple[Numbers, PyTree]:
-        """The value and the aux of a `call`."""
-        value, _, aux = self.call(xp, points, key)
-        return value, aux
 
     def trailing_arguments(self, key: Numbers | None) -> tuple[Any, ...]:
         return self.args if key is None else (key, *self.args)
@@ -139,9 +169,40 @@ class Objective:
         if self.has_aux or self.has_constraints:
             returned, sides, aux = split_returned(returned, self.has_constraints, self.has_aux)
             own = returned_levels(xp, sides, count, dtype) if sides else None
+        if self.sums_squares:
+            residuals = as_residuals(xp, returned, count, dtype)
+            own = Levels(residuals[..., :0], residuals) if self.gives_residuals else own
+            with np.errstate(over="ignore"):
+                returned = (residuals**2).sum(axis=-1)
         if count is not None or not isinstance(returned, float) or xp is not np:
             returned = as_values(xp, returned, count, dtype)
         return Outcome(minimized(returned, self.maximize), own, aux)
+
+    def residuals_in(
+        self, xp: ArrayModule, returned: Any, count: int | None, dtype: DTypeLike
+    ) -> Numbers:
+        if self.has_aux or self.has_constraints:
+            returned = split_returned(returned, self.has_constraints, self.has_aux)[0]
+        return as_residuals(xp, returned, count, dtype)
+
+    def fit_outputs(
+        self, xp: ArrayModule, point: Numbers, skip_infeasible: bool = False
+    ) -> tuple[Numbers, ...] | None:
+        """One point's residuals, inequalities and equalities; None where it must be skipped."""
+        levels, count = self.levels(xp, point), 1 if self.vectorized else None
+        if skip_infeasible and not levels.allow_objective:
+            return None
+        returned = self._returned(point[None] if count else point, None)
+        own = self.read(xp, returned, count, point.dtype).levels if self.has_constraints else None
+        levels = joined(xp, [own and Levels(*(part.ravel() for part in own)), levels]) or levels
+        return self.residuals_in(xp, returned, count, point.dtype).ravel(), *levels
+
+    def gradient_rows(self, returned: PyTree) -> np.ndarray:
+        """What a Python `gradient` returned, as (rows, D). Imaginary parts follow the real ones."""
+        parts = [returned]
+        if any(map(np.iscomplexobj, jax.tree.leaves(returned))):
+            parts = [jax.tree.map(part, returned) for part in (np.real, np.imag)]
+        return np.concatenate([self.layout.numbers_of("gradient", part) for part in parts])
 
     def levels(self, xp: ArrayModule, point: Numbers) -> Levels:
         """Of the constraints apart from `fun`. Each gets its own copy of the point."""

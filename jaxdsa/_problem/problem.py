@@ -1,5 +1,6 @@
 """An objective with its search space, as the user describes it."""
 
+import copy
 import dataclasses
 from collections.abc import Hashable
 from typing import Any, Literal
@@ -20,7 +21,7 @@ from jaxdsa._problem.constraints import (
     read_tolerance,
 )
 from jaxdsa._problem.layout import Layout
-from jaxdsa._problem.objective import Objective, Traits
+from jaxdsa._problem.objective import Gradients, Objective, Traits
 from jaxdsa._problem.space import Space
 from jaxdsa._problem.traced import Tracer
 from jaxdsa._problem.variables import build_space
@@ -35,6 +36,21 @@ from jaxdsa._types import (
     PyTree,
     Tolerance,
 )
+
+
+def _checked_gradient(gradient: object, has_constraints: bool) -> Function | bool | None:
+    if isinstance(gradient, bool | np.bool_):
+        return bool(gradient)
+    if gradient is not None and not callable(gradient):
+        raise ValueError(
+            f"gradient must be None, True, False or a function gradient(x, *args); got {gradient!r}"
+        )
+    if gradient is not None and has_constraints:
+        raise ValueError(
+            "A gradient function cannot go with has_constraints=True: the constraints' slopes "
+            "would still take a call of fun for each variable. Leave gradient out."
+        )
+    return gradient
 
 
 def _is_shared(stochastic: object) -> bool:
@@ -64,6 +80,7 @@ class Problem:
     chunk_size: int | None
     _has_aux: bool
     _has_constraints: bool
+    _sums_squares: bool
     _traced_as: Hashable
     """What the functions were when JAX took the problem apart; None in the user's own."""
 
@@ -79,6 +96,7 @@ class Problem:
         noisy: bool = False,
         has_aux: bool = False,
         has_constraints: bool = False,
+        gradient: Function | bool | None = None,
         integrality: PerVariable = None,
         constraints: Constraints = (),
         equalities: Constraints = (),
@@ -124,7 +142,8 @@ class Problem:
         keyed = bool(stochastic) or getattr(fun, "noisy", None) is True
         noisy = checks.flag("noisy", noisy) or keyed
         # As in SciPy, anything but a tuple is the only argument.
-        functions = fun, args if isinstance(args, tuple) else (args,), constraints, equalities
+        args = args if isinstance(args, tuple) else (args,)
+        functions = fun, args, constraints, equalities, _checked_gradient(gradient, has_constraints)
         vars(self).update(
             space=space,
             layout=layout,
@@ -144,6 +163,7 @@ class Problem:
             else checks.whole_number("chunk_size", chunk_size),
             _has_aux=checks.flag("has_aux", has_aux),
             _has_constraints=has_constraints,
+            _sums_squares=False,
             _traced_as=None,
         )
 
@@ -162,7 +182,7 @@ def traits_of(problem: Problem) -> Traits:
 
 def objective_of(problem: Problem) -> Objective:
     functions = problem._functions
-    fun, args, constraints, equalities = (
+    fun, args, constraints, equalities, gradient = (
         functions.join() if isinstance(functions, Split) else functions
     )
     return Objective(
@@ -175,7 +195,41 @@ def objective_of(problem: Problem) -> Objective:
         problem._has_aux,
         problem._has_constraints,
         np.shape(problem._traits.equality_tolerance),  # type: ignore[arg-type]
+        gradient,
+        problem._sums_squares,
+        problem._traits.fitting,
     )
+
+
+def as_fit(problem: Problem) -> Problem:
+    """The problem whose `fun` returns residuals, of which the sum of squares is minimized."""
+    fit, traits = copy.copy(problem), problem._traits
+    if traits.noisy:
+        raise ValueError(
+            "least_squares needs residuals that are the same at every call: noise belongs in the "
+            "data. For a noisy model, call minimize on the sum of squares."
+        )
+    if not traits.constrained:
+        unlimited = np.asarray(np.inf, problem.space.dtype)
+        traits = dataclasses.replace(traits, equality_tolerance=unlimited, fitting=True)
+    vars(fit).update(_sums_squares=True, _traits=traits)
+    return fit
+
+
+def wanted_gradients(problem: Problem, by_algorithm: bool, by_polish: bool) -> Gradients:
+    """How a run treats the problem's derivatives. A search under noise takes none."""
+    given = objective_of(problem).gradient
+    if given is False or not (by_polish or (by_algorithm and not problem._traits.noisy)):
+        return Gradients.NONE
+    return Gradients.INSISTED if given is True else Gradients.TRIED
+
+
+def python_traits(problem: Problem, by_algorithm: bool, by_polish: bool = False) -> Traits:
+    """The traits of a run that calls plain Python, which has gradients only if they are given."""
+    if not callable(objective_of(problem).gradient):
+        return problem._traits
+    wanted = wanted_gradients(problem, by_algorithm, by_polish)
+    return dataclasses.replace(problem._traits, gradients=wanted)
 
 
 def tracer_of(problem: Problem) -> Tracer:
@@ -203,7 +257,7 @@ def _flatten(problem: Problem) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         functions = Split.of(functions, is_data)
     children = problem.space, problem.layout, problem._traits, functions
     options = problem.vectorized, problem.maximize, problem.chunk_size
-    returns = problem._has_aux, problem._has_constraints
+    returns = problem._has_aux, problem._has_constraints, problem._sums_squares
     return children, (*options, *returns, problem._traced_as or _stamp(problem, children))
 
 

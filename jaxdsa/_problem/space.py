@@ -42,6 +42,8 @@ class Space:
     log: LogScale | None = None
     starts: Array | None = None
     """(K, D) in the user's units, `x0` first, wherever `x0` above does not say them all exactly."""
+    scale: Array | None = None
+    """Twice the size of `x0` along open coordinates without a `spread`, and else the width."""
 
     @property
     def dim(self) -> int:
@@ -58,23 +60,34 @@ class Space:
         points = jnp.where(points > lower, points, lower)
         return jnp.where(points < upper, points, upper)
 
-    def snap(self, points: Array) -> Array:
-        """With the integers whole."""
+    @property
+    def first_unit(self) -> Array:
+        """The length along each coordinate that the first steps should follow."""
+        return self.width if self.scale is None else self.scale
+
+    def unit_at(self, point: Array) -> Array:
+        """The same for a search from `point`, which may have outgrown `x0`."""
+        return jnp.minimum(jnp.maximum(self.first_unit, 2 * abs(point)), self.width)
+
+    def snap(self, points: Numbers) -> Numbers:
+        """With the integers whole. NumPy stays NumPy."""
         if self.integer is None:
             return points
-        whole = jnp.clip(jnp.round(points), jnp.ceil(self.lower), jnp.floor(self.upper))
-        return jnp.where(self.integer, whole, points)
+        xp = array_module(self, points)
+        whole = xp.clip(xp.round(points), xp.ceil(self.lower), xp.floor(self.upper))
+        return xp.where(self.integer, whole, points)
 
-    def decode(self, points: Numbers) -> Array:
-        """Points of the box as the objective sees them."""
+    def decode(self, points: Numbers) -> Numbers:
+        """Points of the box as the objective sees them. NumPy stays NumPy."""
         if (log := self.log) is None:
             return self.snap(points)
-        grown = jnp.exp(jnp.where(log.used, points, 0))
-        grown = jnp.clip(jnp.where(log.integer, jnp.round(grown), grown), log.lower, log.upper)
-        grown = jnp.where(
-            points <= self.lower, log.lower, jnp.where(points >= self.upper, log.upper, grown)
+        xp = array_module(self, points)
+        grown = xp.exp(xp.where(log.used, points, 0))
+        grown = xp.clip(xp.where(log.integer, xp.round(grown), grown), log.lower, log.upper)
+        grown = xp.where(
+            points <= self.lower, log.lower, xp.where(points >= self.upper, log.upper, grown)
         )
-        return jnp.where(log.used, grown, self.snap(points))
+        return xp.where(log.used, grown, self.snap(points))
 
     def encode(self, points: Numbers) -> Numbers:
         """Where the user's points lie in the search. NumPy stays NumPy."""
@@ -95,10 +108,11 @@ class Space:
         xp = array_module(self)
         return xp.where(log.used, log.lower, self.lower), xp.where(log.used, log.upper, self.upper)
 
-    def stretch(self, point: Array) -> Array:
+    def stretch(self, point: Numbers) -> Numbers:
         """The derivative of `decode`, at a point in the user's units."""
-        slope = jnp.ones_like(point) if self.log is None else jnp.where(self.log.used, point, 1)
-        return jnp.where(self.whole(), 0, slope)
+        xp = array_module(self, point)
+        slope = xp.ones_like(point) if self.log is None else xp.where(self.log.used, point, 1)
+        return xp.where(self.whole(), 0, slope)
 
     def probes(self, count: int) -> Numbers:
         """Fixed points of the starting region, in the user's units. Stored runs rely on them."""

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdsa._jax.precision import full_products
 from jaxdsa._jax.static import static_field
-from jaxdsa._jax.tracing import Traced, equations
+from jaxdsa._jax.tracing import Traced
 from jaxdsa._problem import chunks
 from jaxdsa._problem.constraints import Levels, check_tolerance_fits, joined
 from jaxdsa._problem.faithful import trace_faithfully
@@ -35,6 +36,8 @@ class TracedProblem:
     levels: Traced | None
     """Of the constraints apart from `fun`."""
     chunk_size: int | None = static_field()
+    forward: bool = static_field(False)
+    """Whether it is differentiated in forward mode."""
 
     def evaluate(self, points: Array, keys: Array, swarms: int = 1) -> tuple[Array, Levels | None]:
         """At (B, D) points with (B, 2) keys, in chunks that suit `swarms` side by side."""
@@ -53,14 +56,38 @@ class TracedProblem:
             )
             return values, joined(jnp, [own, separate])
 
+    def differentiate(self, point: Array, key: Array | None) -> tuple[Array, Levels | None, Array]:
+        """One point's value and levels, and their Jacobian as (D, 1 + levels)."""
+        function = type(self)._with_jacobian
+        if type(self) is TracedProblem:  # the guard takes only pytrees
+            for trace in self.traces:
+                function = trace.guarded(function)
+        with full_products():
+            return function(self, point, key)
+
+    def _with_jacobian(self, point: Array, key: Array | None) -> tuple[Array, Levels | None, Array]:
+        def outputs(point: Array) -> tuple[Array, PyTree]:
+            keys = jnp.zeros((1, 2), np.uint32) if key is None else key[None]
+            found = jax.tree.map(lambda rows: rows[0], self.evaluate(point[None], keys))
+            return jnp.concatenate([found[0][None], *(found[1] or ())]), found
+
+        if self.traits.constrained:
+            mode = jax.jacfwd if self.forward else jax.jacrev
+            jacobian, (value, levels) = mode(outputs, has_aux=True)(point)
+            return value, levels, jacobian.T
+        value, gradient = jax.value_and_grad(lambda point: outputs(point)[1][0])(point)
+        return value, None, gradient[:, None]
+
+    @property
+    def traces(self) -> list[Traced]:
+        """Those that evaluate one point."""
+        single = self.values.get(_ONE_POINT) or self.values.get(1)
+        return [one for one in (single, self.levels) if one is not None]
+
     @property
     def calls_the_host(self) -> bool:
-        operations = (equations(one.operations.jaxpr) for one in self.values.values())
-        return any(
-            "callback" in step.primitive.name or "ffi" in step.primitive.name
-            for steps in operations
-            for step in steps
-        )
+        names = (name for one in self.values.values() for name in one.operations.primitives)
+        return any("callback" in name or "ffi" in name for name in names)
 
     @property
     def counts(self) -> tuple[int, int]:
@@ -94,7 +121,7 @@ class Tracer:
             values = {_ONE_POINT: self._trace(self._value, self._point, self._key)}
         else:
             # One row gives the number of constraints, and shows any that come in columns.
-            first = {1: self._batch(1, swarms)} if self.objective.has_constraints else {}
+            first = {1: self._batch(1, swarms)} if self.objective.gives_levels else {}
             sizes = batch_sizes(self._counted(dataclasses.replace(problem, values=first)))
             values = {size: first.get(size) or self._batch(size, swarms) for size in sizes}
         problem = dataclasses.replace(problem, values=values)
@@ -104,31 +131,19 @@ class Tracer:
         """`(point, key)` to the value and the levels, with this call's rules for derivatives."""
         return self._trace(self._outcome, self._point, self._key)
 
-    def derivatives(self) -> Traced:
-        """`(point, key)` to the value, its gradient, the levels and their Jacobians."""
+    def with_single_rows(self, problem: TracedProblem) -> TracedProblem:
+        """The problem, able to evaluate a batch of one point."""
+        if _ONE_POINT in problem.values or 1 in problem.values:
+            return problem
+        return dataclasses.replace(problem, values=problem.values | {1: self._batch(1, 1)})
 
-        def differentiate(args: PyTree, point: Array, key: Array | None) -> PyTree:
-            objective = dataclasses.replace(self.objective, args=args)
+    def fit_outputs(self) -> Traced:
+        """A point to its residuals, inequalities and equalities."""
 
-            def called(point: Array) -> PyTree:
-                return objective.call_one(jnp, point, key)[:2]
+        def outputs(args: PyTree, point: Array) -> PyTree:
+            return dataclasses.replace(self.objective, args=args).fit_outputs(jnp, point)
 
-            if objective.has_constraints:
-                twice = jax.jacrev(lambda point: (called(point),) * 2, has_aux=True)
-                (gradient, of_own), (value, own) = twice(point)
-            else:
-                (value, own), gradient = jax.value_and_grad(called, has_aux=True)(point)
-                of_own = None
-            jacobians = separate = None
-            if objective.constraints:
-                jacobians, separate = jax.jacrev(
-                    lambda point: (objective.levels(jnp, point),) * 2, has_aux=True
-                )(point)
-            if of_own is not None and jacobians is not None:
-                jacobians = jax.tree.map(lambda *rows: jnp.concatenate(rows), of_own, jacobians)
-            return value, gradient, objective.all_levels(jnp, own, separate), jacobians or of_own
-
-        return Traced.of(differentiate, self.objective.args, self._point, self._key)
+        return Traced.of(outputs, self.objective.args, self._point)
 
     def aux(self) -> Traced:
         """`(point, key)` to what `fun` returns beside its value."""

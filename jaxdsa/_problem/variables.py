@@ -12,6 +12,8 @@ from jaxdsa._problem.layout import Layout, array_module
 from jaxdsa._problem.space import LogScale, Space
 from jaxdsa._types import Bounds, Candidate, Frozen, Numbers, PerVariable, PyTree
 
+_MOST_PARAMETERS = 30
+
 
 def _refuse(layout: Layout, wrong: Numbers, complaint: str, *vectors: Numbers) -> None:
     """Name the first coordinate that is `wrong`. Traced values cannot be checked."""
@@ -100,6 +102,34 @@ def _starting_region(
     )
 
 
+def _sizes(layout: Layout, start: Numbers) -> Numbers:
+    """The size of each coordinate of `x0`, and 0 where it says nothing.
+
+    A matrix or a long vector holds weights, of which one may be small by chance. They all get the
+    root of their mean square, or where that is 0, of all the weights' mean square.
+    """
+    xp, pieces = array_module(start), layout.pieces(start)
+    are_weights = [len(slot.shape) > 1 or slot.size > _MOST_PARAMETERS for slot in layout.slots]
+    if not any(are_weights):
+        return abs(start)
+    overall, sizes = xp.sqrt((start**2).mean()), []
+    for piece, weights in zip(pieces, are_weights, strict=True):
+        size = xp.full_like(piece, xp.sqrt((piece**2).mean())) if weights else abs(piece)
+        sizes.append(xp.where(size > 0, size, overall))
+    return xp.concatenate(sizes)
+
+
+def _scale(layout: Layout, space: Space, start: Numbers, spread: PerVariable) -> Numbers:
+    """The first steps' unit: the width, but twice the size of `x0` where the width is a guess."""
+    xp, sizes = array_module(space, start, spread), _sizes(layout, start)
+    guessed = (xp.isinf(space.lower) | xp.isinf(space.upper)) & (
+        sizes > np.finfo(layout.dtype).tiny ** 0.5
+    )
+    if spread is not None:
+        guessed &= xp.isinf(layout.broadcast("spread", spread, np.inf, partial=True))
+    return xp.where(guessed, xp.minimum(2 * sizes, space.width), space.width).astype(layout.dtype)
+
+
 def _narrowed(layout: Layout, sides: Sides, integer: Numbers | None) -> tuple[Numbers, Numbers]:
     """The lowest and highest value that the objective may see."""
     lower, upper, logarithmic = sides
@@ -170,4 +200,5 @@ def build_space(
     width = xp.minimum(vectors[3] - vectors[2], float(np.finfo(layout.dtype).max))
     space = Space(*vectors[:4], width, vectors[4], None)
     space = jax.tree.map(lambda vector: vector.astype(layout.dtype), space)
-    return dataclasses.replace(space, integer=integer, log=log, starts=known), layout
+    scale = None if start is None else _scale(layout, space, start, spread)
+    return dataclasses.replace(space, integer=integer, log=log, starts=known, scale=scale), layout

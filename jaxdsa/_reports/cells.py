@@ -73,6 +73,17 @@ class Cell:
         return self.outcome.get(name, np.full(len(self.values), np.nan)).astype(float)
 
     @functools.cached_property
+    def points(self) -> np.ndarray:
+        """Each run's best. For a `Choice`, the folder holds the place and this the option."""
+        places, menus = self.outcome["x"], self.facts.get("choices", [])
+        numeric = all(type(one) in (int, float) for menu in menus for one in menu["options"])
+        points = places.astype(places.dtype if numeric else object)
+        for menu in menus:
+            chosen = places[:, menu["coordinates"]].astype(int)
+            points[:, menu["coordinates"]] = np.array(menu["options"], object)[chosen]
+        return points
+
+    @functools.cached_property
     def violations(self) -> np.ndarray:
         return self.outcome.get("violation", np.zeros(len(self.outcome["best"]))).astype(float)
 

@@ -42,7 +42,7 @@ def _scenario(cell: Cell, first_value: float, path: str) -> tuple[dict[str, obje
         pairs = zip(counts[kept].tolist(), shown[kept].tolist(), strict=True)
         lines += ["evaluations raw_y", *(f"{count} {value!r}" for count, value in pairs)]
         best = {"evals": int(counts[improved][-1]), "y": float(shown[-1])}
-        best_x = {"x": cell.outcome["x"][run].tolist()}
+        best_x = {"x": cell.points[run].tolist()}
         evals = int(cell.outcome["nfev"][run])
         runs.append({"instance": instances[run], "evals": evals, "best": best | best_x})
     return {"dimension": cell.problem.dim, "path": path, "runs": runs}, "\n".join([*lines, ""])

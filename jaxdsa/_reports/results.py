@@ -87,7 +87,7 @@ class Results:
     @property
     def best_x(self) -> list[np.ndarray]:
         """The best point of each run, in the order of `runs`."""
-        return [x.copy() for cell in self._cells for x in cell.outcome["x"]]
+        return [x.copy() for cell in self._cells for x in cell.points]
 
     @property
     def info(self) -> dict[str, Any]:

@@ -8,7 +8,6 @@ from jaxdsa import _checks as checks
 from jaxdsa import algorithms
 from jaxdsa._core import memory
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._core.appraisal import with_reserve
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.state import Limits
 from jaxdsa._problem.numbers import minimized
@@ -56,7 +55,7 @@ def limits_for(
     limits = Limits.of(setup.space.dtype, max_evals, None, patience, target, tol)
     if target is not None:
         limits = limits._replace(target=minimized(limits.target, maximize))
-    return with_reserve(limits) if setup.traits.noisy else limits
+    return limits
 
 
 def swarm_count(repeats: Count | None) -> int:

@@ -21,6 +21,7 @@ from jaxdsa._jax.tracing import equations
 from jaxdsa._jax.tuning import tuned
 from jaxdsa._problem.layout import array_module
 from jaxdsa._problem.traced import TracedProblem
+from jaxdsa._solving.course import Origin
 from jaxdsa._storage.saved import Saved
 from jaxdsa._types import Numbers
 
@@ -91,48 +92,60 @@ def _placed(problem: TracedProblem) -> TracedProblem:
 class DeviceRunner:
     """Advances in stretches of many loops, between which the host can look, save or stop."""
 
-    def __init__(
-        self, algorithm: Algorithm, problem: TracedProblem, keys: Words, limits: Limits
-    ) -> None:
-        self._fixed = algorithm, _placed(problem)
-        self._keys = np.split(np.asarray(keys), _part_count(len(keys)))
-        self._limits = limits
+    def __init__(self, algorithm: Algorithm, problem: TracedProblem, origin: Origin) -> None:
+        self._fixed, self._origin = (algorithm, _placed(problem)), origin
+        self._count = _part_count(len(origin.states.nfev if isinstance(origin, Run) else origin[0]))
         self._loop = 0
         self._parts: list[Run] = []
+        self._programs: tuple[Any, Any, bool] | None = None
         self._loop_seconds = np.inf
         self._stretch = checks.LARGEST_COUNT
         self.running = True
+        if isinstance(origin, Run):
+            self.restore(Saved(origin))
 
     def restore(self, saved: Saved) -> None:
         if saved.run is not None:
             run = saved.run._replace(history=padded(saved.run.history))
-            self._keep([_with_status(part) for part in _split(run, len(self._keys))])
+            self._keep([_with_status(part) for part in _split(run, self._count)])
 
     def _compile(self) -> tuple[Any, Any, bool]:
         """Both programs at once, and whether the parts must take turns to run them."""
-        dim, split = self._fixed[1].space.dim, len(self._keys) > 1
-        opening = *self._fixed, self._keys[0], self._limits
-        first = tuned(_begin, dim, split, opening)
-        advancing = *self._fixed, first.eval_shape(*opening)[0], np.int32(0)
+        dim, split, first, traces = self._fixed[1].space.dim, self._count > 1, None, []
+        if isinstance(self._origin, Run):
+            like = self._parts[0]
+        else:
+            opening = *self._fixed, self._origin[0][:: self._count], self._origin[1]
+            first = tuned(_begin, dim, split, opening)
+            like, traces = first.eval_shape(*opening)[0], [first.trace(*opening)]
+        advancing = *self._fixed, like, np.int32(0)
         second = tuned(_advance, dim, split, advancing)
-        traces = [second.trace(*advancing), first.trace(*opening)]
+        traces = [second.trace(*advancing), *traces]
         compile_side_by_side(traces)
-        return first, second, any(hangs_in_threads(equations(one.jaxpr.jaxpr)) for one in traces)
+        return first, second, any(hangs_in_threads(equations(one)) for one in traces)
+
+    def _compiled(self) -> tuple[Any, Any, bool]:
+        if self._programs is None:
+            kind = programs.signature((self._fixed, self._origin)), self._count
+            self._programs = programs.kept((DeviceRunner, kind), self._compile)
+        return self._programs
 
     def start(self) -> None:
-        kind = programs.signature((self._fixed, self._keys, self._limits))
-        first, self._advance, self._in_turns = programs.kept((DeviceRunner, kind), self._compile)
-        if not self._parts:
-            began = time.perf_counter()
-            self._keep(self._each(lambda keys: first(*self._fixed, keys, self._limits), self._keys))
+        first = self._compiled()[0]
+        if not self._parts and not isinstance(self._origin, Run):
+            keys, limits = self._origin
+            began, each = time.perf_counter(), np.split(np.asarray(keys), self._count)
+            self._keep(self._each(lambda own: first(*self._fixed, own, limits), each))
             self._loop_seconds = time.perf_counter() - began  # a first guess
 
     def advance(self, seconds: float) -> None:
         """At least one loop, and as many as should take `seconds`."""
-        loops = int(min(max(seconds / self._loop_seconds, 1), _GROWTH * self._stretch))
+        program = self._compiled()[1]
+        guess = seconds / self._loop_seconds if self._loop_seconds < np.inf else 1
+        loops = int(min(max(guess, 1), _GROWTH * self._stretch))
         before, began = self._loop, time.perf_counter()
         until = np.int32(min(before + loops, checks.LARGEST_COUNT))
-        self._keep(self._each(lambda part: self._advance(*self._fixed, part, until), self._parts))
+        self._keep(self._each(lambda part: program(*self._fixed, part, until), self._parts))
         self._stretch = max(self._loop - before, 1)
         self._loop_seconds = (time.perf_counter() - began) / self._stretch
 
@@ -141,7 +154,8 @@ class DeviceRunner:
             run, status = program(part)
             return run, np.asarray(status)
 
-        return list(map(finished, parts)) if self._in_turns else in_threads(finished, parts)
+        in_turns = self._compiled()[2]
+        return list(map(finished, parts)) if in_turns else in_threads(finished, parts)
 
     def _keep(self, outcomes: list[_WithStatus]) -> None:
         self._parts = [part for part, _ in outcomes]

@@ -5,7 +5,6 @@ the implicit function theorem says how the point must move for that to stay so. 
 this raises, since JAX's own answer would be zeros.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -15,12 +14,13 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxdsa._checks import is_traced
-from jaxdsa._core.run import Run
+from jaxdsa._core.state import answer_of, with_answer
 from jaxdsa._jax.control import product
 from jaxdsa._jax.precision import usual_promotion
 from jaxdsa._jax.tracing import Traced
 from jaxdsa._problem.problem import Problem, tracer_of, traits_of
 from jaxdsa._problem.space import Space
+from jaxdsa._stages.sequence import Outcome
 from jaxdsa._types import Numbers, PyTree
 
 _LARGEST_DIM = 4096
@@ -122,9 +122,11 @@ def _is_real(leaf: PyTree) -> bool:
     )
 
 
-def with_derivatives(run: Run, problem: Problem) -> Run:
-    """`run`, whose best points and values now have derivatives, and whose other numbers refuse."""
+def with_derivatives(solved: Outcome, problem: Problem) -> Outcome:
+    """`solved`, whose points and values now have derivatives, and whose other numbers refuse."""
     traits, outcome = traits_of(problem), tracer_of(problem).one_point()
+
+    has_levels = traits.constrained and not traits.fitting
 
     @jax.custom_vjp
     def attach(
@@ -147,7 +149,7 @@ def with_derivatives(run: Run, problem: Problem) -> Run:
         for refused, cause in [
             (traits.noisy, "a noisy objective has no exact minimum"),
             (any(uses_others), "only result.x, result.fun and result.aux have derivatives"),
-            (traits.constrained and outcome.shapes[1].counts[1], "it has equalities"),
+            (has_levels and outcome.shapes[1].counts[1], "it has equalities"),
             (space.dim > _LARGEST_DIM, f"it has over {_LARGEST_DIM:,} variables"),
         ]:
             if refused:
@@ -170,10 +172,8 @@ def with_derivatives(run: Run, problem: Problem) -> Run:
         )
 
     attach.defvjp(forward, backward, symbolic_zeros=True)
-    best = run.states._best
-    rest = run._replace(
-        states=dataclasses.replace(run.states, _best=best._replace(point=_NOTHING, value=_NOTHING))
-    )
+    best = answer_of(solved.run.states)
+    rest = _with_point(solved, _NOTHING, _NOTHING)
     leaves, structure = jax.tree.flatten(rest)
     real = [index for index, leaf in enumerate(leaves) if _is_real(leaf)]
     inputs = _Inputs(outcome, *problem.space.sides())
@@ -184,5 +184,10 @@ def with_derivatives(run: Run, problem: Problem) -> Run:
     rest = jax.tree.unflatten(
         structure, [attached.get(index, leaf) for index, leaf in enumerate(leaves)]
     )
-    best = rest.states._best._replace(point=point, value=value)
-    return rest._replace(states=dataclasses.replace(rest.states, _best=best))
+    return _with_point(rest, point, value)
+
+
+def _with_point(outcome: Outcome, point: Array, value: Array) -> Outcome:
+    states = outcome.run.states
+    states = with_answer(states, answer_of(states)._replace(point=point, value=value))
+    return outcome._replace(run=outcome.run._replace(states=states))

@@ -1,13 +1,15 @@
-"""`minimize` and `maximize`."""
+"""`minimize`, `maximize` and `least_squares`."""
 
 import functools
 import inspect
 from collections.abc import Callable
-from typing import ParamSpec
+from typing import Any, ParamSpec
 
+from jaxdsa._solving.fit import Fit
 from jaxdsa._solving.options import Options, refuse_unknown
 from jaxdsa._solving.result import Result
 from jaxdsa._solving.solve import solve
+from jaxdsa._types import Bounds, Function
 
 Arguments = ParamSpec("Arguments")
 
@@ -58,6 +60,9 @@ def minimize(options: Options) -> Result:
             runs many times faster. False compiles them apart, so that a new `fun` compiles only
             itself. By default a single short run on a CPU is apart, and any other is fused.
         vectorized: `fun` takes a batch, with the candidates along the first axis.
+        gradient: None lets the default algorithm use JAX's gradients wherever they exist and agree
+            with the values. True insists on them, and False forbids them. With `jit=False` it may
+            be a function `gradient(x, *args)`. A value with its gradient is one evaluation.
         has_aux: `fun` returns `(value, aux)`. The budget's last evaluation gives `result.aux`.
         has_constraints: `fun` returns `(value, inequalities)` or `(value, inequalities,
             equalities)`, so that one simulation gives them all. Any aux comes last.
@@ -94,10 +99,44 @@ def minimize(options: Options) -> Result:
     Returns:
         A `Result`: the point, its value, and why the run ended.
     """
-    return solve(options, maximize=False)
+    return solve(options)
 
 
 @_taking(Options)
 def maximize(options: Options) -> Result:
     """Find the highest value of `fun`. It takes `minimize`'s arguments, in the user's sign."""
     return solve(options, maximize=True)
+
+
+def _fit(residuals: Function, bounds: Bounds, options: dict[str, Any]) -> Result:
+    refuse_unknown(options)
+    return solve(Options(residuals, bounds, **options), fitting=True)
+
+
+def least_squares(residuals: Function, bounds: Bounds = None, **options: Any) -> Fit:
+    """Fit a model to data: find the `x` with the lowest sum of squared residuals, and its errors.
+
+    The default algorithm searches the whole box, and descends by Levenberg and Marquardt's method.
+    It works under `jit` and `vmap`, so many fits can be one call.
+
+    >>> import jax.numpy as jnp
+    >>> times, counts = jnp.arange(5.0), jnp.array([10.1, 6.0, 3.7, 2.2, 1.4])
+    >>> decay = lambda p: p["height"] * jnp.exp(-p["rate"] * times) - counts
+    >>> fit = least_squares(decay, {"height": (0, 100), "rate": (0, 5)}, max_evals=300)
+    >>> print(f"{fit.x['rate']:.3f} ± {fit.x_error['rate']:.3f}")
+    0.505 ± 0.005
+
+    Args:
+        residuals: `residuals(x, *args)`, the model less the data, as an array or a pytree of them.
+            They may be complex. Divide each by its uncertainty to weight it.
+        bounds: As for `minimize`.
+        options: Any of `minimize`'s other arguments, but for those of noise. With `jit=False`,
+            `gradient` may be a function that gives the Jacobian, with a row for each residual.
+
+    Returns:
+        A `Fit`, which is a `Result` with `covariance`, `x_error`, `undetermined` and `at_bound`.
+        The budget's last 3 D + 1 evaluations go to these.
+    """
+    fit = _fit(residuals, bounds, options)
+    assert isinstance(fit, Fit)
+    return fit

@@ -1,37 +1,26 @@
 """The host's side of a run: time, callback, progress bar and checkpoint."""
 
 import contextlib
-import dataclasses
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from jaxdsa._core.run import Run
 from jaxdsa._core.stopping import Status
+from jaxdsa._solving.course import Course
 from jaxdsa._solving.reporting import Reporter
 from jaxdsa._solving.result import Result
 from jaxdsa._solving.resuming import Checkpoint
-from jaxdsa._storage.saved import Saved
+from jaxdsa._solving.runners import Runner
+from jaxdsa._stages.sequence import Outcome
 
 _STRETCH_SECONDS = 0.2
 """How long a compiled run goes before the host looks, so that Ctrl-C is felt."""
 _SAVE_SECONDS = 1.0
-_SEARCH_SHARE_OF_TIME = 0.9
-"""Of `max_time` under noise, where an appraisal follows the search."""
-
-
-class Runner(Protocol):
-    @property
-    def running(self) -> bool: ...
-    @property
-    def nfev(self) -> int: ...
-    def restore(self, saved: Saved) -> None: ...
-    def start(self) -> None: ...
-    def advance(self, seconds: float) -> None: ...
-    def snapshot(self) -> Run | None: ...
-    def saved(self) -> Saved: ...
+_APPRAISAL_SHARES = 0.1, 0.35
+"""Under noise, the least and the greatest share of `max_time` that is kept for fresh draws."""
+_WANTED_DRAWS, _FEWEST_DRAWS = 16, 4
 
 
 class _OutOfTime(BaseException):
@@ -48,7 +37,7 @@ def progress_bar(shown: bool, total: int, unit: str, initial: int = 0) -> Any:
 
 
 class Monitor:
-    """Takes a runner to its end."""
+    """Takes a course to its end."""
 
     def __init__(
         self,
@@ -57,84 +46,98 @@ class Monitor:
         max_time: float | None,
         callback: Callable[[Result], object] | None,
         checkpoint: Checkpoint | None,
+        swarms: int,
     ) -> None:
         self._report, self._callback, self._checkpoint = report, callback, checkpoint
-        self._noisy = report.setup.traits.noisy
-        seconds = np.inf if max_time is None else max_time
-        self._deadline = began + seconds * (_SEARCH_SHARE_OF_TIME if self._noisy else 1)
+        self._began, self._seconds = began, np.inf if max_time is None else max_time
+        self._swarms = swarms
         self._next_save = time.monotonic() + _SAVE_SECONDS
-        self._runner: Runner
+        self._pace = 0.0
+        """The seconds that one evaluation of each swarm has lately taken."""
+        self._last_evaluation = np.inf
+        self._evaluations = 0
+        self._course: Course[Runner]
 
-    def run(self, runner: Runner, saved: Saved | None, bar: Any) -> tuple[Run, Status]:
-        """The last state, and why it is the last if the run's own limits do not say."""
-        self._runner = runner
-        if saved is not None:  # not to be rescued: that would save a blank run over the file
-            runner.restore(saved)
+    def run(self, course: Course[Runner], bar: Any) -> Outcome:
+        self._course = course
         with self.rescuing():
             try:
-                status = self._follow(bar)
+                course.runner.start()
             except _OutOfTime:
-                status = Status.TIME
+                self._end_search(Status.TIME)
+            course.move_on()
+            while course.running:
+                self._advance()
+                if bar is not None:
+                    bar.update(max(course.runner.nfev - bar.n, 0))
+                course.move_on()
             self._save()
-            self._checkpoint = None  # what follows is done again by a call that resumes
-            if self._noisy and runner.running:
-                self._end_search()
-        return self._snapshot(), status
+        return self._outcome()
 
-    def finish(self, run: Run) -> Run:
-        """Take a noisy run whose search is over through its appraisal."""
-        self._runner.restore(Saved(run))
-        while self._runner.running:
-            self._runner.advance(_STRETCH_SECONDS)
-        return self._snapshot()
+    def after_evaluation(self) -> None:
+        """Called by a Python objective's runner, so that a slow batch can be saved or left."""
+        now, self._evaluations = time.monotonic(), self._evaluations + 1
+        if self._last_evaluation < now:
+            latest = (now - self._last_evaluation) * self._swarms
+            self._pace += (latest - self._pace) / min(self._evaluations - 1, 100)
+        self._last_evaluation = now
+        self._look()
 
-    def _end_search(self) -> None:
-        run = self._snapshot()
-        limits = run.states._limits._replace(max_loops=run.states.nit)
-        self.finish(run._replace(states=dataclasses.replace(run.states, _limits=limits)))
-
-    def _snapshot(self) -> Run:
-        run = self._runner.snapshot()
-        assert run is not None
-        return run
-
-    def _follow(self, bar: Any) -> Status:
-        runner, callback = self._runner, self._callback
-        runner.start()
-        while runner.running:
-            self.between_evaluations()
-            if time.monotonic() >= self._deadline:
-                return Status.TIME
+    def _advance(self) -> None:
+        """One stretch of the present stage."""
+        runner, searching = self._course.runner, self._course.searching
+        try:
+            self._look()
             # A stretch's length is a guess, so near the deadline it is kept well short.
-            seconds = min(_STRETCH_SECONDS, (self._deadline - time.monotonic()) / 16)
-            runner.advance(seconds if callback is None else 0)
-            if bar is not None:
-                bar.update(runner.nfev - bar.n)
-            if callback is not None and self._called_off(callback):
-                return Status.CALLBACK
-        return Status.RUNNING
+            seconds = min(_STRETCH_SECONDS, self._search_time_left() / 16)
+            began, nfev = time.monotonic(), runner.nfev
+            runner.advance(_STRETCH_SECONDS if not searching else 0 if self._callback else seconds)
+        except _OutOfTime:
+            self._end_search(Status.TIME)
+            return
+        if not self._evaluations and runner.nfev > nfev:
+            self._pace = (time.monotonic() - began) * self._swarms / (runner.nfev - nfev)
+        if searching and self._callback is not None and self._called_off(self._callback):
+            self._end_search(Status.CALLBACK)
+
+    def _search_time_left(self) -> float:
+        share, (least, most) = 0.0, _APPRAISAL_SHARES
+        if self._report.setup.traits.noisy:
+            share = min(max(_WANTED_DRAWS * self._pace / self._seconds, least), most)
+        return self._began + self._seconds * (1 - share) - time.monotonic()
+
+    def _end_search(self, status: Status) -> None:
+        draws = None
+        if self._seconds < np.inf and self._pace > 0:
+            left = self._began + self._seconds - time.monotonic()
+            draws = max(int(left / self._pace), _FEWEST_DRAWS)
+        self._course.end_search(status, draws)
+
+    def _outcome(self) -> Outcome:
+        outcome = self._course.outcome()
+        assert outcome is not None
+        return outcome
 
     def _called_off(self, callback: Callable[[Result], object]) -> bool:
         try:
-            answer: Any = callback(self._report(self._snapshot()))
+            answer: Any = callback(self._report(self._outcome()))
         except StopIteration:
             return True
         is_flag = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
         return is_flag and bool(np.all(answer))
 
-    def between_evaluations(self) -> None:
-        """Save if it is time to, and leave if time is up. An appraisal needs whole loops."""
-        now = time.monotonic()
-        if now >= self._deadline and not self._noisy:
+    def _look(self) -> None:
+        """Save if it is time to, and leave the search if its time is up."""
+        if self._course.searching and self._search_time_left() <= 0:
             raise _OutOfTime
-        if now >= self._next_save:
+        if (now := time.monotonic()) >= self._next_save:
             self._save()
             # However large the state, saving takes at most a tenth of the run.
             self._next_save = now + max(_SAVE_SECONDS, 10 * (time.monotonic() - now))
 
     def _save(self) -> None:
         if self._checkpoint is not None:
-            self._checkpoint.write(self._runner.saved())
+            self._checkpoint.write(self._course.saved())
 
     @contextlib.contextmanager
     def rescuing(self) -> Iterator[None]:
@@ -143,9 +146,9 @@ class Monitor:
             yield
         except BaseException as error:
             with contextlib.suppress(Exception):
-                run = self._runner.snapshot()
-                if run is not None:
-                    vars(error)["partial_result"] = self._report(run, Status.INTERRUPTED)
+                outcome = self._course.outcome(Status.INTERRUPTED)
+                if outcome is not None:
+                    vars(error)["partial_result"] = self._report(outcome)
                     error.add_note("jaxdsa: the best so far is this exception's .partial_result")
                     self._save()
             raise

@@ -46,7 +46,7 @@ _OUR_WORDS = {
     "max_time": "timeout maxtime",
     "integrality, a mask": "integer_variables",
     "bounds=jaxdsa.Box(lower, upper)": "lb ub lower upper lower_bounds upper_bounds",
-    "polish=True, which takes the gradients from JAX": "jac grad hess",
+    "gradient, a function with jit=False; a JAX function's own is used unasked": "jac grad hess",
     "fun": "func objective",
     "its entries as keywords": "options",
     "jaxdsa.maximize": "maximize",
@@ -69,6 +69,7 @@ class Options:
     jit: bool = True
     fused: bool | None = None
     vectorized: bool = False
+    gradient: Function | bool | None = None
     has_aux: bool = False
     has_constraints: bool = False
     noisy: bool = False
@@ -113,8 +114,15 @@ class Options:
             (executor is not None and jit, "executor runs Python functions: add jit=False"),
             (executor is not None and self.vectorized, "Choose one of executor and vectorized"),
             (
-                self.polishes and not jit,
-                "polish needs JAX's gradients, so it cannot go with jit=False",
+                self.polishes and not jit and not callable(self.gradient),
+                "polish needs JAX's gradients, so it cannot go with jit=False unless gradient is "
+                "a function",
+            ),
+            (self.polishes and self.gradient is False, "polish cannot go with gradient=False"),
+            (
+                self.gradient is True and not jit,
+                "gradient=True takes JAX's gradients. With jit=False, pass a function "
+                "gradient(x, *args)",
             ),
             (self.polish_evals is not None and not self.polishes, "polish_evals needs polish=True"),
             (self.fused is not None and not jit, "fused cannot go with jit=False"),

@@ -52,7 +52,8 @@ class Fingerprint:
             return rows, (self._traced.shapes[1] or levels).counts
         if self._traits.constrained:
             levels = self._objective.levels(np, points[0])
-        return np.concatenate([[np.nan], *levels])[None], levels.counts
+        counts = (0, 0) if self._objective.has_constraints else levels.counts  # fun's are unseen
+        return np.concatenate([[np.nan], *levels])[None], counts
 
     def described(self) -> dict[str, Any]:
         """An argument that has changed since the call began is a log, and is left out."""

@@ -8,9 +8,10 @@ from jax import lax
 
 from jaxdsa._core import driver
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._core.state import State
+from jaxdsa._core.answering import setup_of, traced_for
+from jaxdsa._core.state import State, luckiest_of
 from jaxdsa._core.stepping import init, step
-from jaxdsa._problem.problem import Problem, tracer_of, traits_of
+from jaxdsa._problem.problem import Problem, tracer_of
 from jaxdsa._storage.fingerprints import values_at
 from jaxdsa._types import Numbers, Seed
 
@@ -41,14 +42,16 @@ def record(algorithm: Algorithm, problem: Problem, seed: Seed, loops: int) -> Re
     if space.dim != 2:
         raise ValueError(f"Only a swarm in 2 dimensions can be drawn; this has {space.dim}")
 
+    traced = traced_for(algorithm, problem)
+
     def loop(state: State, _: None) -> tuple[State, Frame]:
-        setup = jax.tree.map(jax.numpy.asarray, driver.Setup(algorithm, space, traits_of(problem)))
+        setup = jax.tree.map(jax.numpy.asarray, setup_of(algorithm, traced))
         request, after = next(driver.looping(setup, state)), step(algorithm, problem, state)
         positions, candidates = map(
             space.decode, (algorithm.positions(state.swarm), request.points)
         )
         swarm = positions, candidates, algorithm.calls(after.swarm)
-        return after, Frame(*swarm, after._best.point, after.best_fun, after.nfev)
+        return after, Frame(*swarm, luckiest_of(after).point, after.best_fun, after.nfev)
 
     frames = jax.device_get(lax.scan(loop, init(algorithm, problem, seed), length=loops)[1])
     sides = np.linspace(space.start_lower, space.start_upper, _GRID_POINTS, dtype=space.dtype)

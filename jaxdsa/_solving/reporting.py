@@ -7,13 +7,13 @@ import numpy as np
 
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.history import trimmed
-from jaxdsa._core.run import Run
-from jaxdsa._core.state import answer_of
-from jaxdsa._core.stopping import Status, status_of
+from jaxdsa._core.stopping import Status
 from jaxdsa._jax.precision import usual_promotion
 from jaxdsa._jax.random import Words
-from jaxdsa._problem.layout import Layout, array_module
-from jaxdsa._solving.result import BoxFaults, Result
+from jaxdsa._problem.layout import Layout
+from jaxdsa._solving.result import Result
+from jaxdsa._stages.findings import findings_of, warn_of_loose_equalities
+from jaxdsa._stages.sequence import Outcome
 from jaxdsa._types import Numbers, PyTree
 
 
@@ -30,18 +30,21 @@ class Reporter:
     """Whether no point is evaluated twice, so that an idle search has run out of new ones."""
 
     def __call__(
-        self, run: Run, otherwise: Status | Numbers = Status.RUNNING, aux: PyTree = None
+        self, outcome: Outcome, aux: PyTree = None, stale: Numbers = False, warns_at: int = 0
     ) -> Result:
-        algorithm, space, _ = self.setup
-        status = status_of(run.states, otherwise)
+        """The result. Its warnings go to the caller `warns_at` frames up, if that is above 0."""
+        (algorithm, space, traits), (run, verdict) = self.setup, outcome
+        status = verdict.status
         if self.remembers:
             status = np.where(status == Status.IDLE, np.int32(Status.EXHAUSTED), status)
-        with usual_promotion(), np.errstate(over="ignore"):
-            valid = array_module(status, space).broadcast_to(space.is_valid(), status.shape)
-            box = BoxFaults(~valid, space.is_runaway(answer_of(run.states).point))
-        parts = run.states, status, box, trimmed(run.history, run.loop)
-        state, status, box, history = (
+        with usual_promotion():
+            findings = findings_of(self.setup, run, stale)
+        if warns_at:
+            warn_of_loose_equalities(findings, traits.equality_tolerance, warns_at + 1)
+        verdict = verdict._replace(status=status, polished=None)
+        parts = run.states, verdict, findings, trimmed(run.history, run.loop)
+        state, verdict, findings, history = (
             jax.tree.map(lambda r: r[0, ...], parts) if self.single else parts
         )
-        state = dataclasses.replace(state, _layout=self.layout, _maximize=self.maximize)
-        return Result(state, status, box, history, algorithm, space, self.seed, aux, self.on_host)
+        given = algorithm, space, self.seed, aux, self.maximize, self.on_host
+        return Result(state, verdict, findings, self.layout, history, *given)

@@ -1,61 +1,30 @@
 """What a run gives back."""
 
-import collections
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+import operator
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxdsa import _checks as checks
-from jaxdsa._core.algorithm import Algorithm, Scored
-from jaxdsa._core.appraisal import confirms
+from jaxdsa._core.algorithm import Algorithm, Descent, Scored
 from jaxdsa._core.history import History
 from jaxdsa._core.optima import distinct
-from jaxdsa._core.state import Best, Phase, State, answer_of
-from jaxdsa._core.stopping import IDLE_LOOPS, Status
+from jaxdsa._core.state import Best, State, answer_of, descent_of, gradient_count, limits_of
+from jaxdsa._core.stopping import Status
 from jaxdsa._jax import programs
 from jaxdsa._jax.precision import usual_promotion, working_precision
-from jaxdsa._jax.static import static_field
-from jaxdsa._problem.layout import array_module
+from jaxdsa._problem.layout import Layout, array_module
 from jaxdsa._problem.numbers import minimized
 from jaxdsa._problem.space import Space
+from jaxdsa._solving.messages import message_of, sentences_of
+from jaxdsa._stages.appraisal import confirms
+from jaxdsa._stages.findings import Findings
+from jaxdsa._stages.stage import Verdict
 from jaxdsa._types import Candidate, Numbers, PyTree
 
-_REASONS = {
-    Status.RUNNING: "Still running.",
-    Status.BUDGET: "Spent the budget of max_evals evaluations.",
-    Status.TARGET: "Reached the target.",
-    Status.PATIENCE: "Ran out of patience: the best value stopped improving.",
-    Status.LOOPS: "Made the last loop allowed.",
-    Status.IDLE: f"Gave up: for {IDLE_LOOPS} loops no candidate was inside the box and allowed.",
-    Status.TIME: "Ran out of time (max_time).",
-    Status.CALLBACK: "Stopped by the callback.",
-    Status.INTERRUPTED: "Interrupted by an exception.",
-    Status.POLISHED: "The polish converged before the budget was spent.",
-    Status.CONVERGED: "Converged: the last third of the run gained no more than tol.",
-    Status.EXHAUSTED: f"Exhausted the integer points: none was new for {IDLE_LOOPS} loops.",
-    Status.GRADIENTS: "The polish gave up: every gradient held NaN or infinity.",
-}
-_KEYS = [
-    "x",
-    "fun",
-    "fun_error",
-    "aux",
-    "violation",
-    "nfev",
-    "nit",
-    "nan_count",
-    "success",
-    "message",
-    "reason",
-    "history",
-    "history_nfev",
-    "population",
-    "seed",
-    "swarm",
-]
 _OTHERS_KEYS = {
     "status": "reason",
     "maxcv": "violation",
@@ -66,11 +35,6 @@ _OTHERS_KEYS = {
     "iterations": "nit",
     "xfavorite": "x",
 }
-
-
-class BoxFaults(NamedTuple):
-    invalid: Numbers
-    runaway: Numbers
 
 
 class Optimum(NamedTuple):
@@ -111,14 +75,23 @@ class Result:
     """
 
     _state: State
-    _status: Numbers
-    _box: BoxFaults
+    _verdict: Verdict
+    _findings: Findings
+    _layout: Layout
     _history: History
     _algorithm: Algorithm
     _space: Space
     _seed: Numbers
     _aux: PyTree
-    _on_host: bool = static_field()
+    _maximize: bool = dataclasses.field(metadata={"static": True})
+    _on_host: bool = dataclasses.field(metadata={"static": True})
+
+    _keys: ClassVar[tuple[str, ...]] = (
+        *("x", "fun", "fun_error", "aux", "violation", "nfev", "njev", "nit", "nan_count"),
+        *("success", "locally_optimal", "message", "reason", "history", "history_nfev"),
+        *("population", "seed", "swarm"),
+    )
+    _shown: ClassVar[tuple[str, ...]] = "message", "success", "fun", "x", "nfev", "nit"
 
     @functools.cached_property
     def x(self) -> Candidate:
@@ -128,15 +101,15 @@ class Result:
     @property
     def fun(self) -> Numbers:
         """Its value, or NaN if none was seen. Under noise, the mean of fresh draws at `x`."""
-        return minimized(self._answer.value, self._state._maximize)[()]
+        return minimized(self._answer.value, self._maximize)[()]
 
     @property
     def fun_error(self) -> Numbers:
         """The standard error of `fun`: 0 without noise, and NaN until there is an estimate."""
-        value, appraisal = self._answer.value, self._state._appraisal
-        if appraisal is None:
+        value, estimate = self._answer.value, self._verdict.estimate
+        if estimate is None:
             return np.zeros(value.shape, value.dtype)[()]
-        return array_module(value).where(self._unjudged(), np.nan, appraisal.estimate.error)[()]
+        return array_module(value).where(self._unjudged(), np.nan, estimate.error)[()]
 
     @property
     def aux(self) -> PyTree:
@@ -169,6 +142,11 @@ class Result:
         return _plain(self._state.nfev)
 
     @property
+    def njev(self) -> Numbers:
+        """How many of those evaluations also gave a gradient."""
+        return _plain(gradient_count(self._state))
+
+    @property
     def nit(self) -> Numbers:
         """Loops made."""
         return _plain(self._state.nit)
@@ -185,7 +163,18 @@ class Result:
         Under noise the value must be a fresh estimate, three standard errors beyond the target.
         """
         faults = self._no_value() | (self.violation > 0) | self._missed_target() | self._unjudged()
-        return _plain(~(faults | self._box.invalid | self._box.runaway))
+        found = self._findings
+        return _plain(~(faults | found.invalid_box | found.runaway | found.stale))
+
+    @property
+    def locally_optimal(self) -> Numbers:
+        """Whether a local search ended at `x` by its own test, and not for want of budget.
+
+        It is false under noise, and for a published algorithm without `polish`.
+        """
+        found = self._findings
+        faults = self._no_value() | (self.violation > 0) | found.runaway | found.stale | found.flat
+        return _plain(self._descent_is(Descent.CONVERGED) & ~faults)
 
     @property
     def history(self) -> Numbers:
@@ -193,7 +182,7 @@ class Result:
 
         Under noise it is the mean value of each loop's candidates, and ends with `fun`.
         """
-        return minimized(self._history.best, self._state._maximize)
+        return minimized(self._history.best, self._maximize)
 
     @property
     def history_nfev(self) -> Numbers:
@@ -221,27 +210,25 @@ class Result:
     def message(self) -> str:
         """Why the run ended and what went wrong, in sentences; repeats are counted."""
         self._need_values("message")
-        statuses = np.ravel(self._status)
-        counts = collections.Counter(_REASONS[Status(status)] for status in statuses)
-        bottomless = self._answer.value == -np.inf
-        faults = {
-            "The bounds make no box: a side is NaN, or the lower one is higher.": self._box.invalid,
-            "x ran away along an open side: the objective may be unbounded.": self._box.runaway,
+        return message_of(self._status, self._sentences(), self.nan_count)
+
+    def _sentences(self) -> dict[str, Numbers]:
+        bottomless, infeasible = self._answer.value == -np.inf, self.violation > 0
+        had_nan = np.asarray(self.nan_count) > 0
+        unfinished = self._descent_is(Descent.DUE, Descent.UNDER_WAY, Descent.CLOSING)
+        unfinished = unfinished & (self._status == Status.BUDGET) & ~self._no_value()
+        return {
             "The objective is noisy, and x has no fresh estimate yet.": self._unjudged(),
             "No finite value was seen: only NaN or infinity.": self._no_value() & ~bottomless,
             "The best value is infinite: the objective is unbounded.": bottomless,
-            "No feasible point was found; x violates the constraints least.": self.violation > 0,
+            "No feasible point was found; x violates the constraints least.": infeasible & ~had_nan,
+            "No feasible point with a value was found; of the others, x violates the constraints "
+            "least.": infeasible & had_nan,
+            **sentences_of(self._findings, self._space.dtype),
             "The target was not reached.": self._missed_target(),
+            "The budget ended before a descent from x could, so x may be no local optimum: raise "
+            "max_evals.": unfinished,
         }
-        counts.update({fault: int(np.sum(where)) for fault, where in faults.items()})
-        sentences = [
-            sentence if count == len(statuses) else f"{count} of {len(statuses)} runs: {sentence}"
-            for sentence, count in counts.items()
-            if count
-        ]
-        if np.any(self.nan_count):
-            sentences.append(f"{np.sum(self.nan_count):,} evaluations gave NaN.")
-        return " ".join(sentences)
 
     def optima(self, radius: float = 0.05, tolerance: float = np.inf) -> list[Any]:
         """The distinct optima that the swarm remembers, best first, as (x, fun) pairs.
@@ -263,20 +250,20 @@ class Result:
             members = self._algorithm.bests(self.swarm)
             points = np.vstack([best.point, space.decode(space.clip(members.points))])
         fitness = np.append(np.where(self.violation > 0, np.inf, best.value), members.fitness)
-        if self._state._appraisal is not None:  # luck must not put another point first
+        if self._verdict.estimate is not None:  # luck must not put another point first
             fitness[1:] = np.maximum(fitness[1:], fitness[0])
-        constrained, values = best.violation is not None, minimized(fitness, self._state._maximize)
+        constrained, values = best.violation is not None, minimized(fitness, self._maximize)
         found = distinct(space.encode(points), fitness, space.width, radius, tolerance, constrained)
         return [Optimum(self._candidate(points[i]), float(values[i])) for i in found]
 
     def __getitem__(self, name: str) -> Any:
-        if name not in _KEYS:
+        if name not in self._keys:
             hint = f" Use {_OTHERS_KEYS[name]!r}." if name in _OTHERS_KEYS else ""
-            raise KeyError(f"A Result has no {name!r}.{hint} It has {', '.join(_KEYS)}.")
+            raise KeyError(f"A Result has no {name!r}.{hint} It has {', '.join(self._keys)}.")
         return getattr(self, name)
 
     def __contains__(self, name: object) -> bool:
-        return name in _KEYS
+        return name in self._keys
 
     def get(self, name: str, default: Any = None) -> Any:
         """`result[name]`, or `default` if there is no such thing."""
@@ -285,11 +272,20 @@ class Result:
     def __repr__(self) -> str:
         if checks.is_traced(self):
             return "Result(<traced>)"
-        error = ["fun_error"] * (self._state._appraisal is not None)
-        shown = ("message", "success", "fun", *error, "x", "nfev", "nit")
+        error = ["fun_error"] * (self._verdict.estimate is not None)
+        shown = *self._shown[:3], *error, *self._shown[3:]
         with np.printoptions(threshold=20, precision=6):
             lines = [f"{name:>9}: {getattr(self, name)}" for name in shown]
         return "\n".join(lines)
+
+    @property
+    def _status(self) -> Numbers:
+        return self._verdict.status
+
+    def _descent_is(self, *kinds: Descent) -> Numbers:
+        if (descent := descent_of(self._state)) is None:
+            return self._status < 0
+        return functools.reduce(operator.or_, (descent == kind.value for kind in kinds))
 
     @property
     def _answer(self) -> Best:
@@ -305,31 +301,32 @@ class Result:
         return members if checks.is_traced(members) else jax.device_get(members)
 
     def _candidate(self, vector: Numbers) -> Candidate:
-        assert self._state._layout is not None
         if self._on_host or not isinstance(vector, np.ndarray):
-            return self._state._layout.unflatten(vector)
+            return self._layout.unflatten(vector)
         with working_precision(vector.dtype), jax.ensure_compile_time_eval():
-            return self._state._layout.unflatten(vector, jax.device_put)
+            return self._layout.unflatten(vector, jax.device_put)
 
     def _repeat(self, index: int) -> "Result":
-        bare = dataclasses.replace(self._state, _layout=None)
-        state, status, box = jax.tree.map(lambda rows: rows[index], (bare, self._status, self._box))
-        state, space = dataclasses.replace(state, _layout=self._state._layout), self._space
+        parts = self._state, self._verdict, self._findings
+        (state, verdict, findings), space = jax.tree.map(lambda r: r[index], parts), self._space
         if np.ndim(space.lower) > 1:
             space = jax.tree.map(lambda side: side[index], space)
-        return dataclasses.replace(self, _state=state, _status=status, _box=box, _space=space)
+        changes = {"_state": state, "_verdict": verdict, "_findings": findings, "_space": space}
+        return dataclasses.replace(self, **changes)
 
     def _no_value(self) -> Numbers:
         return ~array_module(self._status).isfinite(self._answer.value)
 
     def _unjudged(self) -> Numbers:
-        if (appraisal := self._state._appraisal) is None:
+        if (estimate := self._verdict.estimate) is None:
             return np.False_
-        return (appraisal.phase != Phase.DONE.value) | (appraisal.estimate.count == 0)
+        return ~self._verdict.final | (estimate.count == 0)
 
     def _missed_target(self) -> Numbers:
-        target, appraisal = self._state._limits.target, self._state._appraisal
-        met = self._status == Status.TARGET if appraisal is None else confirms(appraisal, target)
+        target, estimate = limits_of(self._state).target, self._verdict.estimate
+        met = self._status == Status.TARGET
+        if estimate is not None:
+            met = confirms(estimate, self._answer.violation, target)
         return (target > -np.inf) & ~met
 
     def _need_values(self, name: str) -> None:

@@ -1,30 +1,34 @@
 """Saving a call's progress, and going on from it under the same or a later jaxdsa."""
 
-import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxdsa._core import appraisal, driver
+from jaxdsa._core import driver
 from jaxdsa._core.algorithm import Algorithm, Scored
 from jaxdsa._core.answering import outline_of_state
+from jaxdsa._core.array_names import Arrays
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.recommending import keeps_members
 from jaxdsa._core.run import Run, each_swarm, with_entry
-from jaxdsa._core.state import Limits, Phase, State
-from jaxdsa._core.stopping import with_plateau
+from jaxdsa._core.state import Limits, State, constraint_counts, with_limits
+from jaxdsa._core.trend import reopened
 from jaxdsa._jax import programs
 from jaxdsa._jax.precision import usual_promotion, working_precision
 from jaxdsa._jax.random import Words
+from jaxdsa._problem.objective import Gradients
 from jaxdsa._problem.problem import Problem, objective_of
 from jaxdsa._solving.host.replay import answer_from
 from jaxdsa._solving.recognizing import Fingerprint
+from jaxdsa._stages.budget import Budget
+from jaxdsa._stages.sequence import entered, open_verdict, stage_setup, stages_after
+from jaxdsa._stages.stage import stage_limits
 from jaxdsa._storage import fingerprints
 from jaxdsa._storage.checkpoint import CheckpointFile
 from jaxdsa._storage.migrations import Document
-from jaxdsa._storage.saved import Evaluations, Saved, as_arrays, from_arrays
-from jaxdsa._types import Numbers
+from jaxdsa._storage.saved import Evaluations, Saved, appraisal_arrays, as_arrays, from_arrays
 
 _SHOWN_AS = {"space": "space (bounds, x0, starts, spread or integrality)"}
 
@@ -35,8 +39,7 @@ def _describe_call(
     """What must not change. A key that is None may be absent from a file."""
     algorithm, space, traits = setup
     region = space.lower, space.upper, space.start_lower, space.start_upper, space.x0, space.integer
-    constraints = objective_of(problem).constraints
-    has_equality = any(constraint.has_equality for constraint in constraints)
+    objective = objective_of(problem)
     return {
         "algorithm": [algorithm.name, fingerprints.changed_settings(algorithm)],
         "number of variables": space.dim,
@@ -44,10 +47,12 @@ def _describe_call(
         "jit": jit,
         "dtype": space.dtype.name,
         "direction": "maximize" if problem.maximize else "minimize",
-        "number of constraints": len(constraints),
-        "equality_tolerance": np.asarray(traits.equality_tolerance).item()
-        if has_equality
+        "number of constraints": len(objective.constraints),
+        "has_constraints": objective.has_constraints or None,
+        "equality_tolerance": np.asarray(traits.equality_tolerance).tolist()
+        if objective.may_have_equalities
         else None,
+        "Choice": [menu.described() for menu in problem.layout.menus] or None,
         "skip_infeasible": traits.skip_infeasible or None,
         "stochastic": "shared" if traits.shared_key else traits.keyed,
         "noisy": (traits.noisy and not traits.keyed) or None,
@@ -56,12 +61,12 @@ def _describe_call(
     }
 
 
-def _parts(state: State) -> tuple[bool, bool]:
-    return state._plateau is None, state._appraisal is None
-
-
 def _members(algorithm: Algorithm, swarm: object) -> Scored:
     return each_swarm(type(algorithm).bests, algorithm, swarm)
+
+
+def _answers(setup: Setup, journal: list[Evaluations]) -> list[driver.Answer]:
+    return [answer_from(setup.space, b._replace(slopes=None), b.points, None) for b in journal]
 
 
 @usual_promotion()
@@ -73,14 +78,39 @@ def _completed(
     def complete(state: State, members: Scored | None, answers: list[driver.Answer]) -> State:
         for answer in answers:
             state, _ = driver.absorb(setup.traits, state, answer)
-        if state._appraisal is None and state._limits.reserve is not None:
-            state = dataclasses.replace(state, _appraisal=appraisal.blank(state._best))
-        if members is not None:
-            state = driver.with_new_swarm(setup, state, members)
-        return state if state._plateau is not None else with_plateau(state)
+        state = driver.completed(setup, state)
+        return state if members is None else driver.with_new_swarm(setup, state, members)
 
-    answers = [answer_from(setup.space, batch, batch.points, None) for batch in journal]
-    return jax.vmap(complete)(states, members, answers)
+    return jax.vmap(complete)(states, members, _answers(setup, journal))
+
+
+@usual_promotion()
+def _with_draws(setup: Setup, states: State, journal: list[Evaluations]) -> State:
+    """An appraisal, with draws that an earlier version made in the search's batches."""
+    traits = setup.traits
+
+    def add(state: State, answers: list[driver.Answer]) -> State:
+        for answer in answers:
+            swarm, violations = state.swarm, jnp.zeros_like(answer.values)
+            if answer.levels is not None:
+                violations = answer.levels.violation(jnp, traits.equality_tolerance)
+            drawn = answer.known & (swarm.made < swarm.total)
+            swarm = swarm.after(drawn, answer.values, violations, traits.batch_noise)
+            state = driver.with_swarm(
+                setup.algorithm, driver.absorb(traits, state, answer)[0], swarm
+            )
+        return state
+
+    return jax.vmap(add)(states, _answers(setup, journal))
+
+
+def _told(journal: tuple[Evaluations, ...]) -> list[Evaluations]:
+    return [batch for batch in journal if batch.points is not None and batch.table[1].any()]
+
+
+def _under(limits: Limits, run: Run) -> Run:
+    each = jax.tree.map(lambda limit: np.full(len(run.states.nfev), limit), limits)
+    return run._replace(states=with_limits(run.states, each))
 
 
 class Checkpoint:
@@ -91,14 +121,18 @@ class Checkpoint:
         file: CheckpointFile,
         setup: Setup,
         problem: Problem,
-        limits: Limits,
+        budget: Budget,
         seed: Words,
         repeats: int,
         jit: bool,
     ) -> None:
-        self._file, self._setup, self._limits = file, setup, limits
+        self._file, self._setup, self._budget = file, setup, budget
         self._call = _describe_call(setup, problem, seed, repeats, jit)
         self._fingerprint = Fingerprint(problem, jit)
+        limits = budget.appraisal, *budget.search[1:5], budget.appraisal - budget.search.max_evals
+        self._limits = repr(jax.tree.map(float, limits))
+        takes_gradients = setup.algorithm._takes_gradients and not setup.traits.noisy
+        self._gradients = takes_gradients and setup.traits.gradients is not Gradients.NONE
 
     def write(self, saved: Saved) -> None:
         algorithm, arrays = self._setup.algorithm, as_arrays(saved)
@@ -110,66 +144,74 @@ class Checkpoint:
         header = {
             "call": self._call,
             "revision": algorithm.revision,
-            "limits": repr(jax.tree.map(float, self._limits)[:]),
-            "counts": None if saved.run is None else saved.run.states._counts,
+            "gradients": self._gradients,
+            "limits": self._limits,
+            "counts": None if saved.run is None else constraint_counts(saved.run.states),
             "objective": self._fingerprint.described(),
         }
         self._file.write(Document(header, arrays))
 
     def resume(self, stored: Document) -> Saved:
         """What the file holds, under the present call's limits."""
-        header, arrays = stored
+        header = stored.header
         for name, value in self._call.items():
             if (before := header.get("call", {}).get(name)) != value:
                 shown = _SHOWN_AS.get(name, name)
                 raise self._file.refusal(f"its {shown} differs: {before} there, {value} here")
         self._fingerprint.check(self._file, stored)
-        revised = header["revision"] != self._setup.algorithm.revision
-        inequalities, equalities = header.get("counts") or self._fingerprint.counts
         with working_precision(self._setup.space.dtype):
-            outline = outline_of_state(self._setup, self._limits, (inequalities, equalities))
             try:
-                saved = from_arrays(arrays, outline, with_swarm=not revised)
-                if saved.run is None:  # all algorithms and revisions start from the same points
-                    return saved
-                members = (
-                    Scored(arrays["members.points"], arrays["members.fitness"]) if revised else None
-                )
+                saved = self._read(stored)
             except LookupError as error:
                 raise self._file.refusal(
                     f"its {error} does not fit this algorithm's state"
                 ) from error
-            run = self._under_these_limits(saved.run, header.get("limits"))
-            return self._up_to_date(saved, run, outline, members)
-
-    def _under_these_limits(self, run: Run, stored_limits: str | None) -> Run:
-        states, limits = run.states, self._limits
-        if states.nfev.max() > limits.max_evals:
-            raise self._file.refusal(
-                f"it has made {states.nfev.max():,} evaluations, above max_evals less any kept "
-                "for polish"
-            )
-        each = jax.tree.map(lambda limit: np.full(len(states.nfev), limit), limits)
-        states = dataclasses.replace(states, _limits=each)
-        if (appraised := states._appraisal) is not None and stored_limits != repr(
-            jax.tree.map(float, limits)[:]
-        ):
-            searches_on = states.nfev < limits.max_evals - limits.reserve
-            phase: Numbers = np.where(searches_on, np.int32(Phase.SEARCHING), appraised.phase)
-            states = dataclasses.replace(states, _appraisal=appraised._replace(phase=phase))
-        return run._replace(states=states)
-
-    def _up_to_date(self, saved: Saved, run: Run, outline: State, members: Scored | None) -> Saved:
-        """Another revision cannot replay the journal, so its values only count, and may be best."""
-        if members is None and _parts(run.states) == _parts(outline):
-            return saved._replace(run=run)
-        told = (
-            []
-            if members is None
-            else [b for b in saved.journal if b.points is not None and b.table[1].any()]
+        if saved.run is None:
+            return saved
+        if (nfev := saved.run.states.nfev.max()) > self._budget.total:
+            raise self._file.refusal(f"it has made {nfev:,} evaluations, above max_evals")
+        if saved.verdict is None or header.get("limits") == self._limits:
+            return saved
+        goes_on = saved.run.states.nfev < self._budget.search.max_evals
+        status, final = saved.verdict.status * ~goes_on, saved.verdict.final & ~goes_on
+        return saved._replace(
+            run=saved.run._replace(states=reopened(saved.run.states, goes_on)),
+            verdict=saved.verdict._replace(status=status, final=final),
         )
-        states = jax.device_get(programs.call(_completed, self._setup, run.states, members, told))
-        run = run._replace(states=states)
+
+    def _read(self, stored: Document) -> Saved:
+        (header, arrays), setup, limits = stored, self._setup, self._budget.search
+        made_by = header["revision"], header.get("gradients", False)
+        revised = made_by != (setup.algorithm.revision, self._gradients)
+        inequalities, equalities = header.get("counts") or self._fingerprint.counts
+        outline = outline_of_state(setup, limits, (inequalities, equalities))
+        saved = from_arrays(arrays, outline, with_swarm=not revised)
+        if saved.run is None:  # all algorithms and revisions start from the same points
+            return saved
+        run, members = _under(limits, saved.run), None
+        if revised:
+            members = Scored(arrays["members.points"], arrays["members.fitness"])
+        # Another revision cannot replay the journal, so its values only count, and may be best.
+        appraising = appraisal_arrays(arrays)
+        told = _told(saved.journal) if revised and not appraising else []
+        if revised or len(jax.tree.leaves(run.states)) < len(jax.tree.leaves(outline)):
+            states = programs.call(_completed, setup, run.states, members, told)
+            run = run._replace(states=jax.device_get(states))
         if told:
             run = with_entry(run._replace(loop=run.loop + 1))
-        return saved._replace(run=run, journal=saved.journal if members is None else ())
+        journal = () if revised or appraising else saved.journal
+        appraisal = self._appraisal(appraising, run, _told(saved.journal)) if appraising else None
+        return saved._replace(run=run, journal=journal, appraisal=appraisal)
+
+    def _appraisal(self, arrays: Arrays, search: Run, earlier: list[Evaluations]) -> Saved:
+        setup, budget, (stage,) = self._setup, self._budget, stages_after(self._setup, None)
+        verdict = open_verdict(setup, len(search.states.nfev))
+        each = jax.eval_shape(entered, stage, setup, budget, search.states, verdict)
+        outline = jax.tree.map(lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), each)
+        saved = from_arrays(arrays, outline, with_swarm=True)
+        assert saved.run is not None
+        run = _under(stage_limits(np, budget.appraisal, setup.space.dtype), saved.run)
+        if earlier:
+            states = programs.call(_with_draws, stage_setup(stage, setup), run.states, earlier)
+            run = run._replace(states=jax.device_get(states))
+        return saved._replace(run=run)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxdsa import _checks as checks
 from jaxdsa._problem.bounds import Box
+from jaxdsa._solving.choosing import as_algorithm
 from jaxdsa._solving.minimize import minimize
 from jaxdsa._solving.options import Options
 from jaxdsa._solving.result import Result
@@ -31,8 +32,10 @@ def _as_scipy(result: Result) -> "OptimizeResult":
         status=int(not result.success),
         message=result.message,
         nfev=result.nfev,
+        njev=result.njev,
         nit=result.nit,
         maxcv=float(result.violation),
+        locally_optimal=result.locally_optimal,
         reason=result.reason,
         fun_error=float(result.fun_error),
         seed=result.seed,
@@ -97,6 +100,13 @@ class _Watch:
         return self.was_stopped or (self._maxiter is not None and result.nit >= self._maxiter)
 
 
+def _takes_gradients(options: dict[str, Any]) -> bool:
+    """Whether a run can use `jac`, which SciPy passes on whatever the options are."""
+    is_exact = not any(options.get(name) for name in ("noisy", "stochastic"))
+    searches = as_algorithm(options.get("algorithm", "adaptive-dsa"))._takes_gradients and is_exact
+    return (searches or bool(options.get("polish"))) and not options.get("has_constraints")
+
+
 def scipy_method(
     fun: Function,
     x0: np.ndarray,
@@ -116,7 +126,8 @@ def scipy_method(
     """A `method` for `scipy.optimize.minimize`, and for whatever passes a method on to it.
 
     `fun` is plain Python unless `options` has `jit=True`. As SciPy's own methods do, it moves an
-    `x0` outside the bounds onto them. `jac`, `hess` and `hessp` are not used.
+    `x0` outside the bounds onto them. `jac` becomes `gradient`, and `hess` and `hessp` are not
+    used.
 
     >>> from scipy.optimize import minimize, rosen
     >>> minimize(rosen, [0, 0], method=scipy_method, options={"max_evals": 3000}).x.round(3)
@@ -141,6 +152,8 @@ def scipy_method(
     watch = _Watch(callback, loops)
     options = {"jit": False, "max_evals": maxfev} | _known(options)
     options["constraints"] = _unpacking(constraints)
+    if callable(jac) and not options["jit"] and _takes_gradients(options):
+        options.setdefault("gradient", jac)
     if callback is not None or loops is not None:
         options["callback"] = watch
     result = _as_scipy(minimize(fun, bounds, x0=x0, args=args, **options))

@@ -1,4 +1,4 @@
-"""From `minimize`'s options to a result: search, polish, and fetch the aux."""
+"""From `minimize`'s options to a result: search, refine and check."""
 
 import dataclasses
 import inspect
@@ -10,36 +10,36 @@ import numpy as np
 
 from jaxdsa import _checks as checks
 from jaxdsa import _forks
-from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.answering import setup_of, traced_for
-from jaxdsa._core.appraisal import with_reserve
 from jaxdsa._core.driver import Setup
-from jaxdsa._core.run import Run, advance, begin
-from jaxdsa._core.state import Limits, default_budget
-from jaxdsa._core.stopping import Status
+from jaxdsa._core.state import default_budget
 from jaxdsa._jax import programs
 from jaxdsa._jax.random import Words, drawn_seed, repeat_keys, seed_words
 from jaxdsa._jax.sharding import is_sharded, on_mesh_of
 from jaxdsa._jax.tracing import under_trace
-from jaxdsa._jax.tuning import compiled
-from jaxdsa._problem.problem import Problem, objective_of, tracer_of, traits_of
+from jaxdsa._problem.objective import Gradients
+from jaxdsa._problem.problem import Problem, as_fit, objective_of, python_traits
 from jaxdsa._problem.traced import TracedProblem
-from jaxdsa._solving import auxiliary
+from jaxdsa._solving import runners
 from jaxdsa._solving.choosing import algorithm_for, limits_for, swarm_count
-from jaxdsa._solving.device import DeviceRunner
+from jaxdsa._solving.course import Course
+from jaxdsa._solving.fit import Fit
 from jaxdsa._solving.host import unfused
-from jaxdsa._solving.host.run import HostRun
-from jaxdsa._solving.host.runner import HostRunner
+from jaxdsa._solving.host.visited import Visited
 from jaxdsa._solving.implicit import with_derivatives
-from jaxdsa._solving.monitor import Monitor, Runner, progress_bar
+from jaxdsa._solving.monitor import Monitor, progress_bar
 from jaxdsa._solving.options import Options
-from jaxdsa._solving.polish import Polish, after_polish, polished
 from jaxdsa._solving.reporting import Reporter
 from jaxdsa._solving.result import Result
 from jaxdsa._solving.resuming import Checkpoint
+from jaxdsa._stages import check, uncertainty
+from jaxdsa._stages.budget import Budget, divided
+from jaxdsa._stages.findings import warn_of_coarse_box
+from jaxdsa._stages.polish import polish_for
+from jaxdsa._stages.sequence import Outcome, whole_run
+from jaxdsa._stages.stage import Stage
 from jaxdsa._storage.checkpoint import CheckpointFile
 from jaxdsa._storage.migrations import Document
-from jaxdsa._types import Numbers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,37 +48,24 @@ class _Call:
 
     options: Options
     problem: Problem
+    traced: TracedProblem | None
+    """None for a Python objective."""
     setup: Setup
-    limits: Limits
-    """Of the search, which leaves evaluations for the polish and the aux."""
-    polish: Polish | None
+    budget: Budget
+    polish: Stage | None
     swarms: int
-    max_evals: Numbers
     seed: Words
     file: CheckpointFile | None
     stored: Document | None
-    began: float = dataclasses.field(default_factory=time.monotonic)
+    began: float
 
-    def reporter(self, remembers: bool = False) -> Reporter:
-        single, problem = self.options.repeats is None, self.problem
+    @property
+    def reporter(self) -> Reporter:
+        single, problem, on_host = self.options.repeats is None, self.problem, self.traced is None
+        remembers = on_host and Visited.if_useful(self.setup) is not None
         return Reporter(
-            self.setup,
-            problem.layout,
-            self.seed,
-            problem.maximize,
-            single,
-            not self.options.jit,
-            remembers,
+            self.setup, problem.layout, self.seed, problem.maximize, single, on_host, remembers
         )
-
-    def traced(self) -> TracedProblem:
-        traced = traced_for(self.setup.algorithm, self.problem, self.swarms)
-        if traced.traits.noisy and not traced.traits.keyed and not traced.calls_the_host:
-            raise ValueError(
-                "noisy=True, but once compiled, fun would give the same value each time. Pass "
-                "jit=False, or stochastic=True and draw from the key with jax.random."
-            )
-        return traced
 
 
 def _problem(options: Options, maximize: bool) -> Problem:
@@ -94,119 +81,126 @@ def _seed(options: Options, stored: Document | None) -> Words:
     return words if under_trace() else np.asarray(words)
 
 
-def _prepared(options: Options, maximize: bool) -> _Call:
-    problem, swarms = _problem(options, maximize), swarm_count(options.repeats)
-    space = problem.space
-    setup = Setup(algorithm_for(options.algorithm, space, swarms), space, traits_of(problem))
-    max_evals = default_budget(space.dim) if options.max_evals is None else options.max_evals
-    limits = limits_for(setup, max_evals, options.patience, options.target, options.tol, maximize)
-    max_evals = limits.max_evals
-    if options.has_aux:
-        if not checks.is_traced(max_evals) and max_evals < 2:
-            raise ValueError(
-                "has_aux keeps one evaluation for result.aux, so max_evals must be at least 2"
-            )
-        limits = limits._replace(max_evals=max_evals - np.int32(1))
-        limits = limits if limits.reserve is None else with_reserve(limits)
+def _budget(options: Options, problem: Problem, setup: Setup) -> Budget:
+    objective, dim = objective_of(problem), setup.space.dim
+    max_evals = default_budget(dim) if options.max_evals is None else options.max_evals
+    stops = options.patience, options.target, options.tol
+    return divided(
+        limits_for(setup, max_evals, *stops, problem.maximize),
+        dim,
+        noisy=setup.traits.noisy,
+        polishes=options.polishes,
+        polish_evals=options.polish_evals,
+        fetches=objective.has_aux,
+        rechecks=not options.jit and bool(objective.constraints),
+        for_errors=uncertainty.evaluations_for(dim) * objective.sums_squares,
+    )
+
+
+def _prepared(options: Options, problem: Problem) -> _Call:
+    began, swarms, space = time.monotonic(), swarm_count(options.repeats), problem.space
+    algorithm = algorithm_for(options.algorithm, space, swarms)
+    setup = Setup(
+        algorithm, space, python_traits(problem, algorithm._takes_gradients, options.polishes)
+    )
+    polish, budget = (
+        polish_for(options.polish, setup.traits.noisy),
+        _budget(options, problem, setup),
+    )
     file = None if options.checkpoint is None else CheckpointFile(options.checkpoint)
     stored = file.read() if file else None
-    seed, polish = _seed(options, stored), None
-    if options.polishes:
-        polish = Polish.of(options.polish, options.polish_evals, tracer_of(problem), limits)
-        limits = polish.limits_of_search(limits)
-    elif not setup.algorithm.models_constraints and any(
-        c.has_equality for c in objective_of(problem).constraints
-    ):
+    seed, traced = _seed(options, stored), None
+    if options.jit:
+        traced = traced_for(algorithm, problem, swarms, options.polishes)
+        setup = setup_of(algorithm, traced)
+        if traced.traits.noisy and not traced.traits.keyed and not traced.calls_the_host:
+            raise ValueError(
+                "noisy=True, but once compiled, fun would give the same value each time. Pass "
+                "jit=False, or stochastic=True and draw from the key with jax.random."
+            )
+    if options.gradient not in (None, False) and setup.traits.gradients is Gradients.NONE:
+        user = "A search under noise" if setup.traits.noisy else algorithm.name
+        complaint = f"{user} uses no gradients. Leave gradient out, or add polish=True."
+        if options.gradient is True:
+            raise ValueError(complaint)
+        warnings.warn(complaint, stacklevel=5)
+    warn_of_coarse_box(space, problem.layout, stacklevel=5)
+    has_equality = any(c.has_equality for c in objective_of(problem).constraints)
+    has_equality |= bool(traced and traced.counts[1] and not setup.traits.fitting)
+    if has_equality and polish is None and not algorithm.models_constraints:
         warnings.warn(
-            f"{setup.algorithm.name} only ranks points, so it seldom finds the best one that meets "
+            f"{algorithm.name} only ranks points, so it seldom finds the best one that meets "
             "an equality. Use the default algorithm, or polish=True.",
             stacklevel=5,
         )
-    return _Call(options, problem, setup, limits, polish, swarms, max_evals, seed, file, stored)
+    return _Call(options, problem, traced, setup, budget, polish, swarms, seed, file, stored, began)
 
 
-def solve(options: Options, maximize: bool) -> Result:
+def solve(options: Options, maximize: bool = False, fitting: bool = False) -> Result:
     _forks.refuse_if_forked()
-    call = _prepared(options, maximize)
-    traced = call.traced() if options.jit else None
-    with on_mesh_of(traced):
-        return _inside_trace(call, traced) if traced and under_trace() else _from_host(call, traced)
+    problem = _problem(options, maximize)
+    call = _prepared(options, as_fit(problem) if fitting else problem)
+    with on_mesh_of(call.traced):
+        return _inside_trace(call) if call.traced and under_trace() else _from_host(call)
 
 
-def _whole_run(
-    algorithm: Algorithm, problem: TracedProblem, keys: Words, limits: Limits, polish: Polish | None
-) -> tuple[Run, Numbers]:
-    run = advance(algorithm, problem, begin(algorithm, problem, keys, limits))
-    if polish is None:
-        return run, np.int32(Status.RUNNING)
-    states, status = polished(setup_of(algorithm, problem), run.states, polish)
-    run = after_polish(run, states)
-    return advance(algorithm, problem, run) if problem.traits.noisy else run, status
+def _checked(call: _Call, outcome: Outcome) -> Result:
+    """The check stage, and the result."""
+    problem, single, errors = call.problem, call.options.repeats is None, None
+    if objective_of(problem).sums_squares:
+        outcome, errors = uncertainty.uncertainty_of(outcome, problem, call.traced)
+        errors = errors if checks.is_traced(errors) else jax.device_get(errors)
+    if call.traced is None:
+        checked = check.checked_in_python(outcome, problem, call.budget, single)
+    else:
+        checked = check.checked_in_jax(outcome, problem, single)
+    result = call.reporter(*checked, warns_at=6)
+    if errors is None:
+        return result
+    errors = jax.tree.map(lambda rows: rows[0], errors) if single else errors
+    return Fit(**vars(result), _uncertainty=errors)
 
 
-def _inside_trace(call: _Call, traced: TracedProblem) -> Result:
-    inputs = (
-        call.setup.algorithm,
-        traced,
-        repeat_keys(call.seed, call.swarms),
-        call.limits,
-        call.polish,
-    )
+def _inside_trace(call: _Call) -> Result:
+    keys = repeat_keys(call.seed, call.swarms)
+    inputs = call.setup.algorithm, call.traced, keys, call.budget, call.polish
     held_still = jax.tree.map(
         lambda leaf: jax.lax.stop_gradient(leaf) if checks.is_traced(leaf) else leaf, inputs
     )
-    run, status = programs.call(_whole_run, *held_still)
-    if checks.is_traced(inputs):
-        run = with_derivatives(run, call.problem)
-    aux = None
-    if call.options.has_aux:
-        run, aux = auxiliary.compiled(run, call.problem, call.options.repeats is None)
-    return call.reporter()(run, status, aux)
+    outcome = programs.call(whole_run, *held_still)
+    return _checked(
+        call, with_derivatives(outcome, call.problem) if checks.is_traced(inputs) else outcome
+    )
 
 
-def _runner(call: _Call, traced: TracedProblem | None, keys: Words) -> Runner:
-    options, setup, limits = call.options, call.setup, call.limits
+def _runner_for(call: _Call, monitor: Monitor) -> runners.RunnerFor:
+    options, traced = call.options, call.traced
     if traced is None:
-        objective, skips = objective_of(call.problem), setup.traits.skip_infeasible
-        return HostRunner(HostRun(setup, keys, limits), objective, skips, options.executor)
+        is_watched = options.max_time is not None or call.file is not None
+        after_each = monitor.after_evaluation if is_watched else None
+        return runners.in_python(objective_of(call.problem), options.executor, after_each)
     fused = options.fused
     if fused is None:
-        fused = is_sharded(traced) or not unfused.suits(setup, limits, call.swarms)
-    if fused:
-        return DeviceRunner(setup.algorithm, traced, keys, limits)
-    return unfused.UnfusedRunner(HostRun(setup, keys, limits, traced=True), traced)
+        fused = is_sharded(traced) or not unfused.suits(call.setup, call.budget.search, call.swarms)
+    return runners.compiled(traced, fused)
 
 
-def _from_host(call: _Call, traced: TracedProblem | None) -> Result:
-    options, setup, problem = call.options, call.setup, call.problem
-    seed, file, stored = call.seed, call.file, call.stored
-    keys = repeat_keys(seed, call.swarms)
-    runner = _runner(call, traced, keys)
-    report = call.reporter(isinstance(runner, HostRunner) and runner.run.remembers)
-    checkpoint = saved = None
-    if file is not None:
-        checkpoint = Checkpoint(
-            file, setup, problem, call.limits, seed, call.swarms, bool(options.jit)
-        )
-        saved = None if stored is None else checkpoint.resume(stored)
-    monitor = Monitor(report, call.began, options.max_time, options.callback, checkpoint)
-    if isinstance(runner, HostRunner) and (options.max_time is not None or checkpoint):
-        runner.after_each = monitor.between_evaluations
-
-    status: Numbers
-    with progress_bar(options.progress, call.swarms * int(call.max_evals), "eval") as bar:
-        (run, status), aux = monitor.run(runner, saved, bar), None
+def _from_host(call: _Call) -> Result:
+    options, setup, budget, checkpoint = call.options, call.setup, call.budget, None
+    if call.file is not None:
+        described = call.problem, budget, call.seed, call.swarms, bool(options.jit)
+        checkpoint = Checkpoint(call.file, setup, *described)
+    watching = options.max_time, options.callback, checkpoint
+    monitor = Monitor(call.reporter, call.began, *watching, call.swarms)
+    origin = repeat_keys(call.seed, call.swarms), budget.search
+    course = Course(setup, budget, call.polish, origin, _runner_for(call, monitor))
+    if checkpoint is not None and call.stored is not None:
+        # This is not to be rescued, which would save a blank run over the file.
+        course.restore(checkpoint.resume(call.stored))
+    with progress_bar(options.progress, call.swarms * int(budget.total), "eval") as bar:
+        outcome = monitor.run(course, bar)
         with monitor.rescuing():
-            if call.polish is not None and status == Status.RUNNING:
-                arguments = setup, run.states, call.polish
-                states, status = jax.device_get(
-                    compiled(polished, setup.space.dim, False, arguments)(*arguments)
-                )
-                run = after_polish(run, states)
-                run = monitor.finish(run) if setup.traits.noisy else run
-            if options.has_aux:
-                fetch = auxiliary.compiled if options.jit else auxiliary.in_python
-                run, aux = fetch(run, problem, options.repeats is None)
+            result = _checked(call, outcome)
         if bar is not None:
-            bar.update(int(run.states.nfev.sum(dtype=np.int64)) - bar.n)
-    return report(run, status, aux)
+            bar.update(int(np.sum(result.nfev, dtype=np.int64)) - bar.n)
+    return result

@@ -9,6 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxdsa._types import Numbers
 
 
@@ -78,6 +80,34 @@ def _checkpoint_2(document: Document) -> Document:
     return Document({"call": call, "revision": 1, "objective": objective}, arrays)
 
 
+def _checkpoint_3(document: Document) -> Document:
+    """Version 2 kept a noisy run's appraisal in the search's state, and drew in its batches."""
+    old = {n.removeprefix("appraisal."): a for n, a in document.arrays.items() if "appraisal." in n}
+    if not old:
+        return document
+    arrays = {n: a for n, a in document.arrays.items() if not n.startswith("appraisal.")}
+    searching, _, estimating, done = (old["phase"] == number for number in range(4))
+    target, patience, moments = 2, 3, ("count", "mean", "squares")
+    kept = "point", "value", "violation", "loop", "window", "window_start", "best_window"
+    arrays |= {f"trend.{n}": a for n, a in old.items() if n.partition(".")[0] in kept}
+    arrays["trend.stalled"] = ~searching & (old["verdict"] == patience)
+    arrays["trend.next_test"] = old["next_test"] * searching
+    arrays["verdict.status"] = np.where(old["verdict"], old["verdict"], target) * ~searching
+    arrays["verdict.final"] = done & (old["estimate.count"] > 0)
+    arrays |= {f"verdict.{name}": old[f"estimate.{name}"] for name in moments}
+    if not (under_way := ~searching & ~done).any():
+        return Document(document.header, arrays)
+    finalists = np.where(estimating[:, None, None], old["point"][:, None], old["finalists"])
+    swarm = [finalists, old["made"] * under_way, old["total"] * under_way, old["violations"]]
+    swarm += [old[f"{part}.{name}"] for part in ("trials", "estimate") for name in moments]
+    shared = "nfev", "nit", "nan_count", "best", "improved_at", "evaluated_at", "history", "loop"
+    own = {n: a for n, a in arrays.items() if n.partition(".")[0] in shared}
+    own |= {f"swarm.{n}": array for n, array in enumerate(swarm)}
+    own |= {"key": ~arrays["key"], "finished": swarm[1] >= swarm[2]}
+    arrays |= {f"appraisal.{name}": array for name, array in own.items()}
+    return Document(document.header, arrays)
+
+
 def _results_2(document: Document) -> Document:
     """Version 1 had no revisions, no fresh draws and no growth, and its digests of users' code
     can no longer be worked out."""
@@ -89,5 +119,5 @@ def _results_2(document: Document) -> Document:
     return Document(header | changes, {})
 
 
-CHECKPOINT = Format("jaxdsa checkpoint", (_checkpoint_2,))
+CHECKPOINT = Format("jaxdsa checkpoint", (_checkpoint_2, _checkpoint_3))
 RESULTS = Format("jaxdsa results", (_results_2,))

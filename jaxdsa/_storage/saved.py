@@ -1,43 +1,20 @@
-"""A run as named arrays. These names are the format, whatever the fields are called."""
+"""A run's progress as named arrays, which are a checkpoint's format."""
 
-import dataclasses
-from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from jaxdsa._core.array_names import Arrays, named_arrays, states_from
 from jaxdsa._core.history import History, slot_of
+from jaxdsa._core.moments import Moments
 from jaxdsa._core.run import Run
 from jaxdsa._core.state import State
 from jaxdsa._problem.constraints import Levels
+from jaxdsa._stages.stage import Verdict
 from jaxdsa._types import Numbers, PyTree
 
-Arrays = Mapping[str, np.ndarray]
-
-
-def _moments(name: str) -> str:
-    return f"{name}.count {name}.mean {name}.squares"
-
-
-_NAMES = {
-    "nfev": "nfev",
-    "nit": "nit",
-    "nan_count": "nan_count",
-    "_best": "best.point best.value best.violation",
-    "_improved_at": "improved_at",
-    "_evaluated_at": "evaluated_at",
-    "_key": "key",
-    "_plateau": "plateau.value plateau.nfev plateau.nit",
-    "_appraisal": " ".join(
-        f"appraisal.{name}"
-        for name in f"""phase verdict made total next_test finalists violations {_moments("trials")}
-        {_moments("estimate")} point value violation {_moments("loop")} {_moments("window")}
-        window_start best_window""".split()
-    ),
-}
-"""For each field of the state, the stored names of its arrays, in order."""
-_OPTIONAL = ("_plateau", "_appraisal")
+_APPRAISAL = "appraisal."
+_VERDICT = tuple(f"verdict.{name}" for name in ("status", "final", "count", "mean", "squares"))
 
 
 class Evaluations(NamedTuple):
@@ -50,6 +27,8 @@ class Evaluations(NamedTuple):
     """(R, B, D), as proposed."""
     replaced: Numbers = None
     """Points that were evaluated instead, in the user's units; NaN where there is none."""
+    slopes: Numbers = None
+    """(R, D, 1 + levels): the Jacobian at each swarm's first candidate, where it wants one."""
 
 
 class Saved(NamedTuple):
@@ -59,71 +38,52 @@ class Saved(NamedTuple):
     """A Python objective's batches since then."""
     visited: np.ndarray | None = None
     """Of an integer search: rows of a repeat's number, a point, its value and its levels."""
-
-
-def _named(field: str, tree: PyTree) -> tuple[dict[str, PyTree], PyTree]:
-    leaves, structure = jax.tree.flatten(tree, is_leaf=lambda leaf: leaf is None)
-    return dict(zip(_NAMES[field].split(), leaves, strict=True)), structure
+    verdict: Verdict | None = None
+    """What a noisy run's appraisals have concluded."""
+    appraisal: "Saved | None" = None
+    """The progress of one that is under way."""
 
 
 def as_arrays(saved: Saved) -> dict[str, np.ndarray]:
     arrays: dict[str, PyTree] = {"visited": saved.visited}
     for number, batch in enumerate(saved.journal):
-        parts = *batch.table, *(batch.levels or (None, None)), batch.points
-        names = "values", "status", "inequalities", "equalities", "points"
+        parts = *batch.table, *(batch.levels or (None, None)), batch.points, batch.slopes
+        names = "values", "status", "inequalities", "equalities", "points", "slopes"
         arrays |= {
             f"journal.{number}.{name}": part for name, part in zip(names, parts, strict=True)
         }
     if (run := saved.run) is not None:
-        arrays |= {f"swarm.{n}": leaf for n, leaf in enumerate(jax.tree.leaves(run.states.swarm))}
-        for field in _NAMES:
-            if getattr(run.states, field) is not None:
-                arrays |= _named(field, getattr(run.states, field))[0]
+        arrays |= named_arrays(run.states)
         entries = slot_of(int(run.loop)) + 1
         for name, rows in zip(("best", "nfev", "nit"), run.history, strict=False):
             arrays[f"history.{name}"] = rows[:entries]
         arrays["loop"] = run.loop
+    if (verdict := saved.verdict) is not None and verdict.estimate is not None:
+        arrays |= dict(zip(_VERDICT, (*verdict[:2], *verdict.estimate), strict=True))
+    if saved.appraisal is not None:
+        arrays |= {_APPRAISAL + name: array for name, array in as_arrays(saved.appraisal).items()}
     return {name: array for name, array in arrays.items() if array is not None}
 
 
-def _fitting(arrays: Arrays, name: str, outline: jax.ShapeDtypeStruct) -> np.ndarray:
-    if name not in arrays or arrays[name].shape != (*arrays["nfev"].shape, *outline.shape):
-        raise LookupError(name)
-    return arrays[name]
-
-
-def _states_from(arrays: Arrays, outline: State, with_swarm: bool) -> State:
-    fields: dict[str, PyTree] = {"swarm": None}
-    if with_swarm:
-        leaves, structure = jax.tree.flatten(outline.swarm)
-        if f"swarm.{len(leaves)}" in arrays:
-            raise LookupError("swarm")
-        swarm = [_fitting(arrays, f"swarm.{n}", leaf) for n, leaf in enumerate(leaves)]
-        fields["swarm"] = jax.tree.unflatten(structure, swarm)
-    for field, names in _NAMES.items():
-        if field in _OPTIONAL and (
-            getattr(outline, field) is None or names.split()[0] not in arrays
-        ):
-            fields[field] = None
-            continue
-        named, structure = _named(field, getattr(outline, field))
-        leaves = [
-            None if leaf is None else _fitting(arrays, name, leaf) for name, leaf in named.items()
-        ]
-        fields[field] = jax.tree.unflatten(structure, leaves)
-    return dataclasses.replace(outline, **fields)
-
-
 def from_arrays(arrays: Arrays, outline: State, with_swarm: bool) -> Saved:
-    """`outline` has one swarm's shapes. A LookupError names an array that does not fit them."""
+    """All but an appraisal. A LookupError names an array that does not fit `outline`."""
     journal: list[Evaluations] = []
     while f"{(prefix := f'journal.{len(journal)}')}.values" in arrays:
         table, levels = np.stack([arrays[f"{prefix}.values"], arrays[f"{prefix}.status"]]), None
         if f"{prefix}.inequalities" in arrays:
             levels = Levels(arrays[f"{prefix}.inequalities"], arrays[f"{prefix}.equalities"])
-        journal.append(Evaluations(table, levels, arrays.get(f"{prefix}.points")))
-    run = None
+        points, slopes = (arrays.get(f"{prefix}.{name}") for name in ("points", "slopes"))
+        journal.append(Evaluations(table, levels, points, None, slopes))
+    run = verdict = None
     if "loop" in arrays:
         history = History(*(arrays[f"history.{name}"] for name in ("best", "nfev", "nit")))
-        run = Run(_states_from(arrays, outline, with_swarm), history, arrays["loop"])
-    return Saved(run, tuple(journal), arrays.get("visited"))
+        run = Run(states_from(arrays, outline, with_swarm), history, arrays["loop"])
+    if _VERDICT[0] in arrays:
+        status, final, *estimate = (arrays[name] for name in _VERDICT)
+        verdict = Verdict(status, final, Moments(*estimate))
+    return Saved(run, tuple(journal), arrays.get("visited"), verdict)
+
+
+def appraisal_arrays(arrays: Arrays) -> Arrays:
+    """The arrays of an appraisal that is under way, under the names of a run's own."""
+    return {n.removeprefix(_APPRAISAL): a for n, a in arrays.items() if n.startswith(_APPRAISAL)}

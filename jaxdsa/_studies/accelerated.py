@@ -21,7 +21,6 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._core.state import Limits
 from jaxdsa._jax import programs
 from jaxdsa._jax.random import Words, fold, seed_words
 from jaxdsa._jax.static import static_field
@@ -30,6 +29,7 @@ from jaxdsa._jax.tuning import compiled
 from jaxdsa._problem.constraints import Levels
 from jaxdsa._problem.space import Space
 from jaxdsa._problem.traced import TracedProblem
+from jaxdsa._stages.budget import Budget
 from jaxdsa._studies.batches import bytes_of_run, function_set_key
 from jaxdsa._studies.function_set import own_row
 from jaxdsa._studies.outcomes import as_part
@@ -118,7 +118,7 @@ class _InGrid(TracedProblem):
         for function, instances in zip(self.functions, self.instances, strict=True):
             problem = function.problem
             if instances is not None:
-                own = own_row(points, instances)
+                own = own_row(lax.stop_gradient(points), instances)
                 values = {size: one.holding(own) for size, one in problem.values.items()}
                 problem = dataclasses.replace(problem, values=values)
             evaluate = functools.partial(problem.evaluate, swarms=swarms * function.rows)
@@ -133,7 +133,7 @@ def _program(mesh: Mesh, keep_diversity: bool, keep_members: bool) -> Program:
     def run_grid(
         algorithms: Algorithm,
         spaces: Space,
-        limits: Limits,
+        budgets: Budget,
         functions: list[_Function],
         instances: list[Instance | None],
         keys: Words,
@@ -142,12 +142,12 @@ def _program(mesh: Mesh, keep_diversity: bool, keep_members: bool) -> Program:
         keyed = any(function.problem.traits.keyed for function in functions)
         traits = dataclasses.replace(first.traits, keyed=keyed)
 
-        def run_row(algorithm: Algorithm, space: Space, limits: Limits) -> dict[str, Array]:
+        def run_row(algorithm: Algorithm, space: Space, budget: Budget) -> dict[str, Array]:
             own = dataclasses.replace(first, space=space, traits=traits)
             problem = _InGrid(**vars(own), functions=functions, instances=instances)
-            return run_swarms(algorithm, problem, keys, limits, keep_diversity, keep_members)
+            return run_swarms(algorithm, problem, keys, budget, keep_diversity, keep_members)
 
-        return jax.vmap(run_row, axis_name=_ROWS)(algorithms, spaces, limits)
+        return jax.vmap(run_row, axis_name=_ROWS)(algorithms, spaces, budgets)
 
     return sharded(run_grid, mesh, _INPUTS, PartitionSpec(None, *BY_RUN))
 
@@ -184,7 +184,7 @@ class GridRunner:
         inputs = (
             _stacked([row.algorithm for row in rows], plan.dtype),
             _stacked(spaces),
-            _stacked([row.limits(plan.dtype) for row in rows]),
+            _stacked([row.budget(plan.dtype) for row in rows]),
             functions,
             instances,
             fold(seed_words(plan.seed)[None], repeats),

@@ -2,12 +2,16 @@
 
 import collections
 import dataclasses
+import math
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxdsa._core import ranking
 from jaxdsa._core.history import slot_of
+from jaxdsa._core.state import Best
+from jaxdsa._core.stopping import feasible_value
 from jaxdsa._problem.constraints import Levels
 from jaxdsa._problem.objective import Traits
 from jaxdsa._problem.space import Space
@@ -30,15 +34,9 @@ def _worst_for_nan(levels: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass
 class Visit:
-    point: np.ndarray
-    value: float
+    found: Best
     levels: Levels | None
-    violation: float
     value_was_read: bool = False
-
-    @property
-    def standing(self) -> tuple[float, bool, float]:
-        return self.violation, bool(np.isnan(self.value)), self.value
 
 
 class Counter:
@@ -55,8 +53,9 @@ class Counter:
         self._upper = np.where(self.integer, np.floor(upper), upper)
         self._recent: collections.OrderedDict[bytes, Visit] = collections.OrderedDict()
         self._draws: list[float] = []
+        self._lowest, self.constraint_counts = np.inf, (0, 0)
         self._uncounted = self.nfev = self.nan_count = 0
-        self.best: Visit | None = None
+        self.best: Best | None = None
         self.history: list[tuple[int, float]] = []
         """Evaluations and the best feasible value; under noise, the mean of the latest values."""
 
@@ -67,7 +66,7 @@ class Counter:
     def fun(self, x: ArrayLike) -> float:
         visit = self._known(x, for_value=True)
         visit.value_was_read = True
-        return np.inf if np.isnan(visit.value) else visit.value
+        return float(np.fmin(visit.found.value, np.inf))
 
     def constraints(self, x: ArrayLike) -> np.ndarray:
         return _worst_for_nan(self._levels(x).inequalities)
@@ -84,28 +83,24 @@ class Counter:
                 f"got {point.shape}"
             )
         point = np.fmin(np.fmax(point, self._lower), self._upper)
-        if self._space.integer is not None:
-            point = np.where(self.integer, point.round(), point)
-        if (log := self._space.log) is not None:
-            grown = np.exp(np.where(log.used, point, 0))
-            grown = np.clip(np.where(log.integer, grown.round(), grown), log.lower, log.upper)
-            point = np.where(log.used, grown, point)
-        return point.astype(self._space.dtype)
+        return self._space.decode(point).astype(self._space.dtype)
 
     def visit(self, point: np.ndarray) -> Visit:
         """Evaluate a point in the user's units."""
         if self.nfev >= self.budget:
             raise BudgetSpent
         value, levels = self._evaluate(point.copy())
-        tolerance = self._traits.equality_tolerance
-        violation = 0.0 if levels is None else float(levels.violation(np, tolerance))
         skipped = self._traits.skip_infeasible and levels is not None and not levels.allow_objective
-        visit = Visit(point, np.nan if skipped else float(value), levels, violation)
-        if self.best is None or visit.standing < self.best.standing:
-            self.best = visit
+        found = Best(point, np.asarray(np.nan if skipped else value, float), None)
+        if levels is not None:
+            self.constraint_counts = levels.counts
+            violation = levels.violation(np, self._traits.equality_tolerance)
+            found = found._replace(violation=ranking.ranked_violation(np, found.value, violation))
+        if self.best is None or ranking.outranks(np, found, self.best):
+            self.best, self._lowest = found, float(feasible_value(found))
         if not skipped:
-            self._count(visit, self.best)
-        return visit
+            self._count(found)
+        return Visit(found, levels)
 
     def _levels(self, x: ArrayLike) -> Levels:
         levels = self._known(x, for_value=False).levels
@@ -127,15 +122,16 @@ class Counter:
             self._recent.popitem(last=False)
         return visit
 
-    def _count(self, visit: Visit, best: Visit) -> None:
+    def _count(self, found: Best) -> None:
         if slot_of(self.nfev) < len(self.history):
             self.history.pop()
         else:
             self._draws.clear()
         self.nfev, self._uncounted = self.nfev + 1, 0
-        self.nan_count += bool(np.isnan(visit.value))
-        shown = best.value if best.violation == 0 and not np.isnan(best.value) else np.inf
+        self.nan_count += bool(np.isnan(found.value))
+        shown = self._lowest
         if self._traits.noisy:
-            self._draws += [visit.value] * (visit.violation == 0 and bool(np.isfinite(visit.value)))
+            if math.isfinite(draw := float(feasible_value(found))):
+                self._draws.append(draw)
             shown = sum(self._draws) / len(self._draws) if self._draws else np.inf
         self.history.append((self.nfev, shown))

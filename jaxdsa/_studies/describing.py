@@ -80,15 +80,21 @@ def _problem_facts(task: Task, dim: int, dtype: np.dtype) -> Facts:
     """Of what a plain JAX function lacks. JAX code is known by its values; see `probing`."""
     problem = task.problem(dim, dtype)
     traits, objective, space = traits_of(problem), objective_of(problem), problem.space
-    has_equality = any(one.has_equality for one in objective.constraints)
+    tolerance = np.asarray(traits.equality_tolerance).tolist()
     flags = traits.skip_infeasible, traits.shared_key, objective.vectorized, task.jit
     facts = {
         "maximize": objective.maximize,
-        "equality_tolerance": float(traits.equality_tolerance or 0) if has_equality else None,
+        "equality_tolerance": tolerance if objective.may_have_equalities else None,
         "all_integer": bool(space.whole().all()),
         "options": dict(_shown_options(task)),
-        "space": digest([*jax.tree.leaves(space), *flags, traits.constrained]),
+        "space": digest(
+            [*jax.tree.leaves(dataclasses.replace(space, scale=None)), *flags, traits.constrained]
+        ),
     }
+    if objective.has_constraints:
+        facts["has_constraints"] = True
+    if problem.layout.menus:
+        facts["choices"] = [menu.described() for menu in problem.layout.menus]
     if not task.jit:
 
         def function_code(named: bool) -> str | None:

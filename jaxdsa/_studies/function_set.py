@@ -117,7 +117,7 @@ class WithInstances(TracedProblem):
     instances: Instance | None = None
 
     def evaluate(self, points: Array, keys: Array, swarms: int = 1) -> tuple[Array, Levels | None]:
-        own = own_row(points, self.instances)
+        own = own_row(lax.stop_gradient(points), self.instances)
         values = {size: one.holding(own) for size, one in self.values.items()}
         return TracedProblem.evaluate(
             dataclasses.replace(self, values=values), points, keys, swarms

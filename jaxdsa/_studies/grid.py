@@ -124,10 +124,10 @@ def _check_problem(task: Task, dim: int, dtype: np.dtype, rivals: list[Rival]) -
         task.function.formula.check_dim(dim)
     unturned = dataclasses.replace(task.function, rotation_seed=None)
     problem = dataclasses.replace(task, function=unturned).problem(dim, dtype)
-    constraints, space = objective_of(problem).constraints, problem.space
+    objective, space = objective_of(problem), problem.space
     needs = {
-        "constraints": any(np.any(one.lower != one.upper) for one in constraints),
-        "equalities": any(one.has_equality for one in constraints),
+        "constraints": objective.may_have_inequalities,
+        "equalities": any(one.has_equality for one in objective.constraints),
     }
     for rival in rivals:
         for name in (name for name in needs if needs[name] and not rival.takes(name)):

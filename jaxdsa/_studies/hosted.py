@@ -9,17 +9,26 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxdsa._core.driver import Setup
+from jaxdsa._core.algorithm import Algorithm
+from jaxdsa._core.driver import Setup, finished_state
+from jaxdsa._core.history import History, padded
+from jaxdsa._core.run import Run
+from jaxdsa._core.state import Limits
+from jaxdsa._core.stopping import Status
 from jaxdsa._jax import programs
 from jaxdsa._jax.precision import working_precision
 from jaxdsa._jax.random import fold, seed_words
 from jaxdsa._problem.constraints import Levels
-from jaxdsa._problem.problem import Problem, objective_of, tracer_of, traits_of
-from jaxdsa._solving.host.run import HostRun
-from jaxdsa._solving.host.runner import HostRunner
+from jaxdsa._problem.problem import Problem, objective_of, python_traits, tracer_of, traits_of
+from jaxdsa._solving import runners
+from jaxdsa._solving.course import Course, Origin
+from jaxdsa._solving.messages import STALE_CONSTRAINTS
+from jaxdsa._stages.budget import Budget
+from jaxdsa._stages.check import checked_in_python
+from jaxdsa._stages.sequence import open_verdict, stages_after
 from jaxdsa._studies.contenders import Rival
-from jaxdsa._studies.counter import BudgetSpent, Counter, Evaluate, Visit
-from jaxdsa._studies.outcomes import FEWEST_DRAWS, as_part, outcome_of
+from jaxdsa._studies.counter import BudgetSpent, Counter, Evaluate
+from jaxdsa._studies.outcomes import as_part, outcome_of
 from jaxdsa._studies.plan import Row
 from jaxdsa._studies.record import Part
 from jaxdsa._types import PyTree
@@ -35,15 +44,40 @@ class Job(NamedTuple):
     dtype: np.dtype
 
 
+class _Returned(Algorithm):
+    """Stands for a rival that has finished. Its swarm is the point that the rival recommends."""
+
+    population: int | None = None  # type: ignore[assignment]
+
+    def size(self, dim: int) -> int:
+        return 1
+
+    def recommend(self, swarm: jax.Array) -> jax.Array:
+        return swarm
+
+
+def _finished(
+    setup: Setup, row: Row, problem: Problem, budget: Budget, origin: Origin, status: Status
+) -> Part:
+    """Take a run through the stages that it has left. Its search is over if it has a `status`."""
+    runner_for = runners.in_python(objective_of(problem))
+    if row.task.jit:  # only a rival's fresh draws come here
+        batches = stages_after(setup, None)[0].population
+        runner_for = runners.compiled(tracer_of(problem).problem(lambda _: [batches]), fused=False)
+    course = Course(setup, budget, None, origin, runner_for, status)
+    outcome = runners.run_to_end(course)
+    if not row.task.jit and status == Status.RUNNING:  # a rival evaluates single points anyway
+        outcome, _, stale = checked_in_python(outcome, problem, budget, single=True)
+        if np.any(stale):
+            raise ValueError(STALE_CONSTRAINTS)
+    return jax.device_get(outcome_of(*outcome))
+
+
 def _our_run(row: Row, problem: Problem, key: np.ndarray) -> Part:
-    traits = dataclasses.replace(traits_of(problem), noisy=row.fresh_draws)
-    setup = Setup(row.algorithm, problem.space, traits)
-    run = HostRun(setup, key[None], row.limits(problem.space.dtype))
-    runner = HostRunner(run, objective_of(problem), traits.skip_infeasible, None)
-    runner.start()
-    while runner.running:
-        runner.advance(0)
-    return jax.device_get(outcome_of(runner.snapshot()))
+    traits = python_traits(problem, row.algorithm._takes_gradients)
+    setup = Setup(row.algorithm, problem.space, dataclasses.replace(traits, noisy=row.fresh_draws))
+    budget = row.budget(problem.space.dtype, rechecks=bool(objective_of(problem).constraints))
+    return _finished(setup, row, problem, budget, (key[None], budget.search), Status.RUNNING)
 
 
 def _in_jax(problem: Problem) -> _Measure:
@@ -67,10 +101,7 @@ def _in_python(problem: Problem) -> _Measure:
     objective, skips = objective_of(problem), traits_of(problem).skip_infeasible
 
     def measure(point: np.ndarray, key: np.ndarray | None) -> tuple[float, Levels | None]:
-        levels = objective.levels(np, point) if objective.constraints else None
-        if skips and levels is not None and not levels.allow_objective:
-            return np.nan, levels
-        value, _ = objective.evaluate(np, point[None] if objective.vectorized else point, key)
+        value, levels, _ = objective.outcome(np, point, key, skips)
         return np.asarray(value).item(), levels
 
     return measure
@@ -83,68 +114,77 @@ def _evaluator(row: Row, problem: Problem, key: np.ndarray) -> Evaluate:
     return lambda point: measure(point, fold(key[None], np.array([next(calls)]))[0])
 
 
+def _without_equalities(evaluate: Evaluate, rival: Rival) -> Evaluate:
+    """Only a call shows whether `fun` returns equalities, which this rival could not see."""
+
+    def checked(point: np.ndarray) -> tuple[float, Levels | None]:
+        value, levels = evaluate(point)
+        if levels is not None and levels.counts[1]:
+            raise ValueError(
+                f"fun returns equalities, so the rival {rival.name} needs a parameter called "
+                "'equalities'"
+            )
+        return value, levels
+
+    return checked
+
+
 def _supplied(counter: Counter, problem: Problem, seed: int) -> dict[str, object]:
     """The values of `contenders.SUPPLIED`."""
-    constraints, space, traits = (
-        objective_of(problem).constraints,
-        problem.space,
-        traits_of(problem),
-    )
-    has_inequality = any(np.any(one.lower != one.upper) for one in constraints)
+    objective, space, traits = objective_of(problem), problem.space, traits_of(problem)
+    tolerance = np.array(traits.equality_tolerance if traits.constrained else 0, float)
     return {
         "max_evals": counter.budget,
         "seed": seed,
         "x0": None if space.x0 is None else np.array(space.x0, float),
-        "constraints": counter.constraints if has_inequality else None,
-        "equalities": counter.equalities if any(one.has_equality for one in constraints) else None,
-        "equality_tolerance": float(traits.equality_tolerance or 0),
+        "constraints": counter.constraints if objective.may_have_inequalities else None,
+        "equalities": counter.equalities if objective.may_have_equalities else None,
+        "equality_tolerance": tolerance if tolerance.ndim else float(tolerance),
         "integrality": np.array(counter.integer),
         "noisy": traits.noisy,
     }
 
 
-def _estimated(counter: Counter, best: Visit, returned: object, draws: int) -> tuple[Visit, float]:
-    """Fresh draws at the point that the rival returned, if feasible, or else at its luckiest."""
-    counter.budget, visits = counter.nfev + draws, []
-    if isinstance(x := getattr(returned, "x", returned), np.ndarray | jax.Array | list) and draws:
-        visits = [counter.visit(counter.decoded(x))]
-    point = visits[0].point if visits and visits[0].violation <= best.violation else best.point
-    visits += [counter.visit(point) for _ in range(draws - len(visits))]
-    values = np.array([one.value for one in visits if one.point is point])
-    values = values[~np.isnan(values)]
-    if not len(values):
-        return best, np.nan
-    with np.errstate(invalid="ignore"):
-        error = values.std(ddof=1) / len(values) ** 0.5 if len(values) >= FEWEST_DRAWS else np.nan
-    return dataclasses.replace(visits[-1], value=values.mean()), error
+def _as_run(
+    setup: Setup, counter: Counter, returned: object, key: np.ndarray, limits: Limits
+) -> Run:
+    """A rival's search, as one of ours that made a loop for each evaluation."""
+    assert counter.best is not None
+    space, recommended = setup.space, counter.best.point
+    if isinstance(x := getattr(returned, "x", returned), np.ndarray | jax.Array | list):
+        recommended = counter.decoded(x)
+    best = jax.tree.map(lambda part: np.asarray(part, space.dtype), counter.best)
+    counts = counter.nfev, counter.nan_count, counter.constraint_counts
+    state = finished_state(setup.traits, space.encode(recommended), best, *counts, key, limits)
+    spent, values = np.transpose(counter.history or [(0, np.inf)])[..., None]
+    history = History(values.astype(space.dtype), *[spent.astype(np.int32)] * 2)
+    states = jax.tree.map(lambda leaf: np.asarray(leaf)[None], state)
+    return Run(states, padded(history), states.nit[0])
 
 
 def _rival_run(rival: Rival, row: Row, problem: Problem, key: np.ndarray) -> Part:
     space, traits = problem.space, dataclasses.replace(traits_of(problem), noisy=row.fresh_draws)
-    reserve = int(row.limits(space.dtype).reserve or 0)
-    counter = Counter(_evaluator(row, problem, key), space, traits, row.max_evals - reserve)
+    budget, evaluate = row.budget(space.dtype), _evaluator(row, problem, key)
+    evaluate = evaluate if rival.takes("equalities") else _without_equalities(evaluate, rival)
+    counter = Counter(evaluate, space, traits, int(budget.search.max_evals))
     supplied = _supplied(counter, problem, seed=int(key[0]) // 2 or 1)
     keywords = {name: value for name, value in supplied.items() if rival.takes(name)}
     returned = None
     with contextlib.suppress(BudgetSpent):
         returned = rival.solve(counter.fun, counter.bounds, **keywords, **rival.settings)
-    if (best := counter.best) is None:
+    if counter.best is None:
         raise ValueError(
             f"The rival {rival.name} returned without calling fun. It must call the one that it is "
             "given, in this process, since that counts its evaluations."
         )
-    reals: dict[str, object] = {}
-    if row.fresh_draws:
-        best, reals["standard_error"] = _estimated(counter, best, returned, reserve)
-    final = best.value if best.violation == 0 and not np.isnan(best.value) else np.inf
-    spent, values = zip(*counter.history[:-1], (counter.nfev, final), strict=True)
-    reals |= {"best": best.value, "x": best.point, "history_best": values}
-    reals |= {"violation": best.violation} if traits.constrained else {}
-    counts = {"nfev": counter.nfev, "nit": counter.nfev, "nan_count": counter.nan_count}
-    return {name: np.array([value], space.dtype) for name, value in reals.items()} | {
-        name: np.array([value], np.int32)
-        for name, value in (counts | {"history_nfev": spent, "history_nit": spent}).items()
-    }
+    setup = Setup(_Returned(), space, traits)
+    run = _as_run(setup, counter, returned, key, budget.search)
+    if not row.fresh_draws:
+        return outcome_of(run, open_verdict(setup, 1))
+    # A rival that stops early gets no more fresh draws than one that does not.
+    draws = budget.appraisal - budget.search.max_evals
+    budget = budget._replace(appraisal=np.int32(counter.nfev + draws))
+    return _finished(setup, row, problem, budget, run, Status.BUDGET)
 
 
 def run_job(job: Job) -> Part:
@@ -155,7 +195,7 @@ def run_job(job: Job) -> Part:
         with working_precision(job.dtype):
             problem = row.task.problem(row.dim, job.dtype, job.repeat)
             if isinstance(optimizer, Rival):
-                return _rival_run(optimizer, row, problem, key) | {"row": rows, "repeat": repeats}
+                return as_part(_rival_run(optimizer, row, problem, key), rows, repeats)
             return as_part(_our_run(row, problem, key), rows, repeats)
     except Exception as error:
         where = f"{row.contender.label} on {row.task.function.name}, D={row.dim}"

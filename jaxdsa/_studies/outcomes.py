@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from jaxdsa._core.history import continued, slot_of
+from jaxdsa._core.history import continued, entry_of, slot_of
 from jaxdsa._core.run import Run
 from jaxdsa._core.state import answer_of
 from jaxdsa._problem.layout import array_module
+from jaxdsa._stages.stage import Verdict
 from jaxdsa._studies.record import Part
 from jaxdsa._types import Numbers
 
@@ -13,15 +14,19 @@ FEWEST_DRAWS = 8
 """With fewer fresh draws, a standard error is itself too uncertain to be given."""
 
 
-def outcome_of(run: Run) -> dict[str, Numbers]:
+def outcome_of(run: Run, verdict: Verdict) -> dict[str, Numbers]:
     """With one swarm in each row. It works in a trace and on the host."""
-    states, history, answer = run.states, run.history._asdict(), answer_of(run.states)
+    states, answer, history = run.states, answer_of(run.states), run.history._asdict()
+    xp = array_module(answer.value)
+    # A swarm's entries from its last loop on hold its answer, whatever its company did meanwhile.
+    is_last = run.history.nit >= states.nit[None]
+    for name, last in zip(("best", "nfev"), entry_of(states), strict=False):
+        history[name] = xp.where(is_last, last[None], history[name])
     outcome = {f"history_{name}": rows.T for name, rows in history.items() if rows is not None}
     outcome |= {"best": answer.value, "x": answer.point, "nan_count": states.nan_count}
     if answer.violation is not None:
         outcome["violation"] = answer.violation
-    if states._appraisal is not None:
-        estimate, xp = states._appraisal.estimate, array_module(answer.value)
+    if (estimate := verdict.estimate) is not None:
         outcome["standard_error"] = xp.where(estimate.count < FEWEST_DRAWS, np.nan, estimate.error)
     return outcome | {"nfev": states.nfev, "nit": states.nit}
 

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._core.appraisal import with_reserve
 from jaxdsa._core.state import Limits
+from jaxdsa._stages.budget import Budget, divided
 from jaxdsa._studies.contenders import Contender, Rival
 from jaxdsa._studies.tasks import Task
 
@@ -35,9 +35,9 @@ class Row:
         assert isinstance(self.contender.algorithm, Algorithm)
         return self.contender.algorithm
 
-    def limits(self, dtype: np.dtype) -> Limits:
+    def budget(self, dtype: np.dtype, rechecks: bool = False) -> Budget:
         limits = Limits.of(dtype, None if self.max_loops else self.max_evals, self.max_loops)
-        return with_reserve(limits) if self.fresh_draws else limits
+        return divided(limits, self.dim, noisy=self.fresh_draws, rechecks=rechecks)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,13 +14,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.answering import traced_for
-from jaxdsa._core.run import advance, begin, each_swarm
-from jaxdsa._core.state import Limits
+from jaxdsa._core.run import each_swarm
 from jaxdsa._jax.lapack import hangs_in_threads
 from jaxdsa._jax.random import Words, fold, seed_words
 from jaxdsa._jax.tracing import equations
 from jaxdsa._jax.tuning import compiled
 from jaxdsa._problem.traced import TracedProblem
+from jaxdsa._stages.budget import Budget
+from jaxdsa._stages.sequence import whole_run
 from jaxdsa._studies.batches import StudyBatch, function_set_key
 from jaxdsa._studies.function_set import FunctionSet, WithInstances
 from jaxdsa._studies.outcomes import as_part, outcome_of
@@ -39,12 +40,12 @@ def run_swarms(
     algorithm: Algorithm,
     problem: TracedProblem,
     keys: Words,
-    limits: Limits,
+    budget: Budget,
     keep_diversity: bool,
     keep_members: bool,
 ) -> dict[str, Array]:
-    run = advance(algorithm, problem, begin(algorithm, problem, keys, limits, keep_diversity))
-    outcome = outcome_of(run)
+    run, verdict = whole_run(algorithm, problem, keys, budget, diversity=keep_diversity)
+    outcome = outcome_of(run, verdict)
     if keep_members:
         members = each_swarm(type(algorithm).bests, algorithm, run.states.swarm)
         outcome |= {"member_points": members.points, "member_fitness": members.fitness}
@@ -85,12 +86,12 @@ def _program(mesh: Mesh, keep_diversity: bool, keep_members: bool) -> Program:
         algorithm: Algorithm,
         problem: TracedProblem,
         keys: Words,
-        limits: Limits,
+        budget: Budget,
         instances: Instance | None,
     ) -> dict[str, Array]:
         if instances is not None:
             problem = WithInstances(**vars(problem), instances=instances)
-        return run_swarms(algorithm, problem, keys, limits, keep_diversity, keep_members)
+        return run_swarms(algorithm, problem, keys, budget, keep_diversity, keep_members)
 
     return sharded(run_batch, mesh, _INPUTS, BY_RUN)
 
@@ -132,7 +133,7 @@ class BatchRunner:
             jax.tree.map(lambda *values: np.array(values, plan.dtype), *algorithms),
             functions.problem(row.task.function) if functions else self._others[batch.program],
             fold(seed_words(plan.seed)[None], repeats),
-            row.limits(plan.dtype),
+            row.budget(plan.dtype),
             functions.instances(row.task, repeats) if functions else None,
         )
         return [placed(self._mesh, tree, spec) for tree, spec in zip(inputs, _INPUTS, strict=True)]
@@ -141,7 +142,7 @@ class BatchRunner:
         inputs = self.inputs(batch)
         program = self.program(inputs)
         if batch.program not in self._turns:
-            hangs = hangs_in_threads(equations(program.trace(*inputs).jaxpr.jaxpr))
+            hangs = hangs_in_threads(equations(program.trace(*inputs)))
             self._turns[batch.program] = self._lock if hangs else contextlib.nullcontext()
         with self._turns[batch.program]:
             return as_part(jax.device_get(program(*inputs)), batch.rows, batch.repeats)

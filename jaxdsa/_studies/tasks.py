@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxdsa import _checks as checks
@@ -27,10 +28,11 @@ from jaxdsa.functions._bbob.instances import Instance
 from jaxdsa.functions._benchmark import Placement, placement_of
 
 DEFAULT_TARGET = 1e-8
-_FLAGS = ("maximize", "noisy", "vectorized", "has_aux", "skip_infeasible")
+_FLAGS = ("maximize", "noisy", "vectorized", "has_aux", "has_constraints", "skip_infeasible")
 _OF_SPACE = ("x0", "starts", "spread", "integrality", "frozen")
 _OF_CONSTRAINTS = ("constraints", "equalities", "equality_tolerance")
-_OPTIONS = ("args", "chunk_size", *_OF_CONSTRAINTS, *_FLAGS, *_OF_SPACE)
+_CONSTRAINING = {"constraints", "equalities", "has_constraints"}
+_OPTIONS = ("args", "chunk_size", "gradient", *_OF_CONSTRAINTS, *_FLAGS, *_OF_SPACE)
 _SUITE_KEYS = ("name", "label", "bounds", "dim", "target", "instances")
 _KEYS = (*_SUITE_KEYS, "minimum", "maximum", "stochastic", "jit", "shift", "rotate", *_OPTIONS)
 
@@ -84,7 +86,7 @@ class Task:
     @property
     def can_move(self) -> bool:
         """A shift would move the objective away from its constraints and its integers."""
-        return not {"constraints", "equalities", "bounds", *_OF_SPACE} & set(self.options)
+        return not {*_CONSTRAINING, "bounds", *_OF_SPACE} & set(self.options)
 
     def formula(self, repeat: int) -> Callable[..., Numbers]:
         formula = self.function.formula
@@ -104,7 +106,8 @@ class Task:
         dtype = dtype if self.jit else np.dtype(np.float64)
         if (function.shift_seed, function.rotation_seed) != (None, None):
             fun = _Moved(fun, placement_of(function, dim, dtype))
-        options = {"bounds": function.bounds(dim), "stochastic": function.noisy, **self.options}
+        own = {"bounds": function.bounds(dim), "stochastic": function.noisy, "gradient": False}
+        options: dict[str, Any] = {**own, **self.options}
         if self.suite and isinstance(fun, BBOBFormula):  # as an argument, which can be swapped
             options["args"] = (fun.data(dim).astype(dtype),)
             fun = FORMULAS[fun.number]
@@ -171,6 +174,8 @@ def _options(entry: Entry) -> dict[str, Any]:
     for key in ("constraints", "equalities"):
         if found := tuple(map(imported, listed(options.pop(key, None)))):
             options[key] = found
+    if (gradient := options.pop("gradient", False)) is not False:
+        options["gradient"] = imported(gradient)
     if plain(entry.get("stochastic")) == "shared":
         options["stochastic"] = "shared"
     return {k: v for k, v in options.items() if k not in _FLAGS or checks.flag(k, v)}
@@ -229,6 +234,10 @@ def _target(function: Benchmark, target: object, maximize: bool) -> float | None
     return function.minimum + error
 
 
+def _has_choice(options: Mapping[str, Any]) -> bool:
+    return any(isinstance(one, Choice) for one in jax.tree.leaves(options.get("bounds")))
+
+
 def _task(entry: Entry, bounds: Bounds, target: object) -> Task:
     options = _options(entry)
     box = _box(entry.get("bounds", bounds), options)
@@ -239,7 +248,9 @@ def _task(entry: Entry, bounds: Bounds, target: object) -> Task:
     function, maximize = _benchmark(entry["name"], box), "maximize" in options
     if "stochastic" in options or checks.flag("stochastic", entry.get("stochastic", False)):
         function = _with_key(function)
-    if _is_built_in(function) and {"constraints", "equalities", "integrality"} & set(options):
+    if _is_built_in(function) and (
+        {*_CONSTRAINING, "integrality"} & set(options) or _has_choice(options)
+    ):
         function = dataclasses.replace(function, minimum=None)  # they may rule its optimum out
     function = _with_optimum(function, entry, maximize)
     task = Task(function, None, options=options, jit=checks.flag("jit", entry.get("jit", True)))

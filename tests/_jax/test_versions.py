@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.extend import core
+from jaxlib import xla_client
 from support import ROOT, B, bowl
 
 import jaxdsa
@@ -18,7 +19,7 @@ pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error::DeprecationW
 TAKEN_AWAY = {
     "_take_current_trace": None,
     "_set_xla_metadata": None,
-    "_make_cpu_client": None,
+    "make_cpu_client": None,
     "_THUNKS": dict.fromkeys(versions._THUNKS, "renamed"),
     "context_of": lambda equation: None,
 }
@@ -26,10 +27,11 @@ TAKEN_AWAY = {
 
 @pytest.fixture(params=TAKEN_AWAY)
 def lacking(request, monkeypatch):
-    monkeypatch.setattr(versions, request.param, TAKEN_AWAY[request.param])
-    if request.param in ("_set_xla_metadata", "_make_cpu_client"):
+    home = xla_client if request.param == "make_cpu_client" else versions
+    monkeypatch.setattr(home, request.param, TAKEN_AWAY[request.param])
+    if request.param in ("_set_xla_metadata", "make_cpu_client"):
         monkeypatch.setattr(programs, "_kept", type(programs._kept)())
-    if request.param == "_make_cpu_client":
+    if request.param == "make_cpu_client":
         kernel.synchronous_cpu.cache_clear()
         request.addfinalizer(kernel.synchronous_cpu.cache_clear)
 

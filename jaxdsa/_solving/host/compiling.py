@@ -1,5 +1,6 @@
 """The programs of a host run, and the device that they run on."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jaxdsa._jax.tuning import tuned
 from jaxdsa._problem.constraints import Levels
 from jaxdsa._solving.host import replay
 from jaxdsa._solving.host.packing import Packed
+from jaxdsa._storage.saved import Evaluations
 from jaxdsa._types import PyTree
 
 _LARGEST_KERNEL = 50_000
@@ -26,14 +28,21 @@ class Told(NamedTuple):
     """Waiting swarms, and what is known of their batch: the arguments of `replay.absorb`."""
 
     packed: Packed
-    table: np.ndarray
-    levels: Levels | None
-    replaced: np.ndarray | None
+    batch: Evaluations
+
+
+def blank_batch(places: Any, counts: tuple[int, int] | None) -> Evaluations:
+    """A batch of which nothing is known, for the `replay.Waiting` swarms at these places."""
+    swarms, rows = places.wanted.shape[0], math.prod(places.wanted.shape)
+    levels = counts and Levels(*(np.zeros((rows, count)) for count in counts))
+    shape = swarms, places.points.shape[-1], 1 + sum(counts or ())
+    slopes = None if places.sloped is None else np.zeros(shape)
+    return Evaluations(np.zeros((2, rows)), levels or None, slopes=slopes)
 
 
 def is_small(setup: Setup, swarms: int) -> bool:
     """Whether the swarms run as whole kernels. Another's algorithm may need JAX's usual device."""
-    own = type(setup.algorithm) in algorithms._REGISTRY.values()
+    own = setup.algorithm._portable or type(setup.algorithm) in algorithms._REGISTRY.values()
     return own and swarms * setup.algorithm.footprint(setup.space.dim) <= _LARGEST_KERNEL
 
 
@@ -54,7 +63,7 @@ class HostPrograms:
         """The counts of constraints for which the programs are compiled."""
 
     def start(
-        self, setup: Setup, limits: Limits, origins: State | Words, points: np.ndarray | None
+        self, setup: Setup, limits: Limits | None, origins: State | Words, points: np.ndarray | None
     ) -> Packed:
         return on_device(self._device, self._start, *self._placed(setup, limits, origins, points))
 
@@ -74,7 +83,7 @@ class HostPrograms:
 
     def compile_ahead(self, told: Told) -> None:
         """Each kind of batch has a program of its own. All that will follow compile at once."""
-        if self._is_new(told.levels and told.levels.counts):
+        if self._is_new(told.batch.levels and told.batch.levels.counts):
             on_device(self._device, self._compile_from, told)
 
     def _is_new(self, counts: tuple[int, int] | None) -> bool:
@@ -88,7 +97,7 @@ class HostPrograms:
         traced = {}
         while (outline := told.packed.outline) not in traced:
             traced[outline] = self._proceed.trace(*told)
-            told = self._blank(traced[outline].out_info, told.levels)
+            told = self._blank(traced[outline].out_info, told.batch.levels)
         compile_side_by_side([*reversed(traced.values()), *others])
 
     def _placed(self, *arguments: PyTree) -> PyTree:
@@ -97,7 +106,6 @@ class HostPrograms:
             return jax.device_put(on_host, self._device)
 
     def _blank(self, like: Packed, levels: Levels | None) -> Told:
-        rows = int(np.prod(like.outline.places[-1].wanted.shape))
         vector = jax.device_put(np.zeros(like.vector.shape), self._device)
-        levels = levels and Levels(*(np.zeros((rows, count)) for count in levels.counts))
-        return Told(Packed(vector, like.outline), np.zeros((2, rows)), levels, None)
+        batch = blank_batch(like.outline.places[-1], levels and levels.counts)
+        return Told(Packed(vector, like.outline), batch)

@@ -23,9 +23,12 @@ from jaxdsa._problem.numbers import minimized, real_array
 from jaxdsa._problem.objective import Traits, split_returned
 from jaxdsa._problem.variables import build_space, check_points
 from jaxdsa._solving.choosing import algorithm_for, limits_for
+from jaxdsa._solving.course import Course
 from jaxdsa._solving.host.run import HostRun
 from jaxdsa._solving.reporting import Reporter
 from jaxdsa._solving.result import Result
+from jaxdsa._stages.budget import divided
+from jaxdsa._stages.findings import warn_of_coarse_box
 from jaxdsa._types import (
     Bounds,
     Candidate,
@@ -181,7 +184,9 @@ class Optimizer:
             np.asarray(seed_words(drawn_seed(seed))),
         )
         limits = limits_for(setup, max_evals, patience, target, tol, maximize)
-        self._run = HostRun(setup, repeat_keys(words, 1), limits)
+        budget = divided(limits, space.dim, noisy=traits.noisy)
+        self._course = Course(setup, budget, None, (repeat_keys(words, 1), budget.search), HostRun)
+        warn_of_coarse_box(space, layout, stacklevel=2)
         self._report = Reporter(setup, layout, words, maximize, True, True, self._run.remembers)
         self._asked: list[_Asked] = []
         self._handed_out: tuple[PyTree, np.ndarray] | None = None
@@ -190,14 +195,20 @@ class Optimizer:
         """Whether a point told again may be a repair that happens to equal an earlier one."""
 
     @property
+    def _run(self) -> HostRun:
+        return self._course.runner
+
+    @property
     def done(self) -> bool:
         """Whether a limit has ended the run."""
-        return not self._run.running
+        return not self._course.running
 
     @property
     def result(self) -> Result:
         """The run so far."""
-        return self._report(self._run.snapshot())
+        outcome = self._course.outcome()
+        assert outcome is not None
+        return self._report(outcome, warns_at=2 if self.done else 0)
 
     def ask(self) -> PyTree:
         """The candidates that are still out: an array with one in each row, or a list of pytrees.
@@ -337,6 +348,7 @@ class Optimizer:
         return row
 
     def _move_on(self) -> None:
-        while self._run.running and not len(self._run.pending().rows):
+        while self._course.running and not len(self._run.pending().rows):
             self._run.proceed()
+            self._course.move_on()
             self._asked, self._answered = [one._replace(row=None) for one in self._asked], set()

@@ -47,6 +47,7 @@ class Waiting(NamedTuple):
     decoded: Array | None
     wanted: Array
     keys: Array | None
+    sloped: Array | None
     latest: State | None
     """The state after the last answer, without its swarm, if a loop is under way."""
     entry: Array | None
@@ -55,14 +56,14 @@ class Waiting(NamedTuple):
 
 @usual_promotion()
 def _replay(
-    setup: Setup, limits: Limits, origin: State | Words, answers: tuple[Answer, ...]
+    setup: Setup, limits: Limits | None, origin: State | Words, answers: tuple[Answer, ...]
 ) -> Waiting | State:
     """A state, if these answers complete the routine."""
-    routine = (
-        driver.looping(setup, origin)
-        if isinstance(origin, State)
-        else driver.opening(setup, origin, limits)
-    )
+    if isinstance(origin, State):
+        routine = driver.looping(setup, origin)
+    else:
+        assert limits is not None
+        routine = driver.opening(setup, origin, limits)
     request = next(routine)
     try:
         for answer in answers:
@@ -80,6 +81,7 @@ def _replay(
         request.decoded,
         request.wanted,
         request.keys if setup.traits.keyed else None,
+        request.sloped,
         dataclasses.replace(request.state, swarm=None) if answers else None,
         entry,
     )
@@ -93,11 +95,13 @@ def _each_swarm(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
     return jax.tree.map(lambda row: lax.expand_dims(row, [0]), returned)
 
 
-def _first_batches(setup: Setup, limits: Limits, origins: State | Words) -> Waiting:
+def _first_batches(setup: Setup, limits: Limits | None, origins: State | Words) -> Waiting:
     return _each_swarm(lambda origin: _replay(setup, limits, origin, ()), origins)
 
 
-def start(setup: Setup, limits: Limits, origins: State | Words, points: Array | None) -> Packed:
+def start(
+    setup: Setup, limits: Limits | None, origins: State | Words, points: Array | None
+) -> Packed:
     """A resumed run gives its `points`: this program might round them otherwise than `propose`."""
     waiting = _first_batches(setup, limits, origins)
     if points is not None:
@@ -123,15 +127,16 @@ def answer_from(space: Space, told: Evaluations, points: Array, decoded: Array |
         *(one.reshape(*values.shape, one.shape[-1]).astype(space.dtype) for one in told.levels)
     )
     known, called = source != Source.NOWHERE.value, source == Source.CALL.value
-    return Answer(points, decoded, known, called, values.astype(space.dtype), levels or None)
+    slopes = None if told.slopes is None else told.slopes.astype(space.dtype)
+    return Answer(
+        points, decoded, known, called, values.astype(space.dtype), levels or None, slopes
+    )
 
 
-def absorb(packed: Packed, table: Array, levels: Levels | None, replaced: Array | None) -> Packed:
+def absorb(packed: Packed, batch: Evaluations) -> Packed:
     """With a batch's values: swarms that wait for the loop's next batch, or their states."""
     setup, limits, swarms = packed.unpack()
-    answers = answer_from(
-        setup.space, Evaluations(table, levels, None, replaced), swarms.points, swarms.decoded
-    )
+    answers = answer_from(setup.space, batch, swarms.points, swarms.decoded)
     answers = answers._replace(
         known=answers.known & swarms.wanted, counted=answers.counted & swarms.wanted
     )

@@ -9,11 +9,13 @@ import numpy as np
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.history import SLOTS, History, padded, slot_of
 from jaxdsa._core.run import Run, with_entry
-from jaxdsa._core.state import Limits, State
+from jaxdsa._core.state import State, constraint_counts
 from jaxdsa._jax import programs
 from jaxdsa._jax.random import Words
 from jaxdsa._problem.constraints import Levels
-from jaxdsa._solving.host.compiling import HostPrograms, Told
+from jaxdsa._problem.space import Space
+from jaxdsa._solving.course import Origin
+from jaxdsa._solving.host.compiling import HostPrograms, Told, blank_batch
 from jaxdsa._solving.host.packing import Packed, read
 from jaxdsa._solving.host.replay import Source
 from jaxdsa._solving.host.visited import Visited
@@ -65,28 +67,38 @@ def _fitted(levels: Levels, counts: tuple[int, int]) -> Levels:
 class HostRun:
     """R swarms on the CPU. A *row* is one candidate of the present batch, over all swarms."""
 
-    def __init__(self, setup: Setup, keys: Words, limits: Limits, traced: bool = False) -> None:
+    def __init__(self, setup: Setup, origin: Origin, traced: bool = False) -> None:
         """Unless it is `traced`, an objective may be costly, or fail at its first call."""
-        self._setup, self._keys, self._limits = setup, keys, limits
-        self._history = np.zeros((SLOTS, 3, len(keys)))
+        self._setup, self._origin = setup, origin
+        first = origin.states if isinstance(origin, Run) else origin[0]
+        self._limits = None if isinstance(origin, Run) else origin[1]
+        swarms = len(first.nfev if isinstance(first, State) else first)
+        self._history = np.zeros((SLOTS, 3, swarms))
         self._replayed: list[Evaluations] = []
         self._counts: tuple[int, int] | None = None
         self._visited = None if traced else Visited.if_useful(setup)
-        key = HostRun, programs.signature((setup, keys, limits))
-        self._programs = programs.kept(key, lambda: HostPrograms(setup, len(keys)))
+        key = HostRun, programs.signature((setup, first, self._limits))
+        self._programs = programs.kept(key, lambda: HostPrograms(setup, swarms))
+        if isinstance(origin, Run):
+            self.restore(Saved(origin))
+            return
         if traced and not setup.traits.constrained:
-            self._programs.compile_before_start(setup, limits, keys)
-        self._now = self._started(keys, None, -1)
+            self._programs.compile_before_start(setup, origin[1], origin[0])
+        self._now = self._started(first, None, -1)
 
-    def __getstate__(self) -> tuple[tuple[Setup, Words, Limits], Saved]:
-        return (self._setup, self._keys, self._limits), self.saved()
+    def __getstate__(self) -> tuple[tuple[Setup, Origin], Saved]:
+        return (self._setup, self._origin), self.saved()
 
-    def __setstate__(self, state: tuple[tuple[Setup, Words, Limits], Saved]) -> None:
+    def __setstate__(self, state: tuple[tuple[Setup, Origin], Saved]) -> None:
         arguments, saved = state
         HostRun.__init__(self, *arguments)
         self.restore(saved)
         for _ in saved.journal[1:]:
             self.proceed()
+
+    @property
+    def space(self) -> Space:
+        return self._setup.space
 
     @property
     def loop(self) -> int:
@@ -122,11 +134,11 @@ class HostRun:
         keys = places.keys and places.keys.read(vector).reshape(-1, 2)
         return vector[place.span].reshape(-1, place.shape[-1]), keys
 
-    def tell(self, rows: Numbers, values: Numbers, called: bool = True) -> None:
+    def tell(self, rows: Numbers, values: Numbers, called: Numbers = True) -> None:
         """Values in the minimized sign, for one row or several. Their levels must be told first."""
         table = self._now.batch.table
         table[_VALUE, rows] = values
-        table[_SOURCE, rows] = _CALL if called else _NO_CALL
+        table[_SOURCE, rows] = _CALL if called is True else np.where(called, _CALL, _NO_CALL)
 
     def tell_levels(self, rows: Numbers, levels: Levels) -> None:
         if self._counts is None:
@@ -136,6 +148,19 @@ class HostRun:
             self._now.batch.levels or (), _fitted(levels, self._counts), strict=True
         ):
             stored[rows] = told
+
+    def sloped(self) -> list[int]:
+        """The rows whose derivatives are wanted with their values."""
+        vector, places = self._now.vector, self._now.places
+        flags = [] if places.sloped is None else vector[places.sloped.span].tolist()
+        return [swarm * places.wanted.shape[1] for swarm, flag in enumerate(flags) if flag]
+
+    def count_wanted(self) -> int:
+        return int(np.count_nonzero(self._now.vector[self._now.places.wanted.span]))
+
+    def tell_slopes(self, row: int, slopes: Numbers) -> None:
+        """A row's (D, 1 + levels) Jacobian. It must be told before the row's value."""
+        self._now.batch.slopes[row // self._now.places.wanted.shape[1]] = slopes
 
     def check_levels(self, levels: Levels) -> None:
         """Raise what `tell_levels` would."""
@@ -190,7 +215,7 @@ class HostRun:
         """Go back to the last whole loop; later batches come back with their values filled in."""
         run, journal = saved.run, saved.journal
         if run is not None:
-            self._counts = run.states._counts
+            self._counts = constraint_counts(run.states)
         elif journal and journal[0].levels is not None and any(journal[0].levels.counts):
             self._counts = journal[0].levels.counts
         self._replayed = [self._with_levels(jax.tree.map(np.array, batch)) for batch in journal]
@@ -248,8 +273,7 @@ class HostRun:
         )
 
     def _told(self) -> Told:
-        table, levels, _, replaced = self._now.batch
-        return Told(self._now.packed, table, levels, replaced)
+        return Told(self._now.packed, self._now.batch._replace(points=None))
 
     def _progress(self, packed: Packed, journal: tuple[Evaluations, ...], loop: int) -> _Progress:
         vector, places, running = np.asarray(packed.vector), packed.outline.places[-1], True
@@ -257,11 +281,12 @@ class HostRun:
             entry = vector[places.entry.span].reshape(-1, 4).T
             self._history[slot_of(loop)] = entry[:3]
             running = 1 in entry[3].tolist()
-        swarms, count = places.wanted.shape
         if self._replayed:
             batch = self._replayed.pop(0)
         else:
-            batch = self._with_levels(Evaluations(np.zeros((2, swarms * count))))
+            batch = blank_batch(
+                places, (self._counts or (0, 0)) if self._setup.traits.constrained else None
+            )
         return _Progress(packed, vector, places, batch, journal, loop, running)
 
     def _run(self, states: State, loop: int) -> Run:

@@ -1,6 +1,7 @@
 """Running swarms whose objective is any Python function."""
 
 import dataclasses
+import functools
 import uuid
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, Future, as_completed
@@ -11,6 +12,7 @@ import numpy as np
 from jaxdsa import _task
 from jaxdsa._core.run import Run
 from jaxdsa._problem.constraints import Levels
+from jaxdsa._problem.derivatives import given_slopes
 from jaxdsa._problem.objective import Objective, Outcome
 from jaxdsa._solving.host.run import HostRun, Pending
 from jaxdsa._storage.saved import Saved
@@ -82,7 +84,7 @@ class HostRunner(BatchByBatch):
 
     def _evaluate(self, pending: Pending) -> None:
         infeasible: set[int] = set()
-        if self.objective.constraints and self.objective.has_constraints:
+        if self.objective.constraints and self.objective.gives_levels:
             each = (self.objective.levels(np, point) for point in pending.points)
             self._separate = dict(zip(pending.rows.tolist(), each, strict=True))
         elif self.objective.constraints:
@@ -92,6 +94,10 @@ class HostRunner(BatchByBatch):
                 pending = _part(pending, allowed)
             else:
                 infeasible = set(pending.rows[~allowed].tolist())
+        if sloped := self.run.sloped():
+            is_sloped = np.isin(pending.rows, sloped)
+            self._call_with_gradient(_part(pending, is_sloped))
+            pending = _part(pending, ~is_sloped)
         if not self.objective.vectorized:
             self._call_each(pending, infeasible)
         elif len(pending.rows):
@@ -119,11 +125,38 @@ class HostRunner(BatchByBatch):
             self._tell_levels(row, outcome.levels, self._separate.get(row))
         self.run.tell(row, outcome.value)
 
+    def _call_with_gradient(self, pending: Pending) -> None:
+        objective, count = self.objective, 1 if self.objective.vectorized else None
+        assert callable(objective.gradient)
+        both = functools.partial(_task.with_gradient, objective.fun, objective.gradient)
+        points = dict(zip(pending.rows.tolist(), pending.points, strict=True))
+
+        def finish(row: int, function: Function, *arguments: Any) -> None:
+            (returned, gradient), point = function(*arguments), points[row]
+            value, own, _ = objective.read(np, returned, count, np.float64)
+            slopes = given_slopes(objective, self.run.space, point, returned, gradient)
+            self.run.tell_slopes(row, slopes)
+            own = own and Levels(*map(np.ravel, own))
+            self._tell(row, Outcome(np.ravel(value)[0], own, None))
+
+        calls = []
+        for index, (row, point) in enumerate(points.items()):
+            copies = [objective.layout.unflatten(point[None] if count else point) for _ in "ab"]
+            key = None if pending.keys is None else pending.keys[index]
+            calls.append((row, copies, objective.trailing_arguments(key)))
+        if self.executor is not None:
+            _spread(self.executor, both, calls, finish, self.after_each)
+            return
+        for row, copies, tail in calls:
+            finish(row, both, copies, *tail)
+            if self.after_each is not None:
+                self.after_each()
+
     def _call_together(self, pending: Pending) -> None:
         rows, points, keys = pending
         # A square array would hide that `fun` has its candidates, or its constraints, in columns.
         square = len(rows) == points.shape[1]
-        split = (square or self.objective.has_constraints) and len(rows) > 1
+        split = (square or self.objective.gives_levels) and len(rows) > 1
         split = split and not self._takes_rows
         key = None if keys is None else keys[int(split and square)]
         for part in (slice(1, None), slice(1)) if split else (slice(None),):
@@ -151,7 +184,7 @@ class HostRunner(BatchByBatch):
         calls = zip(rows, candidates, tails, strict=True)
         if self.executor is not None:
             _spread(self.executor, fun, calls, finish, self.after_each)
-        elif self.after_each is not None or infeasible or objective.has_constraints:
+        elif self.after_each is not None or infeasible or objective.gives_levels:
             for row, x, tail in calls:
                 finish(row, fun, x, *tail)
                 if self.after_each is not None:

@@ -17,6 +17,7 @@ from jaxdsa._core.state import Limits
 from jaxdsa._jax import programs
 from jaxdsa._jax.kernel import synchronous_cpu
 from jaxdsa._jax.precision import usual_promotion
+from jaxdsa._jax.sharding import is_sharded
 from jaxdsa._jax.tuning import tuned
 from jaxdsa._problem.constraints import Levels
 from jaxdsa._problem.traced import TracedProblem
@@ -37,10 +38,11 @@ def suits(setup: Setup, limits: Limits, swarms: int) -> bool:
     return bool(short) and swarms == 1 and is_small(setup, 1) and jax.default_backend() == "cpu"
 
 
-def _program(structure: Any, dim: int, example: PyTree) -> Any:
+def _program(structure: Any, dim: int, sloped: bool, example: PyTree) -> Any:
     @usual_promotion()
-    def evaluate(data: list[Array], points: Array, keys: Array) -> tuple[Array, Levels | None]:
-        return jax.tree.unflatten(structure, data).evaluate(points, keys)
+    def evaluate(data: list[Array], points: Array, keys: Array | None) -> PyTree:
+        problem = jax.tree.unflatten(structure, data)
+        return problem.differentiate(points, keys) if sloped else problem.evaluate(points, keys)
 
     return tuned(evaluate, dim, False, example)
 
@@ -52,9 +54,13 @@ class UnfusedRunner(BatchByBatch):
         bare: PyTree = dataclasses.replace(problem, space=None)  # type: ignore[arg-type]
         self._data, self._structure = jax.tree.flatten(bare)
         self._device = None
-        self._programs: dict[int, Any] = {}
+        self._programs: dict[tuple[int, ...], Any] = {}
         small = sum(map(np.size, self._data)) <= _LARGEST_COPIED
-        if small and not problem.calls_the_host and all(map(_is_plain, self._data)):
+        if (
+            small
+            and not (problem.calls_the_host or is_sharded(problem))
+            and all(map(_is_plain, self._data))
+        ):
             self._device = synchronous_cpu()
             self._data = jax.device_get(self._data)
         self._data = jax.device_put(self._data, self._device)
@@ -71,21 +77,33 @@ class UnfusedRunner(BatchByBatch):
                 return
 
     def _evaluate(self) -> None:
-        points, keys = self.run.whole_batch()
-        arguments = self._data, points.astype(self._dtype), keys
-        if (program := self._programs.get(len(points))) is None:
+        run, (points, keys) = self.run, self.run.whole_batch()
+        points, sloped = points.astype(self._dtype), run.sloped()
+        if not sloped or run.count_wanted() > len(sloped):
+            self._tell(_ALL, *self._call(points, keys))
+        for row in sloped:
+            value, levels, slopes = self._call(points[row], None if keys is None else keys[row])
+            run.tell_slopes(row, slopes)
+            self._tell(row, value, levels)
+
+    def _call(self, points: np.ndarray, keys: np.ndarray | None) -> PyTree:
+        """Evaluate a batch, or differentiate one point. Each compiles when it is first needed."""
+        arguments = self._data, points, keys
+        if (program := self._programs.get(points.shape)) is None:
             kind = UnfusedRunner, self._structure, programs.signature(arguments), self._device
-            program = programs.kept(kind, lambda: _program(self._structure, self._dim, arguments))
-            self._programs[len(points)] = program
-        values, levels = program(*arguments)
-        if levels is None:
-            self.run.tell(_ALL, values)
-            return
-        levels = Levels(*map(np.asarray, levels))
-        self.run.tell_levels(_ALL, levels)
-        self.run.tell(_ALL, values)
-        if self._skips:
-            self.run.tell(~levels.allow_objective, np.nan, called=False)
+            parts = self._structure, self._dim, points.ndim == 1, arguments
+            program = self._programs[points.shape] = programs.kept(kind, lambda: _program(*parts))
+        return program(*arguments)
+
+    def _tell(self, rows: int | slice, values: Array, levels: Levels | None) -> None:
+        if levels is not None:
+            levels = Levels(*map(np.asarray, levels))
+            self.run.tell_levels(rows, levels)
+            if self._skips:
+                allowed = levels.allow_objective
+                self.run.tell(rows, np.where(allowed, values, np.nan), allowed)
+                return
+        self.run.tell(rows, values)
 
 
 def _is_plain(array: Any) -> bool:

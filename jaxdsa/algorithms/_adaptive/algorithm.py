@@ -5,6 +5,7 @@ import math
 from jax import Array
 
 from jaxdsa._core.algorithm import Algorithm, Context, Loop, Scored, setting
+from jaxdsa._problem.objective import Gradients
 from jaxdsa.algorithms._adaptive.noisy import NoisySearch
 from jaxdsa.algorithms._adaptive.portfolio import Division, Portfolio, is_wide
 from jaxdsa.algorithms._adaptive.restarts import Restarts
@@ -43,8 +44,9 @@ class AdaptiveDSA(Algorithm):
     """
 
     name = "adaptive-dsa"
-    revision = 2
+    revision = 3
     models_constraints = True
+    _takes_gradients = True
 
     population: int | None = setting(None, minimum=4)  # type: ignore[assignment]
     speed: float = setting(0.2, above=0)
@@ -55,7 +57,7 @@ class AdaptiveDSA(Algorithm):
         return self.population or 4 + int(3 * math.log(dim))
 
     def footprint(self, dim: int) -> int:
-        settings = self._settings(dim)
+        settings = self.settings_for(dim)
         models = max(Division.of(settings.population, dim).newtons, 1)
         rows = (dim if settings.full else 1) + models * 2 * (dim if settings.dense else 16)
         return super().footprint(dim) + 3 * rows * dim
@@ -70,16 +72,20 @@ class AdaptiveDSA(Algorithm):
         return swarm.recommended()
 
     def init(self, start: Scored, context: Context) -> Swarm:
-        settings = self._settings(context.space.dim)
+        settings = self.settings_for(context.space.dim)
         if context.noisy:
-            return NoisySearch.begin(start, self.population, self.speed, settings.full, context)
-        wide = is_wide(settings.population, context.space.dim) and settings.can_model(context)
+            return NoisySearch.begin(start, self.population, self.speed, settings, context)
+        needs_gradients = context.gradients is Gradients.INSISTED or context.residuals
+        wide = is_wide(settings.population, context.space.dim) and not needs_gradients
         return (Portfolio if wide else Restarts).begin(start, settings, context)
 
     def loop(self, swarm: Swarm, context: Context) -> Loop[Swarm]:
-        return swarm.loop(self._settings(context.space.dim), context)
+        return swarm.loop(self.settings_for(context.space.dim), context)
 
-    def _settings(self, dim: int) -> Settings:
+    def _descent(self, swarm: Swarm) -> Array | None:
+        return swarm.descent()
+
+    def settings_for(self, dim: int) -> Settings:
         return Settings(
             population=self.size(dim),
             frugal=self.population is None,

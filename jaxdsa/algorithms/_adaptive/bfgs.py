@@ -1,4 +1,4 @@
-"""Quasi-Newton directions within bounds. Lengths are in widths of the box."""
+"""Quasi-Newton directions within bounds. Lengths are in the search's units."""
 
 from typing import NamedTuple
 
@@ -16,6 +16,9 @@ _OPTIMISM = 4
 _LONGEST_GUESS = 0.3
 _CLOSE = 1.3
 """A line search ends within this factor of its parabola's minimum."""
+_LOOSE = 10
+"""Where a gradient is cheap, the minimum may lie so many times further on. That is Wolfe's
+condition on the slope, with 0.9."""
 
 
 class Dense(NamedTuple):
@@ -108,7 +111,7 @@ class Bfgs(NamedTuple):
         context: Context,
     ) -> "Bfgs":
         """At `base`, which `length` times the last direction reached by `move`."""
-        space, gradient = context.space, jacobian[:, 0]
+        gradient = jacobian[:, 0]
         change, expected = (
             jnp.where(move != 0, vector, 0)
             for vector in (gradient - self.gradient, -length * self.gradient)
@@ -117,8 +120,7 @@ class Bfgs(NamedTuple):
         root = jnp.sqrt(curvature)
         move, change = (jnp.where(root > 0, vector / root, 0) for vector in (move, change))
         inverse = self.inverse_hessian.updated(move, change)
-        free = jnp.where(gradient > 0, base.x > space.lower, base.x < space.upper)
-        free &= continuous(space)
+        free = free_variables(base.x, gradient, context)
         downhill = jnp.where(free, -gradient, 0)
         direction = jnp.where(
             inverse.scale > 0, inverse.times(downhill), downhill / steepness(downhill)
@@ -133,15 +135,28 @@ class Bfgs(NamedTuple):
     def merits(self, outputs: Array, context: Context) -> Array:
         return outputs[..., 0]
 
+    def lagrangian(self, outputs: Array) -> Array:
+        return outputs[..., 0]
+
     def predicted(self, move: Array, length: Array) -> Array:
         """The change of merit, to first order."""
         return (move * self.gradient).sum()
 
-    def next_length(self, ratio: Array, improved: Array) -> tuple[Array, Array]:
-        """For a parabola whose minimum is `ratio` times as far as the point tried: the multiple
-        to try next, and whether the point is good enough. BFGS gains from a close search."""
-        close = (ratio < _CLOSE) & (ratio > 1 / _CLOSE)
-        return jnp.clip(ratio, 0.01, jnp.where(improved, 2, 0.5)), close
+    def next_length(self, ratio: Array, improved: Array, cheap: Array) -> tuple[Array, Array]:
+        """The multiple of a point's length to try next, and whether the point is good enough.
+
+        The parabola's minimum is `ratio` times as far as the point. A close search saves
+        gradients, which is worth its trials unless they are `cheap`.
+        """
+        close = jnp.where(cheap, ratio < _LOOSE, (ratio < _CLOSE) & (ratio > 1 / _CLOSE))
+        longest = jnp.where(cheap, 4, 2).astype(ratio.dtype)
+        return jnp.clip(ratio, 0.01, jnp.where(improved, longest, 0.5)), close
+
+
+def free_variables(point: Array, gradient: Array, context: Context) -> Array:
+    """The continuous variables that no bound holds."""
+    space = context.space
+    return jnp.where(gradient > 0, point > space.lower, point < space.upper) & continuous(space)
 
 
 def steepness(gradient: Array) -> Array:

@@ -12,6 +12,11 @@ from jaxdsa._problem.space import Space
 
 _OF_LAST_MOVE = 0.01
 """Steps shrink with the search's own, since the box may be far wider than the optimum's basin."""
+_WANTED_BEND = 1000
+"""A central step suits a variable if its second difference is about so many roundings."""
+_LARGEST_RESCALE = 1e4
+_UNSUITED = 30
+"""Units are changed only if some step or some ratio of two units is off by this factor."""
 
 
 def _all_real(space: Space) -> bool:
@@ -39,14 +44,30 @@ class Probes(NamedTuple):
     offsets: Array
     weights: Array
     """(N, D): the weight of each candidate's difference quotient."""
+    bends: Array
+    """(N, D): the weight of each candidate's change in the second difference."""
+
+
+def _share(central: Array | bool, dtype: np.dtype) -> Array:
+    """A step as a share of the unit. Both are below the textbook's square and cube roots of the
+    precision, since a step's truncation error grows with the condition number."""
+    eps = float(np.finfo(dtype).eps)
+    return jnp.where(central, 0.1 * eps ** (1 / 3), 2 * eps**0.625).astype(dtype)
+
+
+def _steps(central: Array | bool, point: Array, last_move: Array | float, unit: Array) -> Array:
+    share = jnp.minimum(_share(central, point.dtype), _OF_LAST_MOVE * last_move)
+    return jnp.maximum(share * unit, float(np.finfo(point.dtype).eps) ** 0.75 * abs(point))
 
 
 class Differences(NamedTuple):
-    """Of the objective and each constraint, in widths of the box."""
+    """The slopes of the objective and of each constraint or residual, in the search's units."""
 
     sums: Array
     """(D, 1 + constraints): weighted difference quotients."""
     weights: Array
+    bends: Array
+    """The Lagrangian's second difference along each axis, once central probes are all made."""
     taken: Array
     central: Array
     """Whether each axis has two probes, for an error of second order."""
@@ -54,7 +75,13 @@ class Differences(NamedTuple):
     @classmethod
     def begin(cls, outputs: int, central: Array, space: Space) -> "Differences":
         zeros = jnp.zeros((space.dim, outputs), space.dtype)
-        return cls(zeros, zeros, jnp.zeros((), np.int32), central)
+        return cls(zeros, zeros, zeros[:, 0], jnp.zeros((), np.int32), central)
+
+    @classmethod
+    def known(cls, jacobian: Array) -> "Differences":
+        """A Jacobian that needs no probes."""
+        taken, bends = jnp.int32(len(jacobian)), jnp.zeros_like(jacobian[:, 0])
+        return cls(jacobian, jnp.ones_like(jacobian), bends, taken, jnp.array(False))
 
     def left(self, space: Space) -> Array:
         """How many probes are still to be made."""
@@ -62,7 +89,7 @@ class Differences(NamedTuple):
 
     def probes(self, point: Array, last_move: Array, count: int, context: Context) -> Probes:
         """The next `count`, round `point`. `last_move` is the length of the search's last step."""
-        space, eps = context.space, float(np.finfo(point.dtype).eps)
+        space = context.space
         index = self.taken + jnp.arange(count, dtype=np.int32)[:, None]
         free, axes = continuous(space), _axes(space)
         place = jnp.arange(space.dim, dtype=np.int32)
@@ -70,12 +97,7 @@ class Differences(NamedTuple):
             place = jnp.cumsum(free, dtype=np.int32) - 1
         first, second = free & (index == place), free & (index == place + axes) & self.central
 
-        # In widths. Both are below the textbook's square and cube roots of the precision, since
-        # a step's truncation error grows with the condition number.
-        share = jnp.where(self.central, 0.1 * eps ** (1 / 3), 2 * eps**0.625)
-        step = jnp.maximum(
-            jnp.minimum(share, _OF_LAST_MOVE * last_move) * space.width, eps**0.75 * abs(point)
-        )
+        step = _steps(self.central, point, last_move, space.width)
         step = jnp.where(point + 2 * step > space.upper, -step, step)
         # Beside a bound both probes lie on one side, and Richardson's weights keep the order.
         one_sided = (point - step < space.lower) | (point - step > space.upper)
@@ -83,15 +105,17 @@ class Differences(NamedTuple):
             second, jnp.where(one_sided, 2 * step, -step), jnp.where(first, step, 0)
         )
         weights = jnp.where(one_sided & second, -0.5, (first | second).astype(point.dtype))
-        return Probes(first | second, offsets, weights)
+        bends = jnp.where(one_sided & first, -2, (first | second).astype(point.dtype))
+        return Probes(first | second, offsets, weights, bends)
 
-    def updated(self, probes: Probes, moves: Array, changes: Array) -> "Differences":
-        """With each probe's actual move, as (N, D), and its outputs' changes."""
+    def updated(self, probes: Probes, moves: Array, changes: Array, rises: Array) -> "Differences":
+        """With each probe's actual move, its outputs' changes and its Lagrangian's."""
         quotients = changes / jnp.where(probes.axes, moves, 0).sum(axis=1, keepdims=True)
         known = jnp.isfinite(quotients)
         return Differences(
             self.sums + product(probes.weights.T, jnp.where(known, quotients, 0)),
             self.weights + product(probes.weights.T, known.astype(moves.dtype)),
+            self.bends + jnp.where(probes.axes, probes.bends * rises[:, None], 0).sum(axis=0),
             self.taken + len(moves),
             self.central,
         )
@@ -99,3 +123,27 @@ class Differences(NamedTuple):
     def jacobian(self) -> Array:
         """(D, 1 + constraints), and 0 where no probe gave a number."""
         return jnp.where(self.weights != 0, self.sums / self.weights, 0)
+
+    def suited_units(
+        self, point: Array, value: Array, last_move: Array, context: Context, widest: Array
+    ) -> tuple[Array, Array]:
+        """The units in which these central differences find every variable curved alike.
+
+        It also gives whether they differ enough from the present ones to be worth a fresh start.
+        """
+        unit, free = context.space.width, continuous(context.space)
+        step = _steps(True, point, last_move, unit)
+        rounding = float(np.finfo(point.dtype).eps) * abs(value)
+        bends = jnp.where(jnp.isnan(self.bends), jnp.inf, abs(self.bends))
+        factor = jnp.sqrt(_WANTED_BEND * rounding / bends)
+        factor = jnp.clip(jnp.nan_to_num(factor), 1 / _LARGEST_RESCALE, _LARGEST_RESCALE)
+        suited = step * factor / _share(True, point.dtype)
+        # A bend that is lost in rounding says only that the step was short.
+        suited = jnp.where(bends > 4 * rounding, suited, _UNSUITED**2 * unit)
+        suited = jnp.minimum(suited, jnp.maximum(widest, jnp.minimum(abs(point), 1e3 * unit)))
+        suited = jnp.where(free & (suited > 0), suited, unit)
+        growth = _steps(True, point, 1.0, suited) / _steps(True, point, 1.0, unit)
+        ratios = suited / unit
+        highest, lowest = jnp.where(free, ratios, 0).max(), jnp.where(free, ratios, jnp.inf).min()
+        is_off = (free & (jnp.maximum(growth, 1 / growth) > _UNSUITED)).any()
+        return suited, is_off | (highest > _UNSUITED * lowest)

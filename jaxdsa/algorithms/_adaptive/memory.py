@@ -7,7 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxdsa._core.algorithm import Context, Scored, first_lowest
+from jaxdsa._core.ranking import feasible_ceiling
 from jaxdsa._jax.control import choose
+from jaxdsa._problem.objective import Gradients
 from jaxdsa.algorithms._adaptive.values import clearly_below
 
 CHECKS = 2
@@ -20,6 +22,16 @@ class Record(NamedTuple):
     best: Scored
     moving: Array
     """Whether the objective had changed when the record was last evaluated again."""
+    slack: Array | None = None
+    """The change that rounding may explain, as a value is worked out otherwise with a gradient."""
+
+    @classmethod
+    def begin(cls, start: Scored, context: Context) -> "Record":
+        slack, fitness = None, start.fitness
+        if context.gradients is not Gradients.NONE:
+            sizes = jnp.where(fitness < feasible_ceiling(fitness.dtype), abs(fitness), 0)
+            slack = 64 * np.finfo(fitness.dtype).eps * (sizes / len(sizes)).sum()
+        return cls(start.best(), jnp.array(False), slack)
 
     def checked(self, scored: Scored, checking: Array) -> "Record":
         """After a batch that, if `checking`, began with `CHECKS` copies of the record.
@@ -28,12 +40,15 @@ class Record(NamedTuple):
         """
         old, first, second = self.best.fitness, scored.fitness[0], scored.fitness[1]
         changed = clearly_below(jnp.minimum(old, first), jnp.maximum(old, first))
+        if self.slack is not None:
+            is_clear = (abs(old - first) > self.slack) & (old < feasible_ceiling(old.dtype))
+            changed &= is_clear | self.moving  # a moving record is worked out without a gradient
         alike = (first == second) & (first < jnp.inf) & (scored.points[0] == self.best.points).all()
         moving = jnp.where(checking, changed & alike, self.moving)
-        return Record(choose(moving, scored.best(), self.best), moving)
+        return self._replace(best=choose(moving, scored.best(), self.best), moving=moving)
 
     def improved_by(self, found: Scored) -> "Record":
-        return Record(self.best.improved_by(found), self.moving)
+        return self._replace(best=self.best.improved_by(found))
 
 
 def same_optimum(points: Array, point: Array, context: Context) -> Array:

@@ -1,31 +1,54 @@
-"""One quasi-Newton search: finite differences and line searches in turn, one batch at a time."""
+"""One local search: gradients and line searches in turn, one batch at a time.
 
+A gradient is the problem's own where it has one, and is otherwise taken by differences. A search
+that ends at the best point known then looks at its surroundings by central differences. They show
+whether the given gradient hid a slope, and whether its units suited the variables.
+"""
+
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsa._core.algorithm import Context, Measured, first_lowest
+from jaxdsa._core.algorithm import Context, Differentiated, first_lowest
 from jaxdsa._jax.control import choose
+from jaxdsa._problem.objective import Gradients
 from jaxdsa.algorithms._adaptive import constraints
 from jaxdsa.algorithms._adaptive.bfgs import Bfgs, Limited
-from jaxdsa.algorithms._adaptive.differences import Differences, Point, Probes
+from jaxdsa.algorithms._adaptive.differences import Differences, Point, Probes, continuous
+from jaxdsa.algorithms._adaptive.marquardt import Marquardt
+from jaxdsa.algorithms._adaptive.projected import ProjectedBfgs
 from jaxdsa.algorithms._adaptive.sqp import Sqp
-from jaxdsa.algorithms._adaptive.values import resolution
+from jaxdsa.algorithms._adaptive.values import clearly_below, negligible, resolution
 
+# These constants were tuned on BBOB's instances 1 to 5.
 _MOST_ROUNDS = 6
-"""Of one line search."""
+"""The trials in one line search, and half of those where a trial brings its gradient."""
 _HORIZON = 30
 """A search gives up if it would not reach the record in so many iterations at its present pace."""
 _RESTORING_GRADIENTS = 7
 """The last of the budget, which SQP spends on feasibility alone."""
+_MOST_RESCALES = 6
+_CHEAP_ITERATIONS = 10
+"""A search may make so many times more iterations where they need no differences."""
+_REFUTING_SHARE = 1e-3
+"""A given gradient is wrong if differences gain this share of what it did, after it has stopped."""
+
+Model = Bfgs | Sqp | ProjectedBfgs | Marquardt
 
 
 def _ladder(count: int) -> np.ndarray:
     """Multiples of the guessed length, for `count` candidates on the line; 1 comes first."""
     rungs = np.arange(1, count + 1) // 2 * (-1.0) ** np.arange(count)
     return 2.0 ** (rungs * min(1, 16 / count))
+
+
+def _first_model(dense: bool, context: Context) -> Model:
+    if constraints.count_of(context):
+        return Sqp.begin(context) if dense else ProjectedBfgs.begin(context)
+    return Marquardt.begin(context) if context.residuals and dense else Bfgs.begin(dense, context)
 
 
 class Line(NamedTuple):
@@ -38,13 +61,35 @@ class Line(NamedTuple):
     rounds: Array
 
 
+class Given(NamedTuple):
+    """A search's use of the gradients that the problem gives."""
+
+    trusted: Array
+    active: Array
+    """Whether it takes them now, and is not confirming its end by differences."""
+    fetching: Array
+    """Whether the base has yet to be evaluated with its gradient."""
+    slopes: Array
+    """The Jacobian at the line's best point; NaN where it is unknown."""
+    gain: Array
+    """The merit gained along given gradients."""
+    missed: Array
+    """The merit gained by differences after that."""
+
+    @property
+    def is_refuted(self) -> Array:
+        return self.missed > _REFUTING_SHARE * self.gain
+
+
 class Newton(NamedTuple):
     base: Point
+    unit: Array
+    """The length along each variable in which steps are measured; at first the box's width."""
     differences: Differences
-    model: Bfgs | Sqp
+    model: Model
     line: Line
     move: Array
-    """The last step, in widths of the box; 0 where the model is not to learn from it."""
+    """The last step, in units; 0 where the model is not to learn from it."""
     distance: Array
     """The length of the last step that was made."""
     gain: Array
@@ -53,27 +98,41 @@ class Newton(NamedTuple):
     """The same, as a fading mean."""
     iterations: Array
     """-1 before the starting point is chosen."""
+    rescales: Array
     over: Array
+    converged: Array
+    """Whether it ended because no step gains anything, and has confirmed that."""
     restoring: Array | None
     """Whether SQP has stopped short of feasibility, and now seeks nothing else."""
+    given: Given | None
 
     @classmethod
-    def begin(cls, dense: bool, context: Context) -> "Newton":
+    def begin(
+        cls, dense: bool, context: Context, unit: Array | None = None, trusted: Array | bool = True
+    ) -> "Newton":
         space, count = context.space, constraints.count_of(context)
-        zero, no = jnp.zeros((), space.dtype), jnp.array(False)
-        base = Point(jnp.zeros_like(space.width), jnp.zeros(1 + count, space.dtype))
+        zero, no, outputs = jnp.zeros((), space.dtype), jnp.array(False), 1 + count
+        outputs += context.residuals
+        base, given = Point(jnp.zeros_like(space.width), jnp.zeros(outputs, space.dtype)), None
+        if context.gradients is not Gradients.NONE:
+            slopes = jnp.zeros((space.dim, outputs), space.dtype)
+            given = Given(no | trusted, no | trusted, no, slopes, zero, zero)
         return cls(
             base,
-            Differences.begin(1 + count, no, space),
-            Sqp.begin(context) if count else Bfgs.begin(dense, context),
+            jnp.asarray(space.width if unit is None else unit),
+            Differences.begin(outputs, no, space),
+            _first_model(dense, context),
             Line(zero, base, zero, zero),
             move=base.x,
             distance=zero + 1,
             gain=zero + np.inf,
             pace=zero,
             iterations=zero - 1,
+            rescales=zero,
             over=no,
+            converged=no,
             restoring=no if count else None,
+            given=given,
         )
 
     @property
@@ -85,28 +144,51 @@ class Newton(NamedTuple):
         return self.iterations >= self._most_iterations
 
     @property
-    def _most_iterations(self) -> int:
-        """Before the other kinds get a turn. A dense model takes a multiple of D to learn."""
-        limited = isinstance(self.model, Bfgs) and isinstance(self.model.inverse_hessian, Limited)
-        return 200 if limited else max(200, 5 * len(self.move))
+    def _is_dense(self) -> bool:
+        return not isinstance(getattr(self.model, "inverse_hessian", None), Limited)
+
+    @property
+    def _most_iterations(self) -> Array:
+        """The iterations before the other kinds get a turn. A dense model learns in some D."""
+        most = max(200, 5 * len(self.move)) if self._is_dense else 200
+        is_cheap = self.given is not None and self.given.trusted & ~self.given.is_refuted
+        return jnp.where(is_cheap, _CHEAP_ITERATIONS * most, most).astype(self.move.dtype)
+
+    @property
+    def _exact(self) -> Array:
+        return jnp.array(False) if self.given is None else self.given.active
+
+    @property
+    def _fetching(self) -> Array:
+        return jnp.array(False) if self.given is None else self.given.fetching
 
     def propose(self, count: int, on_line: int, context: Context) -> tuple[Array, Array]:
         """Candidates, and which of them it needs: at most `on_line` in a line search."""
+        context = self._in_units(context)
         probes, left = self._probes(count, context), self.differences.left(context.space)
-        along = self._lengths(count)[:, None] * (self.model.direction * context.space.width)
-        points = self.base.x + jnp.where(left > 0, probes.offsets, along)
-        needed = jnp.arange(count, dtype=np.int32) < jnp.where(left > 0, left, on_line)
-        return points, needed & ~self.starting
+        along = self._lengths(count)[:, None] * (self.model.direction * self.unit)
+        offsets = jnp.where(left > 0, probes.offsets, along)
+        rows = jnp.arange(count, dtype=np.int32)
+        needed = rows < jnp.where(self._fetching, 1, jnp.where(left > 0, left, on_line))
+        return self.base.x + jnp.where(self._fetching, 0, offsets), needed & ~self.starting
+
+    def wants_slopes(self, context: Context) -> Array | None:
+        """Whether its first candidate should be evaluated with its gradient."""
+        if self.given is None:
+            return None
+        is_probing = (self.differences.left(context.space) > 0) & ~self.starting
+        return self._fetching | (self._exact & ~is_probing)
 
     def updated(
-        self, measured: Measured, on_line: int, record: Array, context: Context
+        self, seen: Differentiated, on_line: int, record: Array, context: Context
     ) -> tuple["Newton", Array]:
-        """After one batch; and whether a gradient is complete, so that it has to be `aimed`.
+        """The search after one batch, and whether it has a new gradient and must be `aimed`.
 
-        The first batch may be any sample: its best point is the start.
+        The first batch may be any sample: its best point is the start. `record` is the fitness
+        that the search has to beat, and is infinite for one that refines the best point.
         """
-        space, count = context.space, len(measured.fitness)
-        outputs = jnp.column_stack([measured.values, constraints.levels_of(measured)])
+        (measured, outputs, slopes), box, context = seen, context, self._in_units(context)
+        space, count = context.space, len(outputs)
         merits = self.model.merits(outputs, context)
         merits = jnp.where(jnp.isfinite(merits) & (np.arange(count) < on_line), merits, jnp.inf)
         improved = merits.min() < self.model.merits(self.line.best.outputs, context)
@@ -116,32 +198,47 @@ class Newton(NamedTuple):
             rows.at[index].get(mode="promise_in_bounds")
             for rows in (measured.points, outputs, self._lengths(count))
         )
-        searched = self._searched(Point(x, own), length, improved, record, context)
-        started = self._replace(base=Point(x, own), iterations=self.iterations + 1)
+        now = self
+        if self.given is not None and slopes is not None:
+            slopes = jnp.where((index == 0) | self._fetching, slopes, jnp.nan)
+            kept = jnp.where(improved | self.starting | self._fetching, slopes, self.given.slopes)
+            now = self._replace(given=self.given._replace(slopes=kept))
+        searched, moved = now._searched(Point(x, own), length, improved, record, box)
+        started = now._replace(base=Point(x, own), iterations=self.iterations + 1)
 
-        probes, moves = (
-            self._probes(count, context),
+        moves, changes = (
             context.relative(measured.points - self.base.x),
+            outputs - self.base.outputs,
         )
-        differences = self.differences.updated(probes, moves, outputs - self.base.outputs)
+        differences = self.differences.updated(
+            self._probes(count, context), moves, changes, self.model.lagrangian(changes)
+        )
         probing = (self.differences.left(space) > 0) & ~self.starting
-        after = choose(self.starting, started, searched)
-        after = choose(probing, self._replace(differences=differences), after)
-        return after, probing & (differences.left(space) <= 0)
+        probed = choose(self._fetching, now, self._replace(differences=differences))
+        after = choose(probing, probed, choose(self.starting, started, searched))
+        arrived = jnp.where(probing, self._fetching, self.starting | moved)
+        if self.given is not None:
+            after = choose(arrived & after._exact, after._with_given_gradient(context), after)
+        return after, (probing | arrived) & (after.differences.left(space) <= 0) & ~after.over
 
     def aimed(self, context: Context) -> "Newton":
-        """With a new gradient: update the model, and begin a line search."""
+        """Update the model with a new gradient, and begin a line search."""
+        context = self._in_units(context)
         model, base, jacobian = self.model, self.base, self.differences.jacobian()
         if self.restoring is not None:
             # With no objective and no curvature, the step is the shortest one to feasibility.
             dropped = self.restoring & (np.arange(len(base.outputs)) == 0)
             base = Point(base.x, jnp.where(dropped, jnp.nan, base.outputs))
             jacobian = jnp.where(dropped, 0, jacobian)
-            model = choose(self.restoring, Sqp.begin(context), model)
+            model = choose(self.restoring, _first_model(self._is_dense, context), model)
         model = model.following(base, jacobian, self.move, self.line.best_length, context)
         zero = jnp.zeros_like(self.gain)
         line = Line(model.first_length(self.gain), self.base, zero, zero)
         return self._replace(model=model, line=line)
+
+    def _in_units(self, context: Context) -> Context:
+        space = dataclasses.replace(context.space, width=self.unit)
+        return dataclasses.replace(context, space=space)
 
     def _probes(self, count: int, context: Context) -> Probes:
         return self.differences.probes(self.base.x, self.distance, count, context)
@@ -149,53 +246,137 @@ class Newton(NamedTuple):
     def _lengths(self, count: int) -> Array:
         return self.line.guess * jnp.asarray(_ladder(count), self.move.dtype)
 
+    def _affords_differences(self, context: Context) -> Array:
+        """Whether central differences fit in the budget, and would take under a fifth of it."""
+        cost = 2 * continuous(context.space).sum(dtype=np.int32)
+        left = context.max_evals - context.nfev
+        return (cost <= context.max_evals // 5) & ((left > cost + 2) | (left < 0))
+
+    def _with_given_gradient(self, context: Context) -> "Newton":
+        """At a new base. If its gradient is unknown it is fetched, and else left to differences."""
+        assert self.given is not None
+        jacobian = self.given.slopes * self.unit[:, None]
+        # SQP can seek feasibility from a point that has no value.
+        jacobian = jnp.where(jnp.isfinite(self.base.outputs), jacobian, 0)
+        known = jnp.isfinite(jacobian).all()
+        failed = ~known & self.given.fetching
+        return self._replace(
+            differences=choose(known, Differences.known(jacobian), self.differences),
+            over=self.over | (failed & ~self._affords_differences(context)),
+            given=self.given._replace(fetching=~known & ~failed, active=~failed),
+        )
+
     def _searched(
-        self, point: Point, length: Array, improved: Array, record: Array, context: Context
-    ) -> "Newton":
-        """With a point on the line: guess again, or move to the best and take its gradient."""
-        model, line = self.model, self.line
+        self, point: Point, length: Array, improved: Array, record: Array, box: Context
+    ) -> tuple["Newton", Array]:
+        """With a point on the line: guess again, or move to the best. Also whether it moved."""
+        model, line, context = self.model, self.line, self._in_units(box)
         best, best_length = choose(improved, (point, length), (line.best, line.best_length))
         start, here, lowest = (model.merits(at.outputs, context) for at in (self.base, point, best))
         # The parabola through this point that has the merit and the slope of the line's start.
         linear = model.predicted(context.relative(point.x - self.base.x), length)
         bend = here - start - linear
         ratio = jnp.where(bend > 0, -linear / bend / 2, jnp.where(improved, jnp.inf, 0))
-        ratio, good = model.next_length(jnp.where(jnp.isfinite(here), ratio, 0.2), improved)
+        ratio = jnp.where(jnp.isfinite(here), ratio, 0.2)
+        ratio, good = model.next_length(ratio, improved, self._exact)
         # A parabola asks for about half, however far beyond a narrow basin the point is.
         ratio = jnp.where(improved, ratio, jnp.minimum(ratio, 0.5 ** (line.rounds + 1)))
         futile = (best_length > 0) | ~(abs(linear) > resolution(start))
         line = Line(length * ratio, best, best_length, line.rounds + 1)
-        ended = jnp.where(improved, good, futile) | (line.rounds >= _MOST_ROUNDS)
+        is_long = line.rounds >= jnp.where(self._exact, 2 * _MOST_ROUNDS, _MOST_ROUNDS)
+        ended = jnp.where(improved, good, futile) | is_long
         searched = self._replace(line=line)
-        return choose(ended, searched._moved(start, lowest, record, context), searched)
+        return choose(ended, searched._moved(start, lowest, record, box), searched), ended
 
-    def _moved(self, before: Array, after: Array, record: Array, context: Context) -> "Newton":
+    def _moved(self, before: Array, after: Array, record: Array, box: Context) -> "Newton":
         """At the end of a line search, which took the merit from `before` to `after`."""
         best, was_central, gain = self.line.best, self.differences.central, before - after
-        move = context.relative(best.x - self.base.x)
-        distance, useful = abs(move).max(), gain > resolution(before)
+        move = self._in_units(box).relative(best.x - self.base.x)
+        distance = abs(move).max()
+        useful = (gain > resolution(before)) & ~negligible(best.x - self.base.x, box).all()
         # Forward differences fail when the steps become nearly as short as their own.
         central = was_central | ~useful | (distance < 10 * np.finfo(move.dtype).eps ** 0.5)
+        central &= ~self._exact
         moved = self._replace(
             base=best,
-            differences=Differences.begin(len(best.outputs), central, context.space),
+            differences=Differences.begin(len(best.outputs), central, box.space),
             move=jnp.where(central == was_central, move, 0),
             distance=jnp.where(distance > 0, distance, self.distance),
             gain=jnp.where(useful, gain, jnp.inf),
             pace=jnp.where(self.iterations > 0, (self.pace + gain) / 2, gain),
             iterations=self.iterations + 1,
         )
+        stalled, leads = (was_central | self._exact) & ~useful, ~(record < after)
+        moved = moved._replace(converged=stalled & leads & jnp.isfinite(best.outputs[0]))
+        if self.given is not None:
+            moved = moved._confirming(before, after, stalled, record, box)
+        moved = self._rescaled(moved, leads, box)
         hopeless = (_HORIZON * moved.pace < after - record) & (self.iterations >= 2)
-        stopped = (was_central & ~useful) | moved.cut_short
+        goes_on = (moved.rescales > self.rescales) | (self._exact & ~moved._exact)
+        stopped = (stalled & ~goes_on) | moved.cut_short
+        moved = moved._replace(converged=moved.converged & ~goes_on)
         if self.restoring is None:
             return moved._replace(over=stopped | hopeless)
 
-        infeasible = (constraints.excesses(best.outputs[1:], context) > 0).any()
-        gradients_left = (context.max_evals - context.nfev) // (len(move) + 2)
+        infeasible = (constraints.excesses(best.outputs[1:], box) > 0).any()
+        cost = jnp.where(self._exact, 2, len(move) + 2)
+        gradients_left = (box.max_evals - box.nfev) // cost
         closing = (gradients_left >= 0) & (gradients_left < _RESTORING_GRADIENTS)
         restoring = self.restoring | (infeasible & (stopped | closing))
         restored = ~infeasible | ~useful | (self.iterations > 2 * self._most_iterations)
         hopeless &= jnp.isfinite(self.base.outputs[0])
         over = jnp.where(self.restoring, restored, hopeless | (stopped & ~infeasible))
-        differences = moved.differences._replace(central=central & ~restoring)
-        return moved._replace(differences=differences, over=over, restoring=restoring)
+        differences = moved.differences._replace(central=moved.differences.central & ~restoring)
+        converged = jnp.where(self.restoring, self.converged, moved.converged)
+        converged &= ~(over & infeasible)
+        return moved._replace(
+            differences=differences, over=over, converged=converged, restoring=restoring
+        )
+
+    def _confirming(
+        self, before: Array, after: Array, stalled: Array, record: Array, box: Context
+    ) -> "Newton":
+        """Where given gradients have stalled at the best point, central differences take over."""
+        given = self.given
+        assert given is not None
+        gain = jnp.where(clearly_below(after, before), before - after, 0)
+        refines = record == jnp.inf
+        confirms = given.active & stalled & refines & self._affords_differences(box)
+        # Without differences, only a gradient that has led somewhere is believed.
+        believed = ~given.active | (refines & (given.gain > 0))
+        given = given._replace(
+            active=given.active & ~confirms,
+            gain=given.gain + jnp.where(given.active, gain, 0),
+            missed=given.missed + jnp.where(given.active, 0, gain),
+        )
+        return self._replace(
+            differences=self.differences._replace(central=self.differences.central | confirms),
+            move=jnp.where(confirms, 0, self.move),
+            distance=jnp.where(confirms, 1, self.distance),
+            converged=self.converged & believed,
+            given=given,
+        )
+
+    def _rescaled(self, moved: "Newton", leads: Array, box: Context) -> "Newton":
+        """`moved`, begun afresh in other units if the last central differences call for them."""
+        value = self.base.outputs[0]
+        unit, differs = self.differences.suited_units(
+            self.base.x, value, self.distance, self._in_units(box), box.space.width
+        )
+        given, is_stuck = moved.given, moved.gain == jnp.inf
+        if given is not None:
+            is_stuck |= given.trusted & ~given.is_refuted
+            given = given._replace(
+                active=given.trusted & ~given.is_refuted, slopes=given.slopes * jnp.nan
+            )
+        due = self.differences.central & is_stuck & leads & differs & jnp.isfinite(value)
+        afresh = moved._replace(
+            unit=unit,
+            model=_first_model(self._is_dense, box),
+            move=0 * moved.move,
+            distance=jnp.ones_like(moved.distance),
+            gain=jnp.full_like(moved.gain, jnp.inf),
+            rescales=self.rescales + 1,
+            given=given,
+        )
+        return choose(due & (self.rescales < _MOST_RESCALES), afresh, moved)

@@ -3,17 +3,26 @@
 A step size that shrinks until the noise drowns the differences between samples has stopped
 learning. So sigma is held where the ranks still mean something, and precision comes instead from
 averaging the mean's path (Polyak and Juditsky).
+
+Constraints have no noise. Samples are ranked by an augmented Lagrangian, and before the run ends
+the average takes the shortest steps to feasibility.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxdsa._core.algorithm import Context, Loop, Scored
-from jaxdsa._jax.control import choose
+from jaxdsa._core.algorithm import Context, Descent, Differentiated, Loop, Measure, Scored
+from jaxdsa._jax.control import choose, rarely
+from jaxdsa._problem.objective import Gradients
+from jaxdsa.algorithms._adaptive import constraints
+from jaxdsa.algorithms._adaptive.constraints import Lagrangian
 from jaxdsa.algorithms._adaptive.covariance import DiagonalCovariance, FullCovariance
-from jaxdsa.algorithms._adaptive.gaussian import Gaussian
+from jaxdsa.algorithms._adaptive.gaussian import Gaussian, Samples
+from jaxdsa.algorithms._adaptive.newton import Newton
 from jaxdsa.algorithms._adaptive.settings import Settings
 from jaxdsa.algorithms._selection import ranks
 
@@ -48,6 +57,9 @@ class NoisySearch(NamedTuple):
     """How much of the ranks' variance a second evaluation of one point shows."""
     latest: Scored
     age: Array
+    lagrangian: Lagrangian | None
+    restoration: Newton | None
+    """The search for a feasible point near the average."""
 
     @classmethod
     def begin(
@@ -55,11 +67,11 @@ class NoisySearch(NamedTuple):
         start: Scored,
         population: int | None,
         speed: Array | float,
-        full: bool,
+        settings: Settings,
         context: Context,
     ) -> "NoisySearch":
         """At `x0`, since a starting point that beat it may only have been lucky."""
-        space, zero = context.space, jnp.zeros((), context.space.dtype)
+        space, zero, full = context.space, jnp.zeros((), context.space.dtype), settings.full
         mean = start.best().points
         if space.x0 is not None and space.starts is None:
             mean = jnp.where(context.nit == 0, space.x0, mean)
@@ -71,20 +83,55 @@ class NoisySearch(NamedTuple):
             mean, sigma, covariance, jnp.zeros_like(mean), zero + (_FIRST_POOLING if full else 1)
         )
         latest = start.take(jnp.arange(population or _batch_size(space.dim)) % len(start.points))
-        return cls(gaussian, mean, sigma, zero + _NOISE_SHARE, latest, zero)
+        lagrangian = restoration = None
+        if constraints.count_of(context):
+            lagrangian = Lagrangian.begin(context)
+            exact = dataclasses.replace(context, gradients=Gradients.NONE)
+            restoration = Newton.begin(settings.dense, exact)._replace(restoring=jnp.array(True))
+        return cls(
+            gaussian, mean, sigma, zero + _NOISE_SHARE, latest, zero, lagrangian, restoration
+        )
 
     def loop(self, settings: Settings, context: Context) -> Loop["NoisySearch"]:
         total = len(self.latest.fitness)
         count = total - (2 if total > 8 else 1)
         samples = self.gaussian.sample(count, context)
         offsets = samples.offsets()
-        scored = yield self.gaussian.mean + jnp.concatenate([offsets, offsets[: total - count]])
+        points = self.gaussian.mean + jnp.concatenate([offsets, offsets[: total - count]])
+        if (newton := self.restoration) is None or self.lagrangian is None:
+            scored = yield points
+            return self._adapted(samples, scored, scored.fitness, settings, context)
 
-        centred = _centred_ranks(scored.fitness)
+        restores = context.closing & ~newton.over
+        steps, needed = newton.propose(total, 1, context)
+        steps = jnp.where(newton.starting, self.average, steps)
+        needed |= np.arange(total) == 0
+        measured = yield Measure(jnp.where(restores, steps, points), needed | ~restores)
+
+        def restored(newton: Newton) -> Newton:
+            seen = Differentiated(measured, jnp.column_stack(measured[2:]), None)
+            after, aiming = newton.updated(seen, 1, jnp.inf + 0 * self.age, context)
+            feasible = (constraints.excesses(after.base.outputs[1:], context) == 0).all()
+            after = choose(aiming, after.aimed(context), after)
+            return after._replace(over=after.over | feasible)
+
+        lagrangian = self.lagrangian.updated(measured, self.gaussian.pooling, context)
+        merits = lagrangian.merits(measured, context)
+        merits = jnp.where(merits.min() < jnp.inf, merits, measured.fitness)
+        after = self._adapted(samples, measured.scored, merits, settings, context)
+        after = choose(restores, self, after._replace(lagrangian=lagrangian))
+        return after._replace(restoration=rarely(restores, restored, newton))
+
+    def _adapted(
+        self, samples: Samples, scored: Scored, merits: Array, settings: Settings, context: Context
+    ) -> "NoisySearch":
+        """After a generation whose last rows repeat its first."""
+        total, offsets = len(merits), samples.offsets()
+        count, centred = len(offsets), _centred_ranks(merits)
         variance, changes = (centred**2).mean(), centred[count:] - centred[: total - count]
         share = jnp.where(variance > 0, (changes**2).mean() / (2 * variance), 1)
         share = self.noise_share + _SMOOTHING * (share - self.noise_share)
-        adapted = self.gaussian.adapted(samples, ranks(scored.fitness[:count]), context)
+        adapted = self.gaussian.adapted(samples, ranks(merits[:count]), context)
         adapted = self._with_floor(adapted, share, samples.steps, variance == 0, context)
         if settings.full:
             adapted = adapted._replace(
@@ -95,7 +142,9 @@ class NoisySearch(NamedTuple):
 
         weight = jnp.minimum(_AVERAGING / (self.age + 1), 1)
         average = self.average + weight * (adapted.mean - self.average)
-        after = NoisySearch(adapted, average, self.first_sigma, share, scored, self.age + 1)
+        after = self._replace(
+            gaussian=adapted, average=average, noise_share=share, latest=scored, age=self.age + 1
+        )
         cut_short = (context.nfev < context.max_evals) & (context.nfev + total > context.max_evals)
         return choose(cut_short, self, after)
 
@@ -129,4 +178,12 @@ class NoisySearch(NamedTuple):
         return self.latest
 
     def recommended(self) -> Array:
-        return self.average
+        if (newton := self.restoration) is None:
+            return self.average
+        return jnp.where(newton.starting, self.average, newton.base.x)
+
+    def descent(self) -> Array | None:
+        """`patience` waits until the answer has been made feasible."""
+        if self.restoration is None:
+            return None
+        return jnp.where(self.restoration.over, np.int32(Descent.NONE), np.int32(Descent.DUE))

@@ -1,5 +1,6 @@
 """A wide batch holds several searches at once, which share the record."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -7,12 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsa._core.algorithm import Context, Loop, Measure, Measured, Scored
+from jaxdsa._core.algorithm import Context, Descent, Differentiated, Loop, Measure, Measured, Scored
 from jaxdsa._jax.control import choose, rarely
+from jaxdsa._problem.objective import Gradients
+from jaxdsa.algorithms._adaptive import constraints
+from jaxdsa.algorithms._adaptive.differences import continuous
 from jaxdsa.algorithms._adaptive.evolution import Evolution
 from jaxdsa.algorithms._adaptive.gaussian import recombined
-from jaxdsa.algorithms._adaptive.memory import CHECKS, Record
+from jaxdsa.algorithms._adaptive.memory import CHECKS, Record, same_optimum
 from jaxdsa.algorithms._adaptive.newton import Newton
+from jaxdsa.algorithms._adaptive.refinement import Refinement
 from jaxdsa.algorithms._adaptive.settings import Settings
 from jaxdsa.algorithms._adaptive.sweep import Sweep
 from jaxdsa.algorithms._adaptive.values import clearly_below
@@ -60,6 +65,11 @@ def _is_local(restarts: Array) -> Array:
     return restarts % 2 == 0
 
 
+def _by_differences(context: Context) -> Context:
+    """A wide batch has room for a whole gradient by differences, so it asks for none."""
+    return dataclasses.replace(context, gradients=Gradients.NONE)
+
+
 class Portfolio(NamedTuple):
     record: Record
     archive: Scored
@@ -72,19 +82,22 @@ class Portfolio(NamedTuple):
     """With a leading axis. The first refines each record that another kind sets."""
     polished: Array
     """The best fitness that a quasi-Newton search has found or started from."""
+    refinement: Refinement
 
     @classmethod
     def begin(cls, start: Scored, settings: Settings, context: Context) -> "Portfolio":
+        context = _by_differences(context)
         best, lanes = start.best(), Division.of(settings.population, context.space.dim).newtons
         newton = Newton.begin(settings.dense, context)
         return cls(
-            Record(best, jnp.array(False)),
+            Record.begin(start, context),
             start,
             Evolution.begin(recombined(start), settings.sigma, 1, settings.full, context),
             jnp.zeros((), np.int32),
             Sweep.begin(best.points, context),
             jax.tree.map(lambda part: jnp.broadcast_to(part, (lanes, *part.shape)), newton),
             jnp.full_like(best.fitness, jnp.inf),
+            Refinement.begin(best, jnp.int32(Descent.UNDER_WAY)),
         )
 
     def members(self) -> Scored:
@@ -93,7 +106,11 @@ class Portfolio(NamedTuple):
     def recommended(self) -> Array:
         return jnp.where(self.record.moving, self.evolution.gaussian.mean, self.record.best.points)
 
+    def descent(self) -> Array:
+        return self.refinement.status
+
     def loop(self, settings: Settings, context: Context) -> Loop["Portfolio"]:
+        context = _by_differences(context)
         dim, best = context.space.dim, self.record.best
         division, gaussian = Division.of(settings.population, dim), self.evolution.gaussian
         each = division.each_newton
@@ -102,7 +119,11 @@ class Portfolio(NamedTuple):
         modelled, needed = jax.vmap(lambda own: own.propose(each, each, context))(self.newtons)
         uniform = context.redraw(jnp.broadcast_to(best.points, modelled.shape))
         modelled = jnp.where(needed[..., None], modelled, uniform).reshape(-1, dim)
-        polishing = self.newtons.starting[0] & clearly_below(best.fitness, self.polished)
+        applies = continuous(context.space).any()
+        closing = context.closing & self.refinement.is_due(best, applies, context)
+        polishing = self.newtons.starting[0] & (
+            clearly_below(best.fitness, self.polished) | closing
+        )
         modelled = jnp.where(
             polishing & (np.arange(len(modelled)) == 0)[:, None], best.points, modelled
         )
@@ -124,10 +145,14 @@ class Portfolio(NamedTuple):
         record = record.improved_by(measured.scored.best())
 
         def advanced(newton: Newton, own: Measured) -> Newton:
-            newton, aiming = newton.updated(own, each, rival, context)
-            newton = choose(aiming, newton.aimed(context), newton)
-            return choose(newton.over, Newton.begin(settings.dense, context), newton)
+            seen = Differentiated(own, jnp.column_stack(own[2:]), None)
+            newton, aiming = newton.updated(seen, each, rival, context)
+            return choose(aiming, newton.aimed(context), newton)
 
+        newtons = jax.vmap(advanced)(self.newtons, descended)
+        refinement, makes_way = self._refined(newtons, record.best, applies, closing, context)
+        begins = newtons.over | (makes_way & (np.arange(division.newtons) == 0))
+        fresh = Newton.begin(settings.dense, context)
         found = descended.scored.best()
         spare = settings.population - division.newtons
         offers = Scored(
@@ -140,13 +165,31 @@ class Portfolio(NamedTuple):
             evolution,
             self.restarts,
             self.sweep.updated(leaps, swept.scored, best),
-            jax.vmap(advanced)(self.newtons, descended),
+            jax.vmap(lambda begins, own: choose(begins, fresh, own))(begins, newtons),
             jnp.minimum(self.polished, found.fitness.min()),
+            refinement,
         )
         over = jnp.where(
             record.moving, evolution.has_settled(), evolution.is_over(division.evolution)
         )
         return rarely(over, lambda after: after._restarted(settings, context), after)
+
+    def _refined(
+        self, newtons: Newton, best: Scored, applies: Array, closing: Array, context: Context
+    ) -> tuple[Refinement, Array]:
+        """What the descents say of `best`, and whether the first must begin again from there."""
+        near = same_optimum(newtons.base.x, best.points, context) & ~newtons.starting
+        values = newtons.base.outputs[:, 0]
+        if not constraints.count_of(context):  # with constraints, steps are often infeasible
+            near &= ~clearly_below(best.fitness, values) | (
+                abs(context.relative(newtons.base.x - best.points)).max(axis=1)
+                <= np.finfo(values.dtype).eps ** 0.5
+            )
+        ended = near & newtons.over & ~newtons.cut_short
+        refinement = self.refinement.ended_at(best, (ended & newtons.converged).any(), context)
+        refinement = choose(ended.any(), refinement, self.refinement)
+        leading = (near & ~newtons.over).any()
+        return refinement.judged(best, applies, leading, closing, context), closing & ~leading
 
     def _restarted(self, settings: Settings, context: Context) -> "Portfolio":
         """The evolution strategy begins again: in turn at the record, small, and anywhere."""

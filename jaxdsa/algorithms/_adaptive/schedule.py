@@ -28,6 +28,8 @@ _GLOBAL_SHARE, _SWEEP_SHARE, _LOCAL_SHARE = 1.0, 0.3, 0.4
 _NEWTON_SHARE, _LEADING_NEWTON_SHARE = 0.08, 3.0
 """Where the evolution strategy finds no better basin, there is no trend for it to follow, and
 many quick descents are the better use of the budget."""
+_HOPPING_SHARE, _RETURNING_SHARE = 0.5, 0.02
+"""The lesser share where gradients are given: while descents find other basins, and else."""
 _INTEGER_NEWTON_SHARE = 0.6
 """With integers, each of those descents also tries other values for them."""
 _LARGEST_FIRST_POOLING = 4
@@ -36,7 +38,7 @@ _POOLING_COST = 190
 
 
 class Outcome(NamedTuple):
-    """Of a search that has ended."""
+    """What came of a search that has ended or paused."""
 
     kind: Array
     cost: Array
@@ -46,6 +48,10 @@ class Outcome(NamedTuple):
     """Whether it ended by itself, and was not cut short."""
     returned: Array
     """Whether it ended where the record was."""
+    over: Array
+    """Whether it will not go on."""
+    hopped: Array
+    """Whether it began near a known minimum, so that a return to it says little."""
 
 
 class Schedule(NamedTuple):
@@ -69,34 +75,55 @@ class Schedule(NamedTuple):
         return cls(zeros, zeros > 0, pooling, jnp.array(True), jnp.zeros((), np.int32))
 
     def after(self, outcome: Outcome) -> "Schedule":
-        kind, cost, won, finished, returned = outcome
+        kind, cost, won, finished, returned, over, hopped = outcome
         this, at_record = kind == _KINDS, ~self.tried[kind]
         refined = at_record & (this[Kind.NEWTON] | this[Kind.LOCAL])
         # Only the first global search begins at the record.
         tried = jnp.where(won & (_KINDS != Kind.GLOBAL), False, self.tried)
+        explored = this[Kind.NEWTON] & ~at_record & ~hopped
         return Schedule(
             self.spent + jnp.where(this, cost.astype(self.spent.dtype), 0),
-            tried | (this & (finished | ~won)),
-            jnp.where(this[Kind.GLOBAL], 2 * self.pooling, self.pooling),
+            tried | (this & over & (finished | ~won)),
+            jnp.where(this[Kind.GLOBAL] & over, 2 * self.pooling, self.pooling),
             jnp.where(won & ~refined, this[Kind.NEWTON], self.newton_leads),
-            self.novelty + jnp.where(this[Kind.NEWTON] & ~at_record, jnp.where(returned, -1, 1), 0),
+            self.novelty + jnp.where(explored, jnp.where(returned, -1, 1), 0),
         )
 
-    def next_kind(self, newton: Array, urgent: Array, context: Context) -> Array:
+    def untried(self, all_kinds: Array, newton: Array) -> "Schedule":
+        """Send all kinds to the record next, or the quasi-Newton search alone."""
+        return self._replace(tried=self.tried & ~all_kinds & ~(newton & (_KINDS == Kind.NEWTON)))
+
+    def next_kind(self, newton: Array, urgent: Array, exact: Array, context: Context) -> Array:
         """The kind that has spent least for its share.
 
         `newton` says whether that kind applies, and `urgent` whether it goes first, to refine a
-        record that another kind has just set.
+        record that another kind has just set. Its gradients may be `exact`.
         """
-        leading = self.newton_leads & (self.novelty >= 0)
-        usual = _NEWTON_SHARE if context.space.integer is None else _INTEGER_NEWTON_SHARE
+        hopping = jnp.where(self.novelty >= 0, _HOPPING_SHARE, _RETURNING_SHARE)
+        usual = jnp.where(exact, hopping, _NEWTON_SHARE)
+        if context.space.integer is not None:
+            usual = jnp.asarray(_INTEGER_NEWTON_SHARE)
         by_kind = [
             _GLOBAL_SHARE,
             # A leap along one axis breaks an equality.
             jnp.where(self.tried[Kind.SWEEP] | (context.equalities > 0), 0, _SWEEP_SHARE),
             jnp.where(self.tried[Kind.LOCAL], 0, _LOCAL_SHARE),
-            jnp.where(newton, jnp.where(leading, _LEADING_NEWTON_SHARE, usual), 0),
+            jnp.where(
+                newton, jnp.where(self._is_led_by_newton(context), _LEADING_NEWTON_SHARE, usual), 0
+            ),
         ]
         shares = jnp.array(by_kind, self.spent.dtype)
         kind = jnp.where(shares > 0, self.spent / shares, jnp.inf).argmin().astype(np.int32)
         return jnp.where(newton & urgent, Kind.NEWTON.value, kind)
+
+    def is_ahead(self, kind: Array, cost: Array | int, context: Context) -> Array:
+        """Whether a sampling search that has cost so much should wait for hops to catch up."""
+        shares = jnp.array([_GLOBAL_SHARE, _SWEEP_SHARE, _LOCAL_SHARE, 1], self.spent.dtype)
+        own = (self.spent[kind] + jnp.asarray(cost).astype(self.spent.dtype)) / shares[kind]
+        return self._is_led_by_newton(context) & (
+            own > self.spent[Kind.NEWTON] / _LEADING_NEWTON_SHARE
+        )
+
+    def _is_led_by_newton(self, context: Context) -> Array:
+        """A fit's descents are so quick that no other kind takes their lead."""
+        return (self.newton_leads | (context.residuals > 0)) & (self.novelty >= 0)

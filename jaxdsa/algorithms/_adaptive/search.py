@@ -1,14 +1,16 @@
 """One search in a narrow batch, of whichever kind the schedule chose."""
 
+import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsa._core.algorithm import Context, Loop, Measure, Measured, Scored
+from jaxdsa._core.algorithm import Context, Differentiate, Differentiated, Loop, Measured, Scored
 from jaxdsa._jax.control import rarely
 from jaxdsa.algorithms._adaptive.evolution import Evolution
+from jaxdsa.algorithms._adaptive.hops import drawn_near_and_far
 from jaxdsa.algorithms._adaptive.memory import CHECKS, Record
 from jaxdsa.algorithms._adaptive.neighbours import integer_neighbours
 from jaxdsa.algorithms._adaptive.newton import Newton
@@ -24,15 +26,26 @@ _BRANCHING = 0.75
 """The share of quasi-Newton restarts that begin at integer neighbours of known optima."""
 
 
-def _unmeasured(measured: Measured, rows: Array) -> Measured:
+class Start(enum.IntEnum):
+    """Where a search begins."""
+
+    RECORD = 0
+    ANYWHERE = 1
+    POINT = 2
+    """At a point that it is given."""
+    RECORD_OR_POINT = 3
+    """At the better of the two."""
+
+
+def _unmeasured(seen: Differentiated, rows: Array) -> Differentiated:
     """As if `rows` had not been evaluated."""
-    return Measured(
-        measured.points,
-        jnp.where(rows, jnp.inf, measured.fitness),
-        jnp.where(rows, jnp.nan, measured.values),
-        jnp.where(rows[:, None], jnp.nan, measured.inequalities),
-        jnp.where(rows[:, None], jnp.nan, measured.equalities),
+    measured = Measured(
+        seen.measured.points,
+        jnp.where(rows, jnp.inf, seen.measured.fitness),
+        jnp.where(rows, jnp.nan, seen.measured.values),
+        *(jnp.where(rows[:, None], jnp.nan, levels) for levels in seen.measured[3:]),
     )
+    return Differentiated(measured, jnp.where(rows[:, None], jnp.nan, seen.outputs), seen.slopes)
 
 
 class Search(NamedTuple):
@@ -40,48 +53,62 @@ class Search(NamedTuple):
 
     kind: Array
     at_record: Array
-    """Whether it began there."""
-    from_mean: Array
-    """Whether a quasi-Newton search is to try the Gaussian's mean as its start."""
+    """Whether it refines the record, or the user's own starting point."""
+    start: Array
     began: Array
     """The count of evaluations then."""
     found: Scored
-    """Its best point."""
+    """Its best point; before any evaluation, the point that it was given."""
     evolution: Evolution
     newton: Newton
     sweep: Sweep
 
     @classmethod
     def begin(
-        cls, kind: Array, centre: Array, schedule: Schedule, settings: Settings, context: Context
+        cls,
+        kind: Array,
+        start: Array,
+        centre: Array,
+        schedule: Schedule,
+        exact: Array,
+        settings: Settings,
+        context: Context,
     ) -> "Search":
-        at_record, local = ~schedule.tried[kind], kind == Kind.LOCAL.value
-        mean = jnp.where(at_record, centre, context.redraw(centre))
+        """A search that begins round `centre`, as `start` says. Gradients may be `exact`."""
+        space, at_record, local = context.space, ~schedule.tried[kind], kind == Kind.LOCAL.value
+        mean = jnp.where(start == Start.ANYWHERE.value, context.redraw(centre), centre)
         small = _LOCAL_SIGMA / 10 ** context.random.uniform()
         sigma = settings.sigma * jnp.where(local, small, _GLOBAL_SIGMA)
         pooling = jnp.where(local, 1, schedule.pooling)
+        unit = space.unit_at(mean)
         return cls(
             kind,
             at_record,
-            ~schedule.tried[Kind.GLOBAL],
+            start,
             context.nfev,
             Scored(mean, jnp.full((), jnp.inf, mean.dtype)),
             Evolution.begin(mean, sigma, pooling, settings.full, context),
-            Newton.begin(settings.dense, context),
+            Newton.begin(settings.dense, context, unit, exact),
             Sweep.begin(centre, context),
         )
 
     def loop(
-        self, record: Record, optima: Array, settings: Settings, context: Context
+        self,
+        record: Record,
+        to_beat: Array | None,
+        optima: Array,
+        settings: Settings,
+        context: Context,
     ) -> Loop[tuple["Search", Record]]:
-        """One batch. Now and then its first rows evaluate the record again."""
-        count, sweeping, descending = (
-            settings.population,
-            self._is(Kind.SWEEP),
-            self._is(Kind.NEWTON),
-        )
+        """One batch. Now and then its first rows evaluate the record again.
+
+        A descent gives up when it cannot reach the fitness `to_beat`, or else the record's.
+        """
+        count = settings.population
+        sweeping, descending = self.is_of(Kind.SWEEP), self.is_of(Kind.NEWTON)
         due = ~sweeping & (context.nit % _CHECK_EVERY == 0)
-        checking = jnp.where(descending, self.newton.starting, due)
+        opens = self.newton.starting & (self.start != Start.POINT.value)
+        checking = jnp.where(descending, opens, due)
         checks = checking & (np.arange(count) < CHECKS)
         samples, leaps = self.evolution.gaussian.sample(count, context), self.sweep.leaps(count)
         points = jnp.where(
@@ -94,18 +121,28 @@ class Search(NamedTuple):
             descending, lambda _: self._descent(optima, settings, context), batch
         )
         points = jnp.where(checks[:, None], record.best.points, points)
-        measured = yield Measure(points, needed | checks if settings.frugal else None)
+        mask, sloped = needed | checks, self.newton.wants_slopes(context)
+        if sloped is not None:  # two checks must be worked out alike
+            sloped &= descending & ~checking
+        seen = yield Differentiate(points, mask if settings.frugal else None, sloped)
 
-        record = record.checked(measured.scored, checking)
-        measured = _unmeasured(measured, checks & ~(descending & self.at_record))
-        scored, known = measured.scored, record.best.improved_by(self.found)
+        record = record.checked(seen.measured.scored, checking)
+        seen = _unmeasured(seen, checks & ~(descending & self.at_record))
+        scored, known = seen.measured.scored, record.best.improved_by(self.found)
         # A search that refines the record, or follows a moving one, cannot lag behind it.
-        rival = jnp.where(self.at_record | record.moving, jnp.inf, record.best.fitness)
-        evolution = self.evolution.updated(samples, measured, rival, context)
+        refines = self.at_record | record.moving
+        rival = jnp.where(refines, jnp.inf, record.best.fitness)
+        evolution = rarely(
+            ~descending,
+            lambda evolution: evolution.updated(samples, seen.measured, rival, context),
+            self.evolution,
+        )
         sweep = rarely(sweeping, lambda sweep: sweep.updated(leaps, scored, known), self.sweep)
+        if to_beat is not None:  # an infinite fitness would make a hop confirm its end
+            rival = jnp.where(refines, jnp.inf, jnp.minimum(to_beat, np.finfo(rival.dtype).max))
         newton, aiming = rarely(
             descending,
-            lambda pair: pair[0].updated(measured, settings.on_line, rival, context),
+            lambda pair: pair[0].updated(seen, settings.on_line, rival, context),
             (self.newton, jnp.array(False)),
         )
         newton = rarely(aiming, lambda newton: newton.aimed(context), newton)
@@ -115,11 +152,13 @@ class Search(NamedTuple):
 
     def is_over(self, moving: Array, count: int) -> Array:
         """If the objective is `moving`, only a local evolution strategy can follow it."""
-        over = jnp.where(self._is(Kind.SWEEP), self.sweep.is_over(), self.evolution.is_over(count))
-        over = jnp.where(self._is(Kind.NEWTON), self.newton.over, over)
-        return jnp.where(moving, ~self._is(Kind.LOCAL) | self.evolution.has_settled(), over)
+        over = jnp.where(
+            self.is_of(Kind.SWEEP), self.sweep.is_over(), self.evolution.is_over(count)
+        )
+        over = jnp.where(self.is_of(Kind.NEWTON), self.newton.over, over)
+        return jnp.where(moving, ~self.is_of(Kind.LOCAL) | self.evolution.has_settled(), over)
 
-    def _is(self, kind: Kind) -> Array:
+    def is_of(self, kind: Kind) -> Array:
         return self.kind == kind.value
 
     def _descent(self, optima: Array, settings: Settings, context: Context) -> tuple[Array, Array]:
@@ -127,14 +166,21 @@ class Search(NamedTuple):
 
         Uniform points fill the spare rows, and a search from anywhere starts at their best.
         """
-        mean, own = self.evolution.gaussian.mean, np.arange(settings.population) == CHECKS
+        given, rows, starting = (
+            self.found.points,
+            np.arange(settings.population),
+            self.newton.starting,
+        )
         points, needed = self.newton.propose(settings.population, settings.on_line, context)
-        uniform = context.redraw(jnp.broadcast_to(mean, points.shape))
-        spare = jnp.where((self.newton.starting & self.from_mean & own)[:, None], mean, uniform)
-        starts = self.newton.starting & jnp.where(self.from_mean, own, ~self.at_record)
+        centres = jnp.broadcast_to(given, points.shape)
+        has_hops = self.newton.given is not None
+        uniform = drawn_near_and_far(centres, context) if has_hops else context.redraw(centres)
+        own = (self.start == Start.POINT.value) & (rows == 0)
+        own |= (self.start == Start.RECORD_OR_POINT.value) & (rows == CHECKS)
+        spare = jnp.where((starting & own)[:, None], given, uniform)
+        starts = starting & (own | (self.start == Start.ANYWHERE.value))
         if context.space.integer is not None:
-            drawn = context.random.uniform() < _BRANCHING
-            branching = self.newton.starting & ~self.at_record & drawn
+            branching = starting & ~self.at_record & (context.random.uniform() < _BRANCHING)
             neighbours, are_new = integer_neighbours(optima, context)
             spare = jnp.where(branching & are_new[:, None], neighbours, spare)
             starts |= branching

@@ -5,11 +5,10 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxdsa._core.algorithm import Context
-from jaxdsa.algorithms._adaptive import constraints
 from jaxdsa.algorithms._adaptive.differences import continuous
 
 _FEWEST_GRADIENTS = 10
-"""That the budget must pay for, or it is better spent on sampling."""
+"""Differences are used only if the budget allows this many gradients."""
 
 
 class Settings(NamedTuple):
@@ -28,12 +27,7 @@ class Settings(NamedTuple):
         """The candidates in each round of a line search."""
         return 1 if self.frugal else self.population
 
-    def can_model(self, context: Context) -> bool:
-        """SQP has no form with linear memory."""
-        return self.dense or not constraints.count_of(context)
-
-    def newton_applies(self, context: Context) -> Array:
+    def newton_applies(self, context: Context, exact: Array | bool = False) -> Array:
+        """Whether there is a variable to descend along, and gradients are `exact` or affordable."""
         free = continuous(context.space).sum()
-        return (
-            self.can_model(context) & (free > 0) & (context.max_evals // _FEWEST_GRADIENTS >= free)
-        )
+        return (free > 0) & ((context.max_evals // _FEWEST_GRADIENTS >= free) | exact)

@@ -33,6 +33,26 @@ class Merit(NamedTuple):
     has_value: Array
     """Whether the objective is known at the line's start. If not, only feasibility counts."""
 
+    @classmethod
+    def blank(cls, context: Context) -> "Merit":
+        each = jnp.zeros(constraints.count_of(context), context.space.dtype)
+        return cls(each, each, each, each[0], jnp.array(False))
+
+    @classmethod
+    def at(
+        cls, base: Point, multipliers: Array, margins: Array, units: Array, context: Context
+    ) -> "Merit":
+        value, known = base.outputs[0], jnp.isfinite(base.outputs[0])
+        excess = (units * constraints.excesses(base.outputs[1:], context)).sum()
+        urgency = jnp.where(known & (excess > 0), 100 * resolution(value) / excess, 0)
+        return cls(multipliers, margins, units, urgency, known)
+
+    def slope(self, base: Point, direction: Array, jacobian: Array, context: Context) -> Array:
+        """The merit is convex in the outputs, so this secant bounds its slope."""
+        shifts = jnp.stack([0 * direction, direction])
+        before, after = self.of(base.outputs + product(shifts, jacobian), context)
+        return after - before
+
     def of(self, outputs: Array, context: Context) -> Array:
         levels = outputs[..., 1:] + self.margins
         misses = jnp.where(self.multipliers != 0, levels, constraints.violations(levels, context))
@@ -41,14 +61,44 @@ class Merit(NamedTuple):
         return jnp.where(self.has_value, outputs[..., 0], 0) + terms.sum(axis=-1)
 
 
-class Sqp(NamedTuple):
-    """A direction, the model that gave it, and the merit function for its line search."""
+def margins_of(base: Point, normals: Array, context: Context) -> Array:
+    """How far inside each inequality a step aims."""
+    eps, levels = np.finfo(base.x.dtype).eps, base.outputs[1:]
+    rounding = eps * product(abs(normals), abs(context.relative(base.x)))
+    inside = rounding + jnp.clip(levels, 0, 8 * rounding)
+    return jnp.where(constraints.is_equality(context), 0, inside)
 
+
+class Constrained:
+    """The line search of a model that has a `merit` and its `slope`."""
+
+    merit: Merit
+    slope: Array
+
+    def first_length(self, last_gain: Array) -> Array:
+        return jnp.ones_like(last_gain)
+
+    def merits(self, outputs: Array, context: Context) -> Array:
+        return self.merit.of(outputs, context)
+
+    def lagrangian(self, outputs: Array) -> Array:
+        return outputs[..., 0] + (outputs[..., 1:] * self.merit.multipliers).sum(axis=-1)
+
+    def predicted(self, move: Array, length: Array) -> Array:
+        """The change of merit, to first order."""
+        return self.slope * length
+
+    def next_length(self, ratio: Array, improved: Array, cheap: Array) -> tuple[Array, Array]:
+        """Armijo's backtracking: a longer step than the program's would leave the constraints."""
+        return jnp.clip(ratio, 0.1, 0.5), ratio > _SUFFICIENT
+
+
+class _Fields(NamedTuple):
     factor: Array
     """The Lagrangian's inverse Hessian is `factor.T @ factor`."""
     whitened: Array
     direction: Array
-    """`whitened @ factor`, in widths of the box."""
+    """`whitened @ factor`, in the search's units."""
     gradient: Array
     """Of the Lagrangian."""
     merit: Merit
@@ -56,13 +106,15 @@ class Sqp(NamedTuple):
     fresh: Array
     """Whether the model has yet to be scaled to its first gradient."""
 
+
+class Sqp(_Fields, Constrained):
+    """A direction, the model that gave it, and the merit function for its line search."""
+
     @classmethod
     def begin(cls, context: Context) -> "Sqp":
         zeros = jnp.zeros_like(context.space.width)
         factor = jnp.diag(continuous(context.space).astype(zeros.dtype))
-        each = jnp.zeros(constraints.count_of(context), zeros.dtype)
-        merit = Merit(each, each, each, zeros[0], jnp.array(False))
-        return cls(factor, zeros, zeros, zeros, merit, zeros[0], jnp.array(True))
+        return cls(factor, zeros, zeros, zeros, Merit.blank(context), zeros[0], jnp.array(True))
 
     def following(
         self,
@@ -75,29 +127,24 @@ class Sqp(NamedTuple):
         """At `base`, which `length` times the last direction reached by `move`."""
         space, equal = context.space, constraints.is_equality(context)
         gradient, normals = jacobian[:, 0], jacobian[:, 1:].T
-        value, levels = base.outputs[0], base.outputs[1:]
         change = gradient + product(self.merit.multipliers, normals) - self.gradient
         factor = self._updated_factor(jnp.where((move != 0).any(), length, 0), change)
         factor *= jnp.where(self.fresh, jnp.sqrt(_FIRST_SCALE / steepness(gradient)), 1)
 
-        rounding = np.finfo(space.dtype).eps * product(abs(normals), abs(context.relative(base.x)))
-        margins = jnp.where(equal, 0, rounding + jnp.clip(levels, 0, 8 * rounding))
+        margins = margins_of(base, normals, context)
         room = (context.relative(side - base.x) for side in (space.lower, space.upper))
         whitened, multipliers = constrained_step(
-            factor, gradient, normals, levels + margins, equal, *room
+            factor, gradient, normals, base.outputs[1:] + margins, equal, *room
         )
         direction = product(whitened, factor)
 
         lengths = jnp.sqrt((product(normals, factor.T) ** 2).sum(axis=1))
-        units, known = jnp.where(lengths > 0, 1 / lengths, 0), jnp.isfinite(value)
-        excess = (units * constraints.excesses(levels, context)).sum()
-        urgency = jnp.where(known & (excess > 0), 100 * resolution(value) / excess, 0)
-        merit = Merit(multipliers, margins, units, urgency, known)
-        # The merit is convex in the outputs, so this secant bounds its slope.
-        shifts = jnp.stack([0 * direction, direction])
-        before, after = merit.of(base.outputs + product(shifts, jacobian), context)
+        merit = Merit.at(
+            base, multipliers, margins, jnp.where(lengths > 0, 1 / lengths, 0), context
+        )
+        slope = merit.slope(base, direction, jacobian, context)
         gradient += product(multipliers, normals)
-        return Sqp(factor, whitened, direction, gradient, merit, after - before, jnp.array(False))
+        return Sqp(factor, whitened, direction, gradient, merit, slope, jnp.array(False))
 
     def _updated_factor(self, length: Array, change: Array) -> Array:
         """BFGS in product form, in the variables in which the model's Hessian is the identity."""
@@ -106,17 +153,3 @@ class Sqp(NamedTuple):
         column = move / jnp.sqrt(curvature) / jnp.sqrt((move**2).sum()) - change / curvature
         update = jnp.outer(column, length * self.direction)
         return self.factor + jnp.where(jnp.isfinite(update), update, 0)
-
-    def first_length(self, last_gain: Array) -> Array:
-        return jnp.ones_like(last_gain)
-
-    def merits(self, outputs: Array, context: Context) -> Array:
-        return self.merit.of(outputs, context)
-
-    def predicted(self, move: Array, length: Array) -> Array:
-        """The change of merit, to first order."""
-        return self.slope * length
-
-    def next_length(self, ratio: Array, improved: Array) -> tuple[Array, Array]:
-        """Armijo's backtracking: a longer step than the program's would leave the constraints."""
-        return jnp.clip(ratio, 0.1, 0.5), ratio > _SUFFICIENT

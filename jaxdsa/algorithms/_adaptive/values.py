@@ -1,7 +1,10 @@
-"""When two values of the objective count as different."""
+"""When two values of the objective count as different, and when two points do."""
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxdsa._core.algorithm import Context
 
 
 def resolution(value: Array) -> Array:
@@ -12,3 +15,10 @@ def resolution(value: Array) -> Array:
 def clearly_below(value: Array, other: Array) -> Array:
     """Whether `value` is lower by more than two searches for one optimum would differ."""
     return value + max(64 * float(np.finfo(value.dtype).eps), 1e-9) * abs(value) < other
+
+
+def negligible(change: Array, context: Context) -> Array:
+    """Which coordinates of a move are too small to matter. Near 0, rounding sets no such limit."""
+    return abs(change) <= float(np.finfo(change.dtype).eps) ** 2 * jnp.minimum(
+        context.space.width, 1
+    )

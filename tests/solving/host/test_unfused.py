@@ -16,7 +16,7 @@ def test_a_new_objective_compiles_only_itself_and_earlier_calls_change_nothing()
     first = jaxdsa.minimize(bowl, B, max_evals=300)
     with compilations() as compiled:
         result = jaxdsa.minimize(lambda x: abs(jnp.tanh(x - 2)).sum() ** 2, B)
-    assert compiled == ["jit(evaluate)"]
+    assert compiled == ["jit(evaluate)"] * 2  # a batch, and a point with its gradient
     assert isinstance(result.x, jax.Array) and result.x.dtype == result.fun.dtype == np.float32
     np.testing.assert_allclose(result.x, 2, atol=1e-3)
     jaxdsa.minimize(bowl, B, max_evals=300, fused=True)

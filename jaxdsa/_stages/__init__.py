@@ -1,0 +1,1 @@
+"""A run as one sequence of stages: search, refine and check."""

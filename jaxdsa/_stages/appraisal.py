@@ -1,0 +1,162 @@
+"""An honest answer from a noisy run.
+
+The lowest value seen is mostly luck. So a few finalists are evaluated afresh, one is chosen, and
+its value is estimated from further draws. The same steps test a target.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdsa._core import recommending
+from jaxdsa._core.algorithm import Context, Loop, Measure, Measured, setting
+from jaxdsa._core.driver import Setup
+from jaxdsa._core.moments import Moments
+from jaxdsa._core.recommending import FINALISTS
+from jaxdsa._core.state import Best, State, answer_of, luckiest_of, taken_back, with_answer
+from jaxdsa._core.stopping import Status
+from jaxdsa._core.trend import with_next_test
+from jaxdsa._jax.control import choose
+from jaxdsa._problem.constraints import Levels
+from jaxdsa._stages.budget import Budget, draws_for_test
+from jaxdsa._stages.stage import Stage, Verdict
+from jaxdsa._types import Numbers
+
+_ERRORS_TO_DISPLACE = 2
+"""Another finalist displaces the first only if it is better by so many standard errors."""
+_ERRORS_BELOW_TARGET = 3
+_FEWEST_DRAWS_FOR_TARGET = 8
+_BATCHES_OF_ESTIMATE = 16
+"""Where a batch may share its noise, its mean is one draw, so there must be several."""
+
+
+class Appraisal(NamedTuple):
+    """Checkpoints store these arrays, in this order."""
+
+    finalists: Array
+    """In the user's units."""
+    made: Array
+    total: Array
+    """The draws to make. The first half go to the finalists in turn."""
+    violations: Array
+    trials: Moments
+    """Each finalist's draws."""
+    estimate: Moments
+    """The later draws, of the chosen finalist alone."""
+
+    @property
+    def trial_count(self) -> Array:
+        """There are no trials unless each finalist can have one."""
+        return jnp.where(self.total >= 2 * FINALISTS, self.total // 2, 0)
+
+    def chosen(self) -> Array:
+        trials, violations = self.trials, self.violations
+        eligible = (violations == violations.min()) & (trials.count > 0) & ~jnp.isnan(trials.mean)
+        means, errors = jnp.where(eligible, trials.mean, jnp.inf), trials.error
+        errors = jnp.nan_to_num(errors, posinf=0)
+        handicap = jnp.where(eligible[0], _ERRORS_TO_DISPLACE * jnp.hypot(errors, errors[0]), 0)
+        best = (means + jnp.where(np.arange(FINALISTS) > 0, handicap, 0)).argmin()
+        return jnp.where(eligible.any(), best, violations.argmin()).astype(np.int32)
+
+    def finalist_of_rows(self, count: int) -> Array:
+        in_turn = (self.made + jnp.arange(count, dtype=np.int32)) % FINALISTS
+        return jnp.where(self.made < self.trial_count, in_turn, self.chosen())
+
+    def after(self, known: Array, values: Array, violations: Array, as_one: bool) -> "Appraisal":
+        """With a batch of draws. If they may share their noise, they count `as_one`."""
+        own = known[None] & (
+            self.finalist_of_rows(len(values))[None] == np.arange(FINALISTS)[:, None]
+        )
+        drawn, choosing = known & ~jnp.isnan(values), self.made < self.trial_count
+        draws = Moments.of(values, drawn & ~choosing)
+        if as_one:
+            draws = Moments(jnp.minimum(draws.count, 1), draws.mean, jnp.zeros_like(draws.mean))
+        least = jnp.where(own, violations[None], jnp.inf).min(axis=1)
+        return self._replace(
+            made=self.made + known.sum(dtype=np.int32),
+            violations=jnp.minimum(self.violations, least),
+            trials=self.trials.merged(Moments.of(values[None], own & drawn[None] & choosing)),
+            estimate=self.estimate.merged(draws),
+        )
+
+
+def confirms(estimate: Moments, violation: Numbers, target: Numbers) -> Numbers:
+    """Whether the estimate lies so far below `target` that luck cannot explain it."""
+    below = estimate.mean + _ERRORS_BELOW_TARGET * estimate.error <= target
+    below = below & (estimate.count >= _FEWEST_DRAWS_FOR_TARGET) & (target > -np.inf)
+    return below if violation is None else below & (violation == 0)
+
+
+def _violations(measured: Measured, context: Context) -> Array:
+    levels = Levels(measured.inequalities, measured.equalities)
+    return levels.violation(jnp, context.equality_tolerance)
+
+
+class Appraiser(Stage):
+    """Chooses among finalists and estimates the value, in batches of `population` draws."""
+
+    batch_noise: bool = setting(False)
+
+    def loop(self, swarm: Appraisal, context: Context) -> Loop[Appraisal]:
+        room = swarm.total - swarm.made
+        if self.batch_noise:
+            room = jnp.minimum(room, jnp.maximum(swarm.total // (2 * _BATCHES_OF_ESTIMATE), 1))
+        room = jnp.where(swarm.made < swarm.trial_count, swarm.trial_count - swarm.made, room)
+        wanted = jnp.arange(self.population, dtype=np.int32) < room
+        finalists = context.space.encode(swarm.finalists)
+        measured = yield Measure(finalists[swarm.finalist_of_rows(self.population)], wanted)
+        return swarm.after(
+            wanted, measured.values, _violations(measured, context), self.batch_noise
+        )
+
+    def _finished(self, swarm: Appraisal) -> Array:
+        return swarm.made >= swarm.total
+
+    def entered(self, setup: Setup, budget: Budget, state: State, verdict: Verdict) -> State:
+        algorithm, space, _ = setup
+        finalists = recommending.finalists(algorithm, space, state)
+        if verdict.polished is not None:
+            polished = jnp.concatenate([space.decode(verdict.polished), finalists[:2]])
+            finalists = jnp.where(jnp.isnan(verdict.polished).any(), finalists, polished)
+        left, early = budget.appraisal - state.nfev, draws_for_test(state.nfev)
+        total = jnp.where(_is_last(budget, state, verdict), left, jnp.minimum(early, left))
+        total = jnp.where(verdict.final | (total < 2), 0, total)
+        trials, estimate = (Moments.empty(shape, space.dtype) for shape in [(FINALISTS,), ()])
+        violations = jnp.full(FINALISTS, jnp.inf, space.dtype)
+        swarm = Appraisal(finalists, 0 * total, total, violations, trials, estimate)
+        return self.first_state(state, swarm, budget.appraisal)
+
+    def left(
+        self, setup: Setup, budget: Budget, state: State, verdict: Verdict, last: State
+    ) -> tuple[State, Verdict]:
+        swarm, luckiest, space = last.swarm, luckiest_of(state), setup.space
+        index, estimate = swarm.chosen(), swarm.estimate
+        answer = Best(
+            space.decode(space.clip(space.encode(swarm.finalists[index]))),
+            jnp.where(estimate.count > 0, estimate.mean, jnp.nan),
+            None if luckiest.violation is None else swarm.violations[index],
+        )
+        answer = choose(swarm.made > 0, answer, luckiest)
+        status, testing = verdict.status, verdict.status == Status.TARGET.value
+        is_last = _is_last(budget, state, verdict)
+        unconfirmed = jnp.where(is_last, np.int32(Status.BUDGET), np.int32(Status.RUNNING))
+        status = jnp.where(testing, unconfirmed, status)
+        confirmed = confirms(estimate, answer.violation, budget.search.target)
+        status = jnp.where(confirmed, Status.TARGET.value, status)
+        final = status != Status.RUNNING.value
+        # After a test that fails, the search goes on for half as long again before the next.
+        later = last.nfev + jnp.minimum(state.nfev, budget.appraisal - state.nfev) // 2
+        after = with_next_test(taken_back(state, last), jnp.where(final, 0, later))
+        after = with_answer(after, choose(verdict.final, answer_of(state), answer))
+        return after, choose(
+            verdict.final, verdict, Verdict(status, final, estimate, verdict.polished)
+        )
+
+
+def _is_last(budget: Budget, state: State, verdict: Verdict) -> Array:
+    """Whether the search has spent its share, or a test of the target would spend the rest."""
+    spends_it = draws_for_test(state.nfev) >= budget.search.max_evals - state.nfev
+    testing = verdict.status == Status.TARGET.value
+    return (verdict.status == Status.BUDGET.value) | (testing & spends_it)

@@ -1,0 +1,84 @@
+"""The one place where a run's budget is divided among its stages."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdsa import _checks as checks
+from jaxdsa._core.state import Limits
+from jaxdsa._types import Count, Numbers
+
+_FEWEST_DRAWS, _MOST_DRAWS = 64, 4000
+"""The evaluations of one appraisal."""
+_MOST_POLISH = 2000
+_CLOSING_GRADIENTS = 60
+"""The default's last descent may take this many gradients by differences. Tuned on sine fits."""
+
+
+class Budget(NamedTuple):
+    """The limits of the search, and the counts of evaluations at which later stages must end."""
+
+    search: Limits
+    polish: Numbers
+    appraisal: Numbers
+    total: Numbers
+
+
+def draws_for_test(nfev: Numbers) -> Numbers:
+    """The evaluations of an appraisal that comes before the search has spent its share."""
+    return (nfev // 25).clip(_FEWEST_DRAWS, _MOST_DRAWS)
+
+
+def divided(
+    limits: Limits,
+    dim: int,
+    *,
+    noisy: bool = False,
+    polishes: bool = False,
+    polish_evals: Count | None = None,
+    fetches: bool = False,
+    rechecks: bool = False,
+    for_errors: int = 0,
+) -> Budget:
+    """Divide `limits.max_evals`. What one stage leaves unspent goes to the next.
+
+    Args:
+        limits: Those of the whole run.
+        dim: The number of variables.
+        noisy: The appraisal gets a twentieth of the budget, and at most a third.
+        polishes: The polish gets `polish_evals`, or else a fifth.
+        fetches: One evaluation at the answer gives its aux.
+        rechecks: One checks the constraints there, if the budget has room. It is the same one.
+        for_errors: The evaluations that a fit's errors take.
+    """
+    total, reported = limits.max_evals, fetches + for_errors
+    if reported and not checks.is_traced(total) and total <= reported:
+        kept = f"The errors take {for_errors} evaluations" if for_errors else "has_aux keeps one"
+        raise ValueError(f"{kept}, so max_evals must be at least {reported + 1}")
+    unlimited = total == checks.LARGEST_COUNT
+
+    def less(count: Numbers, share: Numbers) -> Numbers:
+        """A run without a budget keeps the count that says so."""
+        return (count - share * (~unlimited).astype(np.int32)).astype(np.int32)
+
+    appraisal = polish = search = less(total, reported)
+    if noisy:
+        draws = (appraisal // 20).clip(_FEWEST_DRAWS, _MOST_DRAWS).clip(max=appraisal // 3)
+        polish = search = less(appraisal, draws)
+    if polishes:
+        share = (appraisal // 5).clip(max=_MOST_POLISH)
+        if polish_evals is not None:
+            share = np.int32(checks.whole_number("polish_evals", polish_evals))
+            if not checks.is_traced(polish) and share >= polish:
+                raise ValueError(
+                    f"polish_evals must be below max_evals, of which {polish} are free; "
+                    f"got {polish_evals}"
+                )
+        search = less(polish, share)
+    horizon = None
+    if rechecks and not fetches:  # schedules still span it, so that the search is the same
+        horizon, one = search, (search > 1).astype(np.int32)
+        search, polish, appraisal = (less(count, one) for count in (search, polish, appraisal))
+    descent = (search // 10).clip(max=min(_CLOSING_GRADIENTS * (dim + 2), checks.LARGEST_COUNT))
+    limits = limits._replace(max_evals=search, horizon=horizon, closing=less(search, descent))
+    return Budget(limits, polish, appraisal, total)

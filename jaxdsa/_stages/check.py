@@ -1,0 +1,109 @@
+"""The last stage: one more evaluation at the answer, as a single point.
+
+It fetches `aux`, which the search then never has to carry. It also shows whether a Python
+objective and its constraints pass something to each other, which in a batch is another point's.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdsa._core.run import with_entry
+from jaxdsa._core.state import State, answer_of, side_key, survey_of, with_answer, with_evaluations
+from jaxdsa._jax import programs
+from jaxdsa._jax.random import Words
+from jaxdsa._jax.tracing import Traced, under_trace
+from jaxdsa._problem.constraints import Levels
+from jaxdsa._problem.objective import Objective
+from jaxdsa._problem.problem import Problem, objective_of, tracer_of, traits_of
+from jaxdsa._stages.budget import Budget
+from jaxdsa._stages.sequence import Outcome
+from jaxdsa._types import Numbers, PyTree
+
+_ROUNDING = 1e-6
+
+
+class Checked(NamedTuple):
+    outcome: Outcome
+    aux: PyTree = None
+    stale: Numbers = False
+    """Whether each swarm's value or constraints turned out to be another point's."""
+
+
+def counted(outcome: Outcome, nfev: Numbers, njev: Numbers = 0) -> Outcome:
+    """The outcome with evaluations that were made outside the driver."""
+    run = outcome.run
+    states = with_evaluations(run.states, nfev, njev)
+    return outcome._replace(run=with_entry(run._replace(states=states)))
+
+
+def _at_each(aux: Traced, points: Numbers, keys: Words | None) -> PyTree:
+    return jax.vmap(aux)(points, keys)
+
+
+def _at_first(aux: Traced, points: Numbers, keys: Words | None) -> PyTree:
+    return aux(points[0], None if keys is None else keys[0])
+
+
+def checked_in_jax(outcome: Outcome, problem: Problem, single: bool) -> Checked:
+    """A traced function stores nothing, so only its aux is fetched. Repeats give it an axis."""
+    if not objective_of(problem).has_aux:
+        return Checked(outcome)
+    states, evaluate = outcome.run.states, _at_first if single else _at_each
+    keys = side_key(states) if problem.stochastic else None
+    arguments = tracer_of(problem).aux(), answer_of(states).point, keys
+    aux = evaluate(*arguments) if under_trace() else programs.call(evaluate, *arguments)
+    return Checked(counted(outcome, np.int32(1)), aux)
+
+
+def _are_equal(first: Levels, second: Levels) -> bool:
+    pairs = zip(first, second, strict=True)
+    return all(a.shape == b.shape and np.allclose(a, b, 1e-9, 0, True) for a, b in pairs)
+
+
+def _changed_levels(objective: Objective, point: np.ndarray, before: Levels) -> Levels | None:
+    """The constraints after a call of the objective, if that and not chance has changed them."""
+    after = objective.levels(np, point)
+    if _are_equal(before, after) or not _are_equal(after, objective.levels(np, point)):
+        return None
+    return after
+
+
+def _is_another(value: float, recorded: float, states: State, repeat: int) -> bool:
+    """Whether two values of one point differ by more than a simulation's own rounding might."""
+    survey = survey_of(states)
+    highest = 0 if survey is None else np.nan_to_num(survey.highest[repeat], neginf=0)
+    with np.errstate(invalid="ignore"):
+        return bool(abs(value - recorded) > _ROUNDING * (abs(recorded) + abs(highest)))
+
+
+def checked_in_python(outcome: Outcome, problem: Problem, budget: Budget, single: bool) -> Checked:
+    """With repeats the aux is a list. It is None where `fun` may not be called."""
+    objective, traits, states = objective_of(problem), traits_of(problem), outcome.run.states
+    if not objective.has_aux and not objective.constraints:
+        return Checked(outcome)
+    answer, keys = answer_of(states), side_key(states) if problem.stochastic else None
+    values, violations = (np.array(part) for part in (answer.value, answer.violation))
+    found: list[PyTree] = [None] * len(values)
+    called, stale = np.zeros_like(states.nfev), np.zeros(len(values), bool)
+    for repeat, point in enumerate(answer.point):
+        before = objective.levels(np, point)
+        is_skipped = traits.skip_infeasible and not before.allow_objective
+        if is_skipped or states.nfev[repeat] >= budget.total:
+            continue
+        key = None if keys is None else keys[repeat]
+        value, own, found[repeat] = objective.call_one(np, point, key)
+        called[repeat] = 1
+        if not objective.constraints:
+            continue
+        if not traits.noisy and _is_another(value, values[repeat], states, repeat):
+            stale[repeat], values[repeat] = True, value
+        changed = _changed_levels(objective, point, before)
+        if levels := changed and objective.all_levels(np, own, changed):
+            stale[repeat] = True
+            violations[repeat] = levels.violation(np, traits.equality_tolerance)
+    if stale.any():
+        states = with_answer(states, answer._replace(value=values, violation=violations))
+    outcome = counted(outcome._replace(run=outcome.run._replace(states=states)), called)
+    return Checked(outcome, found[0] if single or not objective.has_aux else found, stale)

@@ -1,0 +1,106 @@
+"""What is wrong or doubtful in an answer, judged from what the run has already seen."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdsa._checks import is_traced
+from jaxdsa._core.driver import Setup
+from jaxdsa._core.run import Run
+from jaxdsa._core.state import answer_of, survey_of
+from jaxdsa._problem.constraints import read_tolerance
+from jaxdsa._problem.layout import Layout, array_module
+from jaxdsa._problem.space import Space
+from jaxdsa._types import Numbers
+
+FOR_FLOAT64 = "call jax.config.update('jax_enable_x64', True) first, or pass jit=False"
+
+_FEWEST_POINTS = 1000
+"""A variable whose box holds fewer floating-point numbers is not resolved."""
+_FEWEST_VALUES = 30_000
+"""Nor is an objective with fewer between its best value and the starting points' highest."""
+_WIDE_SPACING = 0.5
+"""In a log-likelihood, a change of this size is one standard error."""
+_WIDEST_DEFAULT, _WIDEST_GIVEN = 1e-3, 0.25
+"""The share of an equality's size at the starting points that its tolerance may be."""
+_NEAR_MISS = 1e-4
+
+
+class Findings(NamedTuple):
+    """One flag for each swarm."""
+
+    invalid_box: Numbers
+    runaway: Numbers
+    stale: Numbers
+    """The constraints read what the objective stores."""
+    unmoved: Numbers
+    flat: Numbers
+    coarse: Numbers
+    """The dtype cannot resolve the objective's changes."""
+    tight: Numbers
+    """The violation is tiny beside the equalities' own size."""
+    loose: Numbers
+    """A flag for each equality, whose tolerance is too wide to constrain."""
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def findings_of(setup: Setup, run: Run, stale: Numbers = False) -> Findings:
+    """It works in a trace and on the host."""
+    (algorithm, space, traits), answer, survey = setup, answer_of(run.states), survey_of(run.states)
+    assert survey is not None
+    xp, value, limits = array_module(answer, space), answer.value, np.finfo(space.dtype)
+    no = xp.zeros(value.shape, bool)
+    # Points that the user gave may all lie together, and then they show no scale.
+    drawn = algorithm.size(space.dim) - (0 if space.starts is None else len(space.starts))
+    surveyed = (run.states.nfev > 3) & (drawn > 2) & (space.width > 0).any()
+    judged = surveyed & xp.isfinite(value) & (not traits.noisy)
+    spread, spacing = survey.highest - value, xp.maximum(limits.eps / 2 * abs(value), limits.tiny)
+    flat = judged & (spread == 0) & (not traits.constrained or traits.fitting)
+    is_offset = (spacing >= _WIDE_SPACING) & (run.history.best[0] - value < abs(value))
+    coarse = judged & (spread > 0) & (is_offset | (spread < _FEWEST_VALUES * spacing))
+    unmoved = no
+    if space.x0 is not None:
+        start = space.decode(space.x0) if space.starts is None else space.starts[0]
+        unmoved = (answer.point == start).all(axis=-1) & (run.states.nfev > 1)
+    sizes, tight, loose = survey.equalities, no, survey.equalities > np.inf
+    if sizes.shape[-1] and answer.violation is not None:
+        tolerance = traits.equality_tolerance
+        is_default = tolerance == read_tolerance(None, space.dtype)
+        widest = xp.where(is_default, _WIDEST_DEFAULT, _WIDEST_GIVEN) * sizes
+        loose = surveyed[:, None] & (sizes > 0) & (tolerance > widest)
+        tight = (answer.violation > 0) & (answer.violation < _NEAR_MISS * sizes.max(axis=-1))
+    faults = no | ~space.is_valid(), space.is_runaway(answer.point), no | stale
+    return Findings(*faults, unmoved, flat, coarse, tight, loose)
+
+
+def warn_of_loose_equalities(findings: Findings, tolerance: Numbers, stacklevel: int) -> None:
+    if not is_traced(findings) and (loose := np.atleast_2d(findings.loose).all(axis=0)).any():
+        index = int(loose.argmax())
+        warnings.warn(
+            f"Equality {index} is so small all over the starting region that its "
+            f"equality_tolerance of {np.broadcast_to(tolerance, loose.shape)[index]:g} hardly "
+            "constrains it. Pass a smaller equality_tolerance, which may have an entry for each "
+            "equality, or scale the equality up.",
+            stacklevel=stacklevel + 1,
+        )
+
+
+def warn_of_coarse_box(space: Space, layout: Layout, stacklevel: int) -> None:
+    """Warn if the dtype has too few numbers where some variable is searched."""
+    if is_traced(space):
+        return
+    largest = np.maximum(abs(space.start_lower), abs(space.start_upper))
+    with np.errstate(over="ignore", invalid="ignore"):
+        spacing = np.spacing(largest)
+        coarse = np.where(space.whole(), spacing > 1, (space.width < _FEWEST_POINTS * spacing))
+        coarse &= (space.width > 0) & (space.width < _FEWEST_POINTS * spacing)
+    if coarse.any():
+        index = int(coarse.argmax())
+        cure = f", or use float64: {FOR_FLOAT64}" * (space.dtype == np.float32)
+        warnings.warn(
+            f"{space.dtype} has only {int(space.width[index] / spacing[index]) + 1} values for "
+            f"{layout.coordinate_name(index)} where it is searched, {spacing[index]:g} apart. "
+            f"Measure it from a nearer origin{cure}.",
+            stacklevel=stacklevel + 1,
+        )

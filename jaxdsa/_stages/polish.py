@@ -1,0 +1,235 @@
+"""`polish`: refining any algorithm's answer by gradients, inside the box and the budget."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsa._core import driver
+from jaxdsa._core.algorithm import Context, Descent, Differentiate, Differentiated, Loop, Scored
+from jaxdsa._core.driver import Setup
+from jaxdsa._core.recommending import recommendation
+from jaxdsa._core.state import State, luckiest_of, taken_back
+from jaxdsa._core.stopping import Status, reached_target
+from jaxdsa._jax.control import choose, rarely
+from jaxdsa._stages.budget import Budget
+from jaxdsa._stages.stage import Stage, Verdict
+from jaxdsa._types import GradientTransformation, PyTree
+from jaxdsa.algorithms._adaptive.algorithm import AdaptiveDSA
+from jaxdsa.algorithms._adaptive.newton import Newton
+from jaxdsa.algorithms._adaptive.refinement import Refinement
+
+_BACKTRACK = 0.25
+_SHORTEST_STEP = 1e-8
+_FIRST_RATE = 0.005
+"""Adam's first rate under noise, in widths of the starting region. It falls linearly to 0."""
+
+
+def polish_for(polish: bool | GradientTransformation | None, noisy: bool) -> Stage | None:
+    """The stage that the `polish` argument asks for."""
+    if polish is None or polish is False:
+        return None
+    if polish is not True and not (hasattr(polish, "init") and hasattr(polish, "update")):
+        raise ValueError(
+            f"polish must be True or an optax optimizer, such as optax.adam(0.01); got {polish!r}"
+        )
+    optimizer = None if polish is True else polish
+    return (NoisyPolish if noisy else Polish)(1, optimizer)
+
+
+def _update(
+    optimizer: Any, point: Array, seen: Differentiated, gradient: Array, memory: PyTree
+) -> tuple[Array, PyTree, bool]:
+    """An optax optimizer's step and next state, and whether the step needs a line search."""
+    import optax  # slow to import, and few runs need it
+
+    searches, value = False, seen.outputs[0, 0]
+
+    def any_step_will_do(trial: Array) -> Array:
+        """optax's line searches would evaluate outside the box and the budget, so they are
+        given this stand-in, which accepts their first step, and `Steps` backtracks instead."""
+        nonlocal searches
+        searches = True
+        return value - lax.stop_gradient(abs(jnp.sum(gradient * (trial - point))))
+
+    with jax.default_matmul_precision("highest"):
+        update, changed = optax.with_extra_args_support(optimizer).update(
+            gradient, memory, point, value=value, grad=gradient, value_fn=any_step_will_do
+        )
+    changed = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), changed, memory)
+    return jnp.where(jnp.isfinite(update), update, 0).astype(point.dtype), changed, searches
+
+
+def _first_memory(optimizer: Any, point: Array) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), optimizer.init(point))
+
+
+def _gradient(seen: Differentiated) -> tuple[Array, Array]:
+    """The objective's gradient with 0 where it is not finite, and whether all of it is."""
+    assert seen.slopes is not None
+    finite = jnp.isfinite(seen.slopes[:, 0])
+    return jnp.where(finite, seen.slopes[:, 0], 0), finite.all()
+
+
+class Steps(NamedTuple):
+    """A descent by an optax optimizer, which follows the objective alone."""
+
+    at: Scored
+    direction: Array
+    length: Array
+    memory: PyTree
+    over: Array
+
+    @classmethod
+    def begin(cls, optimizer: Any, point: Array) -> "Steps":
+        one = jnp.ones((), point.dtype)
+        memory = _first_memory(optimizer, point)
+        return cls(Scored(point, one * jnp.inf), 0 * point, one, memory, jnp.array(False))
+
+    def trial(self, context: Context) -> Array:
+        return context.space.clip(self.at.points + self.length * self.direction)
+
+    def updated(self, optimizer: Any, seen: Differentiated, context: Context) -> "Steps":
+        space, found, (gradient, _) = context.space, seen.measured.scored.best(), _gradient(seen)
+        point = found.points
+        blocked = jnp.where(gradient > 0, point <= space.lower, point >= space.upper)
+        gradient = jnp.where(blocked, 0, gradient)
+        direction, memory, searches = _update(optimizer, point, seen, gradient, self.memory)
+        if searches:  # where the curvature misleads, forget it and go downhill
+            downhill = -gradient / abs(gradient).max() * 2 * abs(point - self.at.points).max()
+            forgetful = jnp.nan_to_num(downhill), _first_memory(optimizer, point)
+            descends = jnp.sum(direction * gradient) < 0
+            direction, memory = choose(descends, (direction, memory), forgetful)
+        accepted = found.fitness < (self.at.fitness if searches else jnp.inf)
+        moved = Steps(found, direction, jnp.ones_like(self.length), memory, self.over)
+        after = choose(accepted, moved, self._replace(length=self.length * _BACKTRACK))
+        stuck = (after.trial(context) == after.at.points).all() | (after.length < _SHORTEST_STEP)
+        if not searches:  # a schedule may start from a rate of 0
+            stuck &= ~accepted | (gradient == 0).all()
+        return after._replace(over=stuck)
+
+
+class Descents(NamedTuple):
+    starts: Array
+    """The best point, and then the members' in order of fitness."""
+    turn: Array
+    """Which of them the present search began at."""
+    search: Newton | Steps
+    best: Scored
+    refinement: Refinement
+    had_gradient: Array
+
+
+class Polish(Stage):
+    """Descends from each start in turn, by the default's local search or an optax optimizer."""
+
+    optimizer: Any = None
+
+    def entered(self, setup: Setup, budget: Budget, state: State, verdict: Verdict) -> State:
+        members, space = setup.algorithm.bests(state.swarm), setup.space
+        point = space.encode(luckiest_of(state).point)
+        starts = members.points[jnp.argsort(members.fitness)].at[0].set(point)
+        best = Scored(point, jnp.full((), jnp.inf, space.dtype))
+        search = self._search_from(point, driver.context_of(setup, state))
+        refinement = Refinement.begin(best, jnp.int32(Descent.UNDER_WAY))
+        swarm = Descents(starts, jnp.int32(0), search, best, refinement, jnp.array(False))
+        return self.first_state(state, swarm, budget.polish, budget.search.target)
+
+    def _search_from(self, point: Array, context: Context) -> Newton | Steps:
+        if self.optimizer is not None:
+            return Steps.begin(self.optimizer, point)
+        dense = AdaptiveDSA().settings_for(context.space.dim).dense
+        return Newton.begin(dense, context, context.space.unit_at(point))
+
+    def loop(self, swarm: Descents, context: Context) -> Loop[Descents]:
+        search, start = swarm.search, swarm.starts.at[swarm.turn].get(mode="clip")
+        if isinstance(search, Steps):
+            seen = yield Differentiate(search.trial(context)[None], None, jnp.array(True))
+            search, converged = search.updated(self.optimizer, seen, context), jnp.array(False)
+        else:
+            points = jnp.where(search.starting, start, search.propose(1, 1, context)[0])
+            seen = yield Differentiate(points, None, search.wants_slopes(context))
+            rival = jnp.where(swarm.turn == 0, jnp.inf, swarm.best.fitness)
+            search, aiming = search.updated(seen, 1, rival, context)
+            search = rarely(aiming, lambda newton: newton.aimed(context), search)
+            assert isinstance(search, Newton) and search.given is not None
+            # A later descent that has taken the lead is not confirmed by differences.
+            converged = search.converged | (search.given.active & (search.gain == jnp.inf))
+        had_gradient = swarm.had_gradient | _gradient(seen)[1]
+        best = swarm.best.improved_by(seen.measured.scored.best())
+        over = search.over | ~had_gradient
+        leads = ~swarm.refinement.covers(best, context)
+        ended = swarm.refinement.ended_at(best, converged & had_gradient, context)
+        refinement = choose(over & leads, ended, swarm.refinement)
+        refinement = refinement.judged(best, over, leads, jnp.array(False), context)
+        index = swarm.turn + over.astype(np.int32)
+        following = swarm.starts.at[index].get(mode="clip")
+        search = rarely(over, lambda _: self._search_from(following, context), search)
+        return Descents(swarm.starts, index, search, best, refinement, had_gradient)
+
+    def _descent(self, swarm: Descents) -> Array:
+        return swarm.refinement.status
+
+    def _finished(self, swarm: Descents) -> Array:
+        return swarm.turn >= len(swarm.starts)
+
+    def left(
+        self, setup: Setup, budget: Budget, state: State, verdict: Verdict, last: State
+    ) -> tuple[State, Verdict]:
+        own = jnp.where(last.swarm.had_gradient, Status.POLISHED.value, Status.GRADIENTS.value)
+        status = jnp.where(verdict.status == Status.BUDGET.value, own, verdict.status)
+        status = jnp.where(last.nfev >= budget.polish, Status.BUDGET.value, status)
+        status = jnp.where(reached_target(last), Status.TARGET.value, status)
+        return taken_back(state, last), verdict._replace(status=status.astype(np.int32))
+
+
+class Iterate(NamedTuple):
+    point: Array
+    average: Array
+    """The mean of the second half of the steps (Polyak and Ruppert)."""
+    memory: PyTree
+    made: Array
+    steps: Array
+
+
+class NoisyPolish(Stage):
+    """Stochastic gradient descent from the recommendation. Single values are never compared."""
+
+    optimizer: Any = None
+
+    def _optimizer(self) -> Any:
+        import optax  # slow to import, and few runs need it
+
+        return self.optimizer or optax.adam(_FIRST_RATE)
+
+    def entered(self, setup: Setup, budget: Budget, state: State, verdict: Verdict) -> State:
+        algorithm, space, _ = setup
+        start = space.clip(space.encode(recommendation(algorithm, space, state, True)))
+        share = jnp.minimum(budget.polish - budget.search.max_evals, budget.polish - state.nfev)
+        steps = jnp.where(verdict.final | (verdict.status == Status.TARGET.value), 0, share)
+        swarm = Iterate(start, start, _first_memory(self._optimizer(), start), 0 * steps, steps)
+        return self.first_state(state, swarm, budget.polish)
+
+    def loop(self, swarm: Iterate, context: Context) -> Loop[Iterate]:
+        space, made = context.space, swarm.made + 1
+        seen = yield Differentiate(swarm.point[None], None, jnp.array(True))
+        gradient = _gradient(seen)[0]
+        update, memory, _ = _update(self._optimizer(), swarm.point, seen, gradient, swarm.memory)
+        if self.optimizer is None:
+            update *= space.width * (1 - swarm.made / swarm.steps).astype(space.dtype)
+        point = space.clip(swarm.point + update)
+        count = jnp.maximum(made - swarm.steps // 2, 1).astype(space.dtype)
+        average = swarm.average + (point - swarm.average) / count
+        return Iterate(point, average, memory, made, swarm.steps)
+
+    def _finished(self, swarm: Iterate) -> Array:
+        return swarm.made >= swarm.steps
+
+    def left(
+        self, setup: Setup, budget: Budget, state: State, verdict: Verdict, last: State
+    ) -> tuple[State, Verdict]:
+        swarm = last.swarm
+        found = jnp.where(swarm.made > 0, jnp.stack([swarm.point, swarm.average]), jnp.nan)
+        return taken_back(state, last), verdict._replace(polished=found)

@@ -1,0 +1,64 @@
+"""Levenberg–Marquardt directions for a sum of squared residuals, within bounds."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdsa._core.algorithm import Context
+from jaxdsa.algorithms._adaptive.bfgs import free_variables
+from jaxdsa.algorithms._adaptive.differences import Point
+from jaxdsa.algorithms._adaptive.linear import damped_solution
+
+# These constants were tuned on NIST's certified fits.
+_FIRST_DAMPING = 100.0
+_RELIEF, _STRAIN = 5, 3
+"""The damping is divided by the first after a whole step, and multiplied by at least the second
+after a shortened one."""
+
+
+class Marquardt(NamedTuple):
+    """The step d that minimizes |r + J d|² + damping |r|² |d|², in the search's units.
+
+    Marquardt's own scaling by J's columns lets a parameter whose effect fades run away.
+    """
+
+    damping: Array
+    direction: Array
+    gradient: Array
+
+    @classmethod
+    def begin(cls, context: Context) -> "Marquardt":
+        zeros = jnp.zeros_like(context.space.width)
+        return cls(jnp.asarray(_FIRST_DAMPING, zeros.dtype), zeros, zeros)
+
+    def following(
+        self, base: Point, jacobian: Array, move: Array, length: Array, context: Context
+    ) -> "Marquardt":
+        """The model at `base`, which `length` times the last direction reached by `move`."""
+        columns, residuals = jacobian[:, 1:], base.outputs[1:]
+        gradient = 2 * (columns * residuals).sum(axis=1)
+        factor = jnp.where(length >= 1, 1 / _RELIEF, jnp.clip(1 / length, _STRAIN, 1e3))
+        damping = self.damping * jnp.where((move != 0).any(), factor, 1)
+        damping = jnp.maximum(damping, np.finfo(damping.dtype).eps ** 2)
+        shrink = jnp.where(base.outputs[0] > 0, lax.rsqrt(base.outputs[0]), 0)
+        columns = jnp.where(free_variables(base.x, gradient, context)[:, None], columns * shrink, 0)
+        return Marquardt(damping, damped_solution(columns, -shrink * residuals, damping), gradient)
+
+    def first_length(self, last_gain: Array) -> Array:
+        return jnp.ones_like(last_gain)
+
+    def merits(self, outputs: Array, context: Context) -> Array:
+        return outputs[..., 0]
+
+    def lagrangian(self, outputs: Array) -> Array:
+        return outputs[..., 0]
+
+    def predicted(self, move: Array, length: Array) -> Array:
+        """The change of merit, to first order."""
+        return (self.direction * self.gradient).sum() * length
+
+    def next_length(self, ratio: Array, improved: Array, cheap: Array) -> tuple[Array, Array]:
+        """Any gain is taken, since the next step's damping corrects the length."""
+        return jnp.clip(ratio, 0.1, 0.5), improved
