@@ -38,9 +38,11 @@ from jaxdsa.algorithms import (
     FIPS,
     GA,
     HSCPSO,
+    LSHADE,
     PSO,
     AdaptiveDSA,
     Evosax,
+    RandomSearch,
 )
 
 __all__ = [
@@ -56,6 +58,7 @@ __all__ = [
     "FIPS",
     "GA",
     "HSCPSO",
+    "LSHADE",
     "PSO",
     "AdaptiveDSA",
     "Algorithm",
@@ -72,6 +75,7 @@ __all__ = [
     "Optimizer",
     "Problem",
     "Random",
+    "RandomSearch",
     "Result",
     "Scored",
     "Space",

@@ -34,7 +34,8 @@ SOURCES = sorted((ROOT / "jaxdsa").rglob("*.py"))
 PUBLIC = """ABC AdaptiveDSA Algorithm Batch Box CFGPSO CFLPSO CLPSO CPSOH Context DPO DSA Evosax
 FDRPSO FIPS GA HSCPSO Log Loop Measure Measured Optimizer Random Space scipy_method
 PSO Problem Result Scored State Study algorithms animate functions
-Fit least_squares init load_results maximize minimize reproduce setting step CPSO Choice"""
+Fit least_squares init load_results maximize minimize reproduce setting step CPSO Choice
+LSHADE RandomSearch"""
 
 
 def imported_parts(source):

@@ -15,6 +15,7 @@ from jaxdsa._solving.choosing import as_algorithm
 from jaxdsa._storage import fingerprints
 from jaxdsa._studies.entries import Entry, as_list, label_of, plain, spelled
 from jaxdsa._studies.importing import imported
+from jaxdsa._studies.mealpy_rival import Mealpy
 from jaxdsa._studies.peers import PEERS, import_cma
 from jaxdsa.algorithms._evosax import Evosax
 
@@ -109,6 +110,9 @@ class Contender:
 def _optimizer(name: object) -> Optimizer:
     if isinstance(name, str) and plain(name).startswith("evosax:"):
         return as_algorithm(name)
+    if isinstance(name, str) and plain(name.partition(":")[0]) == "mealpy":
+        solve = Mealpy.named(name.partition(":")[2])
+        return Rival(f"mealpy:{solve.optimizer}", solve)
     if isinstance(name, str) and (":" not in name or plain(name).startswith("scipy:")):
         name = spelled("algorithm", name, [*algorithms.names(), *PEERS])
         if name == "pycma":

@@ -31,10 +31,10 @@ def import_cma() -> types.ModuleType:
     return cma
 
 
-def _inequalities(
+def as_inequalities(
     constraints: Constraint, equalities: Constraint, tolerance: float | np.ndarray
 ) -> Constraint:
-    """Neither peer takes equalities, so each becomes the two sides of its tolerance."""
+    """No peer takes equalities, so each becomes the two sides of its tolerance."""
     if equalities is None:
         return constraints
 
@@ -45,13 +45,17 @@ def _inequalities(
     return levels
 
 
+def widened(bounds: np.ndarray, integrality: np.ndarray) -> np.ndarray:
+    return bounds + np.outer(integrality, [-_INTEGER_MARGIN, _INTEGER_MARGIN])
+
+
 @contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    """pycma seeds NumPy's global generator, and both warn of infinite values."""
+def quietly() -> Iterator[None]:
+    """Peers seed NumPy's global generator, and warn of infinite values."""
     state = np.random.get_state()
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module=r"cma(\.|$)|scipy\.optimize|numpy\.")
+            warnings.filterwarnings("ignore", module=r"(cma|mealpy)(\.|$)|scipy\.optimize|numpy\.")
             yield
     finally:
         np.random.set_state(state)
@@ -79,15 +83,14 @@ def pycma(
     """
     cma, random = import_cma(), np.random.default_rng(seed)
     free = np.flatnonzero(bounds[:, 0] < bounds[:, 1])
-    widened = bounds + np.outer(integrality, [-_INTEGER_MARGIN, _INTEGER_MARGIN])
     # pycma needs two variables, so any that are lacking are made up and ignored.
-    lower, upper = np.vstack([widened[free], *[[0, 1]] * (2 - len(free))]).T
+    lower, upper = np.vstack([widened(bounds, integrality)[free], *[[0, 1]] * (2 - len(free))]).T
     options: dict[str, object] = {"bounds": [lower, upper], "CMA_stds": upper - lower}
     options |= {"verbose": -9, "verb_log": 0, "verb_disp": 0, "signals_filename": ""}
     options["integer_variables"] = np.flatnonzero(integrality[free]).tolist()
     options |= {"tolstagnation": 0} if noisy else {}
     first = [] if x0 is None else [np.append(x0[free], [0.5] * (2 - len(free)))]
-    limits = _inequalities(constraints, equalities, equality_tolerance)
+    limits = as_inequalities(constraints, equalities, equality_tolerance)
     latest: list[Any] = []
 
     def point(searched: np.ndarray) -> np.ndarray:
@@ -113,7 +116,7 @@ def pycma(
     no_logs = mock.patch.object(
         cma.constraints_handler, "_Logger", cma.logger.LoggerDummy, create=True
     )
-    with _quietly(), no_logs, contextlib.suppress(BudgetSpent):
+    with quietly(), no_logs, contextlib.suppress(BudgetSpent):
         for restart in itertools.count():
             options |= {"seed": int(random.integers(1, 2**31)), "popsize": size}
             run = functools.partial(cma.fmin2, x0=start, sigma0=step)
@@ -148,13 +151,13 @@ def differential_evolution(
     from scipy import optimize, stats
 
     random = np.random.default_rng(seed)
-    limits = _inequalities(constraints, equalities, equality_tolerance)
+    limits = as_inequalities(constraints, equalities, equality_tolerance)
     options: dict[str, object] = {"strategy": strategy, "mutation": mutation}
     options["recombination"] = recombination
     options |= {"integrality": integrality, "maxiter": max_evals, "tol": 0, "polish": False}
     if limits is not None:
         options["constraints"] = optimize.NonlinearConstraint(limits, -np.inf, 0)
-    with _quietly():
+    with quietly():
         while True:
             if population is not None:
                 shares = stats.qmc.LatinHypercube(len(bounds), rng=random).random(population)

@@ -18,14 +18,16 @@ from jaxdsa._problem.constraints import listed
 from jaxdsa._problem.problem import Problem
 from jaxdsa._problem.variables import build_space
 from jaxdsa._storage import fingerprints
+from jaxdsa._studies import cec2022
 from jaxdsa._studies.entries import Entry, as_list, label_of, plain, spelled
 from jaxdsa._studies.importing import imported
 from jaxdsa._types import Bounds, Numbers
-from jaxdsa.functions import Benchmark
+from jaxdsa.functions import Benchmark, Design
 from jaxdsa.functions._bbob import NUMBERS, BBOBFormula
 from jaxdsa.functions._bbob.formulas import FORMULAS
 from jaxdsa.functions._bbob.instances import Instance
 from jaxdsa.functions._benchmark import Placement, placement_of
+from jaxdsa.functions._designs import DESIGNS
 
 DEFAULT_TARGET = 1e-8
 _FLAGS = ("maximize", "noisy", "vectorized", "has_aux", "has_constraints", "skip_infeasible")
@@ -34,6 +36,8 @@ _OF_CONSTRAINTS = ("constraints", "equalities", "equality_tolerance")
 _CONSTRAINING = {"constraints", "equalities", "has_constraints"}
 _OPTIONS = ("args", "chunk_size", "gradient", *_OF_CONSTRAINTS, *_FLAGS, *_OF_SPACE)
 _SUITE_KEYS = ("name", "label", "bounds", "dim", "target", "instances")
+_CEC_KEYS = ("name", "label", "dim", "target")
+_DESIGN_KEYS = ("name", "label", "target", "minimum", "gradient", "x0", "skip_infeasible")
 _KEYS = (*_SUITE_KEYS, "minimum", "maximum", "stochastic", "jit", "shift", "rotate", *_OPTIONS)
 
 
@@ -103,6 +107,8 @@ class Task:
 
     def problem(self, dim: int, dtype: np.dtype, repeat: int = 0) -> Problem:
         function, fun = self.function, self.formula(repeat)
+        if fun is cec2022.value:
+            cec2022.check_dim(dim)
         dtype = dtype if self.jit else np.dtype(np.float64)
         if (function.shift_seed, function.rotation_seed) != (None, None):
             fun = _Moved(fun, placement_of(function, dim, dtype))
@@ -264,11 +270,38 @@ def _task(entry: Entry, bounds: Bounds, target: object) -> Task:
 
 
 def check_can_move(task: Task, key: str) -> None:
+    if task.function.formula is cec2022.value:
+        raise ValueError(f"{key} cannot move {task.function.name}: cec2022 is shifted already")
     if not task.can_move:
         raise ValueError(
             f"{key} cannot move {task.function.name}, as its constraints, integers or start would "
             "stay behind. Move them all in your own functions."
         )
+
+
+def _member_label(entry: Entry, suite: str, number: int, alone: bool) -> str:
+    label = label_of(entry)
+    return label if label and alone else f"{label or suite}-f{number}"
+
+
+def _check_keys(entry: Entry, problem: str, keys: tuple[str, ...]) -> None:
+    for key in (key for key in entry if key not in keys):
+        raise ValueError(f"{key} does not apply to {problem}, which takes {', '.join(keys[1:])}")
+
+
+def _design(entry: Entry, design: Design, target: object) -> Task:
+    _check_keys(entry, design.name, _DESIGN_KEYS)
+    own = design.arguments | {"minimum": design.minimum}
+    function = Benchmark(design.name, own.pop("fun"), minimizer=design.minimizer)
+    return _task(own | entry | {"name": function}, None, target)
+
+
+def _cec2022(entry: Entry, numbers: list[int], target: object) -> Iterator[Task]:
+    _check_keys(entry, "cec2022", _CEC_KEYS)
+    for number in numbers:
+        label = _member_label(entry, "cec2022", number, alone=len(numbers) == 1)
+        own = {"name": cec2022.value, "args": number, "jit": False, "label": label}
+        yield _task(entry | own | {"minimum": cec2022.minimum(number)}, cec2022.BOUNDS, target)
 
 
 def _suite(entry: Entry, numbers: list[int], bounds: Bounds, target: object) -> Iterator[Task]:
@@ -282,8 +315,7 @@ def _suite(entry: Entry, numbers: list[int], bounds: Bounds, target: object) -> 
         instances = tuple(checks.whole_number("instances", one) for one in given)
         functions.bbob(1, max(instances))
     for number in numbers:
-        label = label_of(entry) or "bbob"
-        label = label if "label" in entry and len(numbers) == 1 else f"{label}-f{number}"
+        label = _member_label(entry, "bbob", number, alone=len(numbers) == 1)
         own = {"name": functions.bbob(number), "label": label, "minimum": 0.0}
         task = _task(entry | own, bounds, target)
         yield dataclasses.replace(task, suite=True, instances=instances)
@@ -295,6 +327,10 @@ def read_tasks(entry: Entry, bounds: Bounds, target: object) -> Iterator[Task]:
     name = plain(entry["name"]) if isinstance(entry["name"], str) else ""
     if suite := re.fullmatch(r"bbob(?:-f?(\d{1,9}))?", name):
         yield from _suite(entry, [int(suite[1])] if suite[1] else list(NUMBERS), bounds, target)
+    elif suite := re.fullmatch(r"cec[- ]?2022(?:-f?(\d{1,9}))?", name):
+        yield from _cec2022(entry, [int(suite[1])] if suite[1] else list(cec2022.NUMBERS), target)
+    elif isinstance(design := DESIGNS.get(name.replace(" ", "-"), entry["name"]), Design):
+        yield _design(entry, design, target)
     elif "instances" in entry:
         raise ValueError(f"instances is for 'bbob' and its functions, not for {entry['name']!r}")
     else:

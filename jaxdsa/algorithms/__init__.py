@@ -19,7 +19,9 @@ from jaxdsa.algorithms._fdr_pso import FDRPSO
 from jaxdsa.algorithms._fips import FIPS
 from jaxdsa.algorithms._ga import GA
 from jaxdsa.algorithms._hscpso import HSCPSO
+from jaxdsa.algorithms._l_shade import LSHADE
 from jaxdsa.algorithms._pso import PSO
+from jaxdsa.algorithms._random_search import RandomSearch
 
 __all__ = ["get", "names"]
 
@@ -40,6 +42,8 @@ _REGISTRY: dict[str, type[_Algorithm]] = {
         CPSOH,
         CLPSO,
         CPSO,
+        LSHADE,
+        RandomSearch,
     )
 }
 

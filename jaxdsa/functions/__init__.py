@@ -8,8 +8,10 @@ from jaxdsa import _checks
 from jaxdsa.functions import _formulas
 from jaxdsa.functions._bbob import bbob
 from jaxdsa.functions._benchmark import Benchmark
+from jaxdsa.functions._designs import DESIGNS as _DESIGNS
+from jaxdsa.functions._designs import Design
 
-__all__ = ["Benchmark", "bbob", "get", "names", "rotated", "shifted"]
+__all__ = ["Benchmark", "Design", "bbob", "design", "get", "names", "rotated", "shifted"]
 
 _DSA_PAPER = (
     Benchmark("sphere", _formulas.sphere),
@@ -37,6 +39,9 @@ _OTHERS = (
         minimum=5 / (4 * _math.pi),
         dim=2,
     ),
+    Benchmark("schwefel-2.26", _formulas.schwefel_2_26, -500.0, 500.0, minimizer=420.968746359982),
+    Benchmark("penalized-1", _formulas.penalized_1, -50.0, 50.0, minimizer=-1.0),
+    Benchmark("levy", _formulas.levy, -10.0, 10.0, minimizer=1.0),
 )
 _REGISTRY = {function.name: function for function in _DSA_PAPER + _OTHERS}
 _ALIASES = {f"f{number}": function for number, function in enumerate(_DSA_PAPER, start=1)}
@@ -61,7 +66,25 @@ def get(name: str) -> Benchmark:
     if prefix == "bbob" and (numbers := _re.fullmatch(r"f?(\d{1,9})(?:-i(\d{1,9}))?", rest)):
         return bbob(int(numbers[1]), int(numbers[2] or 1))
     known = _REGISTRY | _ALIASES
-    return known[_checks.match_name("function", name, known)]
+    found = _checks.match_name("function", name, [*known, *_DESIGNS])
+    if found in _DESIGNS:
+        raise ValueError(
+            f"{found} has constraints, so it is no plain function and cannot be moved. Name it in "
+            f"a study, or call minimize(**jaxdsa.functions.design({found!r}).arguments)."
+        )
+    return known[found]
+
+
+def design(name: str) -> Design:
+    """The problem "welded-beam", "spring", "pressure-vessel" or "speed-reducer".
+
+    >>> from jaxdsa import minimize
+    >>> spring = design("spring")
+    >>> result = minimize(**spring.arguments, algorithm="l-shade")
+    >>> print(f"{result.fun:.4f} {spring.minimum:.4f}")
+    0.0127 0.0127
+    """
+    return _DESIGNS[_checks.match_name("design", name, _DESIGNS)]
 
 
 def shifted(function: Benchmark | str, seed: int = 0) -> Benchmark:

@@ -9,6 +9,7 @@ from jaxdsa._jax.random import Random, seed_words
 from jaxdsa.functions._trigonometry import sin_pi_squared
 
 _LARGEST_TRIANGLE = 128
+_SCHWEFEL_DEPTH = 418.9828872724338
 
 
 def _ordinals(x: Array) -> np.ndarray:
@@ -64,6 +65,26 @@ def penalized_2(x: Array) -> Array:
     chain = jnp.sum(error[:-1] ** 2 * (1 + sin_pi_squared(3 * error[1:])))
     ends = sin_pi_squared(3 * error[0]) + error[-1] ** 2 * (1 + sin_pi_squared(2 * error[-1]))
     return 0.1 * (chain + ends) + 100 * jnp.sum(jnp.maximum(abs(x) - 5, 0) ** 4)
+
+
+def penalized_1(x: Array) -> Array:
+    error = (x + 1) / 4
+    ripples = 10 * sin_pi_squared(error)
+    chain = ripples[0] + jnp.sum(error[:-1] ** 2 * (1 + ripples[1:])) + error[-1] ** 2
+    return np.pi / len(x) * chain + 100 * jnp.sum(jnp.maximum(abs(x) - 10, 0) ** 4)
+
+
+def levy(x: Array) -> Array:
+    error = (x - 1) / 4
+    chain = jnp.sum(error[:-1] ** 2 * (1 + 10 * sin_pi_squared(error[:-1] + 1 / np.pi)))
+    return sin_pi_squared(error[0]) + chain + error[-1] ** 2 * (1 + sin_pi_squared(2 * error[-1]))
+
+
+def schwefel_2_26(x: Array) -> Array:
+    """Raised to a minimum of 0, and walled at ±500, beyond which a shift would find lower ones."""
+    inside = jnp.clip(x, -500, 500)
+    heights = _SCHWEFEL_DEPTH - inside * jnp.sin(jnp.sqrt(abs(inside)))
+    return jnp.sum(jnp.maximum(heights, 0)) + sphere(x - inside)
 
 
 def ackley(x: Array) -> Array:

@@ -30,6 +30,19 @@ KNOWN = {
     "branin": (-1.5 - 5 / (64 * math.pi**2) + 1.25 / math.pi - 6) ** 2
     + 10 * (1 - 1 / (8 * math.pi)) * math.cos(0.25)
     + 10,
+    "schwefel-2.26": 3 * 418.9828872724338 - sum(x * math.sin(abs(x) ** 0.5) for x in POINT),
+    "penalized-1": math.pi
+    / 3
+    * (
+        10 * math.sin(1.3125 * math.pi) ** 2
+        + 0.3125**2 * (1 + 10 * math.sin(0.875 * math.pi) ** 2)
+        + 0.125**2 * 6
+        + 1.75**2
+    ),
+    "levy": math.sin(0.8125 * math.pi) ** 2
+    + 0.1875**2 * (1 + 10 * math.sin(0.8125 * math.pi + 1) ** 2)
+    + 0.625**2 * (1 + 10 * math.sin(0.375 * math.pi + 1) ** 2)
+    + 1.25**2 * 2,
 }
 
 
@@ -44,7 +57,8 @@ def test_known_values_and_optima(function, dtype):
         known, lowest = jax.jit(jax.vmap(function))(points)
         assert known.dtype == dtype
         assert float(known) == pytest.approx(KNOWN[function.name], rel=tolerance)
-        assert float(lowest) == pytest.approx(function.minimum, abs=tolerance)
+        cancelled = 419 if function.name == "schwefel-2.26" else 1  # the size of its terms
+        assert float(lowest) == pytest.approx(function.minimum, abs=tolerance * cancelled)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -57,6 +71,8 @@ def test_the_fast_sine_is_as_accurate_as_the_dtype(dtype):
 
 
 def test_special_cases():
+    assert functions.get("schwefel-2.26")([713.0]) > functions.get("schwefel-2.26")([500.0]) > 0
+    assert functions.get("penalized-1")([-13.0]) == pytest.approx(9 * math.pi + 100 * 3**4)
     assert functions.get("noncontinuous-rastrigin")([0.74, -0.75]) == pytest.approx(20.25 + 1)
     assert functions.get("schwefel-1.2")(np.ones(200)) == 200 * 201 * 401 / 6
     assert functions.get("F8") is functions.get("Rastrigin")

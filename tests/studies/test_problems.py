@@ -191,7 +191,9 @@ def test_workers_make_the_same_runs_in_other_processes(tmp_path):
     study = jaxdsa.Study(["pso", "pycma"], {"name": tilted, "jit": False}, None, None, 100, BOX, 2)
     shared = study.run(workers=2).runs
     assert list(tmp_path.iterdir()) and not (tmp_path / str(os.getpid())).exists()
-    pd.testing.assert_frame_equal(shared, study.run().runs)
+    pd.testing.assert_frame_equal(
+        *(runs.drop(columns="seconds", errors="ignore") for runs in (shared, study.run().runs))
+    )
 
 
 def test_a_failure_names_its_run_and_keeps_the_finished_ones(tmp_path):

@@ -54,7 +54,12 @@ def test_adding_rows_changes_no_other_row():
     alone = study().run().runs
     among = study(["ga", "pso"], ["rotated-ackley", "sphere"], max_evals=[100, 300]).run().runs
     same = among.query("algorithm == 'pso' and function == 'sphere' and max_evals == 300")
-    pd.testing.assert_frame_equal(same.reset_index(drop=True), alone)
+    pd.testing.assert_frame_equal(
+        *(
+            runs.reset_index(drop=True).drop(columns="seconds", errors="ignore")
+            for runs in (same, alone)
+        )
+    )
 
 
 def test_a_sweep_is_one_batch_and_gives_each_value_its_own_run():
