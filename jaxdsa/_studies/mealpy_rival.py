@@ -81,7 +81,7 @@ def _solve(
 ) -> None:
     starts = None
     if x0 is not None:
-        starts = [x0, *random.uniform(*box.T, (optimizer.pop_size - 1, len(box)))]
+        starts = [x0, *random.uniform(box[:, 0], box[:, 1], (optimizer.pop_size - 1, len(box)))]
     problem = {"obj_func": fun, "bounds": _import_mealpy().FloatVar(*box.T), "log_to": None}
     optimizer.solve(problem, starting_solutions=starts, seed=int(random.integers(2**31)))
 

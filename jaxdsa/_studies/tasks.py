@@ -291,7 +291,7 @@ def _check_keys(entry: Entry, problem: str, keys: tuple[str, ...]) -> None:
 
 def _design(entry: Entry, design: Design, target: object) -> Task:
     _check_keys(entry, design.name, _DESIGN_KEYS)
-    own = design.arguments | {"minimum": design.minimum}
+    own: Entry = design.arguments | {"minimum": design.minimum}
     function = Benchmark(design.name, own.pop("fun"), minimizer=design.minimizer)
     return _task(own | entry | {"name": function}, None, target)
 

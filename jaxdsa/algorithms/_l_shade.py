@@ -58,21 +58,21 @@ class Successes(NamedTuple):
 
 
 class Archive(NamedTuple):
-    """Parents that their children have beaten, in the first `count` rows."""
+    """Parents that their children have beaten, in the first `filled` rows."""
 
     points: Array
-    count: Array
+    filled: Array
 
     def joined_by(self, parents: Array, beaten: Array, room: Array, random: Random) -> "Archive":
         """Once `room` rows are full, each newcomer takes a random one."""
-        rows = self.count + jnp.cumsum(beaten, dtype=np.int32) - 1
+        rows = self.filled + jnp.cumsum(beaten, dtype=np.int32) - 1
         rows = jnp.where(rows < room, rows, random.integers(rows.shape, room))
         # The last claim on a row wins. A scatter of the points would leave that to the device.
         claims = jnp.where(beaten, jnp.arange(len(parents), dtype=np.int32), -1)
         winners = jnp.full(len(self.points), -1, np.int32).at[rows].max(claims)
         return Archive(
             jnp.where(winners[:, None] < 0, self.points, parents[winners]),
-            jnp.minimum(self.count + beaten.sum(dtype=np.int32), room),
+            jnp.minimum(self.filled + beaten.sum(dtype=np.int32), room),
         )
 
 
@@ -134,7 +134,7 @@ class LSHADE(Algorithm):
         planned = _rounded(count - (count - _LAST_MEMBERS) * context.progress)
         living = jnp.where(context.nit > 0, jnp.minimum(planned, swarm.living), swarm.living)
         room = _rounded(_ARCHIVE_RATE * living.astype(dtype))
-        archive = swarm.archive._replace(count=jnp.minimum(swarm.archive.count, room))
+        archive = swarm.archive._replace(filled=jnp.minimum(swarm.archive.filled, room))
         alive = jnp.arange(count, dtype=np.int32) < living
 
         scales, rates = swarm.successes.draw(count, random)
@@ -166,7 +166,7 @@ class LSHADE(Algorithm):
         leaders = points[random.integers(shape, elite)]
         first = random.integers(shape, living - 1)
         first += (first >= own).astype(np.int32)
-        second = random.integers(shape, living + archive.count - 2)
+        second = random.integers(shape, living + archive.filled - 2)
         for taken in jnp.minimum(own, first), jnp.maximum(own, first):
             second += (second >= taken).astype(np.int32)
         others = jnp.where(

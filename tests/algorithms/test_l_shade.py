@@ -45,4 +45,4 @@ def test_the_archive_fills_and_then_replaces():
     full = Archive(jnp.zeros((4, 1)), jnp.int32(0)).joined_by(*join)
     assert full.points.ravel().tolist() == [1, 3, 0, 0]
     later = full.joined_by(10 * parents, *join[1:])
-    assert later.count == 2 and 30 in later.points[:2, 0] and not later.points[2:].any()
+    assert later.filled == 2 and 30 in later.points[:2, 0] and not later.points[2:].any()
