@@ -28,6 +28,8 @@ MOST_OPERATIONS = {
     "cpso-h": 47,
     "clpso": 12,
     "c-pso": 17,
+    "l-shade": 22,
+    "random-search": 9,
 }
 
 
