@@ -120,6 +120,7 @@ class Study:
         memory: float | None = None,
         devices: Sequence[jax.Device] | None = None,
         workers: int | None = None,
+        redo: str | Iterable[str] | None = None,
     ) -> "Results":
         """Make the runs.
 
@@ -130,6 +131,8 @@ class Study:
             memory: Bytes that swarms may take on a device at once. By default a quarter of it.
             devices: The JAX devices to share the runs among. By default all.
             workers: Share the runs of rivals and of Python functions among so many processes.
+            redo: Labels of algorithms whose runs in `out` are set aside and made again, as after
+                an edit. Nothing is deleted. To resume that work, leave `redo` out.
         """
         if memory is not None and not 1 <= checks.real_number("memory", memory) < float("inf"):
             raise ValueError(f"memory must be a number of bytes, such as 2e9; got {memory!r}")
@@ -137,7 +140,9 @@ class Study:
         progress = checks.flag("progress", progress)
         workers = None if workers is None else checks.whole_number("workers", workers)
         resources = Resources(budget, devices, workers)
-        return _results(run_plan(self._plan, out, progress, resources), out)
+        names = redo if isinstance(redo, Iterable) and not isinstance(redo, str) else [redo]
+        labels = self._plan.labelled(() if redo is None else names)
+        return _results(run_plan(self._plan, out, progress, resources, labels), out)
 
     def __repr__(self) -> str:
         return f"<Study: {len(self._plan.rows):,} rows of {self._plan.repeats:,} repeats>"

@@ -27,7 +27,8 @@ def main(arguments: list[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except KeyboardInterrupt:
-        print("\nInterrupted. The same command resumes from the finished runs.", file=sys.stderr)
+        same = "The same command" + " without --redo" * bool(getattr(options, "redo", None))
+        print(f"\nInterrupted. {same} resumes from the finished runs.", file=sys.stderr)
         sys.stderr.flush()
         os._exit(_INTERRUPTED)  # a normal exit would wait for the batches under way
     except Exception as error:

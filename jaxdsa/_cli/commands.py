@@ -39,7 +39,9 @@ def study_command(options: argparse.Namespace) -> None:
         raise ValueError(f"--memory must be a number of GiB above 0, got {options.memory}")
     memory = None if options.memory is None else options.memory * 2**30
     study = jaxdsa.Study.from_file(options.file)
-    results = study.run(out, progress=True, memory=memory, workers=options.workers)
+    results = study.run(
+        out, progress=True, memory=memory, workers=options.workers, redo=options.redo
+    )
     _present(results, out, options.full)
 
 

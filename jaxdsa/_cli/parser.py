@@ -40,6 +40,13 @@ def build_parser() -> argparse.ArgumentParser:
     study.add_argument(
         "--workers", type=int, metavar="N", help="processes for rivals and Python functions"
     )
+    study.add_argument(
+        "--redo",
+        nargs="+",
+        action="extend",
+        metavar="LABEL",
+        help="set these algorithms' stored runs aside, and make them again",
+    )
     hosts = study.add_argument_group("several hosts, which must share the results folder")
     hosts.add_argument("--distributed", action="store_true", help="join a Slurm, MPI or TPU job")
     hosts.add_argument("--coordinator", metavar="HOST:PORT", help="or: the address of process 0")

@@ -20,12 +20,10 @@ def _design(cell: Cell) -> dict[str, object]:
     run = _best_run(cell)
     cost = cell.sign * float(cell.values[run]) if cell.feasible[run] else np.nan
     design: dict[str, object] = {"best": cost, "violation": float(cell.violations[run])}
+    arrays = cell.outcome | {"x": cell.points}
     for array, letter in _LETTERS.items():
-        values = cell.outcome[array][run].tolist() if array in cell.outcome else []
+        values = arrays[array][run].tolist() if array in arrays else []
         design |= {f"{letter}{number}": value for number, value in enumerate(values, start=1)}
-    for choice in cell.facts.get("choices", ()):  # x holds only the place of the option
-        for index in choice["coordinates"]:
-            design[f"x{index + 1}"] = choice["options"][round(cell.outcome["x"][run, index])]
     return design
 
 

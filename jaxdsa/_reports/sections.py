@@ -17,7 +17,7 @@ from jaxdsa._reports.cells import (
     titles_in,
 )
 from jaxdsa._reports.tables import Table
-from jaxdsa._reports.wording import conditions, counted, too_few_repeats
+from jaxdsa._reports.wording import conditions, counted, gradients_given, too_few_repeats
 from jaxdsa._studies.record import Record
 
 if TYPE_CHECKING:
@@ -87,6 +87,7 @@ def settings(record: Record, cells: list[Cell]) -> Section:
 
 def _for_paper(name: str, title: str, note: str, table: Table, cells: list[Cell]) -> Section:
     """A section whose table has a caption that stands alone."""
+    note = " ".join([note, *gradients_given(cells)])
     return Section(name, title, (note,), table._replace(caption=f"{note} {conditions(cells)}"))
 
 
@@ -155,7 +156,9 @@ def best_designs(cells: list[Cell]) -> Iterator[Section]:
         if not all(cell.feasible.any() for cell in rivals):
             note += " Where no run was feasible, the one with the least violation is shown."
         if any(map(designs.lacks_constraint_values, rivals)):
-            note += " Runs stored by an earlier version of jaxdsa have no constraint values."
+            note += (
+                " Some runs, such as those stored by an earlier jaxdsa, have no constraint values."
+            )
         title = f"Best designs: {problem.function}, {problem.condition}"
         yield _for_paper(f"design-{number}", title, note, designs.design_table(rivals), rivals)
 

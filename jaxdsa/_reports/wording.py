@@ -32,6 +32,14 @@ def conditions(cells: list[Cell]) -> str:
     )
 
 
+def gradients_given(cells: list[Cell]) -> list[str]:
+    """A sentence if some functions gave gradients. No search takes them under noise."""
+    sloped = (cell for cell in cells if cell.facts.get("gradient") and not cell.facts.get("noisy"))
+    if not (names := list(dict.fromkeys(cell.problem.function for cell in sloped))):
+        return []
+    return [f"Gradients were given by {listed(names, len(names))}; only adaptive-dsa uses them."]
+
+
 def too_few_repeats(contests: Iterable[analysis.Contest], test: str) -> list[str]:
     """A sentence if some of these tests could not be significant whatever the runs gave."""
     futile = [contest for contest in contests if contest.verdict == analysis.TOO_FEW]

@@ -1,5 +1,6 @@
 """Saving a call's progress, and going on from it under the same or a later jaxdsa."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -27,6 +28,7 @@ from jaxdsa._stages.sequence import entered, open_verdict, stage_setup, stages_a
 from jaxdsa._stages.stage import stage_limits
 from jaxdsa._storage import fingerprints
 from jaxdsa._storage.checkpoint import CheckpointFile
+from jaxdsa._storage.identity import identity_of, is_same, why_unchecked
 from jaxdsa._storage.migrations import Document
 from jaxdsa._storage.saved import Evaluations, Saved, appraisal_arrays, as_arrays, from_arrays
 
@@ -128,7 +130,7 @@ class Checkpoint:
     ) -> None:
         self._file, self._setup, self._budget = file, setup, budget
         self._call = _describe_call(setup, problem, seed, repeats, jit)
-        self._fingerprint = Fingerprint(problem, jit)
+        self._fingerprint, self._identity = Fingerprint(problem, jit), identity_of(setup)
         limits = budget.appraisal, *budget.search[1:5], budget.appraisal - budget.search.max_evals
         self._limits = repr(jax.tree.map(float, limits))
         takes_gradients = setup.algorithm._takes_gradients and not setup.traits.noisy
@@ -144,6 +146,7 @@ class Checkpoint:
         header = {
             "call": self._call,
             "revision": algorithm.revision,
+            "algorithm_identity": self._identity,
             "gradients": self._gradients,
             "limits": self._limits,
             "counts": None if saved.run is None else constraint_counts(saved.run.states),
@@ -159,6 +162,7 @@ class Checkpoint:
                 shown = _SHOWN_AS.get(name, name)
                 raise self._file.refusal(f"its {shown} differs: {before} there, {value} here")
         self._fingerprint.check(self._file, stored)
+        self._check_algorithm(header)
         with working_precision(self._setup.space.dtype):
             try:
                 saved = self._read(stored)
@@ -178,6 +182,22 @@ class Checkpoint:
             run=saved.run._replace(states=reopened(saved.run.states, goes_on)),
             verdict=saved.verdict._replace(status=status, final=final),
         )
+
+    def _check_algorithm(self, header: dict[str, Any]) -> None:
+        algorithm, stored = self._setup.algorithm, header.get("algorithm_identity")
+        if header["revision"] != algorithm.revision:  # its swarm begins anew
+            return
+        if (same := is_same(stored, self._identity)) is None:
+            warnings.warn(
+                f"In {self._file.path}, {algorithm.name} {why_unchecked(stored)}. If you have "
+                "edited it since, choose another file.",
+                stacklevel=2,
+            )
+        elif not same:
+            raise self._file.refusal(
+                f"the code of {algorithm.name} has changed. To go on from the stored best points "
+                "with the new code, raise its `revision`"
+            )
 
     def _read(self, stored: Document) -> Saved:
         (header, arrays), setup, limits = stored, self._setup, self._budget.search

@@ -119,5 +119,13 @@ def _results_2(document: Document) -> Document:
     return Document(header | changes, {})
 
 
+def _results_3(document: Document) -> Document:
+    """Version 2 knew users' algorithms by their source alone, and gave none of them gradients."""
+    header, added = document.header, {"algorithm_identity": None, "gradient": False, "redone": 0}
+    rows = [row | added for row in header["study"]["rows"]]
+    earlier = header["earlier"] | {header["digest"]: list(range(len(rows)))}
+    return Document(header | {"study": header["study"] | {"rows": rows}, "earlier": earlier}, {})
+
+
 CHECKPOINT = Format("jaxdsa checkpoint", (_checkpoint_2, _checkpoint_3))
-RESULTS = Format("jaxdsa results", (_results_2,))
+RESULTS = Format("jaxdsa results", (_results_2, _results_3))

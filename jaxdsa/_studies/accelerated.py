@@ -10,6 +10,7 @@ import functools
 import itertools
 import math
 import os
+import time
 from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
@@ -44,6 +45,7 @@ from jaxdsa._studies.program import (
     traced_alone,
 )
 from jaxdsa._studies.record import Part
+from jaxdsa._studies.timing import with_times
 from jaxdsa._types import PyTree
 from jaxdsa.functions._bbob.instances import Instance
 
@@ -52,6 +54,7 @@ _INPUTS = (WHOLE, WHOLE, WHOLE, WHOLE, BY_RUN, BY_RUN)
 _MOST_FUNCTIONS = 32
 """In one call. Each adds its operations to the program."""
 _MOST_COMPILING = 8
+_Compiling = Future[tuple[Program, float]]
 
 
 class GridBatch(NamedTuple):
@@ -195,26 +198,30 @@ class GridRunner:
         program = _program(self._mesh, self._plan.keep_diversity, self._plan.keep_members)
         return compiled(program, inputs[1].dim, False, inputs)
 
-    def _compile(self, inputs: list[PyTree]) -> Program:
-        return self.program(inputs).lower(*inputs).compile()
+    def _compile(self, inputs: list[PyTree]) -> tuple[Program, float]:
+        began = time.perf_counter()
+        return self.program(inputs).lower(*inputs).compile(), time.perf_counter() - began
 
     def parts(self, batches: list[GridBatch]) -> Iterator[Part]:
         """Later programs compile in threads meanwhile. Calls keep their order, as hosts must."""
         pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_COMPILING))
-        ahead: collections.deque[tuple[GridBatch, list[PyTree], Hashable, Future[Program]]]
+        ahead: collections.deque[tuple[GridBatch, list[PyTree], Hashable, _Compiling, bool]]
         ahead, waiting = collections.deque(), iter(batches)
         try:
             while True:
                 for batch in itertools.islice(waiting, _MOST_COMPILING - len(ahead)):
                     inputs = self.inputs(batch)
                     kind = programs.signature(inputs)
-                    begun = next((future for *_, other, future in ahead if other == kind), None)
+                    begun = next((future for *_, other, future, _ in ahead if other == kind), None)
                     future = begun or pool.submit(with_these_settings(self._compile), inputs)
-                    ahead.append((batch, inputs, kind, future))
+                    ahead.append((batch, inputs, kind, future, begun is None))
                 if not ahead:
                     return
-                batch, inputs, _, future = ahead.popleft()
-                yield _as_part(batch, jax.device_get(future.result()(*inputs)))
+                batch, inputs, _, future, is_first = ahead.popleft()
+                (program, compiling), began = future.result(), time.perf_counter()
+                outcome = jax.device_get(program(*inputs))
+                seconds = time.perf_counter() - began
+                yield with_times(_as_part(batch, outcome), seconds, compiling * is_first)
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 

@@ -3,14 +3,17 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 
 import jax
 import numpy as np
 
+from jaxdsa._core.driver import Setup
+from jaxdsa._jax.programs import signature
 from jaxdsa._problem.problem import objective_of, traits_of
 from jaxdsa._storage import fingerprints
 from jaxdsa._storage.fingerprints import digest, name_of, plain_data, source_digest
+from jaxdsa._storage.identity import Identity, identity_of, identity_of_rival, is_own
 from jaxdsa._studies.contenders import Optimizer, Rival
 from jaxdsa._studies.growth import BY_NAME
 from jaxdsa._studies.plan import Plan, Row
@@ -100,6 +103,7 @@ def _problem_facts(task: Task, dim: int, dtype: np.dtype) -> Facts:
         def function_code(named: bool) -> str | None:
             seen = functools.partial(_code_and_data, named=named)
             limits = [seen(c.fun, c.args, c.lower, c.upper) for c in objective.constraints]
+            limits += [seen(objective.gradient)] if callable(objective.gradient) else []
             return seen(task.function.formula, objective.args, problem.layout.fixed.data, limits)
 
         facts |= _code_facts("function_code", function_code)
@@ -107,12 +111,13 @@ def _problem_facts(task: Task, dim: int, dtype: np.dtype) -> Facts:
 
 
 def _function_facts(task: Task, dim: int, dtype: np.dtype) -> Facts:
-    function, formula = task.function, task.function.formula
+    function, formula, gradient = task.function, task.function.formula, task.options.get("gradient")
     facts = {
         "formula": name_of(formula),
         "bounds": _plain([function.lower, function.upper]),
         "minimizer": _plain(function.minimizer),
         "noisy": task.is_noisy,
+        "gradient": callable(gradient) or (bool(gradient) and task.jit),
         "shift_seed": function.shift_seed,
         "rotation_seed": function.rotation_seed,
         "minimum": function.minimum,
@@ -130,6 +135,23 @@ def described(plan: Plan) -> Facts:
     contenders = {id(row.contender): row.contender for row in plan.rows}
     of_algorithm = {key: _algorithm_facts(one.algorithm) for key, one in contenders.items()}
 
+    of_problem = functools.cache(lambda task, dim: task.problem(dim, plan.dtype))
+    identities: dict[Hashable, Identity | None] = {}
+    of_rival = {
+        key: identity_of_rival(one.algorithm.solve)
+        for key, one in contenders.items()
+        if isinstance(one.algorithm, Rival)
+    }
+
+    def identify(row: Row) -> Identity | None:
+        if id(row.contender) in of_rival or not is_own(row.algorithm):
+            return of_rival.get(id(row.contender))
+        problem = of_problem(row.task, row.dim)
+        setup = Setup(row.algorithm, problem.space, traits_of(problem))
+        if (key := (id(row.contender), signature(setup))) not in identities:
+            identities[key] = identity_of(setup)
+        return identities[key]
+
     def describe(row: Row) -> Facts:
         return {
             "algorithm": row.contender.label,
@@ -140,7 +162,9 @@ def described(plan: Plan) -> Facts:
             "max_loops": row.max_loops,
             "grid_population": row.grid_population,
             "fresh_draws": row.fresh_draws,
+            "redone": 0,
             **of_algorithm[id(row.contender)],
+            "algorithm_identity": identify(row),
             **of_function(row.task, row.dim, plan.dtype),
         }
 

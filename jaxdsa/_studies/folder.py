@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxdsa._storage import archive, fingerprints
 from jaxdsa._storage.migrations import RESULTS, Document
-from jaxdsa._studies.growth import Different, grown, matching_rows
+from jaxdsa._studies.growth import Different, Edited, grown, matching_rows, refuse_edits
 from jaxdsa._studies.probing import OwnFunctions, Probes
 from jaxdsa._studies.record import Facts, Part, Record, with_versions_of
 from jaxdsa._types import FilePath
@@ -105,7 +105,8 @@ class Folder:
         try:
             yield
         except Different as difference:
-            message = f"{self.path} holds a different study: {difference}. {_LEFT_ALONE}"
+            cure = "Nothing is deleted." if isinstance(difference, Edited) else _LEFT_ALONE
+            message = f"{self.path} holds a different study: {difference}. {cure}"
             raise ValueError(message) from None
 
     def refuse_another(self, study: Facts) -> None:
@@ -113,21 +114,25 @@ class Folder:
         if (self.path / _MANIFEST).exists():
             stored = self._manifest().study
             with self._refusing():
-                matching_rows(stored, study)
+                rows = [study["rows"][place] for place in matching_rows(stored, study)]
+                pairs = list(zip(stored["rows"], rows, strict=True))
+                if any(old["redone"] != new.get("redone", 0) for old, new in pairs):
+                    raise Different("some of its rows have been run again")
+                refuse_edits(pairs)
                 if (stored["repeats"], len(stored["rows"])) != (
                     study["repeats"],
                     len(study["rows"]),
                 ):
                     raise Different("it has fewer rows or repeats")
 
-    def _grow(self, study: Facts, functions: OwnFunctions) -> _Manifest:
+    def _grow(self, study: Facts, functions: OwnFunctions, redo: Collection[str]) -> _Manifest:
         before = self._manifest()
         with self._refusing():
             matching_rows(before.study, study)
             stored = self._record(before)
             if changed := functions.changed(stored, before.probes):
                 raise Different(f"the code or data of {changed} has changed, and its values too")
-            study, places = grown(stored, study)
+            study, places = grown(stored, study, redo)
         earlier = {
             key: [None if place is None else places[place] for place in found]
             for key, found in before.earlier.items()
@@ -138,7 +143,7 @@ class Folder:
 
     @contextlib.contextmanager
     def claimed(
-        self, study: Facts, environment: Facts, functions: OwnFunctions
+        self, study: Facts, environment: Facts, functions: OwnFunctions, redo: Collection[str]
     ) -> Iterator[Record]:
         """Lock the folder for `study`, which may have grown, and give what it already holds.
 
@@ -154,7 +159,7 @@ class Folder:
             raise ValueError(f"{self.path} is in use by another running study") from error
         with lock:
             if self._is_begun():
-                manifest = self._grow(study, functions)
+                manifest = self._grow(study, functions, redo)
             else:
                 manifest = _Manifest(environment, study, functions.probes(), {})
             self._write(manifest)

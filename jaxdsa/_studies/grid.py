@@ -107,7 +107,11 @@ def _check_size(rows: int, repeats: int, budget: int) -> None:
 def _check_memory(row: Row, dtype: np.dtype) -> None:
     function, optimizer = row.task.function, row.contender.algorithm
     if not isinstance(optimizer, Rival):
-        memory.check_fits(optimizer, row.dim, dtype)
+        try:
+            memory.check_fits(optimizer, row.dim, dtype)
+        except ValueError as error:
+            cure = "dims" if row.dim > optimizer.size(row.dim) else "population"
+            raise ValueError(f"{str(error).rpartition(' Lower ')[0]} Lower {cure}.") from None
     has_matrix = function.rotation_seed is not None or isinstance(function.formula, BBOBFormula)
     needed = _MATRIX_BYTES * row.dim * (row.dim if has_matrix or optimizer.name == "pycma" else 1)
     if needed > memory.device_memory():

@@ -1,8 +1,11 @@
 """Matching a study's rows to those in its folder, so that only what is new is run."""
 
+import shlex
 import warnings
+from collections.abc import Collection
 from typing import NamedTuple
 
+from jaxdsa._storage.identity import is_same, why_unchecked
 from jaxdsa._studies.record import Facts, Record
 
 BY_NAME = "_by_name"
@@ -10,12 +13,17 @@ BY_NAME = "_by_name"
 _NAMING = ("algorithm", "function", "dim", "grid_population", "max_evals")
 _FOR_REPORTS = ("minimum", "target", "centred", "all_settings", "options", "all_integer")
 """These change no run, so a study may correct them."""
-_OF_REVISION = ("revision", "population", "all_settings")
-_COMPARED_APART = ("instances", "fresh_draws", *_OF_REVISION)
+_OF_REVISION = ("revision", "population", "all_settings", "algorithm_identity", "algorithm_code")
+_OF_ALGORITHM = ("algorithm_name", "settings")
+_COMPARED_APART = ("instances", "fresh_draws", "redone", *_OF_REVISION, *_OF_ALGORITHM)
 
 
 class Different(Exception):
     """Says how a study differs from the stored one, other than by having more."""
+
+
+class Edited(Different):
+    """Only algorithms differ, so `redo` would do."""
 
 
 class Grown(NamedTuple):
@@ -37,10 +45,39 @@ def _instances(row: Facts, repeats: int) -> list[int]:
     return [given[repeat % len(given)] if given else repeat + 1 for repeat in range(repeats)]
 
 
+def _agree(old: Facts, new: Facts, key: str) -> bool:
+    deciding = key + BY_NAME if key + BY_NAME in old else key
+    return old.get(deciding) == new.get(deciding)
+
+
+def _sameness(old: Facts, new: Facts) -> bool | None:
+    return is_same(old["algorithm_identity"], new.get("algorithm_identity"))
+
+
+def _edit(old: Facts, new: Facts) -> str | None:
+    """How a row's algorithm has changed. Its source decides only where its identity cannot."""
+    label, same = old["algorithm"], _sameness(old, new)
+    for key in (key for key in _OF_ALGORITHM if old.get(key) != new.get(key)):
+        return f"for {label}, {key} is {old.get(key)} there and {new.get(key)} here"
+    if same is None or old["algorithm_identity"] is None:
+        same = old["algorithm_code"] is None or _agree(old, new, "algorithm_code")
+    return None if same else f"the code or data of {label} has changed"
+
+
+def refuse_edits(pairs: list[tuple[Facts, Facts]]) -> None:
+    """Of stored rows, each with the present one."""
+    edits = {old["algorithm"]: edit for old, new in pairs if (edit := _edit(old, new))}
+    if edits:
+        flags = " ".join(f"--redo {shlex.quote(label)}" for label in edits)
+        raise Edited(
+            f"{'; '.join(edits.values())}. To set those runs aside and make only them again, give "
+            f"redo={list(edits)}, or {flags} on the command line"
+        )
+
+
 def _check_row(old: Facts, new: Facts, repeats: int) -> None:
     for key in (key for key in new | old if key not in _FOR_REPORTS + _COMPARED_APART):
-        deciding = key + BY_NAME if key + BY_NAME in old else key
-        if key.endswith(BY_NAME) or old.get(deciding) == new.get(deciding):
+        if key.endswith(BY_NAME) or _agree(old, new, key):
             continue
         if key == "space":
             raise Different(f"the integers, start, constraints or jit of {new['function']} differ")
@@ -55,7 +92,7 @@ def _check_row(old: Facts, new: Facts, repeats: int) -> None:
 
 
 def matching_rows(stored: Facts, study: Facts) -> list[int]:
-    """The number in `study` of each stored row. It must have them all, and as they were."""
+    """The number in `study` of each stored row. It must have them all, on the same problems."""
     for key in ("paper", "seed", "dtype"):
         if stored[key] != study[key]:
             raise Different(f"{key} is {stored[key]} there and {study[key]} here")
@@ -71,33 +108,42 @@ def matching_rows(stored: Facts, study: Facts) -> list[int]:
     return [numbers[_name(row)] for row in stored["rows"]]
 
 
-def grown(stored: Record, study: Facts) -> Grown:
-    """`study` as the folder will hold it. A row never mixes two revisions of its algorithm."""
+def grown(stored: Record, study: Facts, redo: Collection[str]) -> Grown:
+    """`study` as the folder will hold it. A row never mixes two versions of its algorithm."""
     rows, before = list(study["rows"]), stored.study["rows"]
+    matched = matching_rows(stored.study, study)
+    kept = [number for number in stored.outcomes if before[number]["algorithm"] not in redo]
+    refuse_edits([(before[number], rows[matched[number]]) for number in kept])
     places: list[int | None] = []
-    redone, unchecked = [], []
-    for number, place in enumerate(matching_rows(stored.study, study)):
-        old, made = before[number], len(stored.outcomes.get(number, {}).get("repeat", ()))
-        outdated = old["revision"] != rows[place]["revision"]
-        if outdated and made == study["repeats"]:
-            current = {key: v for key, v in rows[place].items() if key not in _OF_REVISION}
-            rows[place] = current | {key: old[key] for key in _OF_REVISION if key in old}
-        elif outdated and made:
-            redone.append(_title(old))
-        if made and old["algorithm_code"] is None and rows[place]["algorithm_code"] is not None:
-            unchecked.append(old["algorithm"])
-        places.append(None if outdated and made < study["repeats"] else place)
-    if unchecked:
+    redone, unchecked = [], {}
+    for number, (old, place) in enumerate(zip(before, matched, strict=True)):
+        new, made = rows[place], len(stored.outcomes.get(number, {}).get("repeat", ()))
+        aside = bool(made) and old["algorithm"] in redo
+        if made and not aside:
+            in_doubt = _sameness(old, new) is None
+            if in_doubt:
+                unchecked[old["algorithm"]] = why_unchecked(old["algorithm_identity"])
+            outdated = old["revision"] != new["revision"] or (
+                in_doubt and old["algorithm_identity"]
+            )
+            if outdated and made == study["repeats"]:
+                current = {key: value for key, value in new.items() if key not in _OF_REVISION}
+                new = current | {key: old[key] for key in _OF_REVISION if key in old}
+            elif outdated:
+                aside = True
+                redone.append(_title(old))
+        # The count gives the study a new digest, so that no part is taken back or written over.
+        rows[place] = new | {"redone": old["redone"] + aside}
+        places.append(None if aside else place)
+    for label, reason in unchecked.items():
         warnings.warn(
-            f"The folder does not say what code {unchecked[0]} had. If that has changed since, run "
-            "the study into a new folder.",
-            stacklevel=2,
+            f"{label} {reason}. If you have edited it since, give redo={[label]}.", stacklevel=2
         )
     if redone:
         warnings.warn(
             f"{redone[0]}{f' and {len(redone) - 1} more rows' * (len(redone) > 1)} began with "
-            "another revision of the algorithm, so all its repeats are run again. The earlier "
-            "runs stay in parts/.",
+            "another revision of the algorithm, or under other versions, so all its repeats are "
+            "run again. The earlier runs stay in parts/.",
             stacklevel=2,
         )
     # Version 1 kept each run's luckiest draw. New runs must too, or they could not be compared.

@@ -22,15 +22,18 @@ from jaxdsa._problem.constraints import Levels
 from jaxdsa._problem.problem import Problem, objective_of, python_traits, tracer_of, traits_of
 from jaxdsa._solving import runners
 from jaxdsa._solving.course import Course, Origin
+from jaxdsa._solving.host.run import HostRun
 from jaxdsa._solving.messages import STALE_CONSTRAINTS
 from jaxdsa._stages.budget import Budget
 from jaxdsa._stages.check import checked_in_python
 from jaxdsa._stages.sequence import open_verdict, stages_after
 from jaxdsa._studies.contenders import Rival
 from jaxdsa._studies.counter import BudgetSpent, Counter, Evaluate
+from jaxdsa._studies.levels import RememberingRunner, SeenLevels, traced_levels
 from jaxdsa._studies.outcomes import as_part, outcome_of
 from jaxdsa._studies.plan import Row
 from jaxdsa._studies.record import Part
+from jaxdsa._studies.timing import Stopwatch, with_times
 from jaxdsa._types import PyTree
 
 _Measure = Callable[[np.ndarray, np.ndarray | None], tuple[float, Levels | None]]
@@ -42,6 +45,11 @@ class Job(NamedTuple):
     repeat: int
     seed: int
     dtype: np.dtype
+
+    @property
+    def title(self) -> str:
+        label, function = self.row.contender.label, self.row.task.function.name
+        return f"repeat {self.repeat} of {label} on {function}, D={self.row.dim}"
 
 
 class _Returned(Algorithm):
@@ -57,10 +65,21 @@ class _Returned(Algorithm):
 
 
 def _finished(
-    setup: Setup, row: Row, problem: Problem, budget: Budget, origin: Origin, status: Status
+    setup: Setup,
+    row: Row,
+    problem: Problem,
+    seen: SeenLevels,
+    budget: Budget,
+    origin: Origin,
+    status: Status,
 ) -> Part:
     """Take a run through the stages that it has left. Its search is over if it has a `status`."""
-    runner_for = runners.in_python(objective_of(problem))
+
+    def in_python(setup: Setup, origin: Origin) -> runners.Runner:
+        run, skips = HostRun(setup, origin), setup.traits.skip_infeasible
+        return RememberingRunner(run, objective_of(problem), skips, None, seen=seen)
+
+    runner_for: runners.RunnerFor = in_python
     if row.task.jit:  # only a rival's fresh draws come here
         batches = stages_after(setup, None)[0].population
         runner_for = runners.compiled(tracer_of(problem).problem(lambda _: [batches]), fused=False)
@@ -73,11 +92,11 @@ def _finished(
     return jax.device_get(outcome_of(*outcome))
 
 
-def _our_run(row: Row, problem: Problem, key: np.ndarray) -> Part:
+def _our_run(row: Row, problem: Problem, seen: SeenLevels, key: np.ndarray) -> Part:
     traits = python_traits(problem, row.algorithm._takes_gradients)
     setup = Setup(row.algorithm, problem.space, dataclasses.replace(traits, noisy=row.fresh_draws))
     budget = row.budget(problem.space.dtype, rechecks=bool(objective_of(problem).constraints))
-    return _finished(setup, row, problem, budget, (key[None], budget.search), Status.RUNNING)
+    return _finished(setup, row, problem, seen, budget, (key[None], budget.search), Status.RUNNING)
 
 
 def _in_jax(problem: Problem) -> _Measure:
@@ -97,18 +116,20 @@ def _in_jax(problem: Problem) -> _Measure:
     return measure
 
 
-def _in_python(problem: Problem) -> _Measure:
+def _in_python(problem: Problem, seen: SeenLevels) -> _Measure:
     objective, skips = objective_of(problem), traits_of(problem).skip_infeasible
 
     def measure(point: np.ndarray, key: np.ndarray | None) -> tuple[float, Levels | None]:
         value, levels, _ = objective.outcome(np, point, key, skips)
+        seen.keep(point, levels)
         return np.asarray(value).item(), levels
 
     return measure
 
 
-def _evaluator(row: Row, problem: Problem, key: np.ndarray) -> Evaluate:
-    measure, calls = _in_jax(problem) if row.task.jit else _in_python(problem), itertools.count()
+def _evaluator(row: Row, problem: Problem, seen: SeenLevels, key: np.ndarray) -> Evaluate:
+    measure = _in_jax(problem) if row.task.jit else _in_python(problem, seen)
+    calls = itertools.count()
     if not problem.stochastic:
         return lambda point: measure(point, None)
     return lambda point: measure(point, fold(key[None], np.array([next(calls)]))[0])
@@ -162,9 +183,9 @@ def _as_run(
     return Run(states, padded(history), states.nit[0])
 
 
-def _rival_run(rival: Rival, row: Row, problem: Problem, key: np.ndarray) -> Part:
+def _rival_run(rival: Rival, row: Row, problem: Problem, seen: SeenLevels, key: np.ndarray) -> Part:
     space, traits = problem.space, dataclasses.replace(traits_of(problem), noisy=row.fresh_draws)
-    budget, evaluate = row.budget(space.dtype), _evaluator(row, problem, key)
+    budget, evaluate = row.budget(space.dtype), _evaluator(row, problem, seen, key)
     evaluate = evaluate if rival.takes("equalities") else _without_equalities(evaluate, rival)
     counter = Counter(evaluate, space, traits, int(budget.search.max_evals))
     supplied = _supplied(counter, problem, seed=int(key[0]) // 2 or 1)
@@ -184,20 +205,28 @@ def _rival_run(rival: Rival, row: Row, problem: Problem, key: np.ndarray) -> Par
     # A rival that stops early gets no more fresh draws than one that does not.
     draws = budget.appraisal - budget.search.max_evals
     budget = budget._replace(appraisal=np.int32(counter.nfev + draws))
-    return _finished(setup, row, problem, budget, run, Status.BUDGET)
+    return _finished(setup, row, problem, seen, budget, run, Status.BUDGET)
 
 
 def run_job(job: Job) -> Part:
     row, optimizer = job.row, job.row.contender.algorithm
     rows, repeats = np.array([job.number], np.int32), np.array([job.repeat], np.int32)
     key = fold(seed_words(job.seed)[None], repeats)[0]
+    watch, seen = Stopwatch(), SeenLevels()
     try:
         with working_precision(job.dtype):
             problem = row.task.problem(row.dim, job.dtype, job.repeat)
-            if isinstance(optimizer, Rival):
-                return as_part(_rival_run(optimizer, row, problem, key), rows, repeats)
-            return as_part(_our_run(row, problem, key), rows, repeats)
+            with watch.running():
+                if isinstance(optimizer, Rival):
+                    outcome = _rival_run(optimizer, row, problem, seen, key)
+                else:
+                    outcome = _our_run(row, problem, seen, key)
+            if row.task.jit and problem.constrained:
+                traced = tracer_of(problem).problem(lambda _: [1])
+                outcome |= jax.device_get(programs.call(traced_levels, traced, outcome["x"]))
+            else:
+                outcome |= seen.at(np.asarray(outcome["x"][0]))
     except Exception as error:
-        where = f"{row.contender.label} on {row.task.function.name}, D={row.dim}"
-        error.add_note(f"This arose in repeat {job.repeat} of {where}.")
+        error.add_note(f"This arose in {job.title}.")
         raise
+    return with_times(as_part(outcome, rows, repeats), watch.seconds, watch.compile_seconds)

@@ -1,9 +1,11 @@
 """A study, spelled out: one row for each algorithm, function and condition."""
 
 import dataclasses
+from collections.abc import Iterable
 
 import numpy as np
 
+from jaxdsa._checks import match_name
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.state import Limits
 from jaxdsa._stages.budget import Budget, divided
@@ -51,6 +53,19 @@ class Plan:
     paper: str | None = None
     keep_diversity: bool = False
     keep_members: bool = False
+
+    def labelled(self, names: Iterable[object]) -> set[str]:
+        """The labels that these names stand for. Without its settings, a name is a whole sweep."""
+        labels = dict.fromkeys(row.contender.label for row in self.rows)
+        meanings: dict[str, list[str]] = {}
+        for label in labels:
+            meanings.setdefault(label.partition("(")[0], []).append(label)
+        meanings |= {label: [label] for label in labels}
+        exact = (
+            name if name in list(meanings) else match_name("label to redo", name, meanings)
+            for name in names
+        )
+        return {label for name in exact for label in meanings[str(name)]}
 
     def with_fresh_draws(self, flags: list[bool]) -> "Plan":
         pairs = zip(self.rows, flags, strict=True)

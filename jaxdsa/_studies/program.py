@@ -4,6 +4,8 @@ import contextlib
 import dataclasses
 import functools
 import threading
+import time
+import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -24,9 +26,11 @@ from jaxdsa._stages.budget import Budget
 from jaxdsa._stages.sequence import whole_run
 from jaxdsa._studies.batches import StudyBatch, function_set_key
 from jaxdsa._studies.function_set import FunctionSet, WithInstances
+from jaxdsa._studies.levels import traced_levels
 from jaxdsa._studies.outcomes import as_part, outcome_of
 from jaxdsa._studies.plan import Plan, Row
 from jaxdsa._studies.record import Part
+from jaxdsa._studies.timing import with_times
 from jaxdsa._types import PyTree
 from jaxdsa.functions._bbob.instances import Instance
 
@@ -46,6 +50,7 @@ def run_swarms(
 ) -> dict[str, Array]:
     run, verdict = whole_run(algorithm, problem, keys, budget, diversity=keep_diversity)
     outcome = outcome_of(run, verdict)
+    outcome |= traced_levels(problem, outcome["x"])
     if keep_members:
         members = each_swarm(type(algorithm).bests, algorithm, run.states.swarm)
         outcome |= {"member_points": members.points, "member_fitness": members.fitness}
@@ -107,6 +112,7 @@ class BatchRunner:
         self._sets: dict[Hashable, FunctionSet] = {}
         self._others: dict[Hashable, TracedProblem] = {}
         self._lock = threading.Lock()
+        self._executables = weakref.WeakKeyDictionary[Program, Program]()
         self._turns: dict[Hashable, contextlib.AbstractContextManager[object]] = {}
         for batch in batches:
             row = plan.rows[batch.rows[0]]
@@ -139,10 +145,16 @@ class BatchRunner:
         return [placed(self._mesh, tree, spec) for tree, spec in zip(inputs, _INPUTS, strict=True)]
 
     def __call__(self, batch: StudyBatch) -> Part:
-        inputs = self.inputs(batch)
+        inputs, began = self.inputs(batch), time.perf_counter()
         program = self.program(inputs)
         if batch.program not in self._turns:
             hangs = hangs_in_threads(equations(program.trace(*inputs)))
             self._turns[batch.program] = self._lock if hangs else contextlib.nullcontext()
+        if program not in self._executables:
+            self._executables[program] = program.lower(*inputs).compile()
+        compiling = time.perf_counter() - began
         with self._turns[batch.program]:
-            return as_part(jax.device_get(program(*inputs)), batch.rows, batch.repeats)
+            began = time.perf_counter()
+            outcome = jax.device_get(self._executables[program](*inputs))
+            seconds = time.perf_counter() - began
+        return with_times(as_part(outcome, batch.rows, batch.repeats), seconds, compiling)

@@ -40,8 +40,15 @@ def with_versions_of(first: Facts, second: Facts) -> Facts:
     return first | {"versions": versions}
 
 
-def _stacked(name: str, pieces: list[np.ndarray]) -> np.ndarray:
-    """Histories of unequal length are continued at their last value."""
+def _stacked(name: str, parts: list[Part]) -> np.ndarray:
+    """A part that lacks the array gives NaN. Short histories are continued at their last value."""
+    like = next(part[name] for part in parts if name in part)
+    pieces = [
+        part[name]
+        if name in part
+        else np.full((len(part["row"]), *like.shape[1:]), np.nan, like.dtype)
+        for part in parts
+    ]
     if name.startswith("history") and len(pieces) > 1:
         longest = max(piece.shape[1] for piece in pieces)
         pieces = [continued(piece.T, piece.shape[1] - 1, longest).T for piece in pieces]
@@ -62,7 +69,8 @@ class Record(NamedTuple):
                 pieces[row].append({name: part[name][part["row"] == row] for name in part})
         outcomes = {}
         for row, found in sorted(pieces.items()):
-            whole = {name: _stacked(name, [piece[name] for piece in found]) for name in found[0]}
+            names = dict.fromkeys(name for piece in found for name in piece)
+            whole = {name: _stacked(name, found) for name in names}
             _, firsts = np.unique(whole["repeat"], return_index=True)
             outcomes[row] = {name: values[firsts] for name, values in whole.items()}
         return cls(study, environment, outcomes)

@@ -3,7 +3,7 @@
 import collections
 import contextlib
 import itertools
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import NamedTuple
 
@@ -109,7 +109,11 @@ def _from_first_process(value: np.ndarray) -> np.ndarray:
 
 @contextlib.contextmanager
 def _stored(
-    folder: Folder | None, study: Facts, setting: Facts, functions: OwnFunctions
+    folder: Folder | None,
+    study: Facts,
+    setting: Facts,
+    functions: OwnFunctions,
+    redo: Collection[str],
 ) -> Iterator[Record]:
     """Only the first process locks and writes; the others read once it has let them."""
     if folder is None:
@@ -119,7 +123,7 @@ def _stored(
         record = None
         try:
             if jax.process_index() == 0:
-                record = stack.enter_context(folder.claimed(study, setting, functions))
+                record = stack.enter_context(folder.claimed(study, setting, functions, redo))
         finally:  # one call for all: on JAX 0.12, calls from different lines never meet
             claimed = _from_first_process(np.array(record is not None))
         if not claimed:
@@ -127,7 +131,13 @@ def _stored(
         yield record or folder.read()
 
 
-def run_plan(plan: Plan, out: FilePath | None, progress: bool, resources: Resources) -> Record:
+def run_plan(
+    plan: Plan,
+    out: FilePath | None,
+    progress: bool,
+    resources: Resources,
+    redo: Collection[str] = (),
+) -> Record:
     _forks.refuse_if_forked()
     if jax.process_count() > 1 and not all(row.is_compiled for row in plan.rows):
         raise ValueError(
@@ -139,7 +149,7 @@ def run_plan(plan: Plan, out: FilePath | None, progress: bool, resources: Resour
     setting = environment(devices, [_PACKAGES[name] for name in _PACKAGES if name in names])
     with (
         working_precision(plan.dtype),
-        _stored(folder, described(plan), setting, OwnFunctions(plan)) as stored,
+        _stored(folder, described(plan), setting, OwnFunctions(plan), redo) as stored,
     ):
         plan = plan.with_fresh_draws([row["fresh_draws"] for row in stored.study["rows"]])
         parts, done = list(stored.outcomes.values()), np.zeros((len(plan.rows), plan.repeats), bool)

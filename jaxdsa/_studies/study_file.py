@@ -100,10 +100,16 @@ def _meant(key: str, value: object, folder: Path) -> object:
 def read_study_file(path: Path, known: Iterable[str]) -> Entry:
     """The file's keys, spelled as in `known`, with their values."""
     data = path.read_bytes()
+    text = None
     try:
         text = _decoded(data)
         table = _parsed(data.decode("cp1252") if text is None else text)
     except ValueError as error:
+        if text is None:
+            cause = "" if isinstance(error, UnicodeError) else f", and is not valid TOML ({error})"
+            raise ValueError(
+                f"{path} is in an unknown encoding{cause}: save it as UTF-8"
+            ) from error
         raise ValueError(f"{path} is not valid TOML: {error}") from error
     if text is None and (guessed := _BEYOND_ASCII.search(repr(table))):
         warnings.warn(

@@ -3,13 +3,16 @@
 import contextlib
 import functools
 import itertools
+import multiprocessing
 import os
 import pickle
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
+from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +26,7 @@ from jaxdsa._types import Function
 
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 _SECONDS_BETWEEN_LOOKS = 1
+_KILLED = -9
 
 
 def _leave_with(study: int) -> None:
@@ -65,6 +69,26 @@ def _can_travel(job: Job) -> bool:
     return importable or not issubclass(kind, Algorithm)
 
 
+def _run_noted(job: Job, notes: Path) -> Part:
+    """A worker that dies leaves a note of the run that it was in."""
+    note = notes / str(os.getpid())
+    note.write_text(job.title, "utf-8")
+    part = run_job(job)
+    note.unlink()
+    return part
+
+
+def _deaths(processes: set[BaseProcess], notes: Path) -> str:
+    """Once one has died the pool kills the rest, so those count only if there is no other."""
+    codes = {notes / str(process.pid): process.exitcode for process in processes}
+    dead = {note: code for note, code in codes.items() if code is not None and note.exists()}
+    dead = {note: code for note, code in dead.items() if code != _KILLED} or dead
+    return ", or ".join(
+        f"{f'signal {-code}' if code < 0 else f'exit code {code}'} in {note.read_text('utf-8')}"
+        for note, code in dead.items()
+    )
+
+
 def _in_workers(jobs: list[Job], workers: int) -> Iterator[Part]:
     """loky sends lambdas and a notebook's functions, and needs no guard in the user's script."""
     from joblib.externals import loky
@@ -76,22 +100,31 @@ def _in_workers(jobs: list[Job], workers: int) -> Iterator[Part]:
         initargs=(os.getpid(), list(importing.LOADED)),
         env=_ONE_THREAD,
     )
-    waiting = (pool.submit(run_job, job) for job in jobs)
+    folder, processes = tempfile.TemporaryDirectory(), set[BaseProcess]()
+    notes = Path(folder.name)
+    waiting = (pool.submit(_run_noted, job, notes) for job in jobs)
     try:
         begun = set(itertools.islice(waiting, 2 * workers))
         while begun:
+            processes.update(multiprocessing.active_children())
             done, begun = wait(begun, return_when=FIRST_COMPLETED)
             # Those that succeeded are kept before a failure is raised.
             for future in sorted(done, key=lambda future: future.exception() is not None):
                 yield future.result()
             begun |= set(itertools.islice(waiting, len(done)))
     except (pickle.PicklingError, BrokenExecutor) as error:
+        if isinstance(error, BrokenExecutor) and (deaths := _deaths(processes, notes)):
+            raise RuntimeError(
+                f"A worker died with {deaths}. That run's code ended the process, crashed, or "
+                "ran out of memory."
+            ) from error
         raise RuntimeError(
-            "A worker could not be given its run, or died in it (the cause is above). Make any "
+            "A worker could not be started or given its run (the cause is above). Make any "
             "object that cannot be pickled inside the function that uses it, or use no workers."
         ) from error
     finally:
         pool.shutdown(kill_workers=True)
+        folder.cleanup()
 
 
 def run_jobs(jobs: list[Job], workers: int | None) -> Iterator[Part]:

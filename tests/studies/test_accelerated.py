@@ -35,7 +35,9 @@ def test_rows_side_by_side_make_the_same_runs(monkeypatch, tmp_path, functions, 
     with compilations() as compiled:
         found = whole.run(tmp_path)
     assert len(list(tmp_path.glob("parts/*"))) == sum("run_grid" in n for n in compiled) == calls
-    pd.testing.assert_frame_equal(found.runs, expected.runs, rtol=1e-9)
+    pd.testing.assert_frame_equal(
+        *(one.runs.drop(columns="seconds") for one in (found, expected)), rtol=1e-9
+    )
     pd.testing.assert_frame_equal(found.history(), expected.history(), rtol=1e-9)
 
 
@@ -44,9 +46,9 @@ def test_repeats_are_sharded_over_several_devices(tmp_path):
     script = """import jaxdsa, jax, pandas
 from jaxdsa._studies import running
 study = jaxdsa.Study("dsa", ["sphere", "bbob-f8"], 3, None, [200, 400], repeats=3)
-expected = study.run(devices=jax.devices()[:1]).runs
+expected = study.run(devices=jax.devices()[:1]).runs.drop(columns="seconds")
 running.on_accelerator = lambda devices: True
-pandas.testing.assert_frame_equal(study.run().runs, expected, rtol=1e-9)
+pandas.testing.assert_frame_equal(study.run().runs.drop(columns="seconds"), expected, rtol=1e-9)
 """
     finished = python(tmp_path, "-c", script, JAX_NUM_CPU_DEVICES="2")
     assert finished.returncode == 0, finished.stderr

@@ -19,6 +19,10 @@ def study(**options):
     return jaxdsa.Study(**{"algorithms": "pso", "functions": "sphere"} | small | options)
 
 
+def untimed(results):
+    return results.runs.drop(columns="seconds")
+
+
 def contents(folder):
     return {
         path: path.read_bytes()
@@ -34,7 +38,7 @@ def test_a_folder_records_its_study_and_loads_whole(tmp_path):
     assert pd.read_csv(tmp_path / "runs.csv", converters={"best": float})["best"].equals(
         results.runs["best"]
     )
-    assert json.loads((tmp_path / "study.json").read_text())["format_version"] == 2
+    assert json.loads((tmp_path / "study.json").read_text())["format_version"] == 3
     assert {"seed", "dtype", "devices", "rows"} <= set(loaded.info) and "jax" in loaded.info[
         "versions"
     ]
@@ -56,7 +60,7 @@ def test_after_a_full_disk_the_same_study_resumes(tmp_path, monkeypatch):
     inode = kept.stat().st_ino
     with pytest.warns(UserWarning, match="8 runs are missing"):
         assert len(jaxdsa.load_results(tmp_path).runs) == 4
-    pd.testing.assert_frame_equal(study().run(tmp_path).runs, study().run().runs)
+    pd.testing.assert_frame_equal(untimed(study().run(tmp_path)), untimed(study().run()))
     assert kept.stat().st_ino == inode
 
 
@@ -80,7 +84,7 @@ def edit_manifest(old, new):
         (flip_a_byte, "is damaged.*Delete it"),
         (edit_manifest("}", ""), "study.json is damaged"),
         (edit_manifest('"seed": 0', '"seed": 1'), "study.json is damaged"),
-        (edit_manifest('"format_version": 2', '"format_version": 3'), "newer jaxdsa"),
+        (edit_manifest('"format_version": 3', '"format_version": 4'), "newer jaxdsa"),
         (edit_manifest('"earlier": {}', '"earlier": {"0": [0]}'), "study.json is damaged"),
         (lambda folder: (folder / "study.json").unlink(), "no study.json"),
     ],
@@ -178,7 +182,7 @@ def test_a_study_grows_and_makes_only_the_new_runs(tmp_path):
     assert len(calls) == 2 * 4 * 100 and first_parts.items() <= contents(tmp_path / "parts").items()
     assert sum(len(np.load(path)["row"]) for path in tmp_path.glob("parts/*")) == 24
     pd.testing.assert_frame_equal(jaxdsa.load_results(tmp_path).runs, grown.runs)
-    pd.testing.assert_frame_equal(grown.runs, larger.run().runs, rtol=1e-3)
+    pd.testing.assert_frame_equal(untimed(grown), untimed(larger.run()), rtol=1e-3)
     with pytest.raises(ValueError, match=r"it also has ga on counted.*list that too"):
         study(functions=[own, "step", "sphere"], max_evals=100).run(tmp_path)
     with pytest.raises(ValueError, match="it has 4 repeats"):
@@ -209,7 +213,7 @@ def test_a_row_never_mixes_two_revisions_of_its_algorithm(tmp_path, monkeypatch)
 
 
 @pytest.mark.filterwarnings("ignore:.*(luckiest noisy draw|noisy function|revisions)")
-@pytest.mark.parametrize("version", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("version", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 3))])
 @pytest.mark.parametrize("kind", stored_calls.STUDIES)
 def test_stored_folders_open_report_resume_and_grow(tmp_path, kind, version):
     folder = shutil.copytree(DATA / f"{kind}-v{version}", tmp_path / "results")
@@ -231,7 +235,7 @@ def test_stored_folders_open_report_resume_and_grow(tmp_path, kind, version):
     assert grown.query("algorithm != 'ga'")["best"].tolist() == resumed.runs["best"].tolist()
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_folder_refuses_a_function_that_has_changed(tmp_path, monkeypatch, version):
     folder = shutil.copytree(DATA / f"results-own-v{version}", tmp_path / "results")
     monkeypatch.setitem(stored_calls.CENTRE, "at", 1.5)

@@ -192,7 +192,7 @@ def test_workers_make_the_same_runs_in_other_processes(tmp_path):
     shared = study.run(workers=2).runs
     assert list(tmp_path.iterdir()) and not (tmp_path / str(os.getpid())).exists()
     pd.testing.assert_frame_equal(
-        *(runs.drop(columns="seconds", errors="ignore") for runs in (shared, study.run().runs))
+        *(runs.drop(columns="seconds") for runs in (shared, study.run().runs))
     )
 
 

@@ -55,10 +55,7 @@ def test_adding_rows_changes_no_other_row():
     among = study(["ga", "pso"], ["rotated-ackley", "sphere"], max_evals=[100, 300]).run().runs
     same = among.query("algorithm == 'pso' and function == 'sphere' and max_evals == 300")
     pd.testing.assert_frame_equal(
-        *(
-            runs.reset_index(drop=True).drop(columns="seconds", errors="ignore")
-            for runs in (same, alone)
-        )
+        *(runs.drop(columns="seconds") for runs in (same.reset_index(drop=True), alone))
     )
 
 

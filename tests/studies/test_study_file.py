@@ -113,3 +113,16 @@ def test_a_missing_peer_gets_the_command_that_installs_it(tmp_path, monkeypatch)
     monkeypatch.setitem(sys.modules, "cma", None)
     with pytest.raises(ValueError, match="pip install cma"):
         from_text(tmp_path, algorithms='"pycma"')
+
+
+@pytest.mark.parametrize("label", ["改良、版", "表"])
+def test_an_encoding_that_cannot_be_read_gets_the_cure(tmp_path, label):
+    text = f'functions = "sphere"\ndims = 2\nalgorithms = {{name = "pso", label = "{label}"}}'
+    (tmp_path / "s.toml").write_bytes(text.encode("shift-jis"))
+    with pytest.raises(ValueError, match="save it as UTF-8"):
+        jaxdsa.Study.from_file(tmp_path / "s.toml")
+
+
+def test_too_many_dimensions_are_blamed_on_dims(tmp_path):
+    with pytest.raises(ValueError, match="Lower dims"):
+        from_text(tmp_path, dims="1000000000")

@@ -1,0 +1,175 @@
+"""Folders and checkpoints know a user's algorithm by what it does."""
+
+import json
+import sys
+
+import jax
+import numpy as np
+import pytest
+from support import python, sphere
+
+import jaxdsa
+from jaxdsa._cli import main
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+SOURCE = """import jax, jax.numpy as jnp, numpy as np, jaxdsa
+STEP, TABLE = 0.5, np.arange(5000, dtype="f")
+
+def helper(noise):
+    return STEP * jax.nn.softplus(noise) * noise
+
+class Parent(jaxdsa.Algorithm):
+    weight: float = 1.0
+
+    def init(self, start, context):
+        return start
+
+    def bests(self, swarm):
+        return swarm
+
+    def pull(self, swarm):
+        return swarm.best().points
+
+class Mine(Parent):
+    def loop(self, swarm, context):
+        noise = helper(context.random.uniform(swarm.points.shape) - 0.5)
+        late = jnp.where(context.nit > 4000, jnp.asarray(TABLE)[context.nit], self.weight)
+        return swarm.improved_by((yield self.pull(swarm) + late * noise))
+
+def rival(fun, bounds):
+    for noise in (0.1, 0.2):
+        fun(bounds[:, 0] * scaled(noise))
+
+def scaled(share):
+    return STEP * share
+"""
+EDITS = [
+    ("+ late", "- late"),
+    ("STEP * jax", "2 * STEP * jax"),
+    ("= 0.5,", "= 0.6,"),
+    ("swarm.best().points", "swarm.points"),
+    ("float = 1.0", "float = 0.9"),
+    ("> 4000", "> 4001"),
+    (f"np.arange(5000, dtype=)", f"np.arange(5000, dtype=) * (np.arange(5000) != 4500)"),
+    ("return swarm\n", "return swarm._replace(points=-swarm.points)\n"),
+]
+REMARKED = SOURCE.replace("noise", "draw").replace("):\n", "):  # a comment\n")
+
+
+def defined(source=SOURCE):
+    """With no source to read, as in a notebook."""
+    names = {"__name__": "cell"}
+    exec(source, names)
+    return names
+
+
+def study(*algorithms, repeats=2):
+    return jaxdsa.Study(algorithms, "sphere", 2, max_evals=40, repeats=repeats)
+
+
+def parts(folder):
+    return {path.name: path.read_bytes() for path in folder.glob("parts/*")}
+
+
+def resumed(algorithm, path, max_evals=40):
+    options = {"max_evals": max_evals, "checkpoint": path, "jit": False}
+    return jaxdsa.minimize(sphere, [(-5, 5)] * 2, algorithm=algorithm(), **options)
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    folder, mine = tmp_path_factory.mktemp("stored"), defined()["Mine"]
+    study(mine).run(folder)
+    resumed(mine, folder / "run.npz")
+    return folder
+
+
+@pytest.mark.parametrize("edit", EDITS)
+def test_any_edit_is_refused(stored, edit):
+    edited, before = defined(SOURCE.replace(*edit))["Mine"], parts(stored)
+    with pytest.raises(ValueError, match=r"of mine has changed.*redo=\['mine'\].*--redo mine"):
+        study(edited, repeats=4).run(stored)
+    with pytest.raises(ValueError, match="code of mine has changed"):
+        resumed(edited, stored / "run.npz")
+    assert parts(stored) == before
+
+
+def test_comments_and_the_names_of_locals_are_no_edit(stored):
+    mine, before = defined(REMARKED)["Mine"], parts(stored)
+    assert len(study(mine).run(stored).runs) == 2 and parts(stored) == before
+    assert resumed(mine, stored / "run.npz").nfev == 40
+
+
+@pytest.mark.slow
+def test_another_process_finds_the_same_identity(stored, tmp_path):
+    script = f"{SOURCE}\njaxdsa.Study(Mine, 'sphere', 2, None, 40, repeats=2).run({str(stored)!r})"
+    finished = python(tmp_path, "-W", "error::UserWarning", "-c", script)
+    assert finished.returncode == 0, finished.stderr
+
+
+def test_redo_runs_the_edited_helper_and_nothing_else(tmp_path):
+    names = defined()
+    both, best = study(names["Mine"], "pso"), []
+    best.append(both.run(tmp_path).runs["best"])
+    for step in 20.0, 0.5, 0.5:
+        before, names["STEP"] = parts(tmp_path), step
+        best.append(both.run(tmp_path, redo=["mine"]).runs["best"])
+        assert before.items() < parts(tmp_path).items() and len(parts(tmp_path)) == len(before) + 1
+        assert jaxdsa.load_results(tmp_path).runs["best"].equals(best[-1])
+    assert (best[0] != best[1]).tolist() == [True, True, False, False] and best[0].equals(best[3])
+    with pytest.raises(ValueError, match="mine"):
+        both.run(tmp_path, redo="mien")
+
+
+def test_a_run_in_python_follows_an_edited_helper(tmp_path):
+    names = defined()
+    first = resumed(names["Mine"], tmp_path / "first.npz").fun
+    names["STEP"] = 3.0
+    assert resumed(names["Mine"], tmp_path / "second.npz").fun != first
+
+
+def test_a_rival_s_helpers_and_constants_are_seen(tmp_path):
+    first = study(defined()["rival"]).run(tmp_path).runs
+    assert study(defined(REMARKED)["rival"]).run(tmp_path).runs.equals(first)
+    for edit in ("= 0.5,", "= 0.6,"), ("STEP * share", "STEP + share"), ("0.2)", "0.3)"):
+        with pytest.raises(ValueError, match=r"redo=\['rival'\]"):
+            study(defined(SOURCE.replace(*edit))["rival"]).run(tmp_path)
+
+
+def test_an_algorithm_that_failed_can_be_mended(tmp_path):
+    with pytest.raises(NameError):
+        study(defined(SOURCE.replace("fun(bounds", "fnu(bounds"))["rival"]).run(tmp_path)
+    assert len(study(defined()["rival"]).run(tmp_path).runs) == 2
+
+
+def test_under_another_jax_nothing_is_mixed_or_lost(tmp_path, monkeypatch):
+    mine, edited = defined()["Mine"], defined(SOURCE.replace(*EDITS[0]))["Mine"]
+    with monkeypatch.context() as patch:
+        patch.setattr(jax, "__version__", "0.1")
+        first = study(mine).run(tmp_path).runs
+        resumed(mine, tmp_path / "run.npz")
+    before = parts(tmp_path)
+    with pytest.warns(UserWarning, match="stored under JAX 0.1 "):
+        assert resumed(edited, tmp_path / "run.npz", 60).nfev == 60
+    with pytest.warns(UserWarning, match="stored under JAX 0.1 .*redo"):
+        assert study(edited).run(tmp_path).runs.equals(first)
+    with pytest.warns(UserWarning, match="under JAX 0.1 |all its repeats are run again"):
+        grown = study(edited, repeats=3).run(tmp_path).runs
+    assert grown["best"].equals(study(edited, repeats=3).run().runs["best"])
+    assert before.items() < parts(tmp_path).items()
+
+
+def test_the_command_line_offers_and_takes_redo(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("jaxdsa._cli.runtime.keep_compiled_programs", lambda: None)
+    monkeypatch.setattr("jaxdsa._cli.commands._present", lambda *_: None)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "s.toml").write_text('algorithms = "own:rival"\nfunctions = "sphere"\ndims = 2')
+    command = ["study", str(tmp_path / "s.toml"), "--out", str(tmp_path / "out")]
+    (tmp_path / "own.py").write_text(SOURCE)
+    assert main(command) == 0
+    (tmp_path / "own.py").write_text(SOURCE.replace("= 0.5,", "= 0.25,"))
+    assert main(command) == 1 and "--redo rival" in capsys.readouterr().err
+    assert main([*command, "--redo", "rival"]) == main(command) == 0
+    assert json.loads((tmp_path / "out/study.json").read_text())["study"]["rows"][0]["redone"] == 1
+    np.testing.assert_allclose(jaxdsa.load_results(tmp_path / "out").best_x[0], -2.5)
