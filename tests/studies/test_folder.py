@@ -67,7 +67,7 @@ def test_after_a_full_disk_the_same_study_resumes(tmp_path, monkeypatch):
 def flip_a_byte(folder):
     path = min((folder / "parts").iterdir())
     data = bytearray(path.read_bytes())
-    data[len(data) // 2] ^= 0xFF
+    data[data.index(np.load(path)["x"].tobytes())] ^= 0xFF
     path.write_bytes(data)
 
 

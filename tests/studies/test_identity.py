@@ -14,7 +14,7 @@ from jaxdsa._cli import main
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 SOURCE = """import jax, jax.numpy as jnp, numpy as np, jaxdsa
-STEP, TABLE = 0.5, np.arange(5000, dtype="f")
+STEP, TABLE = 0.5, np.arange(5000, dtype=np.float32)
 
 def helper(noise):
     return STEP * jax.nn.softplus(noise) * noise
@@ -51,7 +51,7 @@ EDITS = [
     ("swarm.best().points", "swarm.points"),
     ("float = 1.0", "float = 0.9"),
     ("> 4000", "> 4001"),
-    (f"np.arange(5000, dtype=)", f"np.arange(5000, dtype=) * (np.arange(5000) != 4500)"),
+    ("np.float32)", "np.float32) * (np.arange(5000) != 4500)"),
     ("return swarm\n", "return swarm._replace(points=-swarm.points)\n"),
 ]
 REMARKED = SOURCE.replace("noise", "draw").replace("):\n", "):  # a comment\n")
