@@ -75,6 +75,8 @@ class Folder:
         for path in sorted(self.path.glob("parts/[0-9]*.npz")):
             try:
                 header, part = archive.read_arrays(path)
+                if "repeat" not in part:  # a damaged index hides a file's last arrays
+                    raise ValueError(f"{path} is damaged")
                 if header.get("study") not in places:
                     raise ValueError(f"{path} is from a different study")
             except ValueError as error:

@@ -33,7 +33,7 @@ _MOST_THREADS = 8
 """Each may be compiling, which takes a few hundred megabytes."""
 _PROGRAMS_AT_ONCE = programs.MOST_KEPT // 2
 """So few that none is dropped from the kept programs while it still has batches to run."""
-_PACKAGES = {"pycma": "cma", "evosax": "evosax"}
+_PACKAGES = {"pycma": "cma", "evosax": "evosax", "mealpy": "mealpy"}
 
 
 class Resources(NamedTuple):
@@ -145,7 +145,7 @@ def run_plan(
             "for its rivals and Python functions."
         )
     devices, folder = list(resources.devices or jax.devices()), None if out is None else Folder(out)
-    names = {row.contender.algorithm.name for row in plan.rows}
+    names = {row.contender.algorithm.name.partition(":")[0] for row in plan.rows}
     setting = environment(devices, [_PACKAGES[name] for name in _PACKAGES if name in names])
     with (
         working_precision(plan.dtype),

@@ -25,7 +25,7 @@ def with_times(part: Part, seconds: float, compile_seconds: float) -> Part:
     """The runs of one batch share its times equally."""
     count = len(part["row"])
     times = {"seconds": seconds, "compile_seconds": compile_seconds}
-    return part | {name: np.full(count, total / count) for name, total in times.items()}
+    return {name: np.full(count, total / count) for name, total in times.items()} | part
 
 
 class Stopwatch:

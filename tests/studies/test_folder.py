@@ -71,6 +71,14 @@ def flip_a_byte(folder):
     path.write_bytes(data)
 
 
+def hide_the_last_array(folder):
+    path = min((folder / "parts").iterdir())
+    data = bytearray(path.read_bytes())
+    last_but_one = data.rindex(b"PK\1\2", 0, data.rindex(b"PK\1\2"))
+    data[last_but_one + 32] = 0xFF  # the length of its comment
+    path.write_bytes(data)
+
+
 def edit_manifest(old, new):
     def edit(folder):
         (folder / "study.json").write_text((folder / "study.json").read_text().replace(old, new))
@@ -82,6 +90,7 @@ def edit_manifest(old, new):
     "harm, complaint",
     [
         (flip_a_byte, "is damaged.*Delete it"),
+        (hide_the_last_array, "is damaged.*Delete it"),
         (edit_manifest("}", ""), "study.json is damaged"),
         (edit_manifest('"seed": 0', '"seed": 1'), "study.json is damaged"),
         (edit_manifest('"format_version": 3', '"format_version": 4'), "newer jaxdsa"),
