@@ -11,7 +11,9 @@ from jax import Array, lax
 
 from jaxdsa._jax import versions
 
-_barrier = versions.new_cpu_barrier()
+_barrier = versions.new_cpu_hint("cpu_barrier", lax.optimization_barrier)
+_decided = versions.new_cpu_hint("cpu_decided", lambda flag: lax.sqrt(flag.astype(np.float32)) > 0)
+_MOST_PLAIN_LEAVES = 4
 
 
 def computed_once(array: Array) -> Array:
@@ -20,6 +22,14 @@ def computed_once(array: Array) -> Array:
     On an accelerator it does nothing, since there every kernel costs a launch.
     """
     return _barrier(jnp.asarray(array))
+
+
+def decided(flag: Array) -> Array:
+    """Keep XLA's CPU back end from compiling all that leads to `flag` again for each of its users.
+
+    A whole kernel can hold no barrier, but XLA never copies a square root.
+    """
+    return _decided(jnp.asarray(flag))
 
 
 def product(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
@@ -48,7 +58,18 @@ def anywhere(flags: Array) -> Array:
 
 def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
     """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+    if len(jax.tree.leaves(chosen)) > _MOST_PLAIN_LEAVES:
+        condition = decided(condition)
+
+    def where(one: Any, other: Any) -> Any:
+        if one is other:
+            return one
+        are_arrays = isinstance(one, Array) and isinstance(other, Array) and not jnp.ndim(condition)
+        if are_arrays and (one.shape, one.dtype) == (other.shape, other.dtype):
+            return lax.select(condition, one, other)  # far quicker to trace
+        return jnp.where(condition, one, other)
+
+    return jax.tree.map(where, chosen, otherwise)
 
 
 @jax.custom_batching.custom_vmap

@@ -20,8 +20,9 @@ from jaxdsa._jax.tuning import options_taken
 
 _PLAIN_OPERATIONS = frozenset(
     """abs add add_any and argmax argmin atan2 bitcast_convert_type broadcast_in_dim ceil clamp clz
-    closed_call concatenate cond convert_element_type copy cos cpu_barrier cumsum custom_jvp_call
-    custom_vmap_call div dot_general dynamic_slice dynamic_update_slice eq erf erf_inv exp exp2
+    closed_call concatenate cond convert_element_type copy cos cpu_barrier cpu_decided cumsum
+    custom_jvp_call custom_vmap_call
+    div dot_general dynamic_slice dynamic_update_slice eq erf erf_inv exp exp2
     expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne
     neg nextafter not optimization_barrier or pad platform_index pow reduce_and reduce_max
     reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n

@@ -115,19 +115,20 @@ def new_synchronous_cpu() -> Any:
         return None
 
 
-def new_cpu_barrier() -> Callable[[jax.Array], jax.Array]:
-    """An operation that is `lax.optimization_barrier` on a CPU, and elsewhere does nothing."""
-    barrier = core.Primitive("cpu_barrier")
+def new_cpu_hint(
+    name: str, on_cpu: Callable[[jax.Array], jax.Array]
+) -> Callable[[jax.Array], jax.Array]:
+    """An operation that changes no value. It is `on_cpu` on a CPU, and elsewhere nothing."""
+    hint = core.Primitive(name)
     try:
         from jax.interpreters import ad, batching, mlir
 
-        barrier.def_impl(lambda array: array)
-        barrier.def_abstract_eval(lambda array: array)
-        batching.defvectorized(barrier)
-        ad.deflinear2(barrier, lambda cotangent, _: [cotangent])
-        mlir.register_lowering(barrier, lambda _, array: [array])
-        on_cpu = mlir.lower_fun(jax.lax.optimization_barrier, False)
-        mlir.register_lowering(barrier, on_cpu, platform="cpu")
+        hint.def_impl(lambda array: array)
+        hint.def_abstract_eval(lambda array: array)
+        batching.defvectorized(hint)
+        ad.deflinear2(hint, lambda cotangent, _: [cotangent])
+        mlir.register_lowering(hint, lambda _, array: [array])
+        mlir.register_lowering(hint, mlir.lower_fun(on_cpu, False), platform="cpu")
     except (ImportError, AttributeError, TypeError):
         return lambda array: array
-    return barrier.bind
+    return hint.bind

@@ -62,7 +62,7 @@ def test_a_run_and_its_keys(lacking):
 def test_the_barrier_changes_no_value(missing, monkeypatch):
     if missing:
         monkeypatch.delattr(f"jax.interpreters.{missing}")
-    barrier = versions.new_cpu_barrier()
+    barrier = versions.new_cpu_hint("barrier", jax.lax.optimization_barrier)
     slopes = jax.jit(jax.vmap(jax.grad(lambda x: barrier(x) ** 2)))
     np.testing.assert_array_equal(slopes(np.arange(3.0)), [0, 2, 4])
     assert ("optimization_barrier" in slopes.lower(np.arange(3.0)).as_text()) == (not missing)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxdsa._core.algorithm import Context, Differentiated, first_lowest
-from jaxdsa._jax.control import choose
+from jaxdsa._jax.control import choose, decided
 from jaxdsa._problem.objective import Gradients
 from jaxdsa.algorithms._adaptive import constraints
 from jaxdsa.algorithms._adaptive.bfgs import Bfgs, Limited
@@ -191,7 +191,7 @@ class Newton(NamedTuple):
         space, count = context.space, len(outputs)
         merits = self.model.merits(outputs, context)
         merits = jnp.where(jnp.isfinite(merits) & (np.arange(count) < on_line), merits, jnp.inf)
-        improved = merits.min() < self.model.merits(self.line.best.outputs, context)
+        improved = decided(merits.min() < self.model.merits(self.line.best.outputs, context))
         index = first_lowest(jnp.where(self.starting, measured.fitness, merits))
         index = jnp.where(improved | self.starting, index, int(_ladder(count)[:on_line].argmin()))
         x, own, length = (
@@ -213,7 +213,7 @@ class Newton(NamedTuple):
         differences = self.differences.updated(
             self._probes(count, context), moves, changes, self.model.lagrangian(changes)
         )
-        probing = (self.differences.left(space) > 0) & ~self.starting
+        probing = decided((self.differences.left(space) > 0) & ~self.starting)
         probed = choose(self._fetching, now, self._replace(differences=differences))
         after = choose(probing, probed, choose(self.starting, started, searched))
         arrived = jnp.where(probing, self._fetching, self.starting | moved)
@@ -259,7 +259,7 @@ class Newton(NamedTuple):
         # SQP can seek feasibility from a point that has no value.
         jacobian = jnp.where(jnp.isfinite(self.base.outputs), jacobian, 0)
         known = jnp.isfinite(jacobian).all()
-        failed = ~known & self.given.fetching
+        failed = decided(~known & self.given.fetching)
         return self._replace(
             differences=choose(known, Differences.known(jacobian), self.differences),
             over=self.over | (failed & ~self._affords_differences(context)),
@@ -284,7 +284,7 @@ class Newton(NamedTuple):
         futile = (best_length > 0) | ~(abs(linear) > resolution(start))
         line = Line(length * ratio, best, best_length, line.rounds + 1)
         is_long = line.rounds >= jnp.where(self._exact, 2 * _MOST_ROUNDS, _MOST_ROUNDS)
-        ended = jnp.where(improved, good, futile) | is_long
+        ended = decided(jnp.where(improved, good, futile) | is_long)
         searched = self._replace(line=line)
         return choose(ended, searched._moved(start, lowest, record, box), searched), ended
 
@@ -293,10 +293,10 @@ class Newton(NamedTuple):
         best, was_central, gain = self.line.best, self.differences.central, before - after
         move = self._in_units(box).relative(best.x - self.base.x)
         distance = abs(move).max()
-        useful = (gain > resolution(before)) & ~negligible(best.x - self.base.x, box).all()
+        useful = decided((gain > resolution(before)) & ~negligible(best.x - self.base.x, box).all())
         # Forward differences fail when the steps become nearly as short as their own.
         central = was_central | ~useful | (distance < 10 * np.finfo(move.dtype).eps ** 0.5)
-        central &= ~self._exact
+        central = decided(central & ~self._exact)
         moved = self._replace(
             base=best,
             differences=Differences.begin(len(best.outputs), central, box.space),
@@ -341,7 +341,7 @@ class Newton(NamedTuple):
         assert given is not None
         gain = jnp.where(clearly_below(after, before), before - after, 0)
         refines = record == jnp.inf
-        confirms = given.active & stalled & refines & self._affords_differences(box)
+        confirms = decided(given.active & stalled & refines & self._affords_differences(box))
         # Without differences, only a gradient that has led somewhere is believed.
         believed = ~given.active | (refines & (given.gain > 0))
         given = given._replace(

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxdsa._core.algorithm import Context, Descent, Scored
-from jaxdsa._jax.control import choose
+from jaxdsa._jax.control import choose, decided
 from jaxdsa.algorithms._adaptive.values import clearly_below, negligible
 
 _NEARBY = 0.01
@@ -34,7 +34,7 @@ class Refinement(NamedTuple):
         change = best.points - self.end.points
         slight = abs(change) <= np.finfo(change.dtype).eps ** 0.5 * abs(best.points)
         same_point = (slight | negligible(change, context)).all() & (self.end.fitness < jnp.inf)
-        return same_point | ~clearly_below(best.fitness, self.end.fitness)
+        return decided(same_point | ~clearly_below(best.fitness, self.end.fitness))
 
     def after_sampling(self, best: Scored, context: Context) -> "Refinement":
         """Note whether samples have refuted the last descent, or have found another basin."""

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxdsa._core.algorithm import Context, Descent, Loop, Scored, first_lowest
-from jaxdsa._jax.control import choose, rarely
+from jaxdsa._jax.control import choose, decided, rarely
 from jaxdsa._problem.objective import Gradients
 from jaxdsa.algorithms._adaptive.differences import continuous
 from jaxdsa.algorithms._adaptive.gaussian import recombined
@@ -84,7 +84,10 @@ class Restarts(NamedTuple):
     def loop(self, settings: Settings, context: Context) -> Loop["Restarts"]:
         exact, rival = _is_exact(self.hops, context), None
         if self.hops is not None:
-            rival = jnp.where(exact, self.hops.centre.fitness, self.record.best.fitness)
+            # Until many basins are evident, a descent from anywhere goes on to its end.
+            is_unsure = (self.search.start == Start.ANYWHERE.value) & self.schedule.is_unsure()
+            rival = jnp.where(is_unsure, jnp.inf, self.hops.centre.fitness)
+            rival = jnp.where(exact, rival, self.record.best.fitness)
         search, record = yield from self.search.loop(
             self.record, rival, self.archive.points, settings, context
         )
@@ -119,10 +122,14 @@ class Restarts(NamedTuple):
     def _changed(self, over: Array, settings: Settings, context: Context) -> "Restarts":
         """After a search that is `over`, or else makes way for a descent."""
         search, by_newton = self.search, self.search.is_of(Kind.NEWTON)
-        won = clearly_below(search.found.fitness, self.record.best.fitness)
-        is_best = ~clearly_below(self.record.best.fitness, search.found.fitness)
+        won = decided(clearly_below(search.found.fitness, self.record.best.fitness))
+        is_best = decided(~clearly_below(self.record.best.fitness, search.found.fitness))
         finished = over & ~(by_newton & search.newton.cut_short)
-        returned = same_optimum(search.found.points, self.record.best.points, context)
+        # A descent that finds a known optimum again is no sign of many basins.
+        known = self.record.best.points[None]
+        if self.hops is not None:
+            known = jnp.where(_is_exact(self.hops, context), self.archive.points, known)
+        returned = decided(same_optimum(known, search.found.points, context).any())
         hopped = by_newton & (search.start == Start.POINT.value)
         cost = context.nfev - search.began
         schedule = self.schedule.after(
@@ -137,7 +144,7 @@ class Restarts(NamedTuple):
         refinement = self._refined(finished & is_best, applies, context)
         pause = choose(over, self.pause, Pause.of(search, ~over))
 
-        due = refinement.is_due(record.best, applies, context)
+        due = decided(refinement.is_due(record.best, applies, context))
         closing = context.closing & due & ~record.moving
         # A descent from x0 may have ended above another of the starting points.
         urgent = closing | (won & ~by_newton) | (due & by_newton & search.at_record & ~is_best)
@@ -150,10 +157,11 @@ class Restarts(NamedTuple):
 
         where, centre = jnp.int32(Start.RECORD), record.best.points
         where = jnp.where(schedule.tried[kind], np.int32(Start.ANYWHERE), where)
-        if hops is not None:
+        if (hopper := hops) is not None:
             hopping = (kind == Kind.NEWTON.value) & schedule.tried[kind] & ~hops.is_fresh(context)
+            hopping &= ~schedule.is_unsure()
             where = jnp.where(hopping, np.int32(Start.POINT), where)
-            centre = jnp.where(hopping, hops.start(context), centre)
+            centre = rarely(hopping, lambda _: hopper.start(context), centre)
         following = Search.begin(kind, where, centre, schedule, exact, settings, context)
         pause = pause._replace(waiting=pause.waiting & ~record.moving)
         kept = following._replace(evolution=search.evolution, sweep=search.sweep)

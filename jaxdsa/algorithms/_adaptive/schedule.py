@@ -32,6 +32,7 @@ _HOPPING_SHARE, _RETURNING_SHARE = 0.5, 0.02
 """The lesser share where gradients are given: while descents find other basins, and else."""
 _INTEGER_NEWTON_SHARE = 0.6
 """With integers, each of those descents also tries other values for them."""
+_EVIDENT_NOVELTY = 3
 _LARGEST_FIRST_POOLING = 4
 _POOLING_COST = 190
 """Times D^1.5: the budget that pays for each unit of the first global search's pooling."""
@@ -123,6 +124,10 @@ class Schedule(NamedTuple):
         return self._is_led_by_newton(context) & (
             own > self.spent[Kind.NEWTON] / _LEADING_NEWTON_SHARE
         )
+
+    def is_unsure(self) -> Array:
+        """Whether few more descents have found new basins than have found known ones."""
+        return self.novelty < _EVIDENT_NOVELTY
 
     def _is_led_by_newton(self, context: Context) -> Array:
         """A fit's descents are so quick that no other kind takes their lead."""
