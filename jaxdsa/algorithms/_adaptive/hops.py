@@ -10,23 +10,36 @@ import numpy as np
 from jax import Array
 
 from jaxdsa._core.algorithm import Context, Scored
-from jaxdsa._jax.control import choose
+from jaxdsa._core.ranking import feasible_ceiling
 from jaxdsa._problem.objective import Gradients
 from jaxdsa.algorithms._adaptive.newton import Given
 from jaxdsa.algorithms._adaptive.values import clearly_below
 
-# These constants were tuned on Lennard-Jones clusters of 15 to 30 atoms, Morse clusters and fits.
-_SHORTEST, _LONGEST = 0.04, 0.25
-"""A shake moves every coordinate by up to a share of the box between these."""
-_SHAKES = 0.5
-"""The share of hops that are shakes. The others draw up to `_MOST_REDRAWN` coordinates anew."""
+# These constants were tuned on Lennard-Jones clusters of 20 to 38 atoms, and on NIST's fits.
+_FIRST_REACH, _LONGEST_REACH = 0.12, 0.5
+"""A shake moves every coordinate by up to about this share of the box."""
+_GROWTH, _SHRINKAGE = 1.04, 0.97
+"""The reach grows when a shake leads back to the centre, so that about two in five do."""
+_EARLY_HOPS = 300
+"""Redrawing a few coordinates gains soonest, and shaking all reaches further. So one in six of the
+early hops is a shake, and three in four of the later ones."""
 _MOST_REDRAWN = 3
-_FRESH_EVERY = 8
-"""One descent in so many begins anywhere."""
-_PATIENCE = 60
-"""A centre is given up after so many descents without a gain."""
-_MOST_DOUBTS = 3
+_UNIT = 2
+"""A hop's descent measures its steps in so many reaches."""
+_MARGIN = 0.01
+"""A descent has returned if it ends within this share of the usual gap from the centre's value."""
 _NEARNESS = 3
+_MOST_DOUBTS = 3
+
+
+def _patience(dim: int) -> int:
+    """A centre is given up after so many descents without a gain."""
+    return min(5 + 2 * dim, 150)
+
+
+def _fresh_every(dim: int) -> int:
+    """One descent in so many begins anywhere. In many dimensions that seldom gains."""
+    return min(max(dim // 2, 2), 30) | 1
 
 
 def drawn_near_and_far(centres: Array, context: Context) -> Array:
@@ -37,7 +50,7 @@ def drawn_near_and_far(centres: Array, context: Context) -> Array:
     """
     space, share = context.space, context.random.uniform(centres.shape)
     sized = share < 0.5
-    share = 2 * share % 1
+    share = 2 * share - (~sized).astype(share.dtype)
     nearer = jnp.where(sized, share**_NEARNESS, share)
     along = jnp.where(space.lower >= 0, nearer, jnp.where(space.upper <= 0, 1 - nearer, share))
     in_box = space.lower * (1 - along) + space.upper * along
@@ -50,48 +63,75 @@ def drawn_near_and_far(centres: Array, context: Context) -> Array:
 
 class Hops(NamedTuple):
     centre: Scored
+    reach: Array
+    gap: Array
+    """How far above the centre a failed descent usually ends."""
     failures: Array
-    count: Array  # type: ignore[assignment]
+    made: Array
     """The descents so far that did not begin at the record."""
     doubts: Array
     """How many descents in a row got nowhere by the given gradient."""
 
     @classmethod
     def begin(cls, best: Scored) -> "Hops":
-        zero = jnp.zeros((), np.int32)
-        return cls(best, zero, zero, zero)
+        zero, none = jnp.zeros((), np.int32), jnp.zeros_like(best.fitness)
+        return cls(best, none + _FIRST_REACH, none, zero, zero, zero)
 
     def trusts(self, context: Context) -> Array:
         """Whether the given gradients are still used."""
         return (self.doubts < _MOST_DOUBTS) | (context.gradients is Gradients.INSISTED)
 
-    def is_fresh(self, context: Context) -> Array:
-        """Whether the next descent begins anywhere, and not near the centre."""
-        has_centre = self.centre.fitness < jnp.inf
-        return (self.count % _FRESH_EVERY == 0) | ~has_centre | ~self.trusts(context)
+    def to_beat(self) -> Array:
+        """A little below the centre, so that a descent that is returning to it gives up early."""
+        return self.centre.fitness - _MARGIN * self.gap
+
+    def is_due(self, context: Context) -> Array:
+        """Whether the next descent begins near the centre, and not anywhere."""
+        is_fresh = self.made % _fresh_every(context.space.dim) == 0
+        return ~is_fresh & (self.centre.fitness < jnp.inf) & self.trusts(context)
+
+    @property
+    def _shakes(self) -> Array:
+        return jnp.where(self.made < _EARLY_HOPS, self.made % 6 == 1, self.made % 4 != 0)
+
+    def unit_share(self) -> Array:
+        return jnp.minimum(_UNIT * self.reach, 1)
 
     def start(self, context: Context) -> Array:
-        space, random, centre = context.space, context.random, self.centre.points
+        space, centre = context.space, self.centre.points
+        length, first, count = context.random.uniform((3,))
         is_open = jnp.isinf(space.lower) | jnp.isinf(space.upper)
         size = jnp.where(is_open, jnp.maximum(space.first_unit, 2 * abs(centre)), space.width)
-        share = _SHORTEST * (_LONGEST / _SHORTEST) ** random.uniform()
-        shaken = centre + share * size * random.signed(centre.shape)
+        shaken = centre + (0.5 + length) * self.reach * size * context.random.signed(centre.shape)
         # Neighbouring coordinates often belong together, as those of one atom or one peak do.
-        places = (np.arange(space.dim, dtype=np.int32) - random.integers((), space.dim)) % space.dim
-        anywhere = drawn_near_and_far(centre, context)
-        redrawn = jnp.where(places <= random.integers((), _MOST_REDRAWN), anywhere, centre)
-        return space.clip(jnp.where(random.uniform() < _SHAKES, shaken, redrawn))
+        places = (
+            np.arange(space.dim, dtype=space.dtype) - jnp.floor(first * space.dim)
+        ) % space.dim
+        redrawn = jnp.where(
+            places < count * _MOST_REDRAWN, drawn_near_and_far(centre, context), centre
+        )
+        return space.clip(jnp.where(self._shakes, shaken, redrawn))
 
-    def after_descent(self, found: Scored, at_record: Array, given: Given) -> "Hops":
-        gained = clearly_below(found.fitness, self.centre.fitness)
+    def after_descent(self, found: Scored, at_record: Array, hopped: Array, given: Given) -> "Hops":
+        gained, gap = (
+            clearly_below(found.fitness, self.centre.fitness),
+            found.fitness - self.centre.fitness,
+        )
+        is_higher = clearly_below(self.centre.fitness, found.fitness) & (gap > _MARGIN * self.gap)
+        returned = ~gained & ~is_higher
+        reach = jnp.minimum(self.reach * jnp.where(returned, _GROWTH, _SHRINKAGE), _LONGEST_REACH)
+        # The usual gap moves by a fixed factor, so that it settles at the median.
+        usual = jnp.where(self.gap > 0, self.gap * jnp.where(gap > self.gap, 1.5, 1 / 1.5), gap)
+        is_higher &= found.fitness < feasible_ceiling(gap.dtype)
         failures = jnp.where(gained, 0, self.failures + (~at_record).astype(np.int32))
-        centre = self.centre.improved_by(found)
-        gives_up = failures >= _PATIENCE
-        doubts = jnp.where(given.gain > 0, 0, self.doubts + 1)
-        doubts = jnp.where(given.is_refuted & (given.gain > 0), _MOST_DOUBTS, doubts)
+        centre, gives_up = self.centre.improved_by(found), failures >= _patience(len(found.points))
+        doubts = jnp.where(given.is_refuted, _MOST_DOUBTS, 0).astype(np.int32)
+        doubts = jnp.where(given.gain > 0, doubts, self.doubts + 1)
         return Hops(
             centre._replace(fitness=jnp.where(gives_up, jnp.inf, centre.fitness)),
+            jnp.where(hopped & ~at_record & self._shakes, reach, self.reach),
+            jnp.where(is_higher, usual, self.gap),
             jnp.where(gives_up, 0, failures),
-            self.count + (~at_record).astype(np.int32),
-            choose(given.trusted, doubts, self.doubts),
+            self.made + (~at_record).astype(np.int32),
+            jnp.where(given.trusted, doubts, self.doubts),
         )

@@ -26,7 +26,7 @@ from jaxdsa.algorithms._adaptive.values import clearly_below, negligible, resolu
 # These constants were tuned on BBOB's instances 1 to 5.
 _MOST_ROUNDS = 6
 """The trials in one line search, and half of those where a trial brings its gradient."""
-_HORIZON = 30
+_HORIZON, _HOP_HORIZON = 30, 100
 """A search gives up if it would not reach the record in so many iterations at its present pace."""
 _RESTORING_GRADIENTS = 7
 """The last of the budget, which SQP spends on feasibility alone."""
@@ -311,7 +311,8 @@ class Newton(NamedTuple):
         if self.given is not None:
             moved = moved._confirming(before, after, stalled, record, box)
         moved = self._rescaled(moved, leads, box)
-        hopeless = (_HORIZON * moved.pace < after - record) & (self.iterations >= 2)
+        horizon = jnp.where(self._exact, _HOP_HORIZON, _HORIZON).astype(gain.dtype)
+        hopeless = (horizon * moved.pace < after - record) & (self.iterations >= 2)
         goes_on = (moved.rescales > self.rescales) | (self._exact & ~moved._exact)
         stopped = (stalled & ~goes_on) | moved.cut_short
         moved = moved._replace(converged=moved.converged & ~goes_on)

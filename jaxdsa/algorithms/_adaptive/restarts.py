@@ -19,6 +19,9 @@ from jaxdsa.algorithms._adaptive.search import Search, Start
 from jaxdsa.algorithms._adaptive.settings import Settings
 from jaxdsa.algorithms._adaptive.values import clearly_below
 
+_SHORTEST_TURN = 30
+"""The loops by which a sampling search may run ahead of its share before it pauses."""
+
 
 class Pause(NamedTuple):
     """A sampling search that has made way for descents. Its own arrays stay in `Search`."""
@@ -86,7 +89,7 @@ class Restarts(NamedTuple):
         if self.hops is not None:
             # Until many basins are evident, a descent from anywhere goes on to its end.
             is_unsure = (self.search.start == Start.ANYWHERE.value) & self.schedule.is_unsure()
-            rival = jnp.where(is_unsure, jnp.inf, self.hops.centre.fitness)
+            rival = jnp.where(is_unsure, jnp.inf, self.hops.to_beat())
             rival = jnp.where(exact, rival, self.record.best.fitness)
         search, record = yield from self.search.loop(
             self.record, rival, self.archive.points, settings, context
@@ -98,7 +101,7 @@ class Restarts(NamedTuple):
         )
         makes_way = context.closing & refinement.is_due(best, applies, context)
         if self.hops is not None:
-            cost = context.nfev - search.began
+            cost = context.nfev - search.began - _SHORTEST_TURN * settings.population
             makes_way |= exact & applies & self.schedule.is_ahead(search.kind, cost, context)
         over = search.is_over(record.moving, settings.population)
         after = rarely(
@@ -137,7 +140,9 @@ class Restarts(NamedTuple):
         )
         record, hops = self.record.improved_by(search.found), self.hops
         if hops is not None and search.newton.given is not None:
-            descended = hops.after_descent(search.found, search.at_record, search.newton.given)
+            descended = hops.after_descent(
+                search.found, search.at_record, hopped, search.newton.given
+            )
             hops = choose(by_newton, descended, hops)
         exact = _is_exact(hops, context)
         applies = settings.newton_applies(context, exact)
@@ -156,13 +161,18 @@ class Restarts(NamedTuple):
         schedule = schedule.untried(record.moving, urgent)
 
         where, centre = jnp.int32(Start.RECORD), record.best.points
+        share: Array | float = 1.0
         where = jnp.where(schedule.tried[kind], np.int32(Start.ANYWHERE), where)
         if (hopper := hops) is not None:
-            hopping = (kind == Kind.NEWTON.value) & schedule.tried[kind] & ~hops.is_fresh(context)
+            hopping = (kind == Kind.NEWTON.value) & schedule.tried[kind] & hops.is_due(context)
             hopping &= ~schedule.is_unsure()
             where = jnp.where(hopping, np.int32(Start.POINT), where)
+            share = jnp.where(hopping, hopper.unit_share(), 1)
             centre = rarely(hopping, lambda _: hopper.start(context), centre)
         following = Search.begin(kind, where, centre, schedule, exact, settings, context)
+        following = following._replace(
+            newton=following.newton._replace(unit=share * following.newton.unit)
+        )
         pause = pause._replace(waiting=pause.waiting & ~record.moving)
         kept = following._replace(evolution=search.evolution, sweep=search.sweep)
         resumed = kept._replace(kind=pause.kind, at_record=pause.at_record, found=pause.found)

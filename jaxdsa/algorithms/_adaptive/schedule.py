@@ -33,9 +33,14 @@ _HOPPING_SHARE, _RETURNING_SHARE = 0.5, 0.02
 _INTEGER_NEWTON_SHARE = 0.6
 """With integers, each of those descents also tries other values for them."""
 _EVIDENT_NOVELTY = 3
+_LEAST_WORTH = 0.2
 _LARGEST_FIRST_POOLING = 4
 _POOLING_COST = 190
 """Times D^1.5: the budget that pays for each unit of the first global search's pooling."""
+
+
+def _affordable_pooling(context: Context) -> Array:
+    return context.max_evals.astype(context.space.dtype) / (_POOLING_COST * context.space.dim**1.5)
 
 
 class Outcome(NamedTuple):
@@ -70,9 +75,8 @@ class Schedule(NamedTuple):
     @classmethod
     def begin(cls, context: Context) -> "Schedule":
         dtype = context.space.dtype
-        affordable = context.max_evals.astype(dtype) / (_POOLING_COST * context.space.dim**1.5)
         zeros = jnp.zeros(len(Kind), dtype)
-        pooling = jnp.clip(affordable, 1, _LARGEST_FIRST_POOLING)
+        pooling = jnp.clip(_affordable_pooling(context), 1, _LARGEST_FIRST_POOLING)
         return cls(zeros, zeros > 0, pooling, jnp.array(True), jnp.zeros((), np.int32))
 
     def after(self, outcome: Outcome) -> "Schedule":
@@ -120,10 +124,10 @@ class Schedule(NamedTuple):
     def is_ahead(self, kind: Array, cost: Array | int, context: Context) -> Array:
         """Whether a sampling search that has cost so much should wait for hops to catch up."""
         shares = jnp.array([_GLOBAL_SHARE, _SWEEP_SHARE, _LOCAL_SHARE, 1], self.spent.dtype)
+        # An evolution strategy that cannot converge within the budget deserves less of it.
+        hops = _LEADING_NEWTON_SHARE / jnp.clip(_affordable_pooling(context), _LEAST_WORTH, 1)
         own = (self.spent[kind] + jnp.asarray(cost).astype(self.spent.dtype)) / shares[kind]
-        return self._is_led_by_newton(context) & (
-            own > self.spent[Kind.NEWTON] / _LEADING_NEWTON_SHARE
-        )
+        return self._is_led_by_newton(context) & (own > self.spent[Kind.NEWTON] / hops)
 
     def is_unsure(self) -> Array:
         """Whether few more descents have found new basins than have found known ones."""
