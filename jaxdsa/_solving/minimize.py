@@ -124,7 +124,7 @@ def least_squares(residuals: Function, bounds: Bounds = None, **options: Any) ->
     >>> decay = lambda p: p["height"] * jnp.exp(-p["rate"] * times) - counts
     >>> fit = least_squares(decay, {"height": (0, 100), "rate": (0, 5)}, max_evals=300)
     >>> print(f"{fit.x['rate']:.3f} ± {fit.x_error['rate']:.3f}")
-    0.505 ± 0.005
+    0.505 ± 0.006
 
     Args:
         residuals: `residuals(x, *args)`, the model less the data, as an array or a pytree of them.

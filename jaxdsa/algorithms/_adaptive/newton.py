@@ -33,6 +33,7 @@ _RESTORING_GRADIENTS = 7
 _MOST_RESCALES = 6
 _CHEAP_ITERATIONS = 10
 """A search may make so many times more iterations where they need no differences."""
+_MOST_FITTING_STEPS = 700
 _REFUTING_SHARE = 1e-3
 """A given gradient is wrong if differences gain this share of what it did, after it has stopped."""
 
@@ -151,6 +152,8 @@ class Newton(NamedTuple):
     def _most_iterations(self) -> Array:
         """The iterations before the other kinds get a turn. A dense model learns in some D."""
         most = max(200, 5 * len(self.move)) if self._is_dense else 200
+        if isinstance(self.model, Marquardt):
+            return jnp.asarray(_MOST_FITTING_STEPS, self.move.dtype)
         is_cheap = self.given is not None and self.given.trusted & ~self.given.is_refuted
         return jnp.where(is_cheap, _CHEAP_ITERATIONS * most, most).astype(self.move.dtype)
 

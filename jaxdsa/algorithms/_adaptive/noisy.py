@@ -35,12 +35,27 @@ _AVERAGING = 4
 _FIRST_POOLING, _LAST_POOLING = 2, 4
 _FIRST_GAIN, _LAST_GAIN = 3, 0.15
 _MANY_WEIGHTS_SIGMA = 0.375
-"""Of `speed`."""
+"""The first sigma with a diagonal covariance, as a share of `speed`."""
+_WIDTHS_IN_SIZES, _AMPLE_EVALUATIONS = 10, 8
+"""Tuned on tanh networks of 100 to 100,000 weights."""
 
 
 def _batch_size(dim: int) -> int:
     """Several times the exact search's, since noise is averaged over a batch."""
     return 32 if dim <= 30 else 64
+
+
+def _sized(full: bool, context: Context) -> Context:
+    """The context whose widths follow the size of `x0`, wherever the width is only a guess.
+
+    With few evaluations for each weight, most of a step is a random walk, so steps are shorter.
+    """
+    space = context.space
+    width = jnp.minimum(space.width, _WIDTHS_IN_SIZES * space.first_unit)
+    if not full:
+        ample = context.max_evals.astype(space.dtype) / (_AMPLE_EVALUATIONS * space.dim)
+        width *= jnp.where(space.first_unit < space.width, jnp.sqrt(jnp.minimum(ample, 1)), 1)
+    return dataclasses.replace(context, space=dataclasses.replace(space, width=width))
 
 
 def _centred_ranks(fitness: Array) -> Array:
@@ -93,7 +108,7 @@ class NoisySearch(NamedTuple):
         )
 
     def loop(self, settings: Settings, context: Context) -> Loop["NoisySearch"]:
-        total = len(self.latest.fitness)
+        total, context = len(self.latest.fitness), _sized(settings.full, context)
         count = total - (2 if total > 8 else 1)
         samples = self.gaussian.sample(count, context)
         offsets = samples.offsets()

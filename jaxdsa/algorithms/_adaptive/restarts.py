@@ -125,81 +125,91 @@ class Restarts(NamedTuple):
     def _changed(self, over: Array, settings: Settings, context: Context) -> "Restarts":
         """After a search that is `over`, or else makes way for a descent."""
         search, by_newton = self.search, self.search.is_of(Kind.NEWTON)
-        won = decided(clearly_below(search.found.fitness, self.record.best.fitness))
-        is_best = decided(~clearly_below(self.record.best.fitness, search.found.fitness))
-        finished = over & ~(by_newton & search.newton.cut_short)
-        # A descent that finds a known optimum again is no sign of many basins.
-        known = self.record.best.points[None]
-        if self.hops is not None:
-            known = jnp.where(_is_exact(self.hops, context), self.archive.points, known)
-        returned = decided(same_optimum(known, search.found.points, context).any())
-        hopped = by_newton & (search.start == Start.POINT.value)
-        cost = context.nfev - search.began
-        schedule = self.schedule.after(
-            Outcome(search.kind, cost, won, finished, returned, over, hopped)
-        )
+        outcome = self._outcome(over, context)
         record, hops = self.record.improved_by(search.found), self.hops
-        if hops is not None and search.newton.given is not None:
-            descended = hops.after_descent(
-                search.found, search.at_record, hopped, search.newton.given
-            )
+        if hops is not None and (given := search.newton.given) is not None:
+            descended = hops.after_descent(search.found, search.at_record, outcome.hopped, given)
             hops = choose(by_newton, descended, hops)
-        exact = _is_exact(hops, context)
-        applies = settings.newton_applies(context, exact)
-        refinement = self._refined(finished & is_best, applies, context)
-        pause = choose(over, self.pause, Pause.of(search, ~over))
-
-        due = decided(refinement.is_due(record.best, applies, context))
-        closing = context.closing & due & ~record.moving
+        applies = settings.newton_applies(context, _is_exact(hops, context))
+        is_best = decided(~clearly_below(self.record.best.fitness, search.found.fitness))
+        refinement = self._refined(record.best, outcome.finished, is_best, applies, context)
+        due = decided(refinement.is_due(record.best, applies, context) & ~record.moving)
         # A descent from x0 may have ended above another of the starting points.
-        urgent = closing | (won & ~by_newton) | (due & by_newton & search.at_record & ~is_best)
-        kind = schedule.next_kind(applies, urgent, exact, context)
-        waits = schedule.is_ahead(pause.kind, 0, context) & exact & applies
-        resumes = pause.waiting & over & ~(urgent & applies) & ~waits
-        kind = jnp.where(pause.waiting, Kind.NEWTON.value, kind)
-        kind = jnp.where(record.moving, Kind.LOCAL.value, kind)
-        schedule = schedule.untried(record.moving, urgent)
-
-        where, centre = jnp.int32(Start.RECORD), record.best.points
-        share: Array | float = 1.0
-        where = jnp.where(schedule.tried[kind], np.int32(Start.ANYWHERE), where)
-        if (hopper := hops) is not None:
-            hopping = (kind == Kind.NEWTON.value) & schedule.tried[kind] & hops.is_due(context)
-            hopping &= ~schedule.is_unsure()
-            where = jnp.where(hopping, np.int32(Start.POINT), where)
-            share = jnp.where(hopping, hopper.unit_share(), 1)
-            centre = rarely(hopping, lambda _: hopper.start(context), centre)
-        following = Search.begin(kind, where, centre, schedule, exact, settings, context)
-        following = following._replace(
-            newton=following.newton._replace(unit=share * following.newton.unit)
+        from_x0 = search.at_record & outcome.hopped
+        urgent = (due & (context.closing | from_x0)) | (outcome.won & ~by_newton)
+        # A fit that crawls is more often in a wrong valley than in a long one, so others go first.
+        schedule = self.schedule.after(
+            outcome._replace(finished=over) if context.residuals else outcome
         )
-        pause = pause._replace(waiting=pause.waiting & ~record.moving)
-        kept = following._replace(evolution=search.evolution, sweep=search.sweep)
-        resumed = kept._replace(kind=pause.kind, at_record=pause.at_record, found=pause.found)
-        following = choose(pause.waiting, choose(resumes, resumed, kept), following)
-        return Restarts(
+        after = Restarts(
             record,
             archived(self.archive, search.found, context),
-            schedule,
-            following,
-            pause._replace(waiting=pause.waiting & ~resumes),
+            schedule.untried(record.moving, urgent),
+            search,
+            choose(over, self.pause, Pause.of(search, ~over)),
             refinement,
             hops,
-            closing,
+            due & context.closing,
+        )
+        return after._with_next_search(over, urgent & applies, applies, settings, context)
+
+    def _outcome(self, over: Array, context: Context) -> Outcome:
+        search, best, by_newton = self.search, self.record.best, self.search.is_of(Kind.NEWTON)
+        known = best.points[None]
+        if self.hops is not None:  # finding any known optimum again is no sign of many basins
+            known = jnp.where(_is_exact(self.hops, context), self.archive.points, known)
+        return Outcome(
+            search.kind,
+            cost=context.nfev - search.began,
+            won=decided(clearly_below(search.found.fitness, best.fitness)),
+            finished=over & ~(by_newton & search.newton.cut_short),
+            returned=decided(same_optimum(known, search.found.points, context).any()),
+            over=over,
+            hopped=by_newton & (search.start == Start.POINT.value),
         )
 
-    def _refined(self, ends_at_best: Array, applies: Array, context: Context) -> Refinement:
-        """Note the end of a search, if it is the kind that can judge the best point."""
+    def _refined(
+        self, best: Scored, finished: Array, is_best: Array, applies: Array, context: Context
+    ) -> Refinement:
+        """Note the end of a search, if it is one that can judge the best point."""
         search, refinement, newton = self.search, self.refinement, self.search.newton
         by_newton = search.is_of(Kind.NEWTON)
-        can_move = ~search.is_of(Kind.SWEEP) | ~continuous(context.space).any()
-        judges = jnp.where(
-            by_newton,
-            (search.at_record | newton.converged) & ~refinement.kinked,
-            (refinement.kinked | ~applies) & can_move,
+        # Under noise that was not declared, a descent from the record does not reach its value.
+        descended = (is_best & (search.at_record | newton.converged)) | (
+            search.start == Start.RECORD.value
         )
-        ended = refinement.ended_at(search.found, ~by_newton | newton.converged, context)
-        return choose(ends_at_best & judges, ended, refinement)
+        can_move = ~search.is_of(Kind.SWEEP) | ~continuous(context.space).any()
+        sampled = is_best & (refinement.kinked | ~applies) & can_move
+        judges = jnp.where(by_newton, descended & ~refinement.kinked, sampled)
+        ended = refinement.ended_at(best, is_best & (~by_newton | newton.converged), context)
+        return choose(finished & judges, ended, refinement)
+
+    def _with_next_search(
+        self, over: Array, urgent: Array, applies: Array, settings: Settings, context: Context
+    ) -> "Restarts":
+        """Begin the search that is due, or go on with one that has paused."""
+        schedule, pause, hops, moving = self.schedule, self.pause, self.hops, self.record.moving
+        exact = _is_exact(hops, context)
+        kind = schedule.next_kind(applies, urgent, exact, context)
+        kind = jnp.where(
+            moving, Kind.LOCAL.value, jnp.where(pause.waiting, Kind.NEWTON.value, kind)
+        )
+        centre, is_restart = self.record.best.points, schedule.tried[kind]
+        where, share = jnp.where(is_restart, np.int32(Start.ANYWHERE), np.int32(Start.RECORD)), None
+        if hops is not None:
+            hopping = (kind == Kind.NEWTON.value) & is_restart & hops.is_due(context)
+            hopping &= ~schedule.is_unsure()
+            where = jnp.where(hopping, np.int32(Start.POINT), where)
+            share = jnp.where(hopping, hops.unit_share(), 1)
+            centre = rarely(hopping, lambda _: hops.start(context), centre)
+        following = Search.begin(kind, where, centre, schedule, exact, settings, context, share)
+
+        waiting = pause.waiting & ~moving
+        resumes = over & ~urgent & ~(schedule.is_ahead(pause.kind, 0, context) & exact & applies)
+        kept = following._replace(evolution=self.search.evolution, sweep=self.search.sweep)
+        resumed = kept._replace(kind=pause.kind, at_record=pause.at_record, found=pause.found)
+        following = choose(waiting, choose(resumes, resumed, kept), following)
+        return self._replace(search=following, pause=pause._replace(waiting=waiting & ~resumes))
 
 
 def _is_exact(hops: Hops | None, context: Context) -> Array:

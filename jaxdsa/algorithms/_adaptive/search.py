@@ -73,14 +73,18 @@ class Search(NamedTuple):
         exact: Array,
         settings: Settings,
         context: Context,
+        share: Array | None = None,
     ) -> "Search":
-        """A search that begins round `centre`, as `start` says. Gradients may be `exact`."""
+        """A search that begins round `centre`, as `start` says.
+
+        A descent's gradients may be `exact`, and its units a `share` of the usual ones.
+        """
         space, at_record, local = context.space, ~schedule.tried[kind], kind == Kind.LOCAL.value
         mean = jnp.where(start == Start.ANYWHERE.value, context.redraw(centre), centre)
         small = _LOCAL_SIGMA / 10 ** context.random.uniform()
         sigma = settings.sigma * jnp.where(local, small, _GLOBAL_SIGMA)
         pooling = jnp.where(local, 1, schedule.pooling)
-        unit = space.unit_at(mean)
+        unit = space.unit_at(mean) * (1 if share is None else share)
         return cls(
             kind,
             at_record,
