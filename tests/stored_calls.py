@@ -53,6 +53,20 @@ def in_python(path, cut=False, solve=jaxdsa.minimize, sign=1, **options):
     return solve(counting, [(-5, 5)] * 4, checkpoint=path, **options)
 
 
+def in_appraisal(path, cut=False, calls=None):
+    """A noisy run, cut in mid-batch among the fresh draws for its estimate."""
+
+    def measured(x, key):
+        if cut and len(CALLS) == calls:
+            raise Cut
+        CALLS.append(x)
+        return bowl(x) + 0.1 * np.random.default_rng(key).normal()
+
+    CALLS.clear()
+    options = {"algorithm": "pso", "max_evals": BUDGET, "stochastic": True, "jit": False}
+    return jaxdsa.minimize(measured, [(-5, 5)] * 3, checkpoint=path, **options)
+
+
 def compiled(path, cut=False, fun=sphere, **options):
     options = {"repeats": 2, "max_evals": 1500, "checkpoint": path} | options
     stop = (lambda now: now.nit.max() == 10) if cut else None
@@ -69,6 +83,8 @@ def checkpointed():
             in_python, algorithm="dsa", solve=jaxdsa.maximize, sign=-1, **hard
         ),
         "constrained-default": functools.partial(in_python, **hard),
+        "choosing": functools.partial(in_appraisal, calls=349),
+        "estimating": functools.partial(in_appraisal, calls=383),
         "compiled": compiled,
         "compiled-own": functools.partial(
             compiled, fun=bowl, args=(2.0,), constraints=below_one, algorithm="pso"

@@ -69,6 +69,7 @@ def list_command(options: argparse.Namespace) -> None:
     print("\nRivals, for studies")
     print("  pycma                         CMA-ES with restarts, if the package cma is installed")
     print("  scipy:differential_evolution  SciPy's, with restarts")
+    print("  mealpy:NAME                   any optimizer of mealpy, such as mealpy:OriginalGWO")
     print(
         "\nFunctions; any takes the prefixes shifted- and rotated-, and f1 to f10 are the first ten"
     )
@@ -77,3 +78,5 @@ def list_command(options: argparse.Namespace) -> None:
         notes += [f"{function.dim} dimensions"] * bool(function.dim) + ["noisy"] * function.noisy
         print(f"  {function.name:25}{', '.join(notes)}")
     print(f"  {'bbob':25}COCO's suite of 24; bbob-f8 is one of them, and bbob-f8-i2 one instance")
+    print(f"  {'cec2022':25}that competition's 12, if the package ioh is installed")
+    print("  welded-beam, spring, pressure-vessel and speed-reducer are designs with constraints")

@@ -226,16 +226,16 @@ def with_evaluations(state: State, nfev: Numbers, njev: Numbers = 0) -> State:
 
 
 def handed_over(state: State, swarm: PyTree, limits: Limits) -> State:
-    """The state in which a later stage begins, with the search's counts and best point."""
+    """The state in which a later stage begins, with the search's counts, key and best point."""
     return State(
         swarm,
         state.nfev,
-        0 * state.nit,
+        state.nit,
         state.nan_count,
         state._best,
-        0 * state.nit,
-        0 * state.nit,
-        side_key(state),
+        state.nit,
+        state.nit,
+        state._key,
         limits,
         _njev=state._njev,
         _counts=state._counts,
@@ -249,6 +249,7 @@ def taken_back(state: State, stage: State) -> State:
         nfev=stage.nfev,
         nan_count=stage.nan_count,
         _best=stage._best,
+        _key=stage._key,
         _njev=stage._njev,
         _descent=state._descent if stage._descent is None else stage._descent,
     )

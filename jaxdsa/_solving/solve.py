@@ -39,6 +39,7 @@ from jaxdsa._stages.polish import polish_for
 from jaxdsa._stages.sequence import Outcome, whole_run
 from jaxdsa._stages.stage import Stage
 from jaxdsa._storage.checkpoint import CheckpointFile
+from jaxdsa._storage.identity import identity_of
 from jaxdsa._storage.migrations import Document
 
 
@@ -187,6 +188,7 @@ def _runner_for(call: _Call, monitor: Monitor) -> runners.RunnerFor:
 
 def _from_host(call: _Call) -> Result:
     options, setup, budget, checkpoint = call.options, call.setup, call.budget, None
+    identity_of(setup)  # it drops the programs of a user's algorithm that has been edited
     if call.file is not None:
         described = call.problem, budget, call.seed, call.swarms, bool(options.jit)
         checkpoint = Checkpoint(call.file, setup, *described)

@@ -23,6 +23,7 @@ from jaxdsa._studies.plan import Plan, Row
 from jaxdsa._studies.tasks import Task, check_can_move, read_tasks, variables_in
 from jaxdsa._types import Bounds
 from jaxdsa.functions._bbob import BBOBFormula
+from jaxdsa.functions._designs import DESIGNS
 
 USUAL_REPEATS = 20
 _MOST_ROWS = 100_000
@@ -44,8 +45,13 @@ def finest_float() -> np.dtype:
 
 def _read_dtype(dtype: DTypeLike | None, tasks: list[Task]) -> np.dtype:
     if dtype is None:
-        has_bbob = any(isinstance(task.function.formula, BBOBFormula) for task in tasks)
-        return finest_float() if has_bbob or not any(t.jit for t in tasks) else default_float()
+        # The optima of BBOB and of the designs are far from 0, where float32 is too coarse.
+        costs, formulas = (
+            [one.cost for one in DESIGNS.values()],
+            [t.function.formula for t in tasks],
+        )
+        is_offset = any(isinstance(f, BBOBFormula) or any(f is c for c in costs) for f in formulas)
+        return finest_float() if is_offset or not any(t.jit for t in tasks) else default_float()
     name = dtype if isinstance(dtype, str) else getattr(dtype, "__name__", str(dtype))
     return np.dtype(checks.match_name("dtype", name, ("float32", "float64")))
 
@@ -139,7 +145,8 @@ def _check_problem(task: Task, dim: int, dtype: np.dtype, rivals: list[Rival]) -
                 f"{task.function.name} has {name}, so the rival {rival.name} needs a parameter "
                 f"called {name!r}"
             )
-        if rival.name in PEERS and not np.isfinite([space.lower, space.upper]).all():
+        is_boxed = rival.name in PEERS or rival.name.startswith("mealpy:")
+        if is_boxed and not np.isfinite([space.lower, space.upper]).all():
             raise ValueError(f"{rival.name} needs finite bounds, which {task.function.name} lacks")
 
 

@@ -54,6 +54,18 @@ def test_a_compiled_run_resumes(call, tmp_path):
         assert result.fun.max() < {"compiled": 1e-8, "compiled-own": 1.1}.get(call, 0.05)
 
 
+@pytest.mark.parametrize(("call", "made"), [("choosing", 349), ("estimating", 383)])
+def test_a_run_cut_among_its_fresh_draws_keeps_them(call, made, tmp_path):
+    whole, found = CALLS_BY_NAME[call](None), sorted(DATA.glob(f"checkpoints-v*/{call}.npz"))
+    assert len(found) == CHECKPOINT.stamp["format_version"] - 1  # version 1 made no fresh draws
+    for path in found:
+        result = CALLS_BY_NAME[call](shutil.copy(path, tmp_path))
+        assert (len(CALLS), result.nfev, result.success) == (BUDGET - made, BUDGET, True)
+        assert abs(result.fun - stored_calls.bowl(result.x)) < 4 * result.fun_error
+        np.testing.assert_array_equal(result.x, whole.x)
+        assert result.fun_error == pytest.approx(whole.fun_error, rel=0.3)
+
+
 def test_an_edited_helper_is_noticed_in_every_version(tmp_path, monkeypatch):
     monkeypatch.setitem(stored_calls.CENTRE, "at", 1.01)
     for path, _ in copies("compiled-own", tmp_path):

@@ -108,8 +108,11 @@ class Differences(NamedTuple):
         bends = jnp.where(one_sided & first, -2, (first | second).astype(point.dtype))
         return Probes(first | second, offsets, weights, bends)
 
-    def updated(self, probes: Probes, moves: Array, changes: Array, rises: Array) -> "Differences":
+    def updated(
+        self, probes: Probes, moves: Array, changes: Array, rises: Array | None = None
+    ) -> "Differences":
         """With each probe's actual move, its outputs' changes and its Lagrangian's."""
+        rises = changes[:, 0] if rises is None else rises
         quotients = changes / jnp.where(probes.axes, moves, 0).sum(axis=1, keepdims=True)
         known = jnp.isfinite(quotients)
         return Differences(

@@ -45,14 +45,15 @@ def _fresh_every(dim: int) -> int:
 def drawn_near_and_far(centres: Array, context: Context) -> Array:
     """Points from all over the box, half of whose coordinates follow what is known of their size.
 
-    A variable of one sign often lies decades below its outer bound, so it is drawn nearer 0. An
-    open one is drawn round `x0`, within its size.
+    A variable whose box ends at 0 often lies decades below its other side, so it is drawn nearer
+    0. An open one is drawn round `x0`, within its size.
     """
     space, share = context.space, context.random.uniform(centres.shape)
     sized = share < 0.5
     share = 2 * share - (~sized).astype(share.dtype)
     nearer = jnp.where(sized, share**_NEARNESS, share)
-    along = jnp.where(space.lower >= 0, nearer, jnp.where(space.upper <= 0, 1 - nearer, share))
+    rises, falls = (abs(side) <= 0.01 * space.width for side in (space.lower, space.upper))
+    along = jnp.where(rises, nearer, jnp.where(falls, 1 - nearer, share))
     in_box = space.lower * (1 - along) + space.upper * along
     if space.x0 is None:
         return in_box
@@ -126,7 +127,9 @@ class Hops(NamedTuple):
         failures = jnp.where(gained, 0, self.failures + (~at_record).astype(np.int32))
         centre, gives_up = self.centre.improved_by(found), failures >= _patience(len(found.points))
         doubts = jnp.where(given.is_refuted, _MOST_DOUBTS, 0).astype(np.int32)
-        doubts = jnp.where(given.gain > 0, doubts, self.doubts + 1)
+        doubts = jnp.where(
+            given.gain > 0, doubts, self.doubts + 1 + given.is_refuted.astype(np.int32)
+        )
         return Hops(
             centre._replace(fitness=jnp.where(gives_up, jnp.inf, centre.fitness)),
             jnp.where(hopped & ~at_record & self._shakes, reach, self.reach),

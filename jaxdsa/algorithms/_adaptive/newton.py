@@ -34,6 +34,8 @@ _MOST_RESCALES = 6
 _CHEAP_ITERATIONS = 10
 """A search may make so many times more iterations where they need no differences."""
 _MOST_FITTING_STEPS = 700
+_LARGEST_DENSE_HOP = 30
+"""Above this dimension, L-BFGS takes fewer given gradients to cross a basin than BFGS does."""
 _REFUTING_SHARE = 1e-3
 """A given gradient is wrong if differences gain this share of what it did, after it has stopped."""
 
@@ -49,7 +51,10 @@ def _ladder(count: int) -> np.ndarray:
 def _first_model(dense: bool, context: Context) -> Model:
     if constraints.count_of(context):
         return Sqp.begin(context) if dense else ProjectedBfgs.begin(context)
-    return Marquardt.begin(context) if context.residuals and dense else Bfgs.begin(dense, context)
+    if context.residuals and dense:
+        return Marquardt.begin(context)
+    is_hopping = context.gradients is not Gradients.NONE and context.space.dim > _LARGEST_DENSE_HOP
+    return Bfgs.begin(dense and not is_hopping, context)
 
 
 class Line(NamedTuple):
@@ -312,7 +317,7 @@ class Newton(NamedTuple):
         stalled, leads = (was_central | self._exact) & ~useful, ~(record < after)
         moved = moved._replace(converged=stalled & leads & jnp.isfinite(best.outputs[0]))
         if self.given is not None:
-            moved = moved._confirming(before, after, stalled, record, box)
+            moved = moved._confirming(before, after, stalled, was_central, record, box)
         moved = self._rescaled(moved, leads, box)
         horizon = jnp.where(self._exact, _HOP_HORIZON, _HORIZON).astype(gain.dtype)
         hopeless = (horizon * moved.pace < after - record) & (self.iterations >= 2)
@@ -338,7 +343,13 @@ class Newton(NamedTuple):
         )
 
     def _confirming(
-        self, before: Array, after: Array, stalled: Array, record: Array, box: Context
+        self,
+        before: Array,
+        after: Array,
+        stalled: Array,
+        was_central: Array,
+        record: Array,
+        box: Context,
     ) -> "Newton":
         """Where given gradients have stalled at the best point, central differences take over."""
         given = self.given
@@ -348,10 +359,13 @@ class Newton(NamedTuple):
         confirms = decided(given.active & stalled & refines & self._affords_differences(box))
         # Without differences, only a gradient that has led somewhere is believed.
         believed = ~given.active | (refines & (given.gain > 0))
+        # Forward differences only bridge a point whose gradient is not finite.
+        retries = given.trusted & ~given.active & ~self.differences.central
         given = given._replace(
-            active=given.active & ~confirms,
+            active=(given.active & ~confirms) | retries,
             gain=given.gain + jnp.where(given.active, gain, 0),
-            missed=given.missed + jnp.where(given.active, 0, gain),
+            missed=given.missed + jnp.where(was_central, gain, 0),
+            slopes=jnp.where(given.active, given.slopes, jnp.nan),
         )
         return self._replace(
             differences=self.differences._replace(central=self.differences.central | confirms),

@@ -55,7 +55,7 @@ class Restarts(NamedTuple):
         hops = None if context.gradients is Gradients.NONE else Hops.begin(best)
         exact = _is_exact(hops, context)
         applies = settings.newton_applies(context, exact)
-        kind = schedule.next_kind(applies, ~no, exact, context)
+        kind = schedule.next_kind(applies, ~no, context, exact)
         # A quasi-Newton search tries the record too, and starts from the better of the two.
         where, centre = jnp.int32(Start.RECORD_OR_POINT), recombined(start)
         if (
@@ -128,7 +128,9 @@ class Restarts(NamedTuple):
         outcome = self._outcome(over, context)
         record, hops = self.record.improved_by(search.found), self.hops
         if hops is not None and (given := search.newton.given) is not None:
-            descended = hops.after_descent(search.found, search.at_record, outcome.hopped, given)
+            descended = hops.after_descent(
+                search.found, search.at_record, jnp.asarray(outcome.hopped), given
+            )
             hops = choose(by_newton, descended, hops)
         applies = settings.newton_applies(context, _is_exact(hops, context))
         is_best = decided(~clearly_below(self.record.best.fitness, search.found.fitness))
@@ -190,7 +192,7 @@ class Restarts(NamedTuple):
         """Begin the search that is due, or go on with one that has paused."""
         schedule, pause, hops, moving = self.schedule, self.pause, self.hops, self.record.moving
         exact = _is_exact(hops, context)
-        kind = schedule.next_kind(applies, urgent, exact, context)
+        kind = schedule.next_kind(applies, urgent, context, exact)
         kind = jnp.where(
             moving, Kind.LOCAL.value, jnp.where(pause.waiting, Kind.NEWTON.value, kind)
         )

@@ -54,9 +54,9 @@ class Outcome(NamedTuple):
     """Whether it ended by itself, and was not cut short."""
     returned: Array
     """Whether it ended where the record was."""
-    over: Array
+    over: Array | bool = True
     """Whether it will not go on."""
-    hopped: Array
+    hopped: Array | bool = False
     """Whether it began near a known minimum, so that a return to it says little."""
 
 
@@ -85,7 +85,7 @@ class Schedule(NamedTuple):
         refined = at_record & (this[Kind.NEWTON] | this[Kind.LOCAL])
         # Only the first global search begins at the record.
         tried = jnp.where(won & (_KINDS != Kind.GLOBAL), False, self.tried)
-        explored = this[Kind.NEWTON] & ~at_record & ~hopped
+        explored = this[Kind.NEWTON] & ~at_record & jnp.logical_not(hopped)
         return Schedule(
             self.spent + jnp.where(this, cost.astype(self.spent.dtype), 0),
             tried | (this & over & (finished | ~won)),
@@ -98,7 +98,9 @@ class Schedule(NamedTuple):
         """Send all kinds to the record next, or the quasi-Newton search alone."""
         return self._replace(tried=self.tried & ~all_kinds & ~(newton & (_KINDS == Kind.NEWTON)))
 
-    def next_kind(self, newton: Array, urgent: Array, exact: Array, context: Context) -> Array:
+    def next_kind(
+        self, newton: Array, urgent: Array, context: Context, exact: Array | bool = False
+    ) -> Array:
         """The kind that has spent least for its share.
 
         `newton` says whether that kind applies, and `urgent` whether it goes first, to refine a

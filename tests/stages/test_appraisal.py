@@ -7,8 +7,10 @@ import pytest
 from support import B, bowl
 
 import jaxdsa
+from jaxdsa._core.state import luckiest_of
 
 REPEATS = 60
+SIZES = np.array([1e-5, 1, 1e5])
 
 
 def noisy(x, key, noise=1.0):
@@ -59,7 +61,7 @@ def test_patience_ends_with_an_estimate_and_without_noise_the_best_is_chosen():
     assert set(result.reason) == {"patience"} and result.nfev.max() < 10_000
     assert_calibrated(result)
     exact = solve(noise=0.0, max_evals=300)
-    np.testing.assert_allclose(exact.fun, exact._state._best.value, rtol=1e-5)
+    np.testing.assert_allclose(exact.fun, luckiest_of(exact._state).value, rtol=1e-5)
 
 
 def test_a_budget_too_small_for_an_estimate_is_no_success():
@@ -138,3 +140,37 @@ def test_polish_suits_noise():
     errors = ((result.x - 1) ** 2).mean(axis=1)
     assert (errors < 0.05).all() and (result.nfev == 5000).all() and result.success.all()
     assert (abs(result.fun - 9 - errors) < 4 * result.fun_error).all()
+
+
+def test_max_time_covers_the_fresh_draws_of_a_slow_objective(monkeypatch):
+    """The clock is the test's own, and each call takes 50 ms of it."""
+    generator, calls = np.random.default_rng(0), []
+    monkeypatch.setattr("time.monotonic", lambda: 0.05 * len(calls))
+
+    def slow(x):
+        calls.append(x)
+        return bowl(x) + generator.normal()
+
+    result = jaxdsa.minimize(slow, B, noisy=True, jit=False, max_time=1, algorithm=jaxdsa.PSO(32))
+    assert 17 <= len(calls) == result.nfev <= 22
+    assert result.reason == "time" and result.success and 0.1 < result.fun_error < 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("polish", [None, True])
+def test_the_default_follows_an_equality_under_noise(polish):
+    weights = np.linspace(-1, 1, 5, dtype=np.float32)
+    options = {"stochastic": True, "equalities": lambda x: x @ x - 1, "polish": polish}
+    result = jaxdsa.minimize(
+        lambda x, key: weights @ x + 1e-3 * jax.random.normal(key), [(-2, 2)] * 5, **options
+    )
+    assert result.success and weights @ result.x == pytest.approx(-1.581, abs=2e-3)
+
+
+@pytest.mark.slow
+def test_a_noisy_search_sizes_its_steps_by_x0():
+    def misfit(x, key):
+        return ((x / SIZES - 2) ** 2).sum() + 0.01 * np.random.default_rng(key).normal()
+
+    result = jaxdsa.minimize(misfit, x0=SIZES, stochastic=True, jit=False, max_evals=3000)
+    np.testing.assert_allclose(result.x, 2 * SIZES, rtol=0.05)
