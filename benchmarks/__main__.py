@@ -3,10 +3,23 @@
 import argparse
 import platform
 import sys
+from pathlib import Path
 
 import jax
 
-from benchmarks import cold, first_answer, noise, objectives, papers, quality, studies, warm
+from benchmarks import (
+    clusters,
+    cold,
+    first_answer,
+    fits,
+    nist,
+    noise,
+    objectives,
+    papers,
+    quality,
+    studies,
+    warm,
+)
 
 SPEED = {
     "evosax": warm.against_evosax,
@@ -28,6 +41,12 @@ OTHERS = {
     "reproductions": cold.reproductions,
     "coco": quality.against_peers,
     "ablation": quality.ablation,
+    "nist": nist.certified_fits,
+    "many-fits": fits.many_fits,
+    "bbob-gradients": fits.bbob_with_gradients,
+    "clusters": clusters.small_clusters,
+    "large-cluster": clusters.large_cluster,
+    "hops-ablation": clusters.ablated_hops,
     "noisy-bbob": noise.bbob,
     "noisy-sphere": noise.sphere,
     "noisy-models": noise.models,
@@ -40,7 +59,11 @@ def main() -> None:
     known = SPEED | OTHERS
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(known))
-    names = parser.parse_args().names or SPEED
+    parser.add_argument("--nist", type=Path, metavar="FOLDER", help="NIST's .dat files, for nist")
+    arguments = parser.parse_args()
+    names = arguments.names or SPEED
+    if "nist" in names and not (arguments.nist and any(arguments.nist.glob("*.dat"))):
+        parser.error("nist needs --nist FOLDER, with NIST's .dat files of nonlinear regressions")
     if unknown := set(names) - set(known):
         parser.error(f"unknown: {', '.join(unknown)}. Known: {', '.join(known)}")
     device = jax.devices()[0]
@@ -50,7 +73,7 @@ def main() -> None:
     )
     for name in names:
         print(f"\n{name}: {str(known[name].__doc__).splitlines()[0]}")
-        for line in known[name]():
+        for line in known[name](*[arguments.nist] * (name == "nist")):
             print(f"  {line}")
             sys.stdout.flush()
 

@@ -17,7 +17,7 @@ _NEVER = 1e-30
 """A share of the budget. A kind of search with it runs once at most."""
 
 
-def _no_newton(settings: Any, context: Any) -> Any:
+def _never(*arguments: Any) -> Any:
     return jnp.array(False)
 
 
@@ -31,7 +31,7 @@ def _feasibility_rules(lagrangian: Any, measured: Any, context: Any) -> Any:
 
 REPLACEMENTS: dict[str, dict[str, Any]] = {
     "the whole": {},
-    "no quasi-Newton": {"settings.Settings.newton_applies": _no_newton},
+    "no quasi-Newton": {"settings.Settings.newton_applies": _never},
     "no quasi-Newton restarts": {
         "schedule._NEWTON_SHARE": _NEVER,
         "schedule._LEADING_NEWTON_SHARE": _NEVER,
@@ -50,6 +50,10 @@ REPLACEMENTS: dict[str, dict[str, Any]] = {
     "no local restarts": {"portfolio._is_local": lambda restarts: restarts < 0},
     "half selected": {"portfolio._SELECTED_SHARE": 0.5},
     "one search at a time": {"algorithm.is_wide": lambda count, dim: False},
+    "no hops": {"hops.Hops.is_due": _never},
+    "no pauses": {"schedule.Schedule.is_ahead": _never},
+    "no shakes": {"hops.Hops._shakes": property(_never)},
+    "no redraws": {"hops.Hops._shakes": property(lambda hops: jnp.array(True))},
 }
 
 

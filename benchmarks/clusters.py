@@ -10,7 +10,8 @@ import numpy as np
 from scipy import optimize
 
 import jaxdsa
-from benchmarks.timing import verdict
+from benchmarks.ablations import VARIANTS
+from benchmarks.timing import in_float64, verdict
 
 LOWEST = {13: -44.326801, 19: -72.659782, 26: -108.315616, 38: -173.928427}
 """The lowest known energy, by the number of atoms."""
@@ -53,9 +54,9 @@ def _basinhopping(atoms: int, seed: int, with_gradient: object) -> bool:
     return min(calls) < LOWEST[atoms] + 1e-4
 
 
+@in_float64
 def small_clusters() -> Iterator[str]:
     """Runs that find the lowest energy in 20,000 evaluations, and warm time beside basinhopping."""
-    jax.config.update("jax_enable_x64", True)
     with_gradient = jax.jit(jax.value_and_grad(energy))
     for atoms in _SMALL:
         contenders = {
@@ -77,8 +78,16 @@ def small_clusters() -> Iterator[str]:
             yield f"{atoms} atoms, {name}: {solved} of {len(found)}, {seconds[name]:.2f} s {ratio}"
 
 
+@in_float64
 def large_cluster() -> Iterator[str]:
     """Runs that find the lowest energy of 38 atoms in a million evaluations."""
-    jax.config.update("jax_enable_x64", True)
     runs = [_ours(38, seed, max_evals=10**6) for seed in range(6)]
     yield f"{sum(run.success for run in runs)} of {len(runs)}; evaluations {[r.nfev for r in runs]}"
+
+
+@in_float64
+def ablated_hops() -> Iterator[str]:
+    """The energy left above the lowest for 26 atoms, with one part of the hopping taken out."""
+    for name in "the whole", "no hops", "no pauses", "no shakes", "no redraws":
+        gaps = _ours(26, 0, algorithm=VARIANTS[name](), repeats=16).fun - LOWEST[26]
+        yield f"{name}: {gaps.mean():.2f} ± {gaps.std(ddof=1) / 4:.2f}"

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdsa
+from benchmarks.timing import in_float64
 
 SEEDS = range(3)
 _FUNCTIONS = {name: getattr(jnp, name) for name in ("exp", "log", "sin", "cos", "arctan", "pi")}
@@ -60,9 +61,9 @@ def read(path: Path) -> Dataset:
     return Dataset(path.stem, residuals, table[:, :2].T, table[:, 2], table[:, 3], total)
 
 
+@in_float64
 def certified_fits(folder: Path) -> Iterator[str]:
     """NIST's certified fits in float64, by least_squares and by minimize on the summed squares."""
-    jax.config.update("jax_enable_x64", True)
     totals: dict[tuple[str, str], list[bool]] = {}
     for data in map(read, sorted(folder.glob("*.dat"))):
         for start, given in data.beginnings().items():

@@ -1,9 +1,12 @@
 """Timing in turns, so that a machine's changing pace falls on all contenders alike."""
 
+import functools
 import statistics
 import time
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
+
+from jaxdsa._jax.precision import working_precision
 
 Runner = Callable[[], int]
 """Does the work, waits for it, and returns the evaluations that it made."""
@@ -22,3 +25,14 @@ def rates(runners: Mapping[Any, Runner], rounds: int) -> dict[Hashable, float]:
 def verdict(ratio: float, target: float, at_most: bool = False) -> str:
     met = ratio <= target if at_most else ratio >= target
     return f"{ratio:.2f}× (target {'at most ' * at_most}{target:g}×: {'met' if met else 'MISSED'})"
+
+
+def in_float64(benchmark: Callable[..., Iterator[str]]) -> Callable[..., Iterator[str]]:
+    """The benchmark with JAX in float64, which those that follow it do not inherit."""
+
+    @functools.wraps(benchmark)
+    def run(*arguments: object) -> Iterator[str]:
+        with working_precision("float64"):
+            yield from benchmark(*arguments)
+
+    return run

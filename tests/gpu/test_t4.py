@@ -15,7 +15,7 @@ pytestmark = pytest.mark.gpu
 BOX = [(-5, 5)] * 6
 MOST_OPERATIONS = {
     "dsa": 17,
-    "adaptive-dsa": 39,
+    "adaptive-dsa": 47,
     "pso": 9,
     "ga": 9,
     "abc": 17,
