@@ -103,7 +103,8 @@ def _checkpoint_3(document: Document) -> Document:
     shared = "nfev", "nit", "nan_count", "best", "improved_at", "evaluated_at", "history", "loop"
     own = {n: a for n, a in arrays.items() if n.partition(".")[0] in shared}
     own |= {f"swarm.{n}": array for n, array in enumerate(swarm)}
-    own |= {"key": arrays["key"], "finished": swarm[1] >= swarm[2]}
+    # A new key keeps later draws from repeating those of the batch that was cut.
+    own |= {"key": ~arrays["key"], "finished": swarm[1] >= swarm[2]}
     arrays |= {f"appraisal.{name}": array for name, array in own.items()}
     return Document(document.header, arrays)
 

@@ -15,6 +15,7 @@ from jaxdsa import functions as benchmarks
 from jaxdsa._core import memory
 from jaxdsa._jax.precision import default_float
 from jaxdsa._problem.problem import objective_of
+from jaxdsa._stages.findings import warn_of_coarse_box
 from jaxdsa._studies.budgets import read_budgets
 from jaxdsa._studies.contenders import Rival, Sweep
 from jaxdsa._studies.entries import as_entries, as_list
@@ -135,6 +136,7 @@ def _check_problem(task: Task, dim: int, dtype: np.dtype, rivals: list[Rival]) -
     unturned = dataclasses.replace(task.function, rotation_seed=None)
     problem = dataclasses.replace(task, function=unturned).problem(dim, dtype)
     objective, space = objective_of(problem), problem.space
+    warn_of_coarse_box(space, problem.layout, stacklevel=2)
     needs = {
         "constraints": objective.may_have_inequalities,
         "equalities": any(one.has_equality for one in objective.constraints),

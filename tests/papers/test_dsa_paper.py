@@ -81,3 +81,8 @@ def test_it_has_the_tables_and_findings_and_draws_the_figures(study):
     assert text.startswith("What reproduces") and "sphere printed best level worse worse" in text
     page = (study.folder / "report.html").read_text()
     assert "dsa-paper-budget</t" not in page and 'class="number match">* ' in page
+
+
+def test_the_default_never_stalls_on_noise_that_it_was_not_told_of(study):
+    own = study.runs.query("algorithm == 'adaptive-dsa' and function == 'quartic-noise'")
+    assert len(own) == 80 and own["best"].max() < 1

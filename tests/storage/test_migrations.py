@@ -62,8 +62,10 @@ def test_a_run_cut_among_its_fresh_draws_keeps_them(call, made, tmp_path):
         result = CALLS_BY_NAME[call](shutil.copy(path, tmp_path))
         assert (len(CALLS), result.nfev, result.success) == (BUDGET - made, BUDGET, True)
         assert abs(result.fun - stored_calls.bowl(result.x)) < 4 * result.fun_error
-        np.testing.assert_array_equal(result.x, whole.x)
-        assert result.fun_error == pytest.approx(whole.fun_error, rel=0.3)
+        assert result.fun_error == pytest.approx(0.1 / 32**0.5, rel=0.3)
+        if call == "estimating":  # the choice was made before the cut
+            np.testing.assert_array_equal(result.x, whole.x)
+    assert (result.fun, result.fun_error) == (whole.fun, whole.fun_error)
 
 
 def test_an_edited_helper_is_noticed_in_every_version(tmp_path, monkeypatch):

@@ -36,7 +36,7 @@ _CHEAP_ITERATIONS = 10
 _MOST_FITTING_STEPS = 700
 _LARGEST_DENSE_HOP = 30
 """Above this dimension, L-BFGS takes fewer given gradients to cross a basin than BFGS does."""
-_REFUTING_SHARE = 1e-3
+_REFUTING_SHARE = 1e-5
 """A given gradient is wrong if differences gain this share of what it did, after it has stopped."""
 
 Model = Bfgs | Sqp | ProjectedBfgs | Marquardt

@@ -14,7 +14,7 @@ from jaxdsa.algorithms._adaptive.gaussian import recombined
 from jaxdsa.algorithms._adaptive.hops import Hops
 from jaxdsa.algorithms._adaptive.memory import Record, archived, offered, same_optimum
 from jaxdsa.algorithms._adaptive.refinement import Refinement
-from jaxdsa.algorithms._adaptive.schedule import Kind, Outcome, Schedule
+from jaxdsa.algorithms._adaptive.schedule import Kind, Outcome, Schedule, is_overdue
 from jaxdsa.algorithms._adaptive.search import Search, Start
 from jaxdsa.algorithms._adaptive.settings import Settings
 from jaxdsa.algorithms._adaptive.values import clearly_below
@@ -103,13 +103,18 @@ class Restarts(NamedTuple):
         if self.hops is not None:
             cost = context.nfev - search.began - _SHORTEST_TURN * settings.population
             makes_way |= exact & applies & self.schedule.is_ahead(search.kind, cost, context)
-        over = search.is_over(record.moving, settings.population)
+        over = search.is_over(record.moving, settings.population) | self._is_overdue(context)
         after = rarely(
             over | (sampling & makes_way),
             lambda after: after._changed(over, settings, context),
             after._replace(refinement=refinement),
         )
         return after._judged(applies, context)
+
+    def _is_overdue(self, context: Context) -> Array:
+        """Whether a descent by differences has kept the other kinds waiting for too long."""
+        by_differences = self.search.is_of(Kind.NEWTON) & ~_is_exact(self.hops, context)
+        return by_differences & is_overdue(context.nfev - self.search.began, context)
 
     def _judged(self, applies: Array, context: Context) -> "Restarts":
         search, refinement, best = self.search, self.refinement, self._best
@@ -164,7 +169,7 @@ class Restarts(NamedTuple):
             search.kind,
             cost=context.nfev - search.began,
             won=decided(clearly_below(search.found.fitness, best.fitness)),
-            finished=over & ~(by_newton & search.newton.cut_short),
+            finished=over & ~(by_newton & search.newton.cut_short) & ~self._is_overdue(context),
             returned=decided(same_optimum(known, search.found.points, context).any()),
             over=over,
             hopped=by_newton & (search.start == Start.POINT.value),

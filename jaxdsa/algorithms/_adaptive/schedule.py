@@ -43,6 +43,11 @@ def _affordable_pooling(context: Context) -> Array:
     return context.max_evals.astype(context.space.dtype) / (_POOLING_COST * context.space.dim**1.5)
 
 
+def is_overdue(cost: Array, context: Context) -> Array:
+    """Whether a search has taken a third of a budget in which an evolution strategy could work."""
+    return (cost > context.max_evals // 3) & (_affordable_pooling(context) > 0.5)
+
+
 class Outcome(NamedTuple):
     """What came of a search that has ended or paused."""
 
