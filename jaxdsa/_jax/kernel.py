@@ -63,10 +63,11 @@ def _as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return marked
 
 
-def as_two_kernels(first: Callable[..., Any], second: Callable[..., Any]) -> Any:
+def as_two_kernels(first: Callable[..., Any], second: Callable[..., Any], optimized: bool) -> Any:
     """A new `jax.jit` of `second(first(...))`, where each returns one array in a pytree.
 
-    Two kernels run as fast as one, and compile side by side.
+    Two kernels run as fast as one, and compile side by side. Unless they are `optimized`, they
+    compile in half the time and take half as long again to run.
     """
     first, second = _as_kernel(first), _as_kernel(second)
 
@@ -76,8 +77,8 @@ def as_two_kernels(first: Callable[..., Any], second: Callable[..., Any]) -> Any
     options = options_taken(
         xla_cpu_experimental_ynn_fusion_type="",
         xla_cpu_multi_thread_eigen=False,
-        # These compile a fifth sooner, and run as fast.
-        xla_backend_optimization_level=1,
+        # Higher levels and the expensive passes compile for longer, and run no faster.
+        xla_backend_optimization_level=int(optimized),
         xla_llvm_disable_expensive_passes=True,
     )
     passes = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}

@@ -22,6 +22,8 @@ from jaxdsa._types import PyTree
 
 _LARGEST_KERNEL = 50_000
 """In numbers held. Above it, operations are long enough to be worth sharing among cores."""
+_LARGEST_UNOPTIMIZED = 3000
+"""The default's code is long, so on so few numbers optimizing it takes longer than it saves."""
 
 
 class Told(NamedTuple):
@@ -54,7 +56,10 @@ class HostPrograms:
     def __init__(self, setup: Setup, swarms: int) -> None:
         self._start = tuned(replay.start, setup.space.dim, False, None)
         if is_small(setup, swarms):
-            self._proceed = as_two_kernels(replay.absorb, replay.propose)
+            numbers = swarms * setup.algorithm.footprint(setup.space.dim)
+            is_long_code = isinstance(setup.algorithm, algorithms.AdaptiveDSA)
+            optimized = not is_long_code or numbers > _LARGEST_UNOPTIMIZED
+            self._proceed = as_two_kernels(replay.absorb, replay.propose, optimized)
             self._device = synchronous_cpu()
         else:
             self._proceed = tuned(_proceed, setup.space.dim, False, None)

@@ -33,6 +33,8 @@ _HOPPING_SHARE, _RETURNING_SHARE = 0.5, 0.02
 _INTEGER_NEWTON_SHARE = 0.6
 """With integers, each of those descents also tries other values for them."""
 _EVIDENT_NOVELTY = 3
+_FITTING_HANDICAP = 100
+"""In a fit the sampling searches start with so many evaluations spent, so descents go first."""
 _LEAST_WORTH = 0.2
 _LARGEST_FIRST_POOLING = 4
 _POOLING_COST = 190
@@ -82,7 +84,8 @@ class Schedule(NamedTuple):
         dtype = context.space.dtype
         zeros = jnp.zeros(len(Kind), dtype)
         pooling = jnp.clip(_affordable_pooling(context), 1, _LARGEST_FIRST_POOLING)
-        return cls(zeros, zeros > 0, pooling, jnp.array(True), jnp.zeros((), np.int32))
+        spent = jnp.where(_KINDS != Kind.NEWTON, _FITTING_HANDICAP * (context.residuals > 0), zeros)
+        return cls(spent, zeros > 0, pooling, jnp.array(True), jnp.zeros((), np.int32))
 
     def after(self, outcome: Outcome) -> "Schedule":
         kind, cost, won, finished, returned, over, hopped = outcome
