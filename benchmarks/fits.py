@@ -13,7 +13,7 @@ from benchmarks import quality
 from benchmarks.coco import Observed, share_of_targets
 from benchmarks.timing import in_float64, verdict
 
-_COUNT, _BUDGET = 1000, 60
+_COUNT, _BUDGET = 1000, 40
 _AXIS = np.linspace(0, 10, 50)
 _LOWER, _UPPER, _START = np.array([[0, 0, 0.1, -1], [10, 10, 5, 1], [2, 5, 1.5, 0]])
 
