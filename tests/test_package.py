@@ -1,6 +1,7 @@
 """Imports, layers and the public surface."""
 
 import ast
+import dataclasses
 import doctest
 import importlib
 import inspect
@@ -65,6 +66,14 @@ def test_imports_point_down_the_layers():
         own = path.relative_to(ROOT).with_suffix("").parts[1]
         for part in imported_parts(path.read_text(encoding="utf-8")):
             assert part == own or height[part] < height[own], f"{path} imports {part}"
+
+
+def test_only_the_core_reads_a_state_s_private_fields():
+    private = {field.name for field in dataclasses.fields(jaxdsa.State) if field.name[0] == "_"}
+    for path in (path for path in SOURCES if not {"_core", "_jax"} & set(path.parts)):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Attribute) and node.attr in private:
+                assert ast.unparse(node.value) == "self", f"{path} reads {ast.unparse(node)}"
 
 
 def test_importing_loads_little_and_starts_nothing(tmp_path):

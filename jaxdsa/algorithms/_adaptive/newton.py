@@ -23,9 +23,10 @@ from jaxdsa.algorithms._adaptive.projected import ProjectedBfgs
 from jaxdsa.algorithms._adaptive.sqp import Sqp
 from jaxdsa.algorithms._adaptive.values import clearly_below, negligible, resolution
 
-# These constants were tuned on BBOB's instances 1 to 5.
+# These constants were tuned on BBOB's instances 1 to 5, or where gradients are given, on
+# Lennard-Jones clusters and NIST's fits.
 _MOST_ROUNDS = 6
-"""The trials in one line search, and half of those where a trial brings its gradient."""
+"""The trials in one line search, of which twice as many are allowed where gradients are given."""
 _HORIZON, _HOP_HORIZON = 30, 100
 """A search gives up if it would not reach the record in so many iterations at its present pace."""
 _RESTORING_GRADIENTS = 7
