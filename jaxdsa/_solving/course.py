@@ -121,6 +121,10 @@ class Course(Generic[RunnerType]):
 
     def _leave_search(self, run: Run) -> None:
         self._searched, self._verdict = sequence.searched(run, self._verdict, self._ended)
+        if self._ended != Status.RUNNING and self._setup.traits.noisy:  # no test may reopen it
+            status, final, *_ = self._verdict
+            status = np.where((status == Status.TARGET) & ~final, np.int32(self._ended), status)
+            self._verdict = self._verdict._replace(status=status)
         if not self._verdict.final.all():
             self._stages = list(sequence.stages_after(self._setup, self._polish))
             self._enter_stage()
@@ -141,7 +145,7 @@ class Course(Generic[RunnerType]):
         if not self._stages and self._setup.traits.noisy and not self._verdict.final.all():
             self.search.restore(Saved(self._searched))  # a test of the target has failed
             self.runner, self._searched = self.search, None
-            self._last_saved = None if self._ended == Status.RUNNING else self._last_saved
+            self._last_saved = None
 
     def _call(self, function: Callable[..., PyTree], *more: PyTree) -> PyTree:
         assert self._searched is not None

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.history import trimmed
+from jaxdsa._core.state import answer_of, with_answer
 from jaxdsa._core.stopping import Status
 from jaxdsa._jax.precision import usual_promotion
 from jaxdsa._jax.random import Words
@@ -41,6 +42,9 @@ class Reporter:
             findings = findings_of(self.setup, run, stale)
         if warns_at:
             warn_of_loose_equalities(findings, traits.equality_tolerance, warns_at + 1)
+        if traits.fitting:  # its residuals only travel as constraints
+            answer = answer_of(run.states)._replace(violation=None)
+            run = run._replace(states=with_answer(run.states, answer))
         verdict = verdict._replace(status=status, polished=None)
         parts = run.states, verdict, findings, trimmed(run.history, run.loop)
         state, verdict, findings, history = (

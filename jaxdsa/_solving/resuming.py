@@ -172,8 +172,13 @@ class Checkpoint:
                 ) from error
         if saved.run is None:
             return saved
-        if (nfev := saved.run.states.nfev.max()) > self._budget.total:
-            raise self._file.refusal(f"it has made {nfev:,} evaluations, above max_evals")
+        # The last look at the constraints, which gives a horizon, is left out if it cannot fit.
+        most = self._budget.appraisal + (self._budget.search.horizon is not None)
+        if (nfev := saved.run.states.nfev.max()) > most:
+            raise self._file.refusal(
+                f"it has made {nfev:,} evaluations, above max_evals less any kept for result.aux "
+                "or a fit's errors"
+            )
         if saved.verdict is None or header.get("limits") == self._limits:
             return saved
         goes_on = saved.run.states.nfev < self._budget.search.max_evals

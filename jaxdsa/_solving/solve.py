@@ -25,6 +25,7 @@ from jaxdsa._solving.choosing import algorithm_for, limits_for, swarm_count
 from jaxdsa._solving.course import Course
 from jaxdsa._solving.fit import Fit
 from jaxdsa._solving.host import unfused
+from jaxdsa._solving.host.runner import in_workers
 from jaxdsa._solving.host.visited import Visited
 from jaxdsa._solving.implicit import with_derivatives
 from jaxdsa._solving.monitor import Monitor, progress_bar
@@ -148,11 +149,14 @@ def solve(options: Options, maximize: bool = False, fitting: bool = False) -> Re
 def _checked(call: _Call, outcome: Outcome) -> Result:
     """The check stage, and the result."""
     problem, single, errors = call.problem, call.options.repeats is None, None
-    if objective_of(problem).sums_squares:
-        outcome, errors = uncertainty.uncertainty_of(outcome, problem, call.traced)
+    objective = in_workers(objective_of(problem), call.options.executor)
+    if objective.sums_squares:
+        outcome, errors = uncertainty.uncertainty_of(outcome, problem, objective, call.traced)
         errors = errors if checks.is_traced(errors) else jax.device_get(errors)
     if call.traced is None:
-        checked = check.checked_in_python(outcome, problem, call.budget, single)
+        checked = check.checked_in_python(
+            outcome, objective, call.setup.traits, call.budget, single
+        )
     else:
         checked = check.checked_in_jax(outcome, problem, single)
     result = call.reporter(*checked, warns_at=6)

@@ -73,10 +73,12 @@ class Appraisal(NamedTuple):
         draws = Moments.of(values, drawn & ~choosing)
         if as_one:
             draws = Moments(jnp.minimum(draws.count, 1), draws.mean, jnp.zeros_like(draws.mean))
-        least = jnp.where(own, violations[None], jnp.inf).min(axis=1)
+        # If the constraints are noisy after all, a finalist is judged by its worst draw.
+        worst = jnp.where(own, violations[None], -jnp.inf).max(axis=1)
+        worst = jnp.maximum(worst, jnp.where(self.violations < jnp.inf, self.violations, 0))
         return self._replace(
             made=self.made + known.sum(dtype=np.int32),
-            violations=jnp.minimum(self.violations, least),
+            violations=jnp.where(own.any(axis=1), worst, self.violations),
             trials=self.trials.merged(Moments.of(values[None], own & drawn[None] & choosing)),
             estimate=self.estimate.merged(draws),
         )

@@ -9,19 +9,21 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxdsa._core.ranking import ranked_violation
 from jaxdsa._core.run import with_entry
 from jaxdsa._core.state import State, answer_of, side_key, survey_of, with_answer, with_evaluations
 from jaxdsa._jax import programs
 from jaxdsa._jax.random import Words
 from jaxdsa._jax.tracing import Traced, under_trace
 from jaxdsa._problem.constraints import Levels
-from jaxdsa._problem.objective import Objective
-from jaxdsa._problem.problem import Problem, objective_of, tracer_of, traits_of
+from jaxdsa._problem.objective import Objective, Traits
+from jaxdsa._problem.problem import Problem, objective_of, tracer_of
 from jaxdsa._stages.budget import Budget
 from jaxdsa._stages.sequence import Outcome
 from jaxdsa._types import Numbers, PyTree
 
-_ROUNDING = 1e-6
+_ROUNDING, _SLIGHT = 1e-6, 1e-3
+"""Shares of a number itself, and of the spread of the starting points' values."""
 
 
 class Checked(NamedTuple):
@@ -62,28 +64,22 @@ def _are_equal(first: Levels, second: Levels) -> bool:
     return all(a.shape == b.shape and np.allclose(a, b, 1e-9, 0, True) for a, b in pairs)
 
 
-def _changed_levels(objective: Objective, point: np.ndarray, before: Levels) -> Levels | None:
-    """The constraints after a call of the objective, if that and not chance has changed them."""
-    after = objective.levels(np, point)
-    if _are_equal(before, after) or not _are_equal(after, objective.levels(np, point)):
-        return None
-    return after
-
-
 def _is_another(value: float, recorded: float, states: State, repeat: int) -> bool:
-    """Whether two values of one point differ by more than a simulation's own rounding might."""
+    """Whether two values of one point differ by enough to have misled the search."""
     survey = survey_of(states)
-    highest = 0 if survey is None else np.nan_to_num(survey.highest[repeat], neginf=0)
     with np.errstate(invalid="ignore"):
-        return bool(abs(value - recorded) > _ROUNDING * (abs(recorded) + abs(highest)))
+        spread = 0 if survey is None else np.nan_to_num(abs(survey.highest[repeat] - recorded))
+        return bool(abs(value - recorded) > _ROUNDING * abs(recorded) + _SLIGHT * spread)
 
 
-def checked_in_python(outcome: Outcome, problem: Problem, budget: Budget, single: bool) -> Checked:
+def checked_in_python(
+    outcome: Outcome, objective: Objective, traits: Traits, budget: Budget, single: bool
+) -> Checked:
     """With repeats the aux is a list. It is None where `fun` may not be called."""
-    objective, traits, states = objective_of(problem), traits_of(problem), outcome.run.states
+    states = outcome.run.states
     if not objective.has_aux and not objective.constraints:
         return Checked(outcome)
-    answer, keys = answer_of(states), side_key(states) if problem.stochastic else None
+    answer, keys = answer_of(states), side_key(states) if traits.keyed else None
     values, violations = (np.array(part) for part in (answer.value, answer.violation))
     found: list[PyTree] = [None] * len(values)
     called, stale = np.zeros_like(states.nfev), np.zeros(len(values), bool)
@@ -99,10 +95,14 @@ def checked_in_python(outcome: Outcome, problem: Problem, budget: Budget, single
             continue
         if not traits.noisy and _is_another(value, values[repeat], states, repeat):
             stale[repeat], values[repeat] = True, value
-        changed = _changed_levels(objective, point, before)
-        if levels := changed and objective.all_levels(np, own, changed):
-            stale[repeat] = True
-            violations[repeat] = levels.violation(np, traits.equality_tolerance)
+        after = objective.levels(np, point)
+        levels = objective.all_levels(np, own, after) or after
+        violation = ranked_violation(np, value, levels.violation(np, traits.equality_tolerance))
+        is_recorded = own is not None or np.isclose(violation, violations[repeat], _ROUNDING, 0)
+        if is_recorded and _are_equal(before, after):
+            continue
+        if _are_equal(after, objective.levels(np, point)):  # else the constraints are just noisy
+            stale[repeat], violations[repeat] = True, violation
     if stale.any():
         states = with_answer(states, answer._replace(value=values, violation=violations))
     outcome = counted(outcome._replace(run=outcome.run._replace(states=states)), called)

@@ -156,7 +156,8 @@ class Polish(Stage):
             search = rarely(aiming, lambda newton: newton.aimed(context), search)
             assert isinstance(search, Newton) and search.given is not None
             # A later descent that has taken the lead is not confirmed by differences.
-            converged = search.converged | (search.given.active & (search.gain == jnp.inf))
+            is_stationary = search.given.active & (search.gain == jnp.inf) & (search.given.gain > 0)
+            converged = search.converged | (is_stationary & (swarm.turn > 0))
         had_gradient = swarm.had_gradient | _gradient(seen)[1]
         best = swarm.best.improved_by(seen.measured.scored.best())
         over = search.over | ~had_gradient

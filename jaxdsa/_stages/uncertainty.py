@@ -15,8 +15,8 @@ from jaxdsa._core.state import answer_of
 from jaxdsa._jax import programs
 from jaxdsa._jax.precision import usual_promotion
 from jaxdsa._jax.tracing import Traced
-from jaxdsa._problem.objective import Gradients
-from jaxdsa._problem.problem import Problem, objective_of, tracer_of, traits_of
+from jaxdsa._problem.objective import Gradients, Objective
+from jaxdsa._problem.problem import Problem, tracer_of, traits_of
 from jaxdsa._problem.space import Space
 from jaxdsa._problem.traced import TracedProblem
 from jaxdsa._stages.check import counted
@@ -70,7 +70,8 @@ def _jacobian(
 ) -> tuple[Numbers, Numbers, Numbers]:
     """The Jacobian as (D, outputs), which of its rows are exact, and the steps of the others."""
     eps, size = float(np.finfo(space.dtype).eps), space.first_unit * space.stretch(point)
-    first = eps**0.5 * xp.where(point == 0, size, abs(point))
+    first = xp.minimum(eps**0.5 * xp.where(point == 0, size, abs(point)), 1e-4 * size)
+    first = xp.maximum(first, eps**0.75 * abs(point))
     first = xp.where(point + first > space.sides()[1], -first, first)
     rough = _length(xp, _quotients(xp, outputs, space, point, at, first)[:, :count])
     # A step is a small share of the variable's standard error if all others were known.
@@ -156,9 +157,11 @@ def _in_jax(outputs: Traced, problem: TracedProblem, points: Numbers) -> Uncerta
         return jax.vmap(at)(points)
 
 
-def _in_python(problem: Problem, point: np.ndarray) -> tuple[Uncertainty, int]:
+def _in_python(
+    problem: Problem, objective: Objective, point: np.ndarray
+) -> tuple[Uncertainty, int]:
     """The uncertainty at one point, and the calls that it took."""
-    objective, skips, calls = objective_of(problem), traits_of(problem).skip_infeasible, [1]
+    skips, calls = traits_of(problem).skip_infeasible, [1]
     if (parts := objective.fit_outputs(np, point, skips)) is None:
         unknown = np.ones(len(point), bool)
         return Uncertainty(np.full((len(point),) * 2, np.nan), unknown, ~unknown), 0
@@ -177,13 +180,13 @@ def _in_python(problem: Problem, point: np.ndarray) -> tuple[Uncertainty, int]:
 
 
 def uncertainty_of(
-    outcome: Outcome, problem: Problem, traced: TracedProblem | None
+    outcome: Outcome, problem: Problem, objective: Objective, traced: TracedProblem | None
 ) -> tuple[Outcome, Uncertainty]:
     """Each swarm's uncertainty, and the outcome with the evaluations for it counted."""
     points = answer_of(outcome.run.states).point
     if traced is not None:
         found = programs.call(_in_jax, tracer_of(problem).fit_outputs(), traced, points)
         return counted(outcome, np.int32(evaluations_for(points.shape[-1])), np.int32(1)), found
-    each, calls = zip(*(_in_python(problem, point) for point in points), strict=True)
+    each, calls = zip(*(_in_python(problem, objective, point) for point in points), strict=True)
     found = Uncertainty(*map(np.array, zip(*each, strict=True)))
     return counted(outcome, np.array(calls, np.int32)), found

@@ -86,7 +86,9 @@ def _finished(
     course = Course(setup, budget, None, origin, runner_for, status)
     outcome = runners.run_to_end(course)
     if not row.task.jit and status == Status.RUNNING:  # a rival evaluates single points anyway
-        outcome, _, stale = checked_in_python(outcome, problem, budget, single=True)
+        outcome, _, stale = checked_in_python(
+            outcome, objective_of(problem), setup.traits, budget, True
+        )
         if np.any(stale):
             raise ValueError(STALE_CONSTRAINTS)
     return jax.device_get(outcome_of(*outcome))
@@ -172,7 +174,8 @@ def _as_run(
     """A rival's search, as one of ours that made a loop for each evaluation."""
     assert counter.best is not None
     space, recommended = setup.space, counter.best.point
-    if isinstance(x := getattr(returned, "x", returned), np.ndarray | jax.Array | list):
+    x = getattr(returned, "x", returned)
+    if setup.traits.noisy and isinstance(x, np.ndarray | jax.Array | list):
         recommended = counter.decoded(x)
     best = jax.tree.map(lambda part: np.asarray(part, space.dtype), counter.best)
     counts = counter.nfev, counter.nan_count, counter.constraint_counts

@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -89,6 +90,44 @@ def test_patience_waits_for_the_last_descent(seed):
     result = in_python(wavy, patience=60, seed=seed)
     slopes = 2 * (result.x - 1) - 9 * np.sin(3 * result.x)
     assert result.reason == "patience" and result.locally_optimal and abs(slopes).max() < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("population", [40, 256])
+def test_a_given_population_claims_only_true_minima_and_lets_patience_stop(population):
+    def rastrigin(x):
+        return (x**2 - 10 * np.cos(2 * np.pi * x)).sum(axis=1)
+
+    options = {"algorithm": jaxdsa.AdaptiveDSA(population), "vectorized": True, "jit": False}
+    results = [
+        jaxdsa.minimize(
+            rastrigin, [(-5, 5)] * 2, max_evals=loops * population, seed=loops, **options
+        )
+        for loops in range(10, 90, 4)
+    ]
+    optimal = np.array([result.x for result in results if result.locally_optimal])
+    assert (
+        len(optimal) > 5
+        and abs(2 * optimal + 20 * np.pi * np.sin(2 * np.pi * optimal)).max() < 1e-2
+    )
+    noise = np.random.default_rng(0)
+    stalled = jaxdsa.minimize(
+        lambda x: rastrigin(x) + noise.normal(size=len(x)),
+        [(-5, 5)] * 2,
+        patience=20,
+        max_evals=10**6,
+        **options,
+    )
+    assert stalled.reason == "patience" and stalled.nit < 500
+
+
+@pytest.mark.slow
+def test_a_polish_on_a_hidden_gradient_claims_nothing_that_it_could_not_confirm():
+    options = {"algorithm": "pso", "polish": True, "max_evals": 150}
+    hidden = jaxdsa.minimize(
+        lambda x: rosenbrock(jax.lax.stop_gradient(x)), [(-2, 2)] * 20, **options
+    )
+    assert not hidden.locally_optimal
 
 
 def test_a_published_algorithm_is_locally_optimal_only_after_a_polish():

@@ -126,3 +126,30 @@ def test_bad_uses_name_their_cause():
         jaxdsa.least_squares(misfit, BOX, noisy=True, jit=False)
     with pytest.raises(ValueError, match="residuals must return numbers"):
         quickly(lambda p: None)
+
+
+@pytest.mark.slow
+def test_a_start_decades_too_small_is_not_called_a_minimum():
+    fit = jaxdsa.least_squares(lambda p: p[0] * TIMES - 1e4 * TIMES, x0=[1.0], max_evals=60)
+    assert fit.x[0] == pytest.approx(1e4, rel=1e-5)
+
+
+def test_an_error_does_not_depend_on_a_parameter_s_origin():
+    def error(origin):
+        def residuals(p):
+            return np.exp(-(((5 * TIMES.astype(float) + origin - p[0]) / 5) ** 2)) - DATA / 4
+
+        return quickly(residuals, [(origin, origin + 598)], starts=[origin + 3], jit=False).x_error
+
+    assert error(1.7e9) == pytest.approx(error(0.0), rel=1e-2)
+
+
+def test_a_checkpoint_leaves_room_for_the_errors_and_no_value_is_no_violation(tmp_path):
+    options = {"algorithm": "pso", "jit": False, "checkpoint": tmp_path / "fit"}
+    first = jaxdsa.least_squares(misfit, BOX, max_evals=130, **options)
+    with pytest.raises(ValueError, match="fit's errors"):
+        jaxdsa.least_squares(misfit, BOX, max_evals=120, **options)
+    again = jaxdsa.least_squares(misfit, BOX, max_evals=130, **options)
+    np.testing.assert_array_equal(again.covariance, first.covariance)
+    failed = quickly(lambda p: np.nan * misfit(p), jit=False)
+    assert not failed.success and failed.violation == 0 and "constraints" not in failed.message

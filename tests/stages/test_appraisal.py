@@ -142,7 +142,8 @@ def test_polish_suits_noise():
     assert (abs(result.fun - 9 - errors) < 4 * result.fun_error).all()
 
 
-def test_max_time_covers_the_fresh_draws_of_a_slow_objective(monkeypatch):
+@pytest.mark.parametrize("lucky", [{}, {"target": -0.5, "starts": np.ones((32, 3))}])
+def test_max_time_covers_the_fresh_draws_of_a_slow_objective(monkeypatch, lucky):
     """The clock is the test's own, and each call takes 50 ms of it."""
     generator, calls = np.random.default_rng(0), []
     monkeypatch.setattr("time.monotonic", lambda: 0.05 * len(calls))
@@ -151,9 +152,11 @@ def test_max_time_covers_the_fresh_draws_of_a_slow_objective(monkeypatch):
         calls.append(x)
         return bowl(x) + generator.normal()
 
-    result = jaxdsa.minimize(slow, B, noisy=True, jit=False, max_time=1, algorithm=jaxdsa.PSO(32))
+    result = jaxdsa.minimize(
+        slow, B, noisy=True, jit=False, max_time=1, algorithm=jaxdsa.PSO(32), **lucky
+    )
     assert 17 <= len(calls) == result.nfev <= 22
-    assert result.reason == "time" and result.success and 0.1 < result.fun_error < 2
+    assert result.reason == "time" and result.success != bool(lucky) and 0.1 < result.fun_error < 2
 
 
 @pytest.mark.slow

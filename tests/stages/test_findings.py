@@ -1,5 +1,8 @@
 """A doubtful answer says what is doubtful about it, and an ordinary one says nothing."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from support import B, bowl
@@ -101,3 +104,40 @@ def test_our_algorithms_and_rivals_rank_a_feasible_nan_alike():
     entry = problem | {"name": undefined_where_feasible}
     runs = jaxdsa.Study(["pso", rival], entry, bounds=B, max_evals=100, repeats=1).run().runs
     assert runs["violation"].between(0, 1, inclusive="neither").all()
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+def test_a_stored_flag_is_caught_though_the_last_call_left_the_same_one(noisy):
+    stored = {"flag": 0.0}
+
+    def fun(x):
+        stored["flag"] = float(x.sum() > 1)
+        return bowl(x)
+
+    options = {"constraints": lambda x: stored["flag"], "jit": False, "noisy": noisy}
+    for seed in range(4):
+        result = jaxdsa.minimize(fun, B, seed=seed, **options, **PSO)
+        assert result.violation == float(result.x.sum() > 1)
+        assert not (result.success and result.violation)
+
+
+def test_a_slightly_irreproducible_simulation_passes_the_check_in_its_worker():
+    random, local = np.random.default_rng(0), threading.local()
+    with ThreadPoolExecutor(1, initializer=lambda: setattr(local, "noise", 1e-3)) as pool:
+        options = {"constraints": lambda x: x.sum() - 2, "jit": False, "executor": pool}
+        result = jaxdsa.minimize(
+            lambda x: bowl(x) + local.noise * random.normal(), B, **options, **PSO
+        )
+    assert result.success and result.nfev == 500
+
+
+def test_a_noisy_constraint_is_not_met_by_luck():
+    random = np.random.default_rng(0)
+
+    def simulation(x):
+        return bowl(x) + 0.01 * random.normal(), x.sum() - 2 + 0.2 * random.normal()
+
+    for seed in range(4):
+        options = {"has_constraints": True, "noisy": True, "jit": False, "seed": seed}
+        result = jaxdsa.minimize(simulation, B, **options, **PSO)
+        assert not result.success or result.x.sum() <= 2

@@ -198,6 +198,17 @@ class HostRunner(BatchByBatch):
                 self.run.tell(pending.rows[: len(values)], values)
 
 
+def in_workers(objective: Objective, executor: Executor | None) -> Objective:
+    """The objective whose single calls go to the executor too, as only workers may be able to."""
+    if executor is None:
+        return objective
+
+    def fun(*arguments: Any) -> Any:
+        return executor.submit(_task.call, uuid.uuid4().hex, objective.fun, *arguments).result()
+
+    return dataclasses.replace(objective, fun=fun)
+
+
 def _note_if(infeasible: bool, error: Exception) -> None:
     if infeasible:
         error.add_note(_OUTSIDE_CONSTRAINTS)

@@ -29,7 +29,8 @@ _UNIT = 2
 _MARGIN = 0.01
 """A descent has returned if it ends within this share of the usual gap from the centre's value."""
 _NEARNESS = 3
-_MOST_DOUBTS = 3
+_MOST_DOUBTS, _CREDIT = 3, 100
+"""Gradients are given up after so many idle descents, or so many more once they have served."""
 
 
 def _patience(dim: int) -> int:
@@ -71,7 +72,7 @@ class Hops(NamedTuple):
     made: Array
     """The descents so far that did not begin at the record."""
     doubts: Array
-    """How many descents in a row got nowhere by the given gradient."""
+    """How many descents in a row got nowhere by the given gradient, less any credit."""
 
     @classmethod
     def begin(cls, best: Scored) -> "Hops":
@@ -81,6 +82,10 @@ class Hops(NamedTuple):
     def trusts(self, context: Context) -> Array:
         """Whether the given gradients are still used."""
         return (self.doubts < _MOST_DOUBTS) | (context.gradients is Gradients.INSISTED)
+
+    def has_proof(self) -> Array:
+        """Whether the given gradients have lately led downhill."""
+        return self.doubts < 0
 
     def to_beat(self) -> Array:
         """A little below the centre, so that a descent that is returning to it gives up early."""
@@ -113,7 +118,9 @@ class Hops(NamedTuple):
         )
         return space.clip(jnp.where(self._shakes, shaken, redrawn))
 
-    def after_descent(self, found: Scored, at_record: Array, hopped: Array, given: Given) -> "Hops":
+    def after_descent(
+        self, found: Scored, at_record: Array, hopped: Array, given: Given, rounding: Array | None
+    ) -> "Hops":
         gained, gap = (
             clearly_below(found.fitness, self.centre.fitness),
             found.fitness - self.centre.fitness,
@@ -126,10 +133,12 @@ class Hops(NamedTuple):
         is_higher &= found.fitness < feasible_ceiling(gap.dtype)
         failures = jnp.where(gained, 0, self.failures + (~at_record).astype(np.int32))
         centre, gives_up = self.centre.improved_by(found), failures >= _patience(len(found.points))
-        doubts = jnp.where(given.is_refuted, _MOST_DOUBTS, 0).astype(np.int32)
-        doubts = jnp.where(
-            given.gain > 0, doubts, self.doubts + 1 + given.is_refuted.astype(np.int32)
+        # Near a value of 0, what differences gain may be rounding alone.
+        is_refuted = given.is_refuted & (
+            given.missed > 1e-3 * (0 if rounding is None else rounding)
         )
+        doubts = jnp.where(is_refuted, _MOST_DOUBTS, -_CREDIT).astype(np.int32)
+        doubts = jnp.where(given.gain > 0, doubts, self.doubts + 1 + is_refuted.astype(np.int32))
         return Hops(
             centre._replace(fitness=jnp.where(gives_up, jnp.inf, centre.fitness)),
             jnp.where(hopped & ~at_record & self._shakes, reach, self.reach),

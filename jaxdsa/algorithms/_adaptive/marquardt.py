@@ -13,6 +13,7 @@ from jaxdsa.algorithms._adaptive.linear import damped_solution
 
 # These constants were tuned on NIST's certified fits.
 _FIRST_DAMPING = 100.0
+_AFTER_STALL = 1e-6
 _RELIEF, _STRAIN = 5, 3
 """The damping is divided by the first after a whole step, and multiplied by at least the second
 after a shortened one."""
@@ -40,10 +41,13 @@ class Marquardt(NamedTuple):
         columns, residuals = jacobian[:, 1:], base.outputs[1:]
         gradient = 2 * (columns * residuals).sum(axis=1)
         factor = jnp.where(length >= 1, 1 / _RELIEF, jnp.clip(1 / length, _STRAIN, 1e3))
-        damping = self.damping * jnp.where((move != 0).any(), factor, 1)
-        damping = jnp.maximum(damping, np.finfo(damping.dtype).eps ** 2)
+        # A second gradient at one point follows a stall, which too much damping may have caused.
+        unmoved = jnp.where((self.gradient != 0).any(), _AFTER_STALL, 1)
+        damping = self.damping * jnp.where((move != 0).any(), factor, unmoved)
         shrink = jnp.where(base.outputs[0] > 0, lax.rsqrt(base.outputs[0]), 0)
         columns = jnp.where(free_variables(base.x, gradient, context)[:, None], columns * shrink, 0)
+        damping = jnp.minimum(damping, (columns**2).sum(axis=1).max())
+        damping = jnp.maximum(damping, np.finfo(damping.dtype).eps ** 2)
         return Marquardt(damping, damped_solution(columns, -shrink * residuals, damping), gradient)
 
     def first_length(self, last_gain: Array) -> Array:

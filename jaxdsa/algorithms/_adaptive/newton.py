@@ -150,6 +150,17 @@ class Newton(NamedTuple):
     def cut_short(self) -> Array:
         return self.iterations >= self._most_iterations
 
+    def was_cut(self, context: Context) -> Array:
+        """Whether it ended for want of iterations, or restored feasibility for want of budget."""
+        if self.restoring is None:
+            return self.cut_short
+        return self.cut_short | (self.restoring & ~self.converged & self._is_out_of_budget(context))
+
+    def _is_out_of_budget(self, context: Context) -> Array:
+        cost = jnp.where(self._exact, 2, len(self.move) + 2)
+        gradients_left = (context.max_evals - context.nfev) // cost
+        return (gradients_left >= 0) & (gradients_left < _RESTORING_GRADIENTS)
+
     @property
     def _is_dense(self) -> bool:
         return not isinstance(getattr(self.model, "inverse_hessian", None), Limited)
@@ -315,7 +326,7 @@ class Newton(NamedTuple):
             pace=jnp.where(self.iterations > 0, (self.pace + gain) / 2, gain),
             iterations=self.iterations + 1,
         )
-        stalled, leads = (was_central | self._exact) & ~useful, ~(record < after)
+        stalled, leads = (was_central | self._exact) & ~useful, ~clearly_below(record, after)
         moved = moved._replace(converged=stalled & leads & jnp.isfinite(best.outputs[0]))
         if self.given is not None:
             moved = moved._confirming(before, after, stalled, was_central, record, box)
@@ -329,15 +340,13 @@ class Newton(NamedTuple):
             return moved._replace(over=stopped | hopeless)
 
         infeasible = (constraints.excesses(best.outputs[1:], box) > 0).any()
-        cost = jnp.where(self._exact, 2, len(move) + 2)
-        gradients_left = (box.max_evals - box.nfev) // cost
-        closing = (gradients_left >= 0) & (gradients_left < _RESTORING_GRADIENTS)
-        restoring = self.restoring | (infeasible & (stopped | closing))
+        restoring = self.restoring | (infeasible & (stopped | self._is_out_of_budget(box)))
         restored = ~infeasible | ~useful | (self.iterations > 2 * self._most_iterations)
         hopeless &= jnp.isfinite(self.base.outputs[0])
         over = jnp.where(self.restoring, restored, hopeless | (stopped & ~infeasible))
         differences = moved.differences._replace(central=moved.differences.central & ~restoring)
-        converged = jnp.where(self.restoring, self.converged, moved.converged)
+        stays = distance < np.finfo(move.dtype).eps ** (1 / 3)
+        converged = jnp.where(self.restoring, self.converged & stays, moved.converged)
         converged &= ~(over & infeasible)
         return moved._replace(
             differences=differences, over=over, converged=converged, restoring=restoring

@@ -144,12 +144,14 @@ class Portfolio(NamedTuple):
         evolution = self.evolution.updated(samples, sampled, rival, context)
         record = record.improved_by(measured.scored.best())
 
-        def advanced(newton: Newton, own: Measured) -> Newton:
+        def advanced(newton: Newton, own: Measured, rival: Array) -> Newton:
             seen = Differentiated(own, jnp.column_stack(own[2:]), None)
             newton, aiming = newton.updated(seen, each, rival, context)
             return choose(aiming, newton.aimed(context), newton)
 
-        newtons = jax.vmap(advanced)(self.newtons, descended)
+        newtons = jax.vmap(advanced)(
+            self.newtons, descended, jnp.where(self._closer, jnp.inf, rival)
+        )
         refinement, makes_way = self._refined(newtons, record.best, applies, closing, context)
         begins = newtons.over | (makes_way & (np.arange(division.newtons) == 0))
         fresh = Newton.begin(settings.dense, context)
@@ -174,6 +176,12 @@ class Portfolio(NamedTuple):
         )
         return rarely(over, lambda after: after._restarted(settings, context), after)
 
+    @property
+    def _closer(self) -> Array:
+        """Which search, if any, is making the run's last descent. It is always the first."""
+        is_first = np.arange(len(self.newtons.over)) == 0
+        return is_first & (self.refinement.status == Descent.CLOSING.value)
+
     def _refined(
         self, newtons: Newton, best: Scored, applies: Array, closing: Array, context: Context
     ) -> tuple[Refinement, Array]:
@@ -185,10 +193,13 @@ class Portfolio(NamedTuple):
                 abs(context.relative(newtons.base.x - best.points)).max(axis=1)
                 <= np.finfo(values.dtype).eps ** 0.5
             )
-        ended = near & newtons.over & ~newtons.cut_short
-        refinement = self.refinement.ended_at(best, (ended & newtons.converged).any(), context)
+        ended = (near | self._closer) & newtons.over & ~newtons.cut_short & applies
+        refinement = self.refinement.ended_at(
+            best, (ended & near & newtons.converged).any(), context
+        )
         refinement = choose(ended.any(), refinement, self.refinement)
-        leading = (near & ~newtons.over).any()
+        counts = ~closing | (np.arange(len(near)) == 0)
+        leading = ((near | self._closer) & counts & ~newtons.over).any() & applies
         return refinement.judged(best, applies, leading, closing, context), closing & ~leading
 
     def _restarted(self, settings: Settings, context: Context) -> "Portfolio":

@@ -33,6 +33,9 @@ class Refinement(NamedTuple):
         """Whether `best` differs from that end by no more than rounding explains."""
         change = best.points - self.end.points
         slight = abs(change) <= np.finfo(change.dtype).eps ** 0.5 * abs(best.points)
+        if context.equalities:  # their tolerance lets every coordinate move a little
+            moved, size = (abs(context.relative(one)).max() for one in (change, best.points))
+            slight |= moved <= np.finfo(change.dtype).eps ** 0.5 * size
         same_point = (slight | negligible(change, context)).all() & (self.end.fitness < jnp.inf)
         return decided(same_point | ~clearly_below(best.fitness, self.end.fitness))
 

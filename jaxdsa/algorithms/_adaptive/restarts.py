@@ -75,13 +75,15 @@ class Restarts(NamedTuple):
         return offered(self.archive, self.search.found, first_lowest(-self.archive.fitness))
 
     def recommended(self) -> Array:
-        return jnp.where(self.record.moving, self.search.evolution.gaussian.mean, self._best.points)
+        return jnp.where(
+            self.record.moving, self.search.evolution.gaussian.mean, self._lowest.points
+        )
 
     def descent(self) -> Array:
         return self.refinement.status
 
     @property
-    def _best(self) -> Scored:
+    def _lowest(self) -> Scored:
         return self.record.best.improved_by(self.search.found)
 
     def loop(self, settings: Settings, context: Context) -> Loop["Restarts"]:
@@ -95,15 +97,19 @@ class Restarts(NamedTuple):
             self.record, rival, self.archive.points, settings, context
         )
         after, sampling = self._replace(record=record, search=search), ~search.is_of(Kind.NEWTON)
-        best, applies = after._best, settings.newton_applies(context, exact) & ~record.moving
+        best, applies = after._lowest, settings.newton_applies(context, exact) & ~record.moving
         refinement = choose(
             sampling, self.refinement.after_sampling(best, context), self.refinement
         )
-        makes_way = context.closing & refinement.is_due(best, applies, context)
+        makes_way = is_urgent = context.closing & refinement.is_due(best, applies, context)
         if self.hops is not None:
             cost = context.nfev - search.began - _SHORTEST_TURN * settings.population
-            makes_way |= exact & applies & self.schedule.is_ahead(search.kind, cost, context)
+            makes_way = is_urgent | (
+                exact & applies & self.schedule.is_ahead(search.kind, cost, context)
+            )
         over = search.is_over(record.moving, settings.population) | self._is_overdue(context)
+        is_lagging = ~search.at_record & (search.found.fitness > best.fitness)
+        over |= ~sampling & is_urgent & is_lagging
         after = rarely(
             over | (sampling & makes_way),
             lambda after: after._changed(over, settings, context),
@@ -113,11 +119,13 @@ class Restarts(NamedTuple):
 
     def _is_overdue(self, context: Context) -> Array:
         """Whether a descent by differences has kept the other kinds waiting for too long."""
-        by_differences = self.search.is_of(Kind.NEWTON) & ~_is_exact(self.hops, context)
+        by_differences, given = self.search.is_of(Kind.NEWTON), self.search.newton.given
+        if given is not None:
+            by_differences &= ~given.trusted | given.is_refuted
         return by_differences & is_overdue(context.nfev - self.search.began, context)
 
     def _judged(self, applies: Array, context: Context) -> "Restarts":
-        search, refinement, best = self.search, self.refinement, self._best
+        search, refinement, best = self.search, self.refinement, self._lowest
         holds_best = search.found.fitness <= best.fitness
         # Where no descent can judge, the evolution strategy is the local search.
         stands_in = (refinement.kinked | ~applies) & continuous(context.space).any()
@@ -134,7 +142,11 @@ class Restarts(NamedTuple):
         record, hops = self.record.improved_by(search.found), self.hops
         if hops is not None and (given := search.newton.given) is not None:
             descended = hops.after_descent(
-                search.found, search.at_record, jnp.asarray(outcome.hopped), given
+                search.found,
+                search.at_record,
+                jnp.asarray(outcome.hopped),
+                given,
+                self.record.slack,
             )
             hops = choose(by_newton, descended, hops)
         applies = settings.newton_applies(context, _is_exact(hops, context))
@@ -169,7 +181,9 @@ class Restarts(NamedTuple):
             search.kind,
             cost=context.nfev - search.began,
             won=decided(clearly_below(search.found.fitness, best.fitness)),
-            finished=over & ~(by_newton & search.newton.cut_short) & ~self._is_overdue(context),
+            finished=over
+            & ~(by_newton & search.newton.was_cut(context))
+            & ~self._is_overdue(context),
             returned=decided(same_optimum(known, search.found.points, context).any()),
             over=over,
             hopped=by_newton & (search.start == Start.POINT.value),
@@ -185,10 +199,17 @@ class Restarts(NamedTuple):
         descended = (is_best & (search.at_record | newton.converged)) | (
             search.start == Start.RECORD.value
         )
+        # The best point may be a spare row's, or one that SQP has left, and no descent's end.
+        is_there = same_optimum(newton.base.x, best.points, context)
+        descended &= is_there | ~clearly_below(best.fitness, self.record.best.fitness)
+        converged = newton.converged
+        if self.hops is not None and newton.given is not None:
+            is_stationary = newton.given.active & (newton.gain == jnp.inf)
+            converged |= search.at_record & is_stationary & self.hops.has_proof()
         can_move = ~search.is_of(Kind.SWEEP) | ~continuous(context.space).any()
         sampled = is_best & (refinement.kinked | ~applies) & can_move
         judges = jnp.where(by_newton, descended & ~refinement.kinked, sampled)
-        ended = refinement.ended_at(best, is_best & (~by_newton | newton.converged), context)
+        ended = refinement.ended_at(best, is_best & (~by_newton | (converged & is_there)), context)
         return choose(finished & judges, ended, refinement)
 
     def _with_next_search(
