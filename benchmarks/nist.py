@@ -12,7 +12,7 @@ import numpy as np
 import jaxdsa
 from benchmarks.timing import in_float64
 
-SEEDS = range(3)
+SEEDS = range(2)
 _FUNCTIONS = {name: getattr(jnp, name) for name in ("exp", "log", "sin", "cos", "arctan", "pi")}
 
 

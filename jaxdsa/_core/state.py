@@ -193,6 +193,10 @@ def descent_of(state: State) -> Array | None:
     return state._descent
 
 
+def with_descent(state: State, descent: Array) -> State:
+    return dataclasses.replace(state, _descent=descent)
+
+
 def gradient_count(state: State) -> Numbers:
     return 0 * state.nfev if state._njev is None else state._njev
 

@@ -90,6 +90,7 @@ def _budget(options: Options, problem: Problem, setup: Setup) -> Budget:
     return divided(
         limits_for(setup, max_evals, *stops, problem.maximize),
         dim,
+        population=setup.algorithm.population,
         noisy=setup.traits.noisy,
         polishes=options.polishes,
         polish_evals=options.polish_evals,

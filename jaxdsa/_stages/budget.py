@@ -11,6 +11,8 @@ from jaxdsa._types import Count, Numbers
 _FEWEST_DRAWS, _MOST_DRAWS = 64, 4000
 """The evaluations of one appraisal."""
 _MOST_POLISH = 2000
+_FEWEST_FOR_RECHECK = 20
+"""A smaller budget cannot spare an evaluation."""
 _CLOSING_GRADIENTS = 60
 """The default's last descent may take this many gradients by differences. Tuned on sine fits."""
 
@@ -33,6 +35,7 @@ def divided(
     limits: Limits,
     dim: int,
     *,
+    population: int | None = None,
     noisy: bool = False,
     polishes: bool = False,
     polish_evals: Count | None = None,
@@ -45,6 +48,7 @@ def divided(
     Args:
         limits: Those of the whole run.
         dim: The number of variables.
+        population: The candidates in every batch of the search, if that is fixed.
         noisy: The appraisal gets a twentieth of the budget, and at most a third.
         polishes: The polish gets `polish_evals`, or else a fifth.
         fetches: One evaluation at the answer gives its aux.
@@ -77,8 +81,10 @@ def divided(
         search = less(polish, share)
     horizon = None
     if rechecks and not fetches:  # schedules still span it, so that the search is the same
-        horizon, one = search, (search > 1).astype(np.int32)
+        horizon, one = search, (search > _FEWEST_FOR_RECHECK).astype(np.int32)
         search, polish, appraisal = (less(count, one) for count in (search, polish, appraisal))
-    descent = (search // 10).clip(max=min(_CLOSING_GRADIENTS * (dim + 2), checks.LARGEST_COUNT))
+    descent = (search // 10).clip(
+        max=min(_CLOSING_GRADIENTS * max(dim + 2, population or 0), checks.LARGEST_COUNT)
+    )
     limits = limits._replace(max_evals=search, horizon=horizon, closing=less(search, descent))
     return Budget(limits, polish, appraisal, total)

@@ -11,7 +11,7 @@ from jaxdsa._core import driver
 from jaxdsa._core.algorithm import Context, Descent, Differentiate, Differentiated, Loop, Scored
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.recommending import recommendation
-from jaxdsa._core.state import State, luckiest_of, taken_back
+from jaxdsa._core.state import State, descent_of, luckiest_of, taken_back, with_descent
 from jaxdsa._core.stopping import Status, reached_target
 from jaxdsa._jax.control import choose, rarely
 from jaxdsa._stages.budget import Budget
@@ -20,6 +20,7 @@ from jaxdsa._types import GradientTransformation, PyTree
 from jaxdsa.algorithms._adaptive.algorithm import AdaptiveDSA
 from jaxdsa.algorithms._adaptive.newton import Newton
 from jaxdsa.algorithms._adaptive.refinement import Refinement
+from jaxdsa.algorithms._adaptive.values import clearly_below
 
 _BACKTRACK = 0.25
 _SHORTEST_STEP = 1e-8
@@ -147,7 +148,8 @@ class Polish(Stage):
         search, start = swarm.search, swarm.starts.at[swarm.turn].get(mode="clip")
         if isinstance(search, Steps):
             seen = yield Differentiate(search.trial(context)[None], None, jnp.array(True))
-            search, converged = search.updated(self.optimizer, seen, context), jnp.array(False)
+            search = search.updated(self.optimizer, seen, context)
+            converged = is_idle = jnp.array(False)
         else:
             points = jnp.where(search.starting, start, search.propose(1, 1, context)[0])
             seen = yield Differentiate(points, None, search.wants_slopes(context))
@@ -155,12 +157,15 @@ class Polish(Stage):
             search, aiming = search.updated(seen, 1, rival, context)
             search = rarely(aiming, lambda newton: newton.aimed(context), search)
             assert isinstance(search, Newton) and search.given is not None
+            is_idle = ~search.given.active & (
+                search.given.gain == 0
+            )  # it takes no differences then
             # A later descent that has taken the lead is not confirmed by differences.
             is_stationary = search.given.active & (search.gain == jnp.inf) & (search.given.gain > 0)
             converged = search.converged | (is_stationary & (swarm.turn > 0))
         had_gradient = swarm.had_gradient | _gradient(seen)[1]
         best = swarm.best.improved_by(seen.measured.scored.best())
-        over = search.over | ~had_gradient
+        over = search.over | is_idle | ~had_gradient
         leads = ~swarm.refinement.covers(best, context)
         ended = swarm.refinement.ended_at(best, converged & had_gradient, context)
         refinement = choose(over & leads, ended, swarm.refinement)
@@ -183,7 +188,12 @@ class Polish(Stage):
         status = jnp.where(verdict.status == Status.BUDGET.value, own, verdict.status)
         status = jnp.where(last.nfev >= budget.polish, Status.BUDGET.value, status)
         status = jnp.where(reached_target(last), Status.TARGET.value, status)
-        return taken_back(state, last), verdict._replace(status=status.astype(np.int32))
+        after, earlier = taken_back(state, last), descent_of(state)
+        if earlier is not None:  # the search's own descent stands unless the polish went lower
+            stands = ~clearly_below(luckiest_of(last).value, luckiest_of(state).value)
+            stands &= earlier == Descent.CONVERGED.value
+            after = with_descent(after, jnp.where(stands, earlier, last.swarm.refinement.status))
+        return after, verdict._replace(status=status.astype(np.int32))
 
 
 class Iterate(NamedTuple):

@@ -39,7 +39,10 @@ class Row:
 
     def budget(self, dtype: np.dtype, rechecks: bool = False) -> Budget:
         limits = Limits.of(dtype, None if self.max_loops else self.max_evals, self.max_loops)
-        return divided(limits, self.dim, noisy=self.fresh_draws, rechecks=rechecks)
+        population = getattr(self.contender.algorithm, "population", None)
+        return divided(
+            limits, self.dim, population=population, noisy=self.fresh_draws, rechecks=rechecks
+        )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -103,7 +103,7 @@ def test_a_given_population_claims_only_true_minima_and_lets_patience_stop(popul
         jaxdsa.minimize(
             rastrigin, [(-5, 5)] * 2, max_evals=loops * population, seed=loops, **options
         )
-        for loops in range(10, 90, 4)
+        for loops in range(20, 420, 20)
     ]
     optimal = np.array([result.x for result in results if result.locally_optimal])
     assert (

@@ -184,7 +184,9 @@ class Optimizer:
             np.asarray(seed_words(drawn_seed(seed))),
         )
         limits = limits_for(setup, max_evals, patience, target, tol, maximize)
-        budget = divided(limits, space.dim, noisy=traits.noisy)
+        budget = divided(
+            limits, space.dim, population=setup.algorithm.population, noisy=traits.noisy
+        )
         self._course = Course(setup, budget, None, (repeat_keys(words, 1), budget.search), HostRun)
         warn_of_coarse_box(space, layout, stacklevel=2)
         self._report = Reporter(setup, layout, words, maximize, True, True, self._run.remembers)

@@ -15,6 +15,7 @@ from jaxdsa.algorithms._adaptive.values import resolution
 from jaxdsa.algorithms._selection import ranks
 
 _SETTLED_GENERATIONS = 3
+_WIDENING = 1.4
 _CONSTRAINED_PATIENCE = 3
 """While multipliers are being learnt, progress does not show in the fitness."""
 
@@ -64,8 +65,11 @@ class Evolution(NamedTuple):
         narrowed = gaussian.sigma * samples.mean_step.mean() < self.first_sigma / 10
         behind = 10 * spread < jnp.minimum(merits.min(), self.lowest) - record
         settled = ~(spread > 8 * resolution(merits.min())) | (narrowed & behind)
+        # Where half of the samples tie for best, the steps are shorter than a terrace is wide.
+        adapted = gaussian.adapted(samples, places, context)
+        widening = jnp.where((lowest == median) & (lowest < jnp.inf), _WIDENING, 1)
         return Evolution(
-            gaussian.adapted(samples, places, context),
+            adapted._replace(sigma=adapted.sigma * widening.astype(lowest.dtype)),
             lagrangian,
             self.first_sigma,
             jnp.minimum(lowest, self.lowest),

@@ -138,7 +138,11 @@ class Hops(NamedTuple):
             given.missed > 1e-3 * (0 if rounding is None else rounding)
         )
         doubts = jnp.where(is_refuted, _MOST_DOUBTS, -_CREDIT).astype(np.int32)
-        doubts = jnp.where(given.gain > 0, doubts, self.doubts + 1 + is_refuted.astype(np.int32))
+        doubts = jnp.where(
+            given.gain > 0,
+            doubts,
+            self.doubts + jnp.where(is_refuted & ~hopped, _MOST_DOUBTS, 1).astype(np.int32),
+        )
         return Hops(
             centre._replace(fitness=jnp.where(gives_up, jnp.inf, centre.fitness)),
             jnp.where(hopped & ~at_record & self._shakes, reach, self.reach),

@@ -370,16 +370,20 @@ class Newton(NamedTuple):
         # Without differences, only a gradient that has led somewhere is believed.
         believed = ~given.active | (refines & (given.gain > 0))
         # Forward differences only bridge a point whose gradient is not finite.
-        retries = given.trusted & ~given.active & ~self.differences.central
+        was_believed = ~given.is_refuted
+        retries = given.trusted & was_believed & ~given.active & ~self.differences.central
         given = given._replace(
             active=(given.active & ~confirms) | retries,
             gain=given.gain + jnp.where(given.active, gain, 0),
             missed=given.missed + jnp.where(was_central, gain, 0),
             slopes=jnp.where(given.active, given.slopes, jnp.nan),
         )
+        # Once the given gradient is refuted, the search goes on as one that never had it.
+        refutes = was_believed & given.is_refuted & given.trusted & ~stalled
+        central = (self.differences.central | confirms) & ~refutes
         return self._replace(
-            differences=self.differences._replace(central=self.differences.central | confirms),
-            move=jnp.where(confirms, 0, self.move),
+            differences=self.differences._replace(central=central),
+            move=jnp.where(confirms | refutes, 0, self.move),
             distance=jnp.where(confirms, 1, self.distance),
             converged=self.converged & believed,
             given=given,

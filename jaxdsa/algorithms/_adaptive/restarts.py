@@ -92,6 +92,10 @@ class Restarts(NamedTuple):
             # Until many basins are evident, a descent from anywhere goes on to its end.
             is_unsure = (self.search.start == Start.ANYWHERE.value) & self.schedule.is_unsure()
             rival = jnp.where(is_unsure, jnp.inf, self.hops.to_beat())
+            # An infinite fitness makes it confirm its end by differences, as only the first does.
+            rival = jnp.minimum(
+                rival, jnp.where(self.hops.made == 0, jnp.inf, np.finfo(rival.dtype).max)
+            )
             rival = jnp.where(exact, rival, self.record.best.fitness)
         search, record = yield from self.search.loop(
             self.record, rival, self.archive.points, settings, context

@@ -142,8 +142,8 @@ class Search(NamedTuple):
             self.evolution,
         )
         sweep = rarely(sweeping, lambda sweep: sweep.updated(leaps, scored, known), self.sweep)
-        if to_beat is not None:  # an infinite fitness would make a hop confirm its end
-            rival = jnp.where(refines, jnp.inf, jnp.minimum(to_beat, np.finfo(rival.dtype).max))
+        if to_beat is not None:
+            rival = jnp.where(refines, jnp.inf, to_beat)
         newton, aiming = rarely(
             descending,
             lambda pair: pair[0].updated(seen, settings.on_line, rival, context),
