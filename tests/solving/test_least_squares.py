@@ -135,11 +135,14 @@ def test_a_start_decades_too_small_is_not_called_a_minimum():
 
 
 def test_an_error_does_not_depend_on_a_parameter_s_origin():
+    def peak(centre):
+        return np.exp(-(((5 * TIMES.astype(float) - centre) / 5) ** 2))
+
     def error(origin):
         def residuals(p):
-            return np.exp(-(((5 * TIMES.astype(float) + origin - p[0]) / 5) ** 2)) - DATA / 4
+            return peak(p[0] - origin) - peak(10) + misfit(KNOWN)
 
-        return quickly(residuals, [(origin, origin + 598)], starts=[origin + 3], jit=False).x_error
+        return quickly(residuals, [(origin, origin + 598)], starts=[origin + 10], jit=False).x_error
 
     assert error(1.7e9) == pytest.approx(error(0.0), rel=1e-2)
 
