@@ -22,6 +22,8 @@ class Record(NamedTuple):
     best: Scored
     moving: Array
     """Whether the objective had changed when the record was last evaluated again."""
+    noise: Array
+    """How far apart the two values were then."""
     slack: Array | None = None
     """The change that rounding may explain, as a value is worked out otherwise with a gradient."""
 
@@ -31,7 +33,7 @@ class Record(NamedTuple):
         if context.gradients is not Gradients.NONE:
             sizes = jnp.where(fitness < feasible_ceiling(fitness.dtype), abs(fitness), 0)
             slack = 64 * np.finfo(fitness.dtype).eps * (sizes / len(sizes)).sum()
-        return cls(start.best(), jnp.array(False), slack)
+        return cls(start.best(), jnp.array(False), jnp.zeros((), fitness.dtype), slack)
 
     def checked(self, scored: Scored, checking: Array) -> "Record":
         """After a batch that, if `checking`, began with `CHECKS` copies of the record.
@@ -45,7 +47,13 @@ class Record(NamedTuple):
             changed &= is_clear | self.moving  # a moving record is worked out without a gradient
         alike = (first == second) & (first < jnp.inf) & (scored.points[0] == self.best.points).all()
         moving = jnp.where(checking, changed & alike, self.moving)
-        return self._replace(best=choose(moving, scored.best(), self.best), moving=moving)
+        is_measured = checking & (jnp.maximum(first, second) < feasible_ceiling(old.dtype))
+        noise = jnp.where(is_measured, abs(first - second), self.noise)
+        return Record(choose(moving, scored.best(), self.best), moving, noise, self.slack)
+
+    def swamps_differences(self, value: Array) -> Array:
+        """Whether its noise is over a hundredth of a forward difference that is taken at `value`."""
+        return self.noise > 0.01 * float(np.finfo(value.dtype).eps) ** 0.5 * abs(value)
 
     def improved_by(self, found: Scored) -> "Record":
         return self._replace(best=self.best.improved_by(found))

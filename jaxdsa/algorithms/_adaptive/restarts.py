@@ -126,7 +126,11 @@ class Restarts(NamedTuple):
         by_differences, given = self.search.is_of(Kind.NEWTON), self.search.newton.given
         if given is not None:
             by_differences &= ~given.trusted | given.is_refuted
-        return by_differences & is_overdue(context.nfev - self.search.began, context)
+        return by_differences & is_overdue(context.nfev - self.search.began, self._swamped, context)
+
+    @property
+    def _swamped(self) -> Array:
+        return self.record.swamps_differences(self._lowest.fitness)
 
     def _judged(self, applies: Array, context: Context) -> "Restarts":
         search, refinement, best = self.search, self.refinement, self._lowest
@@ -164,6 +168,8 @@ class Restarts(NamedTuple):
         schedule = self.schedule.after(
             outcome._replace(finished=over) if context.residuals else outcome
         )
+        crawls = self._swamped & ~_is_exact(hops, context)
+        schedule = schedule._replace(newton_leads=schedule.newton_leads & ~crawls)
         after = Restarts(
             record,
             archived(self.archive, search.found, context),

@@ -45,9 +45,13 @@ def _affordable_pooling(context: Context) -> Array:
     return context.max_evals.astype(context.space.dtype) / (_POOLING_COST * context.space.dim**1.5)
 
 
-def is_overdue(cost: Array, context: Context) -> Array:
-    """Whether a search has taken a third of a budget in which an evolution strategy could work."""
-    return (cost > context.max_evals // 3) & (_affordable_pooling(context) > 0.5)
+def is_overdue(cost: Array, swamped: Array, context: Context) -> Array:
+    """Whether a descent has taken a third of a budget in which an evolution strategy could work.
+
+    One whose differences are `swamped` by noise only crawls, so it has a tenth of any budget.
+    """
+    is_long = (cost > context.max_evals // 3) & (_affordable_pooling(context) > 0.5)
+    return is_long | (swamped & (cost > context.max_evals // 10))
 
 
 class Outcome(NamedTuple):
