@@ -52,7 +52,7 @@ class Record(NamedTuple):
         return Record(choose(moving, scored.best(), self.best), moving, noise, self.slack)
 
     def swamps_differences(self, value: Array) -> Array:
-        """Whether its noise is over a hundredth of a forward difference that is taken at `value`."""
+        """Whether its noise is over a hundredth of a forward difference taken at `value`."""
         return self.noise > 0.01 * float(np.finfo(value.dtype).eps) ** 0.5 * abs(value)
 
     def improved_by(self, found: Scored) -> "Record":
