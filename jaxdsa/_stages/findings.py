@@ -93,8 +93,8 @@ def warn_of_coarse_box(space: Space, layout: Layout, stacklevel: int) -> None:
     largest = np.maximum(abs(space.start_lower), abs(space.start_upper))
     with np.errstate(over="ignore", invalid="ignore"):
         spacing = np.spacing(largest)
-        coarse = np.where(space.whole(), spacing > 1, (space.width < _FEWEST_POINTS * spacing))
-        coarse &= (space.width > 0) & (space.width < _FEWEST_POINTS * spacing)
+        coarse = (space.width > 0) & (space.width < _FEWEST_POINTS * spacing)
+        coarse &= np.where(space.whole(), spacing > 1, True)
     if coarse.any():
         index = int(coarse.argmax())
         cure = f", or use float64: {FOR_FLOAT64}" * (space.dtype == np.float32)
