@@ -6,7 +6,8 @@ import numpy as np
 
 import jaxdsa
 from jaxdsa._core.answering import traced_for
-from jaxdsa._core.run import ACCELERATOR_BLOCK, advance, begin
+from jaxdsa._core.blocks import ACCELERATOR_BLOCK
+from jaxdsa._core.run import advance, begin
 from jaxdsa._core.state import Limits
 from jaxdsa._jax.random import repeat_keys, seed_words
 

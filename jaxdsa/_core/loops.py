@@ -1,0 +1,56 @@
+"""A run's loops, as a CPU makes them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+from jax import Array, lax
+
+from jaxdsa._core import driver
+from jaxdsa._core.history import History, slot_of
+from jaxdsa._core.state import State
+from jaxdsa._core.stopping import is_running
+from jaxdsa._jax.control import anywhere
+from jaxdsa._types import Numbers, PyTree
+
+Step = Callable[[PyTree], tuple[PyTree, History]]
+"""One loop of all swarms: their next states, and the entry for the history."""
+
+
+class Run(NamedTuple):
+    states: State
+    """With a leading axis of R swarms."""
+    history: History
+    """Of shape (SLOTS, R). On the host it may end after its last entry."""
+    loop: Numbers
+    """The loops that the longest-running swarm has made."""
+
+
+held_where_stopped = jax.vmap(driver.held_if_stopped)
+
+
+def loop_by_loop(step: Step, goes_on: Callable[[Run], Array], run: Run) -> Run:
+    def loop(run: Run) -> Run:
+        states, entry = step(run.states)
+        write = partial(lax.dynamic_update_index_in_dim, index=slot_of(run.loop + 1), axis=0)
+        return Run(states, jax.tree.map(write, run.history, entry), run.loop + 1)
+
+    return lax.while_loop(goes_on, loop, run)
+
+
+def stop_by_stop(step: Step, until: Numbers, run: Run) -> Run:
+    """Stopped swarms are put back only when another stops, since that takes a CPU long."""
+
+    def to_next_stop(first: Run) -> Run:
+        running = is_running(first.states)
+
+        def none_stopped(run: Run) -> Array:
+            return ~anywhere(running & ~is_running(run.states)) & (run.loop < until)
+
+        last = loop_by_loop(step, none_stopped, first)
+        return last._replace(states=held_where_stopped(first.states, last.states))
+
+    return lax.while_loop(
+        lambda run: anywhere(is_running(run.states)) & (run.loop < until), to_next_stop, run
+    )
