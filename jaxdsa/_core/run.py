@@ -78,7 +78,11 @@ def begin(
 
 @usual_promotion()
 def advance(
-    algorithm: Algorithm, problem: TracedProblem, run: Run, until: Numbers = checks.LARGEST_COUNT
+    algorithm: Algorithm,
+    problem: TracedProblem,
+    run: Run,
+    until: Numbers = checks.LARGEST_COUNT,
+    lanes: bool = True,
 ) -> Run:
     """Loop until every swarm has stopped, or until `run.loop` reaches `until`."""
 
