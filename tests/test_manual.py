@@ -16,13 +16,24 @@ import jaxdsa
 pytestmark = pytest.mark.manual
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+CLAIMS = {
+    "README": "assert abs(result.x - 1).max() < 5e-4 and result.nfev == 10_000",
+    "tutorial": """
+assert abs(result.x - jnp.array([1, -2])).max() < 1e-3
+assert all(abs(fit.x[name] - truth[name]) < 3 * fit.x_error[name] for name in truth)
+assert abs(tuned.fun - new_costs.mean()) < 4 * tuned.fun_error < tuned.fun - new_costs.min()
+assert list(results.table().iloc[-1, -2:]) == ["0/0/3", "0/0/3"]
+""",
+}
+"""What a page's text says of its results, checked after its code."""
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
 def test_notebooks_run(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXDSA_QUICK", "1")
     notebook = nbformat.read(path, as_version=4)
@@ -34,9 +45,12 @@ def test_notebooks_run(path, tmp_path, monkeypatch):
 def test_code_runs(page, tmp_path):
     for text in blocks(page, "toml"):
         (tmp_path / "study.toml").write_text(text)
-    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
+    code = [*blocks(page, "python"), CLAIMS.get(page.stem, "")]
+    (tmp_path / "page.py").write_text("\n".join(code), encoding="utf-8")
     finished = python(tmp_path, "page.py")
     assert finished.returncode == 0, finished.stderr
+    for picture in tmp_path.glob("*.png"):
+        assert f"](images/{picture.name})" in page.read_text(encoding="utf-8")
 
 
 def test_links_lead_somewhere():
@@ -52,7 +66,7 @@ def test_the_example_study_is_valid():
     )
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
 def test_on_colab_the_first_cell_asks_for_the_wheel_and_installs_it(path, tmp_path, monkeypatch):
     wheel, commands, find = "jaxdsa-1-py3-none-any.whl", [], importlib.util.find_spec
     files = types.SimpleNamespace(upload=(tmp_path / wheel).touch)

@@ -100,6 +100,13 @@ def test_the_public_surface_is_deliberate_and_documented():
         assert re.search(rf"`{public}[`(.]", manual), public
 
 
+def test_the_site_s_reference_has_every_public_name():
+    pages = "".join(path.read_text("utf-8") for path in (ROOT / "docs" / "reference").iterdir())
+    listed = {name.rpartition(".")[2] for name in re.findall(r"(?m)^\.\. \S+:: (\S+)$", pages)}
+    public = {*jaxdsa.__all__, *jaxdsa.algorithms.__all__, *jaxdsa.functions.__all__, "Results"}
+    assert public - listed == {"algorithms", "functions"}
+
+
 @pytest.mark.parametrize(
     "path",
     [

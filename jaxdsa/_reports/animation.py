@@ -1,5 +1,7 @@
 """A two-dimensional swarm on the move."""
 
+import io
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,17 @@ from jaxdsa._solving.recording import Frame, Recording
 
 
 class SwarmAnimation(FuncAnimation):
-    """Plays in a notebook as it is."""
+    """An animation that plays in a notebook, and shows a still frame where scripts cannot run."""
+
+    def __init__(self, figure: Figure, show: Callable[[int], list[Any]], frames: int) -> None:
+        super().__init__(figure, show, frames=frames, interval=250)
+        self._still = figure, show, frames // 4  # the swarm has not yet gathered
+
+    def _repr_png_(self) -> bytes:
+        (figure, show, frame), picture = self._still, io.BytesIO()
+        show(frame)
+        figure.savefig(picture, format="png")
+        return picture.getvalue()
 
     def _repr_html_(self) -> str:
         return self.to_jshtml()
@@ -62,4 +74,4 @@ def draw(recording: Recording) -> SwarmAnimation:
         )
         return [sounds, calls, members, best]
 
-    return SwarmAnimation(figure, show, frames=len(recording.frames), interval=250)
+    return SwarmAnimation(figure, show, len(recording.frames))
