@@ -10,5 +10,5 @@ NAMES = ("dsa", "dpo", "hscpso")
 
 
 def get(name: str) -> "Paper":
-    """The paper with one of `NAMES`. Its module loads JAX and pandas, so it is imported late."""
+    """Give the paper that has one of `NAMES`. Its module loads JAX and pandas, so it loads late."""
     return importlib.import_module(f"{__name__}.{name}").PAPER

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 BRANIN_MINIMA = np.array([[-np.pi, 12.25], [np.pi, 2.25], [3 * np.pi, 2.25]])
 _FOUND_WITHIN = 0.01
 _FACTOR = 10
-"""Wider than usual, as the paper prints one figure for each cell and no spread."""
+"""The factor within which a figure matches. It is wide, as the paper prints no spreads."""
 _ALGORITHMS = ("spso", "dpo", "ga")
 
 
@@ -69,7 +69,7 @@ def _table(cells: list[Cell], printed: pd.DataFrame) -> pd.DataFrame:
 
 
 def _minima_found(cell: Cell) -> np.ndarray:
-    """For each run, how many of the three minima have a dolphin's best point on them."""
+    """Count, for each run, the three minima that have a dolphin's best point on them."""
     offsets = cell.outcome["member_points"][:, :, None] - BRANIN_MINIMA
     return (np.linalg.norm(offsets, axis=-1).min(axis=1) < _FOUND_WITHIN).sum(axis=1)
 

@@ -35,12 +35,12 @@ _ADAPTIVE = "adaptive-dsa"
 _FIGURES = {7: "sphere", 8: "step", 9: "quartic-noise", 10: "rosenbrock"}
 _LOOPS_DRAWN = 50
 _WORDS = {"-": "best", "0": "level", "1": "worse"}
-"""For the marks that the paper prints."""
+"""The words for the marks that the paper prints."""
 DSA_CONDITIONS = ((10, 10, 10_000), (30, 10, 10_000), (30, 10, 20_000), (30, 20, 20_000))
 """Dimension, population and budget of Tables 2 to 5."""
 PAPER_BUDGET = "dsa-paper-budget"
 _CHARGED_PER_DOLPHIN = 3
-"""The calls per loop at which DSA's results come near the printed ones. It makes 10."""
+"""DSA's results come near the printed ones if a dolphin is charged 3 of its 10 calls a loop."""
 
 
 def _study(grid: Grid) -> Plan:
@@ -71,7 +71,7 @@ def _standings(rivals: list[Cell], names: list[str]) -> list[str]:
 
 
 def _tests(problems: dict[ProblemKey, list[Cell]], marks: pd.DataFrame) -> Table:
-    """For each function, the printed standings and ours at the two budgets."""
+    """Tabulate each function's printed standings beside ours at the two budgets."""
     names, lines, starred = ["dsa", *_BASELINES], [], []
     for key, printed in marks[names].map(_WORDS.get).iterrows():
         rivals = problems[ProblemKey(*key)]

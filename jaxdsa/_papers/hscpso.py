@@ -28,7 +28,7 @@ from jaxdsa._studies.grid import joined
 from jaxdsa._studies.plan import Plan
 
 _RIVALS = ["cf-lpso", "cf-gpso", "fdr-pso", "fips", "cpso-h", "clpso"]
-"""Those of Tables 4 to 7. C-PSO appears in Fig. 3 alone."""
+"""The rivals of Tables 4 to 7. C-PSO appears in Fig. 3 alone."""
 _FIGURE_3 = ["sphere", "rosenbrock", "ackley", "griewank", "rastrigin"]
 _BIASED = 10
 """A shift ratio so many times any rival's shows a pull toward the origin."""
@@ -70,7 +70,7 @@ def _side_by_side(cells: list[Cell], printed: pd.DataFrame) -> pd.DataFrame:
 
 
 def _best_rival(rivals: list[Cell]) -> tuple[Cell, Cell]:
-    """HSCPSO, and the other paper's algorithm with the lowest mean."""
+    """Pick HSCPSO's cell, and that of the paper's rival with the lowest mean."""
     others = where(rivals, algorithm=_RIVALS)
     return where(rivals, algorithm="hscpso")[0], min(others, key=lambda cell: cell.values.mean())
 
@@ -93,7 +93,10 @@ def _rank_sums(cells: list[Cell], table: pd.DataFrame) -> Table:
 
 
 def _against_clubs(cells: list[Cell]) -> pd.DataFrame:
-    """Fig. 3, and the same with the optima moved. It is empty for a study without C-PSO."""
+    """Compare HSCPSO with C-PSO as Fig. 3 does, and again with the optima moved.
+
+    The table is empty for a study without C-PSO.
+    """
     lines = []
     for function in _FIGURE_3 + [f"shifted-{name}" for name in _FIGURE_3]:
         pair = where(cells, function=function, algorithm=["hscpso", "c-pso"])
@@ -104,7 +107,7 @@ def _against_clubs(cells: list[Cell]) -> pd.DataFrame:
 
 
 def _on_the_origin(cells: list[Cell], tests: pd.DataFrame) -> tuple[str, str]:
-    """Whether HSCPSO depends on where the optimum lies, and the evidence."""
+    """Say whether HSCPSO depends on where the optimum lies, and give the evidence."""
     led = tests["lower mean"] == "hscpso"
     moved, turned = (tests["function"].str.startswith(way) for way in ("shifted", "rotated"))
     ratios = analysis.shift_ratio_by_algorithm(analysis.shift_ratios(cells))

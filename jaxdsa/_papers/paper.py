@@ -21,10 +21,10 @@ from jaxdsa._studies.plan import Plan, Row
 
 FACTOR = 3
 _VERDICTS = {"reproduce": 0.75, "partly reproduce": 0.5, "do not reproduce": 0.0}
-"""With the least share of figures that must match the printed ones."""
+"""Each verdict needs at least this share of figures to match the printed ones."""
 
 Grid = Callable[..., Plan]
-"""Takes `Study`'s arguments, but for the repeats, the seed and the dtype."""
+"""A grid makes a plan from `Study`'s arguments, but for the repeats, the seed and the dtype."""
 
 
 class Paper(NamedTuple):
@@ -64,7 +64,7 @@ def matches(ours: pd.Series, printed: pd.Series, factor: float = FACTOR) -> pd.S
 def with_matches_starred(
     frame: pd.DataFrame, beside: Mapping[str, str], keys: int = 1, factor: float = FACTOR
 ) -> Table:
-    """`beside` maps each of our columns to the column of printed figures that it should match."""
+    """Star our figures that match. `beside` maps each of our columns to its printed column."""
     starred = pd.DataFrame(False, frame.index, frame.columns)
     for ours, printed in beside.items():
         starred[ours] = matches(frame[ours], frame[printed], factor)
@@ -72,7 +72,7 @@ def with_matches_starred(
 
 
 def standing(first: np.ndarray, second: np.ndarray) -> str:
-    """How the first sample fares in the papers' test: rank-sum at 5%, with no correction."""
+    """Say how the first sample fares in the papers' test: rank-sum at 5%, with no correction."""
     if inference.smallest_p("rank-sum", len(first), len(second)) >= inference.LEVEL:
         return analysis.TOO_FEW
     p_value, a12 = inference.rank_sum(first, second)
@@ -94,7 +94,7 @@ def findings(
     factor: float = FACTOR,
     conclusion: str = "",
 ) -> Section:
-    """A paper's verdict. `pairs` has our figures and the printed ones for each algorithm."""
+    """Write a paper's verdict. `pairs` has our figures and the printed ones for each algorithm."""
     lines = {}
     for name, (ours, printed) in pairs.items():
         near, lower = matches(ours, printed, factor).sum(), np.sum(ours < printed / factor)

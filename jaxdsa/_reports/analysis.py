@@ -27,7 +27,7 @@ SMALLEST_ERROR = 1e-8
 
 
 def expected_running_time(cell: Cell) -> float:
-    """The evaluations of all runs, each up to its success, over the number of successes."""
+    """Divide the evaluations of all runs, each up to its success, by the number of successes."""
     if cell.target is None:
         return np.nan
     reached = np.isfinite(cell.evals_to_target)
@@ -36,7 +36,7 @@ def expected_running_time(cell: Cell) -> float:
 
 
 def _with_budget_factors(table: pd.DataFrame, cells: list[Cell]) -> pd.DataFrame:
-    """Only where some algorithm spent more than the stated budget."""
+    """Add the column `budget_factor`, if some algorithm spent more than the stated budget."""
     factors = {cell.algorithm: cell.budget_factor for cell in cells}
     if max(factors.values()) == 1:
         return table
@@ -45,7 +45,7 @@ def _with_budget_factors(table: pd.DataFrame, cells: list[Cell]) -> pd.DataFrame
 
 
 def summary(cells: list[Cell]) -> pd.DataFrame:
-    """In the user's sign. Infeasible runs rank last in the median, and are left out elsewhere."""
+    """Summarize each cell in the user's sign. Infeasible runs count only in the median, as last."""
 
     def line(cell: Cell) -> dict[str, object]:
         values = cell.values[cell.feasible]
@@ -78,12 +78,12 @@ class Contest(NamedTuple):
     p_holm: float
     a12: float
     verdict: str
-    """Of the first."""
+    """How the first cell fares against the second."""
     repeats_needed: int
 
 
 def _tested(first: Cell, second: Cell, test: str) -> tuple[float, float, float, float]:
-    """p, the smallest p possible, A12, and a number that is negative if `first` is the better."""
+    """Test two cells. Give p, the least possible p, A12, and a lean, negative if `first` wins."""
     p_value, a12 = inference.rank_sum(first.scores, second.scores)
     if test == "rank-sum":
         smallest = inference.smallest_p(test, len(first.scores), len(second.scores))
@@ -95,7 +95,7 @@ def _tested(first: Cell, second: Cell, test: str) -> tuple[float, float, float, 
 
 
 def contests(cells: list[Cell], baseline: str | None, test: str) -> Iterator[Contest]:
-    """All pairs on each problem, or each algorithm against `baseline`."""
+    """Test all pairs on each problem, or each algorithm against `baseline`."""
     for rivals in by_problem(cells).values():
         if baseline is None:
             pairs = list(itertools.combinations(rivals, 2))
@@ -127,7 +127,7 @@ def as_frame(found: Iterable[Contest], cells: list[Cell]) -> pd.DataFrame:
 
 
 def places(cells: list[Cell]) -> np.ndarray:
-    """(problems, algorithms): ranks of the medians, where every algorithm has run."""
+    """Rank the medians, as (problems, algorithms), on the problems that every algorithm has run."""
     names, medians = algorithms_in(cells), []
     for rivals in by_problem(cells).values():
         found = {cell.algorithm: inference.median(cell.scores) for cell in rivals}

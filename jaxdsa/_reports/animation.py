@@ -31,7 +31,7 @@ class SwarmAnimation(FuncAnimation):
 
 
 def _sounds(frame: Frame) -> np.ndarray:
-    """Lines from each member to its candidates, where the first batch has some for each."""
+    """Give lines from each member to its candidates, if the first batch has some for each."""
     if len(frame.candidates) % len(frame.positions):
         return np.zeros((0, 2, 2))
     origins = np.repeat(frame.positions, len(frame.candidates) // len(frame.positions), axis=0)

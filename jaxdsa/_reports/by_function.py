@@ -19,7 +19,7 @@ _ROUNDING = 1e-9
 
 
 def digits_for(samples: list[list[np.ndarray]]) -> int:
-    """Enough to tell apart, in each list, the means that differ by more than their SDs."""
+    """Count the digits that tell apart, in each list, means that differ by more than their SDs."""
     pairs = []
     for rivals in samples:
         moments = (inference.moments(values)[:2] for values in rivals if len(values))
@@ -36,7 +36,7 @@ def digits_for(samples: list[list[np.ndarray]]) -> int:
 
 
 def _best(rivals: list[Cell]) -> list[Cell]:
-    """Those with the fewest infeasible runs and then the best mean; all within the target tie."""
+    """Find the cells with the fewest infeasible runs, then the best mean. Successes tie."""
 
     def standing(cell: Cell) -> tuple[float, float]:
         mean = inference.moments(cell.values[cell.feasible])[0]
@@ -50,7 +50,10 @@ def _best(rivals: list[Cell]) -> list[Cell]:
 def _laid_out(
     cells: list[Cell], texts: dict[Cell, str], bold: set[Cell], last: list[str] | None = None
 ) -> Table:
-    """`last` is a further row. Functions are given their condition if there are several."""
+    """Lay texts out by function and algorithm, above the row `last`.
+
+    Where there are several conditions, each function is named with its own.
+    """
     names, several = algorithms_in(cells), len(by_condition(cells)) > 1
     rows, mask = [], []
     for problem, rivals in by_problem(cells).items():
@@ -67,12 +70,12 @@ def _laid_out(
 
 
 def _sample(cell: Cell) -> np.ndarray:
-    """What the feasible runs are reported by: errors, but costs where there are constraints."""
+    """Give the errors of a cell's feasible runs, or their costs where there are constraints."""
     return (cell.sign * cell.values if cell.constrained else cell.shown_values)[cell.feasible]
 
 
 def _formats(cells: list[Cell], fewest_digits: int) -> dict[Cell, tuple[str, str]]:
-    """One format for all these cells' means, and one for their SDs."""
+    """Choose one format for all these cells' means, and one for their SDs."""
     samples = [[_sample(cell) for cell in rivals] for rivals in by_problem(cells).values()]
     moments = np.reshape([inference.moments(_sample(cell)) for cell in cells], (-1, 3))
     digits = max(fewest_digits, digits_for(samples))
@@ -81,7 +84,7 @@ def _formats(cells: list[Cell], fewest_digits: int) -> dict[Cell, tuple[str, str
 
 
 def means(cells: list[Cell], baseline: str) -> Table:
-    """Mean (SD) of the feasible runs, with a sign for the test against `baseline`."""
+    """Tabulate the mean (SD) of the feasible runs, with a sign for the test against `baseline`."""
     problems, names = by_problem(cells), algorithms_in(cells)
     formats = _formats([cell for cell in cells if not cell.constrained], 3)
     for rivals in problems.values():
@@ -106,7 +109,7 @@ def means(cells: list[Cell], baseline: str) -> Table:
 
 
 def seconds(cells: list[Cell]) -> Table:
-    """The mean seconds of a run, and in the last row each algorithm's seconds of compilation."""
+    """Tabulate the mean seconds of a run, and in the last row the seconds of compilation."""
 
     def text(times: np.ndarray, total: Callable[[np.ndarray], float]) -> str:
         known = times[~np.isnan(times)]
@@ -122,7 +125,7 @@ def seconds(cells: list[Cell]) -> Table:
 
 
 def running_times(cells: list[Cell]) -> Table:
-    """Of cells that have a target: the expected running time, and the share of successes."""
+    """Tabulate the expected running time and the share of successes, where there is a target."""
     times = {cell: analysis.expected_running_time(cell) for cell in cells}
 
     def text(cell: Cell) -> str:

@@ -24,11 +24,11 @@ from jaxdsa._reports.tables import one_line
 _MOST_IN_LEGEND = 40
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = "os^Dv*PX<"
-"""Nine, against four dashes and ten colours, so that 36 algorithms differ without colour."""
+"""Nine markers, four dashes and ten colours let 36 algorithms differ even without colour."""
 
 
 class Figure(matplotlib.figure.Figure):
-    """Shows itself in a notebook without pyplot, which would pick a backend and keep it alive."""
+    """A figure that shows itself in a notebook without pyplot, which would keep it alive."""
 
     def draw(self, renderer: RendererBase) -> None:
         for text in self.findobj(Text):
@@ -48,14 +48,14 @@ class Figure(matplotlib.figure.Figure):
 
 
 def literal(label: str, width: int = 44) -> str:
-    """A label that Matplotlib will not read as mathematics, cut to `width`."""
+    """Cut a label to `width`, and keep Matplotlib from reading it as mathematics."""
     text = one_line(label)
     text = text if len(text) <= width else f"{text[: width // 2]}…{text[1 - width // 2 :]}"
     return text.replace("$", r"\$")
 
 
 def style_of(cell: Cell) -> dict[str, Any]:
-    """Keywords for a line. They depend on the whole study alone, so a filter changes none."""
+    """Give a line's keywords. They depend on the whole study alone, so a filter changes none."""
     return {
         "color": matplotlib.colormaps["tab10"](cell.place % 10),
         "linestyle": _DASHES[cell.place % len(_DASHES)],
@@ -67,7 +67,7 @@ def style_of(cell: Cell) -> dict[str, Any]:
 def panels(
     count: int, legend: Sequence[Cell] = (), columns: int = 4, foot: float = 0.0
 ) -> tuple[Figure, list[Axes]]:
-    """A grid under a legend of the cells' algorithms, with `foot` more inches under each panel.
+    """Make a grid of panels under a legend of algorithms, with `foot` more inches under each.
 
     Margins are fixed in inches, since layout engines take seconds.
     """
@@ -112,7 +112,7 @@ def name_axes(panel: Axes, title: str, across: str, up: str) -> None:
 
 
 class _FewTicks(Locator):
-    """Powers of ten, or round numbers where the axis is too short to hold two."""
+    """A locator of powers of ten, or of round numbers where the axis is too short for two."""
 
     def __call__(self) -> Sequence[float]:
         low, high = sorted(self.axis.get_view_interval() if self.axis else (1, 10))
@@ -128,7 +128,7 @@ class _FewTicks(Locator):
 
 
 def with_plain_ticks(axis: Axis) -> None:
-    """For a log axis. Matplotlib's own minor ticks and typeset powers are slow to draw."""
+    """Give a log axis plain ticks. Matplotlib's minor ticks and typeset powers are slow to draw."""
 
     def label(value: float, _: int) -> str:
         if 1e-3 <= value < 1e5:

@@ -1,4 +1,4 @@
-"""From a record to its cells, without the minima and targets that its runs cannot support."""
+"""A record's cells, without the minima and targets that its runs cannot support."""
 
 import collections
 import dataclasses
@@ -30,7 +30,7 @@ def _beyond_minimum(cell: Cell) -> bool:
 
 
 def _vetted(cells: list[Cell], paper: bool) -> tuple[list[Cell], str | None]:
-    """The cells of one function in one dimension, and what their reader must be told."""
+    """Vet the cells of one function in one dimension, and say what their reader must be told."""
     first = cells[0]
     name = first.problem.function
     if not paper and any(cell.facts.get("noisy") and not cell.has_fresh_draws for cell in cells):
@@ -85,7 +85,7 @@ def _mixed_revisions(cells: list[Cell]) -> Iterator[tuple[str, list[Cell]]]:
 
 
 def cells_and_caveats(record: Record) -> tuple[list[Cell], dict[str, list[Cell]]]:
-    """The cells in the order of the rows, and each warning with the cells that it is about."""
+    """Give the cells in the order of the rows, and each warning with the cells that it is about."""
     cells = list(_cells_as_stated(record))
     groups, caveats = collections.defaultdict(list), dict[str, list[Cell]]()
     for index, cell in enumerate(cells):

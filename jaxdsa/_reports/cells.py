@@ -15,12 +15,12 @@ NOISE_MARGIN = 3
 
 
 class ProblemKey(NamedTuple):
-    """What the algorithms compared share."""
+    """The function, dimension, population and budget on which algorithms are compared."""
 
     function: str
     dim: int
     population: int | None
-    """None where each algorithm has its own."""
+    """The population is None where each algorithm has its own."""
     max_evals: int
 
     @property
@@ -31,15 +31,18 @@ class ProblemKey(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cell:
-    """Values are in the minimized sign; `sign` turns them into the user's."""
+    """The repeats of one algorithm on one problem.
+
+    Values are in the minimized sign; `sign` turns them into the user's.
+    """
 
     facts: dict[str, Any]
     """The row of `study.json`."""
     outcome: Part
     minimum: float | None
-    """None where it is unknown, or where runs have disproved the stated one."""
+    """The minimum is None where it is unknown, or where runs have disproved the stated one."""
     target: float | None
-    """None where success cannot be judged."""
+    """The target is None where success cannot be judged."""
     place: int = 0
     """The algorithm's place in the study, which decides its colour."""
     budget_factor: float = 1.0
@@ -69,12 +72,15 @@ class Cell:
         return "violation" in self.outcome
 
     def timed(self, name: str) -> np.ndarray:
-        """Each run's "seconds" or "compile_seconds"; NaN where they were not stored."""
+        """Give each run's "seconds" or "compile_seconds", or NaN where they were not stored."""
         return self.outcome.get(name, np.full(len(self.values), np.nan)).astype(float)
 
     @functools.cached_property
     def points(self) -> np.ndarray:
-        """Each run's best. For a `Choice`, the folder holds the place and this the option."""
+        """Each run's best point.
+
+        For a `Choice` it holds the option, where the folder has its place.
+        """
         places, menus = self.outcome["x"], self.facts.get("choices", [])
         numeric = all(type(one) in (int, float) for menu in menus for one in menu["options"])
         points = places.astype(places.dtype if numeric else object)
@@ -103,7 +109,7 @@ class Cell:
 
     @property
     def standard_errors(self) -> np.ndarray:
-        """Infinite where a noisy run had too few fresh draws to tell."""
+        """Each run's standard error, which is infinite where there were too few fresh draws."""
         errors = self.outcome.get("standard_error", np.zeros(len(self.values))).astype(float)
         return np.where(np.isnan(errors), np.inf, errors)
 
@@ -116,7 +122,7 @@ class Cell:
 
     @functools.cached_property
     def scores(self) -> np.ndarray:
-        """What ranks and tests compare: all runs that are within the target tie."""
+        """The values that ranks and tests compare. All runs that are within the target tie."""
         return self.values if self.target is None else np.maximum(self.values, self.target)
 
     @property
@@ -126,7 +132,7 @@ class Cell:
 
     @property
     def quantity(self) -> str:
-        """What `shown_values` are."""
+        """The word for what `shown_values` holds."""
         if self.minimum is not None:
             return "error"
         return "value" if self.sign > 0 else "value, maximized"
@@ -145,7 +151,7 @@ class Cell:
 
     @functools.cached_property
     def evals_to_target(self) -> np.ndarray:
-        """For each run, the evaluations at its first record within the target; else NaN."""
+        """Each run's evaluations at its first record within the target, or NaN if it has none."""
         if self.target is None:
             return np.full(len(self.values), np.nan)
         counts, values = self.attained
@@ -154,18 +160,18 @@ class Cell:
         return np.where(reached.any(axis=1), first[:, 0], np.nan)
 
     def curves(self, name: str, by: str, at: np.ndarray) -> np.ndarray:
-        """(runs, len(at)): the history `name` at counts of `by`."""
+        """Sample the history `name` at the counts `at` of `by`, with one run in each row."""
         return sampled(self.outcome[f"history_{by}"], self.outcome[f"history_{name}"], at)
 
 
 def sampled(counts: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """Each run's latest record at each count in `at`; infinite before its first."""
+    """Take each run's latest record at each count in `at`. Before its first, that is infinite."""
     latest = np.array([row.searchsorted(at, side="right") - 1 for row in counts])
     return np.where(latest < 0, np.inf, np.take_along_axis(values, latest, axis=1))
 
 
 def where(cells: list[Cell], **wanted: object) -> list[Cell]:
-    """The cells whose facts have the given value, or one of a given list."""
+    """Keep the cells whose facts have the given value, or one of a given list."""
     lists = {key: v if isinstance(v, list | tuple) else [v] for key, v in wanted.items()}
     return [cell for cell in cells if all(cell.facts[key] in v for key, v in lists.items())]
 
@@ -193,7 +199,7 @@ def titles_in(cells: list[Cell]) -> dict[str, str]:
 
 
 def floor_of(rivals: list[Cell]) -> float:
-    """What errors on one problem are measured from: its minimum, else 0 or the lowest found."""
+    """Give the value that errors are measured from: the minimum, else 0 or the lowest found."""
     if rivals[0].minimum is not None:
         return rivals[0].minimum
     values = np.concatenate([cell.values for cell in rivals])

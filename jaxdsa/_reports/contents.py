@@ -15,7 +15,7 @@ class Opening(NamedTuple):
 
     title: str
     sections: Callable[[list[Cell]], Iterable[Section]]
-    """The first of them is its verdict."""
+    """The first of these sections is the paper's verdict."""
 
 
 class Contents(NamedTuple):
@@ -30,7 +30,7 @@ class Contents(NamedTuple):
         return self.opening.title if self.opening else "jaxdsa study"
 
     def brief(self) -> list[Section]:
-        """What is printed: a paper's own tables, or else the headlines. The verdict is first."""
+        """Give the sections to print: the verdict, then a paper's own tables or the headlines."""
         first = self.opening.sections(self.cells) if self.opening else self._headlines()
         return self._titled(
             [*first, *sections.shift_check(self.cells), sections.about(self.record)]
@@ -62,7 +62,7 @@ class Contents(NamedTuple):
         ]
 
     def _titled(self, parts: list[Section]) -> list[Section]:
-        """With each algorithm under its title in every table, so that a larger budget is said."""
+        """Put each algorithm under its title in every table, so that a larger budget is said."""
         titles = titles_in(self.cells)
         return [
             part._replace(table=part.table._replace(titles={**titles, **part.table.titles}))

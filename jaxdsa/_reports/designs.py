@@ -55,7 +55,7 @@ def _costs(cell: Cell) -> dict[str, float]:
 
 
 def design_table(rivals: list[Cell]) -> Table:
-    """A column for each algorithm: its costs, then the variables and constraints of its best."""
+    """Tabulate each algorithm's costs, then the variables and constraints of its best run."""
     designs = _in_order([_design(cell) for cell in rivals])
     if not designs["violation"].any():
         designs = designs.drop(columns="violation")

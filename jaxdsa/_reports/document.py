@@ -80,7 +80,7 @@ def _write_figure(section: Section, folder: Path) -> str:
 
 
 def _write_section(section: Section, folder: Path) -> list[str]:
-    """Write its files, and give its heading, paragraphs, table and figure as HTML."""
+    """Write a section's files, and give its heading, paragraphs, table and figure as HTML."""
     return [
         f'<h2 id="{section.name}">{html.escape(section.title)}</h2>',
         *(f"<p>{html.escape(paragraph)}</p>" for paragraph in section.paragraphs),
@@ -90,7 +90,7 @@ def _write_section(section: Section, folder: Path) -> list[str]:
 
 
 def _links(sections: list[Section]) -> str:
-    """One link to each run of sections whose titles begin alike."""
+    """Make one link to each series of sections whose titles begin alike."""
     firsts: dict[str, str] = {}
     for section in sections:
         firsts.setdefault(section.title.partition(":")[0], section.name)
@@ -106,7 +106,7 @@ def _remove_outdated(page: Path, sections: list[Section]) -> None:
 
 
 def write_report(title: str, sections: list[Section], folder: Path) -> Path:
-    """The first section is the verdict, which shares the first screen with the links."""
+    """Write the page and its files. The verdict and the links share the first screen."""
     for name in ("tables", "figures"):
         (folder / name).mkdir(parents=True, exist_ok=True)
     (heading, lead, *notes, picture), *rest = (_write_section(part, folder) for part in sections)

@@ -20,7 +20,7 @@ def _has(path: str, character: str) -> bool:
 
 @functools.cache
 def _family_with(character: str) -> str | None:
-    """Matplotlib lists the fonts only once, so those installed since then are tried too."""
+    """Find a font that has the character, even one installed since Matplotlib listed them."""
     known = [entry.fname for entry in font_manager.fontManager.ttflist]
     for path in dict.fromkeys([*sorted(known), *sorted(font_manager.findSystemFonts())]):
         if _has(path, character):
@@ -33,7 +33,7 @@ def _family_with(character: str) -> str | None:
 
 
 def _fallbacks(label: str) -> list[str | None]:
-    """The families that a label needs besides the default. None stands for one not installed."""
+    """List the fonts that a label needs besides the default. None stands for one not installed."""
     if label.isascii():
         return []
     default = font_manager.findfont(font_manager.FontProperties())

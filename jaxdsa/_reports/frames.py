@@ -9,7 +9,7 @@ from jaxdsa._reports.cells import ROW_COLUMNS, Cell
 
 
 def with_whole_populations(frame: pd.DataFrame) -> pd.DataFrame:
-    """A rival of the user's has no population, which must not turn the others' into floats."""
+    """Keep populations whole numbers, even beside a user's rival that has none."""
     populations = pd.to_numeric(frame["population"])
     return frame.assign(population=populations.astype("Int64" if populations.hasnans else int))
 
@@ -22,7 +22,7 @@ def _with_row_columns(cells: list[Cell], pieces: list[dict[str, np.ndarray]]) ->
 
 
 def instances_of(cell: Cell) -> np.ndarray:
-    """The instance of a suite's function that each run had; NaN for other functions."""
+    """Give the instance of a suite's function that each run had, or NaN for other functions."""
     repeats, instances = cell.outcome["repeat"], cell.facts.get("instances")
     if not cell.facts.get("suite"):
         return np.full(len(repeats), np.nan)
@@ -85,7 +85,7 @@ def _function_facts(cell: Cell) -> dict[str, object]:
 
 
 def _algorithm_facts(cells: list[Cell]) -> dict[str, object]:
-    """A version 1 folder lists only the settings that differed from their defaults."""
+    """List each algorithm's settings. A version 1 folder has only those that were not defaults."""
     first = cells[0].facts
     values: dict[str, dict[str, None]] = {}
     for facts in (cell.facts for cell in cells):
@@ -99,7 +99,7 @@ def _algorithm_facts(cells: list[Cell]) -> dict[str, object]:
 
 
 def settings_frame(cells: list[Cell], general: Mapping[str, Mapping[str, object]]) -> pd.DataFrame:
-    """Every algorithm's settings and every function's box, then the `general` facts by kind."""
+    """Tabulate every algorithm's settings and every function's box, then the `general` facts."""
 
     def lines() -> Iterator[tuple[str, str, str]]:
         algorithms: dict[str, list[Cell]] = {}

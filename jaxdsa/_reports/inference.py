@@ -14,7 +14,7 @@ _MOST_COUNTED_EXACTLY = 13
 
 
 def quantiles(values: np.ndarray, shares: list[float]) -> np.ndarray:
-    """Along the first axis. NumPy's own would give NaN between infinities."""
+    """Take quantiles along the first axis. NumPy's own would give NaN between infinities."""
     found = np.quantile(np.clip(values.astype(float), -_LARGEST, _LARGEST), shares, axis=0)
     return np.where(abs(found) > _LARGEST / 1e6, np.copysign(np.inf, found), found)
 
@@ -30,7 +30,10 @@ def _student(count: int) -> float:
 
 @np.errstate(invalid="ignore")
 def moments(values: np.ndarray) -> tuple[float, float, float]:
-    """Mean, SD, and half the mean's 95% Student interval. The last two need two finite runs."""
+    """Give the mean, the SD and half the 95% Student interval.
+
+    The last two need two finite runs.
+    """
     if not len(values):
         return np.nan, np.nan, np.nan
     scale = float(abs(values).max())
@@ -44,7 +47,7 @@ def moments(values: np.ndarray) -> tuple[float, float, float]:
 
 
 def _midranks(values: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
-    """Ranks from 1, with ties given their mean; and the sizes of the ties, in order of size."""
+    """Give ranks from 1, with ties at their mean, and the sorted sizes of the ties."""
     _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
     ranks = np.cumsum(counts) - (counts - 1) / 2
     return ranks[places], tuple(sorted(counts[counts > 1].tolist()))
@@ -52,7 +55,7 @@ def _midranks(values: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
 
 @dataclasses.dataclass(frozen=True)
 class _Ranks:
-    """Equal where p must be equal. A large study has few kinds, and SciPy takes 1 ms for each."""
+    """Two samples' ranks, as a key under which to cache p. SciPy takes 1 ms for each test."""
 
     kind: tuple[object, ...]
     samples: tuple[np.ndarray, ...] = dataclasses.field(compare=False)
@@ -79,7 +82,7 @@ def rank_sum(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
 
 
 def _exact_signed_rank(signed_ranks: np.ndarray) -> float:
-    """Over all choices of signs, counted by their sums. SciPy lists them, which takes seconds."""
+    """Find the exact p by counting the choices of signs. SciPy lists them, which takes seconds."""
     doubled = np.rint(2 * abs(signed_ranks)).astype(int)
     ways = np.zeros(doubled.sum() + 1)
     ways[0] = 1
@@ -124,12 +127,12 @@ def smallest_p(test: str, first: int, second: int) -> float:
 
 
 def repeats_needed(test: str, family: int = 1) -> int:
-    """The fewest with which one of `family` tests can be significant after Holm's correction."""
+    """Count the repeats with which one of `family` tests can pass Holm's correction."""
     return next(n for n in itertools.count(2) if family * smallest_p(test, n, n) < LEVEL)
 
 
 def problems_needed(algorithms: int) -> int:
-    """The fewest on which Friedman's and Nemenyi's tests can part the first from the last."""
+    """Count the problems on which Friedman's and Nemenyi's tests can part first from last."""
     places = np.arange(algorithms)
     return next(
         count
@@ -140,7 +143,10 @@ def problems_needed(algorithms: int) -> int:
 
 
 def friedman(ranks: np.ndarray) -> float:
-    """p for (problems, algorithms) ranks. Two algorithms get the sign test, which it reduces to."""
+    """Give Friedman's p for (problems, algorithms) ranks.
+
+    For two algorithms it is the sign test.
+    """
     problems, algorithms = ranks.shape
     if problems < 2 or algorithms < 2:
         return np.nan
@@ -154,7 +160,7 @@ def friedman(ranks: np.ndarray) -> float:
 
 @functools.cache
 def critical_difference(problems: int, algorithms: int) -> float:
-    """Nemenyi's: mean ranks further apart than this differ at the 5% level."""
+    """Give Nemenyi's critical difference: mean ranks further apart differ at the 5% level."""
     if algorithms < 2 or problems < 1:
         return np.nan
     quantile = stats.studentized_range.ppf(1 - LEVEL, algorithms, np.inf) / np.sqrt(2)

@@ -19,7 +19,7 @@ _LARGEST = float(np.finfo(float).max)
 
 
 def _first_value(rivals: list[Cell]) -> float:
-    """For the line at evaluation 1, which readers need but histories lack: the worst recorded."""
+    """Give the worst recorded value, to stand at evaluation 1, which histories lack."""
     if any("violation" in cell.outcome or cell.has_fresh_draws for cell in rivals):
         return np.inf
     values = np.concatenate([cell.attained[1].ravel() for cell in rivals])
@@ -49,7 +49,7 @@ def _scenario(cell: Cell, first_value: float, path: str) -> tuple[dict[str, obje
 
 
 def _by_name(cells: list[Cell]) -> dict[str, dict[str, list[Cell]]]:
-    """By algorithm and function. The format has no budgets, so several go into the names."""
+    """Group cells by algorithm and function. The format has no budgets, so those go into names."""
     sizes = collections.Counter((cell.algorithm, *cell.problem[:2]) for cell in cells)
     several = max(sizes.values()) > 1
     groups: dict[str, dict[str, list[Cell]]] = {}
@@ -60,7 +60,7 @@ def _by_name(cells: list[Cell]) -> dict[str, dict[str, list[Cell]]]:
 
 
 def export(cells: list[Cell], folder: Path) -> None:
-    """One folder for each algorithm. Labels stay out of paths, where they could do harm."""
+    """Write one folder for each algorithm. Labels stay out of paths, where they could do harm."""
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise ValueError(f"{folder} is not an empty folder; choose another, or empty it")
     firsts = {problem: _first_value(rivals) for problem, rivals in by_problem(cells).items()}

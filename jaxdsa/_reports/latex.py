@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Iterator
 from jaxdsa._reports.tables import Entry, one_line
 
 _TEXT_WIDTH = 340
-"""In points, like all widths here. The class has 345."""
+"""A table's greatest width, in points like all widths here. The `article` class has 345."""
 _GAP = 7
 _WIDEST_WORD = 100
 _MOST_LINES = 48
@@ -24,7 +24,7 @@ _BOLD = 1.16
 _COLUMN_WIDTH = 225
 """A float that is wider spans both columns of a two-column page."""
 _MOST_ALGORITHMS, _MOST_FUNCTIONS = 8, 32
-"""In one float. With more it would shrink until it could not be read."""
+"""One float holds this many. With more it would shrink until it could not be read."""
 _UNBROKEN_HEADER, _UNBROKEN_KEY = 48, 68
 _FLOAT = r"""\begin{<kind>}[tp]
 \centering
@@ -87,7 +87,7 @@ _ACCENTS = dict(
 
 @functools.cache
 def _sign(character: str) -> tuple[str, float]:
-    """Its LaTeX, and at least its width in 8-point Computer Modern."""
+    """Give a character's LaTeX, and at least its width in 8-point Computer Modern."""
     parts = unicodedata.normalize("NFD", character)
     base, marks = parts[0], parts[1:]
     if character in _SIGNS:
@@ -107,7 +107,7 @@ def _width(text: str) -> float:
 
 
 def _pieces(text: str, room: float) -> Iterator[str]:
-    """Words with their spaces; one wider than `room` is cut after a sign, or else anywhere."""
+    """Split text into words. One wider than `room` is cut after a sign, or else anywhere."""
     for word in re.findall(r"(?:\* |\[\d+ )?\S+(?: [-+=−?](?= |$))?\s*", text):
         parts = [word] if _width(word.rstrip()) <= room else re.split(r"(?<=[-_(,=:/])", word)
         for part in parts:
@@ -127,7 +127,7 @@ def _wrapped(text: str, room: float) -> list[str]:
 
 
 def _text(entry: Entry) -> str:
-    """With true minus signs in figures."""
+    """Give an entry's text, with true minus signs in figures."""
     text = re.sub(r"(?<!\S)-(?=\d|$)", "−", entry.text) if entry.right else entry.text
     return "* " * entry.starred + text
 
@@ -137,7 +137,7 @@ def _escaped(text: str) -> str:
 
 
 def _typeset(entry: Entry, room: float) -> tuple[str, int]:
-    """The cell, and its number of lines."""
+    """Typeset an entry, and count its lines."""
     wrapped = _wrapped(_text(entry), room / _BOLD if entry.bold else room)
     lines = [_escaped(line) for line in wrapped]
     lines = [rf"\textbf{{{line}}}" if entry.bold else line for line in lines]
@@ -148,7 +148,10 @@ def _typeset(entry: Entry, room: float) -> tuple[str, int]:
 
 
 def _column_widths(lines: list[list[Entry]]) -> list[float]:
-    """The narrowest that keep words whole. Any room left goes to those that would wrap."""
+    """Find the narrowest columns that keep words whole.
+
+    Spare room goes to those that would wrap.
+    """
     narrow, full = [], []
     for column in zip(*lines, strict=True):
         texts = {(_text(entry), _BOLD if entry.bold else 1) for entry in column}
@@ -245,7 +248,7 @@ def _widest(entries: Iterable[Entry], split: Callable[[str], Iterable[str]]) -> 
 
 
 def _rooms(lines: list[list[Entry]]) -> list[list[float]]:
-    """Each cell's width: one line if the page has room, and otherwise every mean above its SD."""
+    """Give each cell's width: one line if the page has room, or else every mean above its SD."""
     whole = [_widest(column, str.splitlines) for column in zip(*lines, strict=True)]
     if sum(whole) + _GAP * (len(whole) - 1) <= _TEXT_WIDTH:
         return [whole] * len(lines)
@@ -285,13 +288,13 @@ def _float(lines: list[list[Entry]], caption: str, label: str) -> str:
 
 
 def _even_blocks(count: int, most: int) -> list[list[int]]:
-    """Indices from 1 to `count` in blocks of much the same size, each after index 0."""
+    """Split the indices from 1 to `count` into even blocks, each of which begins with index 0."""
     size = math.ceil(count / math.ceil(count / most))
     return [[0, *range(start, min(start + size, count + 1))] for start in range(1, count + 1, size)]
 
 
 def as_floats(lines: list[list[Entry]], caption: str, label: str) -> str:
-    """A table whose first column names its rows. One too large for a page is made several."""
+    """Make a float of a table whose first column names its rows, or several if it is too large."""
     parts = [
         [[lines[row][column] for column in columns] for row in rows]
         for rows in _even_blocks(len(lines) - 1, _MOST_FUNCTIONS)

@@ -34,7 +34,7 @@ def _suits_logarithms(rivals: list[Cell]) -> bool:
 
 
 def _axis_floor(samples: list[np.ndarray], fewest_kept: int) -> float:
-    """Where a log axis ends: under all that is positive, unless a few would flatten the rest."""
+    """Find a log axis's lower end: under all that is positive, unless a few flatten the rest."""
     finite = [values[np.isfinite(values)] for values in samples]
     ordered = sorted(((np.median(v), v) for v in finite if (v > 0).any()), key=lambda s: -s[0])
     kept = ordered[:fewest_kept]
@@ -77,7 +77,7 @@ def draw_bands(
     until: int | None = None,
     history: str = "best",
 ) -> None:
-    """Each algorithm's median, within its quartiles."""
+    """Draw each algorithm's median, within its quartiles."""
     first, ends, top = rivals[0], [], 0.0
     for cell in reversed(rivals):  # the first on top
         counts = cell.outcome[f"history_{by}"]
@@ -124,7 +124,7 @@ def _box_levels(cell: Cell) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _draw_boxes(panel: Axes, rivals: list[Cell]) -> None:
-    """With a few collections: Matplotlib's own box plot makes six artists for each box."""
+    """Draw box plots as a few collections. Matplotlib's own makes six artists for each box."""
     samples = [cell.shown_values for cell in rivals]
     pooled = np.concatenate(samples)
     finite = pooled[np.isfinite(pooled)]
@@ -181,7 +181,7 @@ def boxes(cells: list[Cell]) -> Figure:
 
 
 def targets_reached(cells: list[Cell]) -> Figure:
-    """One panel for each dimension. A run that has ended keeps its last share."""
+    """Plot the share of targets reached in each dimension. An ended run keeps its last share."""
     floors = {problem: floor_of(rivals) for problem, rivals in by_problem(cells).items()}
 
     def errors(cell: Cell, at: np.ndarray) -> np.ndarray:
@@ -235,7 +235,7 @@ def critical_differences(cells: list[Cell]) -> Figure:
 
 
 def stacked_bars(counts: pd.DataFrame, title: str, across: str) -> Figure:
-    """A bar for each row, in up to three parts from good to bad. It can be read on a phone."""
+    """Draw a bar for each row, in up to three parts from good to bad, to be read on a phone."""
     more = f" (the first {_MOST_BARS} of {len(counts)})" * (len(counts) > _MOST_BARS)
     counts = counts[:_MOST_BARS]
     figure = Figure(figsize=(5.2, 1.3 + 0.28 * len(counts)), layout="constrained")

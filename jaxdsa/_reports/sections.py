@@ -33,7 +33,7 @@ _MOST_CONDITIONS_APART = 12
 
 class Section(NamedTuple):
     name: str
-    """Of its files."""
+    """The name of the section's files."""
     title: str
     paragraphs: tuple[str, ...] = ()
     table: Table | None = None
@@ -98,7 +98,10 @@ def _for_each_condition(
     note: Callable[[list[Cell]], str],
     table: Callable[[list[Cell]], Table],
 ) -> Iterator[Section]:
-    """Constrained problems share one table, since each has a dimension of its own."""
+    """Make a section for each condition.
+
+    Constrained problems, whose dimensions differ, share one.
+    """
     plain = [cell for cell in cells if not cell.constrained]
     groups = by_condition(plain)
     if len(groups) > _MOST_CONDITIONS_APART:
@@ -227,7 +230,7 @@ def shift_check(cells: list[Cell]) -> Iterator[Section]:
 
 
 def _pages(cells: list[Cell]) -> Iterator[tuple[str, list[Cell]]]:
-    """The problems of one condition, a figure's worth at a time."""
+    """Group the problems of each condition, a figure's worth at a time."""
     for condition, own in by_condition(cells).items():
         problems = list(by_problem(own).values())
         size = min(_PANELS_PER_FIGURE, max(1, _ROWS_PER_FIGURE // len(problems[0])))
@@ -238,7 +241,7 @@ def _pages(cells: list[Cell]) -> Iterator[tuple[str, list[Cell]]]:
 def figures(
     cells: list[Cell], name: str, title: str, note: str, kind: str, **options: str
 ) -> Iterator[Section]:
-    """A panel for each problem. A study too large to leaf through gets the first few."""
+    """Draw a panel for each problem. A study too large to leaf through gets the first few."""
     pages, count = list(_pages(cells)), len(by_problem(cells))
     large = count > _MOST_PROBLEMS_DRAWN or len(cells) > _MOST_ROWS_DRAWN
     if large and len(pages) > _FIGURES_OF_LARGE_STUDY:

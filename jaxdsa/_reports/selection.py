@@ -17,7 +17,7 @@ def _values(cells: list[Cell], column: str, asked: object) -> list[object]:
 
 
 def chosen(cells: list[Cell], only: Mapping[str, object]) -> list[Cell]:
-    """The cells that have the values in `only`, in its order. An unknown value is an error."""
+    """Keep the cells that have the values in `only`, in its order. An unknown value is an error."""
     columns = {match_name("column", key, ROW_COLUMNS): asked for key, asked in only.items()}
     wanted = {key: _values(cells, key, columns[key]) for key in ROW_COLUMNS if key in columns}
     found = where(cells, **wanted)

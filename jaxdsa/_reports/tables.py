@@ -40,7 +40,7 @@ class Table(NamedTuple):
     digits: int = 3
     bold: np.ndarray | None = None
     starred: np.ndarray | None = None
-    """Like `bold`, a mask of the frame's shape."""
+    """The entries to star. Like `bold`, it is a mask of the frame's shape."""
     titles: Mapping[str, str] = {}
     """What to show in place of a text or a column's name."""
     figures: bool = False
@@ -50,7 +50,7 @@ class Table(NamedTuple):
     exact: pd.DataFrame | None = None
     """The numbers that `frame` has as rounded text. The CSV file gets these."""
     caption: str = ""
-    """A table that has one is meant for a paper, and becomes a float in LaTeX."""
+    """A table with a caption is meant for a paper, and becomes a float in LaTeX."""
 
 
 class Entry(NamedTuple):
@@ -72,7 +72,7 @@ def columns_of(text: str) -> int:
 
 
 def number_format(values: ArrayLike, digits: int = 3) -> str:
-    """One format for all of `values`: whole, fixed or scientific, whichever suits their range."""
+    """Choose one format for all `values`: whole, fixed or scientific, as suits their range."""
     sizes = abs(np.asarray(values, float))
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
     if (sizes % 1 == 0).all() and sizes.max(initial=0) < 1e12:
@@ -100,7 +100,7 @@ def _header(name: str, table: Table) -> str:
 
 
 def entries_of(table: Table) -> list[list[Entry]]:
-    """The header, and then each row."""
+    """List a table's entries: the header, and then each row."""
     columns = []
     for index, (name, column) in enumerate(table.frame.items()):
         right = pd.api.types.is_numeric_dtype(column) or (table.figures and index >= table.keys)
@@ -119,7 +119,7 @@ def _written(entry: Entry, escape: Callable[[str], str], bold: str) -> str:
 
 
 def as_text(lines: list[list[Entry]]) -> str:
-    """What is bold elsewhere is starred here."""
+    """Align entries as plain text. What is bold elsewhere is starred here."""
     texts = [[_written(entry, str, "* {}") for entry in line] for line in lines]
     widths = [max(map(columns_of, column)) for column in zip(*texts, strict=True)]
 
@@ -131,7 +131,7 @@ def as_text(lines: list[list[Entry]]) -> str:
 
 
 def as_csv(frame: pd.DataFrame) -> str:
-    """In full precision. An apostrophe keeps a spreadsheet from running text as a formula."""
+    """Give CSV in full precision. An apostrophe keeps a spreadsheet from running text."""
 
     def inert(value: object) -> object:
         risky = isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value)

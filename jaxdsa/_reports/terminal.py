@@ -8,7 +8,7 @@ from jaxdsa._reports.sections import Section
 
 COLUMNS = 100
 _SCREEN = 38
-"""Lines of results. With the progress bars and the report's path, a command prints at most 45."""
+"""Results get this many lines, so that a command prints at most 45 with its bars and path."""
 _LONGEST_TABLE = 200
 _LONGEST_STANDINGS = 12
 
@@ -50,7 +50,7 @@ def as_text(verdict: Section, sections: Iterable[Section]) -> str:
 
 
 def _closing(verdict: Section) -> list[str]:
-    """The verdict within a screen: its table, as many notes as fit, and last its first words."""
+    """Fit the verdict on a screen: its table, as many notes as fit, and last its first words."""
     rows = _rows(verdict.table, _LONGEST_STANDINGS)
     lines = [*_heading(verdict), *([*rows, ""] if rows and _is_narrow(rows) else [])]
     lead, *notes = map(_wrapped, verdict.paragraphs)
@@ -64,7 +64,7 @@ def _closing(verdict: Section) -> list[str]:
 
 
 def ending_on_verdict(verdict: Section, sections: Iterable[Section], full: bool) -> str:
-    """Unless `full`, the sections stop at the first that would not fit on the screen."""
+    """Give the sections and then the verdict. Unless `full`, only those that fit on the screen."""
     closing, lines = _closing(verdict), list[str]()
     for section in _printable(sections):
         block = [*_lines(section), ""]

@@ -22,7 +22,7 @@ _COLUMNS = {"wins": "better", "ties": "no difference", "losses": "worse"}
 
 
 def _finishes(cells: list[Cell]) -> pd.DataFrame:
-    """For each algorithm, on how many problems its median is the best, the worst or neither."""
+    """Count the problems on which each algorithm's median is the best, the worst or neither."""
     places = analysis.places(cells)
     best = places == places.min(axis=1, keepdims=True)
     worst = (places == places.max(axis=1, keepdims=True)) & ~best
@@ -32,7 +32,7 @@ def _finishes(cells: list[Cell]) -> pd.DataFrame:
 
 
 def _successes(cells: list[Cell]) -> pd.DataFrame:
-    """For each function that has a target, how many runs reached it and how many did not."""
+    """Count the runs that reached each function's target, and those that did not."""
     lines = [
         (cell.problem.function, reached.sum(), (~reached).sum())
         for cell in cells
@@ -53,7 +53,7 @@ def _without_ranks(cells: list[Cell]) -> str:
 
 
 def _how_surely(cells: list[Cell], ranks: pd.DataFrame) -> str:
-    """Whether the first of `ranks` leads those behind it by more than chance would give."""
+    """Say whether the first of `ranks` leads those behind it by more than chance would give."""
     top, titles = ranks.iloc[0], titles_in(cells)
     lead = ranks["mean_rank"] - top["mean_rank"]
     behind, scope = ranks["algorithm"][lead > 0].tolist(), "Across problems, the"

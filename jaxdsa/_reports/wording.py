@@ -33,7 +33,7 @@ def conditions(cells: list[Cell]) -> str:
 
 
 def gradients_given(cells: list[Cell]) -> list[str]:
-    """A sentence if some functions gave gradients. No search takes them under noise."""
+    """Say which functions gave gradients, if any did. No search takes them under noise."""
     sloped = (cell for cell in cells if cell.facts.get("gradient") and not cell.facts.get("noisy"))
     if not (names := list(dict.fromkeys(cell.problem.function for cell in sloped))):
         return []
@@ -41,7 +41,7 @@ def gradients_given(cells: list[Cell]) -> list[str]:
 
 
 def too_few_repeats(contests: Iterable[analysis.Contest], test: str) -> list[str]:
-    """A sentence if some of these tests could not be significant whatever the runs gave."""
+    """Say so if some of these tests could not be significant, whatever the runs gave."""
     futile = [contest for contest in contests if contest.verdict == analysis.TOO_FEW]
     if not futile:
         return []

@@ -14,7 +14,10 @@ import numpy as np
 
 UNFINISHED_SUFFIX = ".unfinished"
 _PAUSES = 0.01, 0.03, 0.1, 0.3, 1.0, 3.0
-"""In seconds. Windows refuses to replace a file while a reader or a virus scanner has it open."""
+"""Seconds between tries.
+
+Windows cannot replace a file that a reader or a virus scanner has open.
+"""
 
 
 def _replace(source: Path, target: Path) -> None:
@@ -27,7 +30,7 @@ def _replace(source: Path, target: Path) -> None:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` once it is safely on disk."""
+    """Open a file that takes the place of `path` once it is safely on disk."""
     unfinished = path.with_name(f".{path.name}.{os.getpid()}{UNFINISHED_SUFFIX}")
     try:
         with open(unfinished, "wb") as file:
@@ -45,13 +48,13 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_arrays(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    """An .npz file whose entry "header" is JSON text."""
+    """Write an .npz file whose entry "header" is JSON text."""
     with replacing(path) as file:
         np.savez(file, header=np.array(json.dumps(header)), **arrays)
 
 
 def read_arrays(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays. Each entry's checksum is verified as it is read."""
+    """Read the header and the arrays, and verify each entry's checksum."""
     with open(path, "rb") as file:
         try:
             arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))

@@ -59,7 +59,7 @@ def _of_function(function: types.FunctionType, seen: set[int]) -> Iterator[objec
 
 
 def _content(thing: object, seen: set[int]) -> Iterator[object]:
-    """Lists, dicts and arrays are left out, since a run may keep its log in them."""
+    """Describe what code refers to, but for lists, dicts and arrays, which may hold a run's log."""
     if isinstance(thing, int | float | str | np.generic | None):
         yield thing
     elif isinstance(thing, tuple):
@@ -92,6 +92,6 @@ def _content(thing: object, seen: set[int]) -> Iterator[object]:
 
 
 def bytecode_digest(code: object) -> str | None:
-    """Comments and the names of locals do not count. None for a library's code."""
+    """Digest the user's code, without comments and the names of locals. A library's gives None."""
     inner = code.func if isinstance(code, functools.partial) else code
     return digest(_content(code, set())) if _is_users(getattr(inner, "__module__", "")) else None

@@ -10,7 +10,7 @@ from jaxdsa._types import FilePath
 
 class CheckpointFile:
     def __init__(self, path: FilePath) -> None:
-        """Refuses at once a path that could not be written later."""
+        """Refuse at once a path that could not be written later."""
         if not isinstance(path, str | os.PathLike):
             raise ValueError(f"checkpoint must be the path of a file, got {path!r}")
         self.path = Path(path).expanduser()
@@ -24,7 +24,7 @@ class CheckpointFile:
             raise ValueError(f"checkpoint cannot be written: {self.path.parent} is read-only")
 
     def read(self) -> Document | None:
-        """In the newest format; None if nothing is stored yet."""
+        """Read the checkpoint in the newest format, or give None if nothing is stored yet."""
         if not self.path.exists() or self.path.stat().st_size == 0:
             return None
         return CHECKPOINT.upgraded(self.path, Document(*archive.read_arrays(self.path)))

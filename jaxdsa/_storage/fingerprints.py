@@ -23,12 +23,12 @@ from jaxdsa._jax.tracing import Traced
 from jaxdsa._types import PyTree
 
 PROBES = 4
-"""The fixed points at which a JAX function's values stand for it."""
+"""A JAX function is known by its values at this many fixed points."""
 _DEEPEST = 6
 
 
 def digest(values: Iterable[Any]) -> str:
-    """Of strings, numbers and arrays."""
+    """Digest strings, numbers and arrays."""
     total = hashlib.sha256()
     for value in values:
         if is_array(value) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -56,7 +56,7 @@ def _plain(value: Any) -> Any:
 
 
 def changed_settings(algorithm: Algorithm) -> dict[str, Any]:
-    """Those that differ from their defaults, as JSON, so a setting added later changes nothing."""
+    """Give the settings that are not defaults, so that a setting added later changes nothing."""
     fields = dataclasses.fields(algorithm)
     settings = {field.name: (_plain(getattr(algorithm, field.name)), field) for field in fields}
     return {name: value for name, (value, f) in settings.items() if value != _plain(f.default)}
@@ -92,12 +92,12 @@ def plain_data(thing: Any, named: bool = True, depth: int = _DEEPEST) -> Iterato
 
 
 def _label(key: object) -> str:
-    """The same in every process, as the text of an object with its address would not be."""
+    """Name a key alike in every process, as the text of an object with its address would not."""
     return repr(key) if isinstance(key, Enum | bytes | date | None) else digest(plain_data(key))
 
 
 def source_digest(code: Any) -> str | None:
-    """Of a function's or class's own source, without its comments, layout, docstrings and name.
+    """Digest a function's or class's own source, without comments, layout, docstrings and name.
 
     None for jaxdsa's own, and where there is no source to read.
     """
@@ -136,7 +136,7 @@ def _at_each(function: Traced, points: np.ndarray, keys: np.ndarray | None) -> P
 
 
 def values_at(function: Traced, points: np.ndarray, keyed: bool) -> np.ndarray:
-    """All that `function(point, key)` returns, in one row for each point. The keys are fixed."""
+    """Give all that `function(point, key)` returns, in a row for each point. The keys are fixed."""
     keys = np.arange(2 * len(points), dtype=np.uint32).reshape(-1, 2) if keyed else None
     leaves = jax.tree.leaves(programs.call(_at_each, function, points, keys))
     return np.hstack([np.asarray(leaf).reshape(len(points), -1) for leaf in leaves])
@@ -144,7 +144,7 @@ def values_at(function: Traced, points: np.ndarray, keyed: bool) -> np.ndarray:
 
 @np.errstate(invalid="ignore", over="ignore")
 def same_values(stored: np.ndarray, now: np.ndarray, typical: np.ndarray | None = None) -> bool:
-    """To within rounding, which differs between machines and versions of JAX.
+    """Compare values to within rounding, which differs between machines and versions of JAX.
 
     Rows are points. A sum near 0 rounds as its terms do, so the allowance also has a share of
     the `typical` values in each column, which by default are the present ones.

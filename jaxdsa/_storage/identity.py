@@ -32,7 +32,7 @@ from jaxdsa._types import PyTree
 from jaxdsa._version import __version__
 
 _COUNTS = (2, 0), (0, 2), (2, 2)
-"""Inequalities and equalities. Only a call would show how many a Python objective has."""
+"""The counts of inequalities and equalities to trace with. Only a call would show the true ones."""
 _ADDRESS = re.compile("0x[0-9a-f]+")
 _latest: weakref.WeakKeyDictionary[type, dict[Hashable, str]] = weakref.WeakKeyDictionary()
 
@@ -44,7 +44,7 @@ class Identity(TypedDict):
 
 
 def _setting(value: Any) -> object:
-    """As text and numbers that are the same in every process."""
+    """Describe a setting in text and numbers that are the same in every process."""
     if versions.is_jaxpr(value):
         return digest(_operations(versions.bare(value), versions.constants(value)))
     if isinstance(value, tuple | list):
@@ -86,7 +86,7 @@ class _StandIn(TracedProblem):
 def _rehearsal(
     algorithm: Algorithm, counts: tuple[int, int], space: Space, traits: Traits, *start: PyTree
 ) -> PyTree:
-    """The count of loops is traced, so one loop holds what any loop would do."""
+    """Run an algorithm's methods once. The count of loops is traced, so one loop stands for any."""
     setup = Setup(algorithm, space, traits)
     problem = _StandIn(space, traits, {}, None, None, widths=counts)
     first = answering.complete(driver.opening(setup, *start), problem)
@@ -114,7 +114,10 @@ def _mentions(key: object, kind: type) -> bool:
 
 
 def _drop_stale_programs(setup: Setup, found: str) -> None:
-    """Programs are kept by an algorithm's class, which stays the same when a helper is edited."""
+    """Drop an edited algorithm's programs.
+
+    They are kept by its class, which an edit may not change.
+    """
     kind = type(setup.algorithm)
     key = programs.signature(setup), repr(jax.tree.leaves(setup.algorithm))
     known = _latest.setdefault(kind, {})
@@ -132,7 +135,7 @@ def is_own(algorithm: Algorithm) -> bool:
 
 
 def identity_of(setup: Setup) -> Identity | None:
-    """Of the algorithm on problems of this form. None for jaxdsa's own, which have a revision.
+    """Identify a user's algorithm on problems of this form. jaxdsa's own have a revision instead.
 
     Runs that follow are sure to use the code that it stands for.
     """
@@ -155,7 +158,7 @@ def identity_of_rival(solve: object) -> Identity | None:
 
 
 def is_same(stored: Identity | None, now: Identity | None) -> bool | None:
-    """None where that cannot be told."""
+    """Say whether two identities are of one algorithm, or give None where that cannot be told."""
     if stored is None or now is None:
         return True if stored is now else None
     if stored["digest"] == now["digest"]:

@@ -23,7 +23,7 @@ class Document(NamedTuple):
 class Format:
     name: str
     steps: tuple[Callable[[Document], Document], ...]
-    """From version 1 to 2, from 2 to 3, and so on."""
+    """The steps lead from version 1 to 2, from 2 to 3, and so on."""
 
     @property
     def stamp(self) -> dict[str, Any]:
@@ -31,7 +31,7 @@ class Format:
         return {"format": self.name, "format_version": len(self.steps) + 1}
 
     def upgraded(self, path: Path, document: Document) -> Document:
-        """In the newest version. The file itself is not changed."""
+        """Bring a document to the newest version. The file itself is not changed."""
         version, newest = document.header.get("format_version"), len(self.steps) + 1
         if (
             document.header.get("format") != self.name

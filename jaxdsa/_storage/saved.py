@@ -21,27 +21,27 @@ class Evaluations(NamedTuple):
     """What the host knows of one batch, with a column or row for each candidate of all swarms."""
 
     table: Numbers
-    """Two rows: the values in the minimized sign, and each one's `host.replay.Source`."""
+    """The values in the minimized sign, above a row of each one's `host.replay.Source`."""
     levels: Levels | None = None
     points: Numbers = None
-    """(R, B, D), as proposed."""
+    """The candidates as they were proposed, of shape (R, B, D)."""
     replaced: Numbers = None
     """Points that were evaluated instead, in the user's units; NaN where there is none."""
     slopes: Numbers = None
-    """(R, D, 1 + levels): the Jacobian at each swarm's first candidate, where it wants one."""
+    """The Jacobian at each swarm's first candidate, where it wants one, as (R, D, 1 + levels)."""
 
 
 class Saved(NamedTuple):
     run: Run | None
-    """After its last whole loop; None until the starting points are evaluated."""
+    """The run after its last whole loop, or None until the starting points are evaluated."""
     journal: tuple[Evaluations, ...] = ()
-    """A Python objective's batches since then."""
+    """The batches that a Python objective has answered since that loop."""
     visited: np.ndarray | None = None
-    """Of an integer search: rows of a repeat's number, a point, its value and its levels."""
+    """An integer search's points, each in a row with its repeat's number, value and levels."""
     verdict: Verdict | None = None
     """What a noisy run's appraisals have concluded."""
     appraisal: "Saved | None" = None
-    """The progress of one that is under way."""
+    """The progress of an appraisal that is under way."""
 
 
 def as_arrays(saved: Saved) -> dict[str, np.ndarray]:
@@ -66,7 +66,7 @@ def as_arrays(saved: Saved) -> dict[str, np.ndarray]:
 
 
 def from_arrays(arrays: Arrays, outline: State, with_swarm: bool) -> Saved:
-    """All but an appraisal. A LookupError names an array that does not fit `outline`."""
+    """Restore all but an appraisal. A LookupError names an array that does not fit `outline`."""
     journal: list[Evaluations] = []
     while f"{(prefix := f'journal.{len(journal)}')}.values" in arrays:
         table, levels = np.stack([arrays[f"{prefix}.values"], arrays[f"{prefix}.status"]]), None

@@ -14,7 +14,7 @@ from jaxdsa.functions._bbob import BBOBFormula
 from jaxdsa.functions._bbob.instances import PEAKS
 
 _MOST_SWARMS_PER_CPU = 256
-"""Larger batches are no quicker there, and more is lost with one that is cut off."""
+"""Larger batches are no quicker on a CPU, and more is lost with one that is cut off."""
 
 
 class StudyBatch(NamedTuple):
@@ -23,14 +23,14 @@ class StudyBatch(NamedTuple):
     width: int
     """The number of swarms run: the last is repeated to fill a program's shape."""
     program: Hashable
-    """Equal for batches that one compiled program runs."""
+    """This key is equal for batches that one compiled program runs."""
 
     def padded(self, values: np.ndarray) -> np.ndarray:
         return values[np.minimum(np.arange(self.width), len(values) - 1)]
 
 
 def function_set_key(row: Row) -> Hashable:
-    """Equal for the rows whose functions are traced as one."""
+    """Give a key that is equal for the rows whose functions are traced as one."""
     return row.dim, row.fresh_draws, None if row.task.is_plain else row.task
 
 
@@ -42,7 +42,7 @@ def bytes_of_run(row: Row, plan: Plan, has_instances: bool) -> int:
 def cut_into_batches(
     plan: Plan, devices: int, bytes_per_device: int, done: np.ndarray | None = None
 ) -> list[StudyBatch]:
-    """Batches of one function, one budget and one sweep, each within the memory given.
+    """Cut a plan into batches of one function, budget and sweep, each within the memory given.
 
     Runs that are `done` are left out afterwards, so that a resumed study has the same batches.
     """

@@ -14,7 +14,7 @@ _LONGEST = 40
 
 
 def check_unambiguous(name: str, number: str) -> None:
-    """Much of the world writes ten thousand as 10.000."""
+    """Refuse a count such as 10.000, which is how much of the world writes ten thousand."""
     if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", number):
         whole = number.replace(".", "")
         raise ValueError(
@@ -24,7 +24,7 @@ def check_unambiguous(name: str, number: str) -> None:
 
 class Budget(NamedTuple):
     factor: float | None
-    """None stands for the default of `minimize`."""
+    """A factor of None stands for the default budget of `minimize`."""
     power: int = 0
 
     def at(self, dim: int) -> int:

@@ -16,7 +16,10 @@ _ID_OFFSET = 1000
 
 @functools.cache
 def _problem(number: int, dim: int) -> "ioh.ProblemType":
-    """Each process makes its own, since ioh's problems cannot be sent to a worker."""
+    """Make one of ioh's problems.
+
+    Each process makes its own, since they cannot be sent to a worker.
+    """
     try:
         import ioh
     except ImportError as error:

@@ -43,7 +43,7 @@ class Rival:
 
     @functools.cached_property
     def _parameters(self) -> dict[str, inspect.Parameter]:
-        """Those after the first two."""
+        """The parameters of `solve` after `fun` and `bounds`."""
         signature = inspect.signature(self.solve)
         try:
             taken = signature.bind_partial(None, None).arguments
@@ -132,7 +132,7 @@ def _changed(base: Optimizer, changes: Mapping[str, object]) -> Optimizer:
 
 
 def _shown(value: object) -> str:
-    """Seven digits hide the difference between a float32 sweep and the numbers meant."""
+    """Show a setting in seven digits, which hide a float32 sweep's rounding."""
     return f"{value:.7g}" if isinstance(value, float) else str(value)
 
 
@@ -178,7 +178,10 @@ class Sweep(NamedTuple):
         return f"{name}({listed})" if listed else name
 
     def contenders(self, population: int | None) -> Iterator[Contender]:
-        """`population`, from the study's grid, overrides the configuration's own."""
+        """List the sweep's contenders.
+
+        The grid's `population` overrides the configuration's own.
+        """
         if population is not None and "population" in self.values:
             raise ValueError(
                 f"Set population for {self.base.name} or the study's populations, not both"

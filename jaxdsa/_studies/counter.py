@@ -17,7 +17,7 @@ from jaxdsa._problem.objective import Traits
 from jaxdsa._problem.space import Space
 
 Evaluate = Callable[[np.ndarray], tuple[float, Levels | None]]
-"""From a point in the user's units to its value in the minimized sign, and its levels."""
+"""A function from a point in the user's units to its minimized value and its levels."""
 
 _REMEMBERED_NUMBERS = 2**22
 _MOST_UNCOUNTED = 100_000
@@ -25,7 +25,10 @@ _MOST_UNCOUNTED = 100_000
 
 
 class BudgetSpent(BaseException):
-    """Ends a rival's loop. It is no `Exception`, so that the rival's own handlers let it pass."""
+    """The signal that ends a rival's loop.
+
+    It is no `Exception`, so the rival's handlers let it pass.
+    """
 
 
 def _worst_for_nan(levels: np.ndarray) -> np.ndarray:
@@ -40,7 +43,9 @@ class Visit:
 
 
 class Counter:
-    """A point's value and constraints are one evaluation, in whatever order they are asked for.
+    """The counted objective of a rival.
+
+    A point's value and constraints are one evaluation, in whatever order they are asked for.
 
     Asking for the value again is another. Rivals search the logarithm of a `Log` variable.
     """

@@ -25,7 +25,7 @@ _LONGEST_SHOWN = 40
 
 
 def _plain(value: object) -> object:
-    """JSON has no infinity, so that becomes text."""
+    """Make a value fit for JSON, which has no infinity, so that becomes text."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         value = value.tolist()
     if isinstance(value, list | tuple):
@@ -38,7 +38,7 @@ def _plain(value: object) -> object:
 
 
 def _code_and_data(code: object, *data: object, named: bool) -> str | None:
-    """None where neither can be seen, as for jaxdsa's own code."""
+    """Digest a function's code and data. jaxdsa's own, which shows neither, gives None."""
     if isinstance(code, functools.partial):
         data = *data, code.args, code.keywords
     seen = [*filter(None, [source_digest(code)]), *plain_data(data, named)]
@@ -46,7 +46,7 @@ def _code_and_data(code: object, *data: object, named: bool) -> str | None:
 
 
 def _code_facts(key: str, digest_of: Callable[..., str | None]) -> Facts:
-    """The digest without names is the one that formats 1 and 2 have. `growth` compares them."""
+    """Give a function's digests. Formats 1 and 2 have the one without names; see `growth`."""
     unnamed, named = digest_of(named=False), digest_of(named=True)
     return {key: unnamed} | ({} if named == unnamed else {key + BY_NAME: named})
 
@@ -80,7 +80,7 @@ def _shown_options(task: Task) -> Iterator[tuple[str, object]]:
 
 
 def _problem_facts(task: Task, dim: int, dtype: np.dtype) -> Facts:
-    """Of what a plain JAX function lacks. JAX code is known by its values; see `probing`."""
+    """Describe what a problem has beyond a plain JAX function, which is known by its values."""
     problem = task.problem(dim, dtype)
     traits, objective, space = traits_of(problem), objective_of(problem), problem.space
     tolerance = np.asarray(traits.equality_tolerance).tolist()

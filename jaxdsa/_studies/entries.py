@@ -32,7 +32,10 @@ def plain(text: object) -> str:
 
 
 def spelled(kind: str, name: object, known: Iterable[str]) -> str:
-    """As `match_name`, but another library's word gets ours, where the nearest would mislead."""
+    """Match a name.
+
+    Another library's word is answered with ours, where the nearest would mislead.
+    """
     known = list(known)
     for ours in known if plain(name) not in map(plain, known) else ():
         if plain(name) in _OUR_WORDS.get(ours, "").split():
@@ -42,7 +45,7 @@ def spelled(kind: str, name: object, known: Iterable[str]) -> str:
 
 @contextlib.contextmanager
 def short_complaints() -> Iterator[None]:
-    """A message that quotes a huge value loses its middle."""
+    """Cut the middle out of an error message that quotes a huge value."""
     try:
         yield
     except ValueError as error:
@@ -56,7 +59,7 @@ def short_complaints() -> Iterator[None]:
 
 
 def as_list(name: str, value: object) -> list[Any]:
-    """One value stands for a list of one."""
+    """Give a list. One value stands for a list of one."""
     if getattr(value, "ndim", 0):
         value = np.asarray(value).tolist()
     several = isinstance(value, list | tuple | range | Iterator) and not callable(value)
@@ -76,7 +79,7 @@ def _as_entry(given: object) -> Entry:
 
 
 def as_entries(name: str, given: object) -> list[Entry]:
-    """A mapping without a "name" maps labels to entries."""
+    """Give a list of entries. A mapping without a "name" maps labels to entries."""
     if isinstance(given, Mapping) and given and "name" not in map(plain, given):
         labelled = {label: _as_entry(entry) for label, entry in given.items()}
         return [

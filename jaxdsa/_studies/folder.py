@@ -30,7 +30,7 @@ class _Manifest(NamedTuple):
     study: Facts
     probes: Probes
     earlier: dict[str, list[int | None]]
-    """By the digest of each study that this one grew from: where its rows are now."""
+    """Where the rows of each study that this one grew from are now, by that study's digest."""
 
 
 class Folder:
@@ -65,7 +65,7 @@ class Folder:
         archive.write_text(self.path / _MANIFEST, json.dumps(header | manifest._asdict(), indent=1))
 
     def _record(self, manifest: _Manifest) -> Record:
-        """Parts are never rewritten, so an earlier study's are renumbered as they are read."""
+        """Read the parts. They are never rewritten, so an earlier study's are renumbered here."""
         rows = manifest.earlier | {_digest(manifest.study): range(len(manifest.study["rows"]))}
         places = {
             key: np.array([-1 if place is None else place for place in found], np.int32)
@@ -89,7 +89,7 @@ class Folder:
         return Record.of(manifest.study, environment, parts)
 
     def _is_begun(self) -> bool:
-        """Whether a study is here. Anything else that is here is refused."""
+        """Say whether a study is in the folder. Anything else that is there is refused."""
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"{self.path} is a file, where a results folder was expected")
         if (self.path / _MANIFEST).exists():

@@ -44,12 +44,15 @@ class _Branch(NamedTuple):
 
 
 def _nothing(x: Array, *_: object) -> Array:
-    """Keeps a lone function behind a branch too, so that it rounds as it does in company."""
+    """Fill a second branch, so that a lone function rounds as it does in company."""
     return jnp.zeros((), x.dtype)
 
 
 class FunctionSet:
-    """Traced once, as they are now. A batch's swarms all take one branch, so only it is run."""
+    """Several functions, traced once as they are now.
+
+    A batch runs only the branch that it takes.
+    """
 
     def __init__(self, tasks: Iterable[Task], dim: int, dtype: np.dtype, noisy: bool) -> None:
         first, *others = (task.function for task in tasks)
@@ -71,7 +74,10 @@ class FunctionSet:
         return lax.switch(choice, branches + [_nothing] * (len(branches) == 1), x, key, *data)
 
     def _arguments(self, function: Benchmark) -> tuple[np.int32, Placement, Instance | None]:
-        """The instance comes last, where `WithInstances` replaces it."""
+        """Give a function's arguments.
+
+        The instance comes last, where `WithInstances` replaces it.
+        """
         placement = placement_of(function, self._dim, self._dtype)
         if placement.rotation is None and any(branch.rotated for branch in self._branches):
             placement = placement._replace(rotation=np.eye(self._dim, dtype=self._dtype))
@@ -86,7 +92,7 @@ class FunctionSet:
         return dataclasses.replace(self._traced, space=space, values=values)
 
     def instances(self, task: Task, repeats: np.ndarray) -> Instance | None:
-        """One in each row, for the swarm that makes that repeat."""
+        """Stack the instances' data, with one row for the swarm of each repeat."""
         if (blank := self._blank) is None:
             return None
         each = [
@@ -98,7 +104,7 @@ class FunctionSet:
 
 @jax.custom_batching.custom_vmap
 def own_row(points: Array, instances: Instance) -> Instance:
-    """Under the `vmap` over swarms, each swarm's own row of `instances`, with nothing copied."""
+    """Pick each swarm's own row of `instances` under the `vmap` over swarms, and copy nothing."""
     return jax.tree.map(lambda rows: rows[0], instances)
 
 
@@ -112,7 +118,7 @@ def _all_rows(
 
 @dataclasses.dataclass(frozen=True)
 class WithInstances(TracedProblem):
-    """Within a program: a function set's problem whose swarms each have their own instance."""
+    """A function set's problem, inside a program, whose swarms each have their own instance."""
 
     instances: Instance | None = None
 

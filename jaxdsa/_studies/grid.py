@@ -31,7 +31,7 @@ _MOST_ROWS = 100_000
 _MOST_RUNS = 2_000_000
 _MOST_EVALUATIONS = 10**12
 _MATRIX_BYTES = 48
-"""For each entry of a D × D matrix: its float64 copies on the host and the device."""
+"""Each entry of a D × D matrix takes this many bytes, as float64 on the host and the device."""
 
 
 def _counts(name: str, values: object) -> list[int]:
@@ -40,7 +40,10 @@ def _counts(name: str, values: object) -> list[int]:
 
 
 def finest_float() -> np.dtype:
-    """TPUs only emulate float64, and with float32's range."""
+    """Give the widest float that the device has.
+
+    TPUs only emulate float64, with float32's range.
+    """
     return np.dtype(np.float32 if jax.default_backend() == "tpu" else np.float64)
 
 
@@ -130,7 +133,7 @@ def _check_memory(row: Row, dtype: np.dtype) -> None:
 
 
 def _check_problem(task: Task, dim: int, dtype: np.dtype, rivals: list[Rival]) -> None:
-    """Building it checks its options. A rival must be able to see all that it is judged on."""
+    """Build the problem to check its options. A rival must see all that it is judged on."""
     if isinstance(task.function.formula, BBOBFormula):
         task.function.formula.check_dim(dim)
     unturned = dataclasses.replace(task.function, rotation_seed=None)
@@ -206,6 +209,6 @@ def plan_grid(
 
 
 def joined(plans: Iterable[Plan]) -> Plan:
-    """One plan with the rows of all."""
+    """Merge plans into one that has the rows of all."""
     first, *others = plans
     return dataclasses.replace(first, rows=sum((plan.rows for plan in others), first.rows))

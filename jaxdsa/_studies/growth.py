@@ -9,27 +9,27 @@ from jaxdsa._storage.identity import is_same, why_unchecked
 from jaxdsa._studies.record import Facts, Record
 
 BY_NAME = "_by_name"
-"""Ends the key of a digest that also covers the names in the data, where there are any."""
+"""This ends the key of a digest that also covers the names in the data, where there are any."""
 _NAMING = ("algorithm", "function", "dim", "grid_population", "max_evals")
 _FOR_REPORTS = ("minimum", "target", "centred", "all_settings", "options", "all_integer")
-"""These change no run, so a study may correct them."""
+"""These facts change no run, so a study may correct them."""
 _OF_REVISION = ("revision", "population", "all_settings", "algorithm_identity", "algorithm_code")
 _OF_ALGORITHM = ("algorithm_name", "settings")
 _COMPARED_APART = ("instances", "fresh_draws", "redone", *_OF_REVISION, *_OF_ALGORITHM)
 
 
 class Different(Exception):
-    """Says how a study differs from the stored one, other than by having more."""
+    """The error that a study differs from the stored one, other than by having more."""
 
 
 class Edited(Different):
-    """Only algorithms differ, so `redo` would do."""
+    """The error that only algorithms differ, so that `redo` would do."""
 
 
 class Grown(NamedTuple):
     study: Facts
     places: list[int | None]
-    """For each stored row, its number in `study`; None if its runs are set aside."""
+    """Each stored row's number in `study`, or None if its runs are set aside."""
 
 
 def _name(row: Facts) -> tuple[object, ...]:
@@ -55,7 +55,7 @@ def _sameness(old: Facts, new: Facts) -> bool | None:
 
 
 def _edit(old: Facts, new: Facts) -> str | None:
-    """How a row's algorithm has changed. Its source decides only where its identity cannot."""
+    """Say how a row's algorithm has changed. Its source decides only where its identity cannot."""
     label, same = old["algorithm"], _sameness(old, new)
     for key in (key for key in _OF_ALGORITHM if old.get(key) != new.get(key)):
         return f"for {label}, {key} is {old.get(key)} there and {new.get(key)} here"
@@ -65,7 +65,10 @@ def _edit(old: Facts, new: Facts) -> str | None:
 
 
 def refuse_edits(pairs: list[tuple[Facts, Facts]]) -> None:
-    """Of stored rows, each with the present one."""
+    """Refuse the stored rows whose algorithm has been edited.
+
+    Each is paired with the present one.
+    """
     edits = {old["algorithm"]: edit for old, new in pairs if (edit := _edit(old, new))}
     if edits:
         flags = " ".join(f"--redo {shlex.quote(label)}" for label in edits)
@@ -92,7 +95,7 @@ def _check_row(old: Facts, new: Facts, repeats: int) -> None:
 
 
 def matching_rows(stored: Facts, study: Facts) -> list[int]:
-    """The number in `study` of each stored row. It must have them all, on the same problems."""
+    """Find each stored row's number in `study`, which must have them all, on the same problems."""
     for key in ("paper", "seed", "dtype"):
         if stored[key] != study[key]:
             raise Different(f"{key} is {stored[key]} there and {study[key]} here")
@@ -109,7 +112,7 @@ def matching_rows(stored: Facts, study: Facts) -> list[int]:
 
 
 def grown(stored: Record, study: Facts, redo: Collection[str]) -> Grown:
-    """`study` as the folder will hold it. A row never mixes two versions of its algorithm."""
+    """Give `study` as the folder will hold it. A row never mixes two versions of its algorithm."""
     rows, before = list(study["rows"]), stored.study["rows"]
     matched = matching_rows(stored.study, study)
     kept = [number for number in stored.outcomes if before[number]["algorithm"] not in redo]

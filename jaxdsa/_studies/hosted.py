@@ -53,7 +53,7 @@ class Job(NamedTuple):
 
 
 class _Returned(Algorithm):
-    """Stands for a rival that has finished. Its swarm is the point that the rival recommends."""
+    """An algorithm that stands for a finished rival. Its swarm is the rival's recommendation."""
 
     population: int | None = None  # type: ignore[assignment]
 
@@ -102,7 +102,7 @@ def _our_run(row: Row, problem: Problem, seen: SeenLevels, key: np.ndarray) -> P
 
 
 def _in_jax(problem: Problem) -> _Measure:
-    """Compiled once for all the runs whose functions differ only in their data."""
+    """Evaluate a JAX problem by one program for all that differ only in their data."""
     traced = tracer_of(problem).one_point()
     empty, data = dataclasses.replace(traced, data=()), jax.device_put(traced.data)
 
@@ -138,7 +138,7 @@ def _evaluator(row: Row, problem: Problem, seen: SeenLevels, key: np.ndarray) ->
 
 
 def _without_equalities(evaluate: Evaluate, rival: Rival) -> Evaluate:
-    """Only a call shows whether `fun` returns equalities, which this rival could not see."""
+    """Refuse equalities that this rival could not see. Only a call shows whether `fun` has any."""
 
     def checked(point: np.ndarray) -> tuple[float, Levels | None]:
         value, levels = evaluate(point)
@@ -171,7 +171,7 @@ def _supplied(counter: Counter, problem: Problem, seed: int) -> dict[str, object
 def _as_run(
     setup: Setup, counter: Counter, returned: object, key: np.ndarray, limits: Limits
 ) -> Run:
-    """A rival's search, as one of ours that made a loop for each evaluation."""
+    """Present a rival's search as one of ours that made a loop for each evaluation."""
     assert counter.best is not None
     space, recommended = setup.space, counter.best.point
     x = getattr(returned, "x", returned)

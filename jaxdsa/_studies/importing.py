@@ -13,7 +13,7 @@ LOADED: dict[tuple[Path, bytes], types.ModuleType] = {}
 
 
 def run_file(path: Path, source: bytes) -> types.ModuleType:
-    """Under a name of its own, as two studies may each have a file of one name."""
+    """Run a file as a module with a name of its own, as two studies may have files of one name."""
     if (path, source) not in LOADED:
         module = types.ModuleType(f"{path.stem}_{fingerprints.digest([str(path), source])}")
         module.__file__, sys.modules[module.__name__] = str(path), module
@@ -29,7 +29,7 @@ def _module(name: str) -> types.ModuleType:
 
 
 def imported(name: object) -> object:
-    """What a name with a colon refers to; anything else as it is."""
+    """Import what a name with a colon refers to, and give anything else as it is."""
     if not isinstance(name, str) or ":" not in name:
         return name
     module_name, _, attribute = (part.strip() for part in name.rpartition(":"))

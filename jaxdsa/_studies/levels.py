@@ -19,7 +19,7 @@ _BYTES_OF_ENTRY = 500
 
 
 def traced_levels(problem: TracedProblem, points: Array) -> dict[str, Array]:
-    """Nothing where they would take a call of an objective that is noisy, or calls the host."""
+    """Evaluate the constraints, unless that takes an objective that is noisy or calls the host."""
     if not any(isinstance(one.shapes, tuple) for one in problem.values.values()):
         return {} if problem.levels is None else jax.vmap(problem.levels)(points)._asdict()
     if problem.traits.keyed or problem.calls_the_host:
@@ -34,7 +34,7 @@ def traced_levels(problem: TracedProblem, points: Array) -> dict[str, Array]:
 
 
 class SeenLevels:
-    """Those of the latest points that a Python run has evaluated."""
+    """The constraints' values at the latest points that a Python run has evaluated."""
 
     def __init__(self) -> None:
         self._seen: collections.OrderedDict[bytes, Levels] = collections.OrderedDict()
@@ -47,7 +47,7 @@ class SeenLevels:
                 self._seen.popitem(last=False)
 
     def at(self, point: np.ndarray) -> Part:
-        """As one row. Nothing if the point has been forgotten."""
+        """Give a point's levels as one row, or nothing if the point has been forgotten."""
         levels = self._seen.get(point.tobytes())
         return {} if levels is None else {k: v[None] for k, v in levels._asdict().items()}
 

@@ -18,7 +18,7 @@ from jaxdsa._studies.peers import Constraint, Objective, as_inequalities, quietl
 
 _REHEARSED_EPOCHS, _MOST_EPOCHS = 20, 100_000
 _WORST = 1e100
-"""Stands for infinity, which mealpy's roulette wheels and means cannot take."""
+"""This stands for infinity, which mealpy's roulette wheels and means cannot take."""
 
 
 def _import_mealpy() -> types.ModuleType:
@@ -34,7 +34,7 @@ def _import_mealpy() -> types.ModuleType:
 
 @functools.cache
 def _optimizers() -> dict[str, type]:
-    """By class name, and by MODULE.NAME alone where two classes share a name."""
+    """List mealpy's optimizers by class name, or by MODULE.NAME where two classes share a name."""
     mealpy, found = _import_mealpy(), dict[str, dict[str, type]]()
     for _, module in inspect.getmembers(mealpy, inspect.ismodule):
         for name, one in inspect.getmembers(module, inspect.isclass):
@@ -65,7 +65,7 @@ class _Penalized:
 
 @contextlib.contextmanager
 def _seeded(random: np.random.Generator) -> Iterator[None]:
-    """mealpy's seed reaches neither its Cauchy draws nor its Latin hypercubes."""
+    """Seed mealpy's Cauchy draws and Latin hypercubes, which its own seed does not reach."""
     from scipy.stats import qmc
 
     sampler = types.SimpleNamespace(
@@ -89,7 +89,7 @@ def _solve(
 def _rehearsed(
     optimizer: Any, box: np.ndarray, random: np.random.Generator, max_evals: int
 ) -> tuple[int, float]:
-    """The calls before the first epoch and in a mean one, on a bowl that costs no evaluation."""
+    """Count the calls before the first epoch and in a mean one, on a bowl that costs nothing."""
     centre, widths = random.uniform(*box.T), np.where(box[:, 0] < box[:, 1], np.ptp(box, axis=1), 1)
     calls, marks, evolve = 0, list[int](), optimizer.evolve
 
@@ -114,13 +114,13 @@ def _rehearsed(
 
 @dataclasses.dataclass(frozen=True)
 class Mealpy:
-    """A rival's `solve`. Its settings are its optimizer's, with `population` for `pop_size`."""
+    """A mealpy optimizer as a rival's `solve`. It takes `population` in place of `pop_size`."""
 
     optimizer: str
 
     @classmethod
     def named(cls, name: str) -> "Mealpy":
-        """As mealpy names the class, or without its "Original"."""
+        """Find an optimizer by mealpy's name for its class, with or without "Original"."""
         known = {one.removeprefix("Original"): one for one in _optimizers()}
         known |= {one: one for one in _optimizers()}
         return cls(known[checks.match_name("mealpy optimizer", name.strip(), known)])

@@ -15,7 +15,7 @@ FEWEST_DRAWS = 8
 
 
 def outcome_of(run: Run, verdict: Verdict) -> dict[str, Numbers]:
-    """With one swarm in each row. It works in a trace and on the host."""
+    """Give a run's arrays, with one swarm in each row. It works in a trace and on the host."""
     states, answer, history = run.states, answer_of(run.states), run.history._asdict()
     xp = array_module(answer.value)
     # A swarm's entries from its last loop on hold its answer, whatever its company did meanwhile.
@@ -32,7 +32,7 @@ def outcome_of(run: Run, verdict: Verdict) -> dict[str, Numbers]:
 
 
 def as_part(outcome: Part, rows: np.ndarray, repeats: np.ndarray) -> Part:
-    """The first `len(rows)` swarms, with histories that end where the longest run does."""
+    """Keep the first `len(rows)` swarms, with histories that end where the longest run does."""
     part = {name: values[: len(rows)] for name, values in outcome.items()}
     lasts = [slot_of(loops) for loops in part["nit"].tolist()]
     for name in part:

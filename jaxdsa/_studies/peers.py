@@ -17,10 +17,10 @@ Objective = Callable[[np.ndarray], float]
 Constraint = Callable[[np.ndarray], np.ndarray] | None
 
 _RESTARTS = 9
-"""pycma's advice: the population then has doubled nine times."""
+"""pycma advises this many restarts, in which the population doubles nine times."""
 _NOISY_GROWTH, _NOISY_GENERATIONS = 8, 100
 _INTEGER_MARGIN = 0.49
-"""Beyond an integer's bounds, so that its end values get as much of the box as the others."""
+"""An integer's box is wider by this, so that its end values get as much of it as the others."""
 
 
 def import_cma() -> types.ModuleType:
@@ -51,7 +51,7 @@ def widened(bounds: np.ndarray, integrality: np.ndarray) -> np.ndarray:
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    """Peers seed NumPy's global generator, and warn of infinite values."""
+    """Contain a peer, which seeds NumPy's global generator and warns of infinite values."""
     state = np.random.get_state()
     try:
         with warnings.catch_warnings():
@@ -77,7 +77,7 @@ def pycma(
     step: float = 0.2,
     bipop: bool = True,
 ) -> np.ndarray | None:
-    """BIPOP-CMA-ES; with constraints, IPOP restarts of pycma's augmented Lagrangian.
+    """Run BIPOP-CMA-ES, or with constraints IPOP restarts of pycma's augmented Lagrangian.
 
     `step` is the first standard deviation, as a share of the box's width. It recommends its mean.
     """
@@ -147,7 +147,7 @@ def differential_evolution(
     mutation: float | tuple[float, float] = (0.5, 1),
     recombination: float = 0.7,
 ) -> None:
-    """SciPy's defaults, but with no polish, and restarted only once all its values are equal."""
+    """Run SciPy's differential evolution with no polish. It restarts once all values are equal."""
     from scipy import optimize, stats
 
     random = np.random.default_rng(seed)

@@ -19,21 +19,21 @@ class Row:
     task: Task
     dim: int
     grid_population: int | None
-    """None where each algorithm keeps its own."""
+    """The grid's population is None where each algorithm keeps its own."""
     max_evals: int
     max_loops: int | None = None
-    """If given, this alone ends a run, and `max_evals` is nominal."""
+    """If given, this count of loops alone ends a run, and `max_evals` is nominal."""
     fresh_draws: bool = False
     """Whether a run ends by estimating a noisy value afresh. The papers keep their best draw."""
 
     @property
     def is_compiled(self) -> bool:
-        """Otherwise Python drives its runs, one at a time."""
+        """Whether the row's runs are one compiled program. Otherwise Python drives them in turn."""
         return self.task.jit and not isinstance(self.contender.algorithm, Rival)
 
     @property
     def algorithm(self) -> Algorithm:
-        """Of a row that has no rival."""
+        """The algorithm of a row that has no rival."""
         assert isinstance(self.contender.algorithm, Algorithm)
         return self.contender.algorithm
 
@@ -47,7 +47,7 @@ class Row:
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """Repeat r of every row draws from the stream (seed, r), so rows never affect each other."""
+    """A study's rows. Repeat r of each draws from the stream (seed, r), so none affects another."""
 
     rows: tuple[Row, ...]
     repeats: int

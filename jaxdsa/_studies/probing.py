@@ -12,7 +12,7 @@ from jaxdsa._studies.record import Part, Record
 from jaxdsa._studies.tasks import Task
 
 Probes = dict[str, list[list[str]]]
-"""By function and dimension: its value and levels at each fixed point, as text for JSON's sake."""
+"""Each function's value and levels at the fixed points, by dimension, as text for JSON's sake."""
 
 
 def _key(name: str, dim: int) -> str:
@@ -20,7 +20,7 @@ def _key(name: str, dim: int) -> str:
 
 
 def _traced(task: Task, problem: Problem) -> Traced:
-    """Alone, so that a fault in it is named before any work."""
+    """Trace one function by itself, so that an error names it before any work is done."""
     name = task.function.name
     try:
         traced = tracer_of(problem).one_point()
@@ -61,7 +61,7 @@ class OwnFunctions:
         }
 
     def _agrees(self, key: str, outcomes: list[Part]) -> bool:
-        """At the best points of some runs, where an edit near the optimum would show."""
+        """Compare values at some best points, where an edit near the optimum would show."""
         points, values = (np.concatenate([one[name] for one in outcomes]) for name in ("x", "best"))
         seen = np.flatnonzero(~np.isnan(values))
         if not len(seen):
@@ -71,7 +71,10 @@ class OwnFunctions:
         return same_values(values[chosen, None], now, typical)
 
     def changed(self, stored: Record, probes: Probes) -> str | None:
-        """The first function that gives other values now. Version 1 folders have no `probes`."""
+        """Name the first function that gives other values now.
+
+        Version 1 folders have no `probes`.
+        """
         runs: dict[str, list[Part]] = {}
         for number, outcome in stored.outcomes.items():
             row = stored.study["rows"][number]

@@ -21,7 +21,7 @@ _BESIDE = " and "
 
 
 def environment(devices: Sequence[jax.Device], peers: Iterable[str] = ()) -> Facts:
-    """`peers` names further packages that the study uses."""
+    """Describe the package versions and devices. `peers` names further packages that are used."""
     names = "jax", "jaxlib", "numpy", "scipy", *peers
     versions = {name: importlib.metadata.version(name) for name in names}
     return {
@@ -41,7 +41,10 @@ def with_versions_of(first: Facts, second: Facts) -> Facts:
 
 
 def _stacked(name: str, parts: list[Part]) -> np.ndarray:
-    """A part that lacks the array gives NaN. Short histories are continued at their last value."""
+    """Stack an array of all parts, with NaN where one lacks it.
+
+    Short histories repeat their end.
+    """
     like = next(part[name] for part in parts if name in part)
     pieces = [
         part[name]
@@ -59,7 +62,7 @@ class Record(NamedTuple):
     study: Facts
     environment: Facts
     outcomes: dict[int, Part]
-    """By row number, in the order of the repeats. An unfinished study lacks some."""
+    """Each row's runs, in the order of the repeats. An unfinished study lacks some rows."""
 
     @classmethod
     def of(cls, study: Facts, environment: Facts, parts: Iterable[Part]) -> "Record":

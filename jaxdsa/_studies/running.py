@@ -30,9 +30,9 @@ from jaxdsa._studies.workers import run_jobs
 from jaxdsa._types import FilePath
 
 _MOST_THREADS = 8
-"""Each may be compiling, which takes a few hundred megabytes."""
+"""Each thread may be compiling, which takes a few hundred megabytes."""
 _PROGRAMS_AT_ONCE = programs.MOST_KEPT // 2
-"""So few that none is dropped from the kept programs while it still has batches to run."""
+"""So few programs run at once that none is dropped from those kept while it still has batches."""
 _PACKAGES = {"pycma": "cma", "evosax": "evosax", "mealpy": "mealpy"}
 
 
@@ -45,7 +45,7 @@ class Resources(NamedTuple):
 def _side_by_side(
     run: Callable[[StudyBatch], Part], batches: list[StudyBatch], threads: int
 ) -> Iterator[Part]:
-    """Parts as they finish. A program's first batch compiles it, so its others wait for that."""
+    """Yield parts as they finish. A program's first batch compiles it, so its others wait."""
     waiting = collections.defaultdict(list)
     for batch in batches:
         waiting[batch.program].append(batch)
@@ -72,7 +72,7 @@ def on_accelerator(devices: list[jax.Device]) -> bool:
 
 
 def _least_among_hosts(number: int) -> int:
-    """Hosts must cut the same batches, whatever memory each has."""
+    """Take the least of the hosts' numbers, so that all hosts cut the same batches."""
     if jax.process_count() == 1:
         return number
     return int(multihost_utils.process_allgather(np.float32(number)).min())
@@ -115,7 +115,10 @@ def _stored(
     functions: OwnFunctions,
     redo: Collection[str],
 ) -> Iterator[Record]:
-    """Only the first process locks and writes; the others read once it has let them."""
+    """Open the folder.
+
+    Only the first process locks and writes; the others read once it lets them.
+    """
     if folder is None:
         yield Record(study, setting, {})
         return

@@ -44,7 +44,7 @@ class _Decimal(float):
 
 
 def _decoded(data: bytes) -> str | None:
-    """None for a legacy code page, which the file cannot name."""
+    """Decode a file's bytes, or give None for a legacy code page, which the file cannot name."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return data.decode(encoding)
@@ -79,7 +79,7 @@ def _located(text: str, folder: Path) -> str:
 
 
 def _meant(key: str, value: object, folder: Path) -> object:
-    """With numbers and booleans taken out of their quotes."""
+    """Take numbers and booleans out of their quotes."""
     if isinstance(value, dict):
         return {name: _meant(name, item, folder) for name, item in value.items()}
     if isinstance(value, list):

@@ -64,23 +64,23 @@ class Task:
     target: float | None
     """A run that gets this low is a success."""
     centred: str | None = None
-    """For the shifted twin in a shift check, the name of the original."""
+    """A shifted twin in a shift check names its original here."""
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     """Further arguments of `Problem`, and its bounds where pairs of numbers cannot say them."""
     jit: bool = True
     suite: bool = False
     """Whether each repeat has another instance of a BBOB function, less its minimum."""
     instances: tuple[int, ...] | None = None
-    """By default 1, 2, 3 and so on."""
+    """A suite's instances, which by default are 1, 2, 3 and so on."""
 
     @property
     def is_plain(self) -> bool:
-        """Whether it can share a compiled program with other plain tasks."""
+        """Whether the task can share a compiled program with other plain tasks."""
         return self.jit and not self.options
 
     @property
     def is_own(self) -> bool:
-        """Whether any of its code is the user's."""
+        """Whether any of the task's code is the user's."""
         return bool(self.options) or not _is_built_in(self.function)
 
     @property
@@ -89,7 +89,7 @@ class Task:
 
     @property
     def can_move(self) -> bool:
-        """A shift would move the objective away from its constraints and its integers."""
+        """Whether the task can be shifted. That would part it from its constraints and integers."""
         return not {*_CONSTRAINING, "bounds", *_OF_SPACE} & set(self.options)
 
     def formula(self, repeat: int) -> Callable[..., Numbers]:
@@ -100,7 +100,7 @@ class Task:
         return BBOBFormula(formula.number, instance, from_minimum=True)
 
     def instance(self, dim: int, repeat: int) -> Instance:
-        """Of a suite."""
+        """Give the instance of a suite's function that a repeat runs."""
         formula = self.formula(repeat)
         assert isinstance(formula, BBOBFormula)
         return formula.data(dim)
@@ -141,7 +141,10 @@ def _pair(bounds: object) -> tuple[float, float] | None:
 
 
 def _box(bounds: Bounds, options: dict[str, Any]) -> dict[str, Any]:
-    """A `Benchmark`'s sides, and its dimension if they fix it. Richer bounds go in `options`."""
+    """Give a `Benchmark`'s sides, and its dimension if they fix it.
+
+    Richer bounds go in `options`.
+    """
     if isinstance(bounds, str | int | float):
         raise ValueError(
             f"bounds must be one (low, high), or one for each variable; got {bounds!r}"
@@ -169,13 +172,13 @@ def _box(bounds: Bounds, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def variables_in(bounds: Bounds) -> int | None:
-    """Their number, where `bounds` is a list with a pair for each."""
+    """Count the variables, where `bounds` is a list with a pair for each."""
     is_list = isinstance(bounds, list | tuple | np.ndarray) and _pair(bounds) is None
     return len(as_list("bounds", bounds)) if is_list else None
 
 
 def _options(entry: Entry) -> dict[str, Any]:
-    """Those that are given and are not the defaults."""
+    """Collect the entry's options that are given and are not the defaults."""
     options = {key: entry[key] for key in _OPTIONS if entry.get(key) is not None}
     for key in ("constraints", "equalities"):
         if found := tuple(map(imported, listed(options.pop(key, None)))):
@@ -322,7 +325,7 @@ def _suite(entry: Entry, numbers: list[int], bounds: Bounds, target: object) -> 
 
 
 def read_tasks(entry: Entry, bounds: Bounds, target: object) -> Iterator[Task]:
-    """One entry of `functions`. Its own bounds and target override the study's."""
+    """Read one entry of `functions`. Its own bounds and target override the study's."""
     entry = {spelled("function key", key, _KEYS): value for key, value in entry.items()}
     name = plain(entry["name"]) if isinstance(entry["name"], str) else ""
     if suite := re.fullmatch(r"bbob(?:-f?(\d{1,9}))?", name):

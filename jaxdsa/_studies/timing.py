@@ -22,14 +22,14 @@ jax.monitoring.register_event_time_span_listener(_note)
 
 
 def with_times(part: Part, seconds: float, compile_seconds: float) -> Part:
-    """The runs of one batch share its times equally."""
+    """Add times to a part. The runs of one batch share them equally."""
     count = len(part["row"])
     times = {"seconds": seconds, "compile_seconds": compile_seconds}
     return {name: np.full(count, total / count) for name, total in times.items()} | part
 
 
 class Stopwatch:
-    """For a run that compiles as it goes, which JAX's own events tell apart."""
+    """A clock for a run that compiles as it goes. JAX's own events tell the compilation apart."""
 
     seconds = compile_seconds = 0.0
 

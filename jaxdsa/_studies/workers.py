@@ -30,7 +30,7 @@ _KILLED = -9
 
 
 def _leave_with(study: int) -> None:
-    """A study that is killed cannot end its workers."""
+    """End this worker when its study ends, since a study that is killed cannot end its workers."""
     if sys.platform == "win32":  # there a process's parent never changes
         import _winapi
 
@@ -56,21 +56,21 @@ def _cached(function: Function, parameters: dict[str, Any]) -> Function:
 
 
 def _sent_cache(cached: Any) -> object:
-    """A cached function is pickled by name, under which a worker cannot find a script's."""
+    """Pickle a cached function by value, since a worker cannot find a script's by name."""
     if cached.__module__ != "__main__" and "<locals>" not in cached.__qualname__:
         return cached.__qualname__
     return _cached, (cached.__wrapped__, cached.cache_parameters())
 
 
 def _can_travel(job: Job) -> bool:
-    """An algorithm's class registers itself with JAX, so a worker must be able to import it."""
+    """Say whether a worker can import the job's algorithm, which must register with JAX."""
     kind = type(job.row.contender.algorithm)
     importable = kind.__module__ != "__main__" and "<locals>" not in kind.__qualname__
     return importable or not issubclass(kind, Algorithm)
 
 
 def _run_noted(job: Job, notes: Path) -> Part:
-    """A worker that dies leaves a note of the run that it was in."""
+    """Run a job, and keep a note of it that outlasts the worker if that dies."""
     note = notes / str(os.getpid())
     note.write_text(job.title, "utf-8")
     part = run_job(job)
@@ -79,7 +79,7 @@ def _run_noted(job: Job, notes: Path) -> Part:
 
 
 def _deaths(processes: set[BaseProcess], notes: Path) -> str:
-    """Once one has died the pool kills the rest, so those count only if there is no other."""
+    """Describe the workers that died. The pool then kills the rest, which count only if alone."""
     codes = {notes / str(process.pid): process.exitcode for process in processes}
     dead = {note: code for note, code in codes.items() if code is not None and note.exists()}
     dead = {note: code for note, code in dead.items() if code != _KILLED} or dead
@@ -90,7 +90,7 @@ def _deaths(processes: set[BaseProcess], notes: Path) -> str:
 
 
 def _in_workers(jobs: list[Job], workers: int) -> Iterator[Part]:
-    """loky sends lambdas and a notebook's functions, and needs no guard in the user's script."""
+    """Run jobs under loky, which sends lambdas and needs no guard in the user's script."""
     from joblib.externals import loky
 
     pool = loky.ProcessPoolExecutor(
@@ -128,7 +128,7 @@ def _in_workers(jobs: list[Job], workers: int) -> Iterator[Part]:
 
 
 def run_jobs(jobs: list[Job], workers: int | None) -> Iterator[Part]:
-    """Parts as they finish."""
+    """Run the jobs, and yield their parts as they finish."""
     if workers is not None and (sent := list(filter(_can_travel, jobs))):
         yield from _in_workers(sent, min(workers, len(sent)))
     yield from (run_job(job) for job in jobs if workers is None or not _can_travel(job))

@@ -78,7 +78,7 @@ def spring_cost(x: Array) -> Array:
 
 
 def spring_limits(x: Array) -> Array:
-    """Deflection, shear stress, surge frequency and outer diameter."""
+    """Limit the deflection, shear stress, surge frequency and outer diameter."""
     wire, coil, turns = x
     shear = (4 * coil**2 - wire * coil) / (12_566 * wire**3 * (coil - wire))
     return jnp.array(
@@ -92,7 +92,7 @@ def spring_limits(x: Array) -> Array:
 
 
 _PLATE = 0.0625
-"""Inches: a vessel's shell and heads are whole numbers of plates thick."""
+"""A plate's thickness in inches. A vessel's shell and heads are whole numbers of plates thick."""
 
 
 def pressure_vessel_cost(x: Array) -> Array:
@@ -116,7 +116,7 @@ def speed_reducer_cost(x: Array) -> Array:
 
 
 def speed_reducer_limits(x: Array) -> Array:
-    """Two stresses in the teeth, each shaft's deflection and stress, and five proportions."""
+    """Limit two stresses in the teeth, each shaft's deflection and stress, and five proportions."""
     face, module, teeth, length_1, length_2, diameter_1, diameter_2 = x
     pitch = module * teeth
     ratios = [

@@ -41,7 +41,7 @@ def step(x: Array) -> Array:
 
 
 def quartic_noise(x: Array, key: Array | None) -> Array:
-    """With noise that is uniform on (0, 1), if there is a key."""
+    """The quartic function, plus noise that is uniform on (0, 1) if there is a key."""
     noise = 0 if key is None else Random(seed_words(key), x.dtype).uniform()
     return jnp.sum(_ordinals(x) * x**4) + noise
 
@@ -60,7 +60,10 @@ def griewank(x: Array) -> Array:
 
 
 def penalized_2(x: Array) -> Array:
-    """With the last term squared, as in Yao, Liu and Lin (1999); as printed it goes negative."""
+    """The second penalized function, with its last term squared as in Yao, Liu and Lin (1999).
+
+    As the DSA paper prints it, it goes negative.
+    """
     error = x - 1  # the sines have period 1, and this way vanish exactly at the optimum
     chain = jnp.sum(error[:-1] ** 2 * (1 + sin_pi_squared(3 * error[1:])))
     ends = sin_pi_squared(3 * error[0]) + error[-1] ** 2 * (1 + sin_pi_squared(2 * error[-1]))
@@ -81,14 +84,14 @@ def levy(x: Array) -> Array:
 
 
 def schwefel_2_26(x: Array) -> Array:
-    """Raised to a minimum of 0, and walled at ±500, beyond which a shift would find lower ones."""
+    """Schwefel's 2.26, raised to a minimum of 0. Walls at ±500 keep a shift from finding less."""
     inside = jnp.clip(x, -500, 500)
     heights = _SCHWEFEL_DEPTH - inside * jnp.sin(jnp.sqrt(abs(inside)))
     return jnp.sum(jnp.maximum(heights, 0)) + sphere(x - inside)
 
 
 def ackley(x: Array) -> Array:
-    """Written with expm1, so that rounding cannot take it below its minimum."""
+    """Ackley's function, written with expm1 so that rounding cannot take it below its minimum."""
     funnel = jnp.expm1(-0.2 * jnp.sqrt(jnp.mean(x * x)))
     return -20 * funnel - np.e * jnp.expm1(-2 * jnp.mean(sin_pi_squared(x)))
 
@@ -99,16 +102,16 @@ def noncontinuous_rastrigin(x: Array) -> Array:
 
 
 def de_jong(x: Array) -> Array:
-    """Eq. 12 of the DPO paper."""
+    """De Jong's function, as in Eq. 12 of the DPO paper."""
     return jnp.sum(5 * _ordinals(x) * x * x)
 
 
 def schaffer(x: Array) -> Array:
-    """Eq. 13 of the DPO paper, for any dimension."""
+    """Schaffer's function, as in Eq. 13 of the DPO paper, for any dimension."""
     return 0.5 + (jnp.sin(jnp.sqrt(sphere(x))) ** 2 - 0.5) / (1 + 0.001 * sphere(x)) ** 2
 
 
 def branin(x: Array) -> Array:
-    """With the DPO paper's coefficient of 5, where most sources have 5.1."""
+    """Branin's function, with the DPO paper's coefficient of 5 where most sources have 5.1."""
     valley = x[1] - 5 / (4 * np.pi**2) * x[0] ** 2 + 5 / np.pi * x[0] - 6
     return valley**2 + 10 * (1 - 1 / (8 * np.pi)) * jnp.cos(x[0]) + 10

@@ -5,7 +5,7 @@ import numpy as np
 from jaxdsa._jax.random import fold, seed_words
 
 _LARGEST_SHIFT = 0.2
-"""In widths of the box: 0.4 of the upper bound where the box is symmetric."""
+"""The largest shift, in widths of the box. It is 0.4 of a symmetric box's upper bound."""
 
 
 def _signed(seed: int, stream: int, count: int) -> np.ndarray:

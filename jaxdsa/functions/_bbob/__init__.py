@@ -69,12 +69,12 @@ def bbob(number: int, instance: int = 1) -> Benchmark:
 
 
 def suite_data(number: int, instance: int, dim: int, dtype: DTypeLike) -> Instance:
-    """The last argument of `suite_value`. Its shapes are the same for all 24 functions."""
+    """Build the last argument of `suite_value`. Its shapes are the same for all 24 functions."""
     return BBOBFormula(number, instance).data(dim).padded().astype(dtype)
 
 
 def suite_value(x: Array, number: ArrayLike, data: Instance) -> Array:
-    """Any function and instance, chosen at run time, so that one program serves the suite.
+    """Evaluate a function and instance chosen at run time, so that one program serves the suite.
 
     Map over `data` freely. Mapping over `number` would evaluate all 24 functions at each point.
     """

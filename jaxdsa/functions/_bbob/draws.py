@@ -25,7 +25,7 @@ def uniform(seed: int, count: int) -> np.ndarray:
 
 
 def normal(seed: int, count: int) -> np.ndarray:
-    """By the Box-Muller transform."""
+    """Draw normal numbers by the Box-Muller transform."""
     radii, angles = uniform(seed, 2 * count).reshape(2, count)
     return np.sqrt(-2 * np.log(radii)) * np.cos(2 * np.pi * angles)
 

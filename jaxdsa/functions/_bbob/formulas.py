@@ -27,7 +27,7 @@ from jaxdsa.functions._trigonometry import sin_pi_squared
 
 
 def _turned(x: Array, *matrices: Data) -> Array:
-    """`x` after each of the matrices in turn."""
+    """Multiply `x` by each of the matrices in turn."""
     for matrix in matrices:
         x = product(x, jnp.asarray(matrix).T)
     return x
@@ -39,26 +39,26 @@ def _graded(last: float, x: Array) -> np.ndarray:
 
 
 def _oscillated(x: Array) -> Array:
-    """T_osz."""
+    """Apply T_osz of the definitions, which adds small smooth ripples."""
     log = jnp.log(jnp.where(x == 0, 1, abs(x)))
     first, second = jnp.where(x > 0, 10.0, 5.5), jnp.where(x > 0, 7.9, 3.1)
     return x * jnp.exp(0.049 * (jnp.sin(first * log) + jnp.sin(second * log)))
 
 
 def _skewed(x: Array, beta: float) -> Array:
-    """T_asy."""
+    """Apply T_asy of the definitions, which stretches the positive side."""
     positive = jnp.where(x > 0, x, 1)
     slopes = (beta * ramp(len(x))).astype(x.dtype)
     return x * jnp.exp(slopes * jnp.sqrt(positive) * jnp.log(positive))
 
 
 def _outside(x: Array, side: float = 5) -> Array:
-    """f_pen."""
+    """Give f_pen of the definitions, the penalty for leaving the box."""
     return classic.sphere(jnp.maximum(abs(x) - side, 0))
 
 
 def _rosenbrock_terms(offset: Array) -> Array:
-    """Written in the offset from the optimum, which rounds less than the point would."""
+    """Give Rosenbrock's terms from the offset to the optimum, which rounds less than the point."""
     z = rosenbrock_scale(len(offset)) * offset
     return 100 * (z[:-1] * (z[:-1] + 2) - z[1:]) ** 2 + z[:-1] ** 2
 
@@ -143,7 +143,7 @@ def weierstrass(x: Array, at: Instance) -> Array:
 
 
 def schaffer(x: Array, at: Instance) -> Array:
-    """Both f17 and f18, whose instances differ in their scaling."""
+    """Schaffer's F7 serves both f17 and f18, whose instances differ in their scaling."""
     z = _turned(_skewed(_turned(x - at.optimum, at.r), 0.5), at.q)
     squares = z[:-1] ** 2 + z[1:] ** 2
     ripples = 1 + sin_pi_squared(50 / math.pi * squares**0.1)

@@ -13,7 +13,7 @@ from jaxdsa.functions._bbob import draws
 Data = np.ndarray | Array
 
 LAST_INSTANCE = 200_000
-"""Beyond it, COCO's seeds leave the range of its generator."""
+"""Beyond this instance, COCO's seeds leave the range of its generator."""
 PEAKS = {21: 101, 22: 21}
 SCHWEFEL_OPTIMUM = 4.2096874637
 LUNACEK_CENTRE = 2.5
@@ -25,11 +25,14 @@ _CONDITIONS = {6: 10, 7: 10, 13: 10, 15: 10, 16: 0.01, 17: 10, 18: 1000, 23: 100
 
 
 class Instance(NamedTuple):
-    """A compiled program can take these as arguments. What a function does not use is empty."""
+    """An instance's arrays, for a compiled program.
+
+    Those that a function does not use are empty.
+    """
 
     optimum: Data
     minimum: Data
-    """Of shape (1,), since JAX would write a scalar into the program."""
+    """The minimum has shape (1,), since JAX would write a scalar into the program."""
     r: Data
     """The rotation R of the definitions."""
     q: Data
@@ -42,7 +45,7 @@ class Instance(NamedTuple):
         return Instance(*(array.astype(dtype) for array in self))
 
     def padded(self) -> "Instance":
-        """With the shapes that suit all 24 functions, so that one program can take any."""
+        """Pad the arrays to shapes that suit all 24 functions, so that one program can take any."""
         dim, peaks = len(self.optimum), max(PEAKS.values())
 
         def grown(array: Data, rows: int) -> np.ndarray:
@@ -53,7 +56,7 @@ class Instance(NamedTuple):
 
 
 def ramp(dim: int) -> np.ndarray:
-    """(i - 1) / (D - 1) for each coordinate i."""
+    """Give (i - 1) / (D - 1) for each coordinate i."""
     return np.linspace(0, 1, dim)
 
 
@@ -108,7 +111,7 @@ def _optimum(number: int, seed: int, dim: int, q: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=32)
 def instance_of(number: int, instance: int, dim: int) -> Instance:
-    """In float64. The arrays are shared between callers, and so cannot be written to."""
+    """Build an instance in float64. Its arrays are shared between callers, and so are read-only."""
     seed = _seed(number, instance)
     r = q = peaks = scales = np.empty((0, dim))
     if is_rotated(number):
