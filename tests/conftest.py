@@ -1,5 +1,6 @@
 import gc
 
+import compiling
 import hypothesis
 import jax
 import pytest
@@ -28,7 +29,26 @@ SLOW_FILES = (
     "test_examples",
     "test_accelerated",
 )
+OPTIMIZED_FILES = ("test_dsa_paper", "test_other_papers", "test_examples", "test_lapack")
+"""These run for longer than they compile, or try what a compiler has been known to get wrong."""
 QUICK_FILES = ("test_dsa", "test_functions", "test_study")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--optimize", action="store_true", help="compile every program as it is for users"
+    )
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "optimized: compiles its programs as they are for users")
+    compiling.configure(config)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    marked = item.get_closest_marker("optimized") or item.get_closest_marker("gpu")
+    compiling.be_hasty(not (marked or item.config.getoption("optimize")))
 
 
 @pytest.fixture(scope="session", params=jaxdsa.algorithms.names())
@@ -49,5 +69,7 @@ def pytest_collection_modifyitems(items):
         )
         if in_ci_alone or item.path.stem in SLOW_FILES:
             item.add_marker(pytest.mark.slow)
+        if item.path.stem in OPTIMIZED_FILES:
+            item.add_marker(pytest.mark.optimized)
         if algorithm == "adaptive-dsa" or item.path.stem in QUICK_FILES:
             item.add_marker(pytest.mark.quick)

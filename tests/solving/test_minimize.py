@@ -254,6 +254,7 @@ def test_strict_promotion_rules_do_no_harm():
         )
 
 
+@pytest.mark.optimized
 def test_a_long_sum_keeps_its_accuracy():
     def total(x, terms):
         return jnp.sum(terms * x[0])
@@ -264,6 +265,7 @@ def test_a_long_sum_keeps_its_accuracy():
 
 
 @pytest.mark.quick
+@pytest.mark.optimized
 def test_the_smallest_fused_loop_compiles():
     result = jaxdsa.minimize(sphere, [(1, 2)], algorithm=jaxdsa.PSO(1), max_evals=50, fused=True)
     assert result.nfev == 50 and result.fun == pytest.approx(result.x[0] ** 2)
