@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdsa._core import driver
@@ -12,6 +13,7 @@ from jaxdsa._core.history import History, slot_of
 from jaxdsa._core.state import State
 from jaxdsa._core.stopping import is_running
 from jaxdsa._jax.control import anywhere
+from jaxdsa._jax.lanes.stepper import Stepper
 from jaxdsa._types import Numbers, PyTree
 
 Step = Callable[[PyTree], tuple[PyTree, History]]
@@ -39,17 +41,25 @@ def loop_by_loop(step: Step, goes_on: Callable[[Run], Array], run: Run) -> Run:
     return lax.while_loop(goes_on, loop, run)
 
 
-def stop_by_stop(step: Step, until: Numbers, run: Run) -> Run:
-    """Stopped swarms are put back only when another stops, since that takes a CPU long."""
+def stop_by_stop(stepper: Stepper, until: Numbers, run: Run) -> Run:
+    """Stopped swarms are put back only when another stops, since that takes a CPU long.
+
+    The stepper's outputs are the history's entry, and whether each swarm goes on.
+    """
 
     def to_next_stop(first: Run) -> Run:
-        running = is_running(first.states)
+        was_running = is_running(first.states)
 
-        def none_stopped(run: Run) -> Array:
-            return ~anywhere(running & ~is_running(run.states)) & (run.loop < until)
+        def loop(turn: tuple[Run, Array]) -> tuple[Run, Array]:
+            run = turn[0]
+            states, (entry, running) = stepper.step(run.states)
+            write = partial(lax.dynamic_update_index_in_dim, index=slot_of(run.loop + 1), axis=0)
+            run = Run(states, jax.tree.map(write, run.history, entry), run.loop + 1)
+            return run, ~anywhere(was_running & ~running) & (run.loop < until)
 
-        last = loop_by_loop(step, none_stopped, first)
-        return last._replace(states=held_where_stopped(first.states, last.states))
+        entered = first._replace(states=stepper.enter(first.states))
+        last, _ = lax.while_loop(lambda turn: turn[1], loop, (entered, jnp.array(True)))
+        return last._replace(states=held_where_stopped(first.states, stepper.leave(last.states)))
 
     return lax.while_loop(
         lambda run: anywhere(is_running(run.states)) & (run.loop < until), to_next_stop, run

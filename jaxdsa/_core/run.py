@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxdsa import _checks as checks
 from jaxdsa._core import driver
@@ -17,6 +17,8 @@ from jaxdsa._core.blocks import block_by_block
 from jaxdsa._core.history import SLOTS, History, entry_of, slot_of
 from jaxdsa._core.loops import Run, stop_by_stop
 from jaxdsa._core.state import Limits, State
+from jaxdsa._core.stopping import is_running
+from jaxdsa._jax.lanes.stepper import Stepper, in_lanes_if_quicker
 from jaxdsa._jax.precision import usual_promotion
 from jaxdsa._jax.random import Words
 from jaxdsa._problem.layout import array_module
@@ -84,16 +86,31 @@ def advance(
     until: Numbers = checks.LARGEST_COUNT,
     lanes: bool = True,
 ) -> Run:
-    """Loop until every swarm has stopped, or until `run.loop` reaches `until`."""
+    """Loop until every swarm has stopped, or until `run.loop` reaches `until`.
 
-    def step(algorithm: Algorithm, state: State) -> State:
-        routine = driver.looping(setup_of(algorithm, problem), state)
-        return complete(routine, problem, len(run.states.nfev))
+    The swarms may go into `lanes` only in a program that `tuning.tuned` compiles, as it is.
+    """
+    swarms, diversity = len(run.states.nfev), run.history.diversity is not None
 
-    @jax.jit  # traced once for all of its uses
-    def each_step(states: State) -> tuple[State, History]:
-        states = each_swarm(step, algorithm, states)
-        return states, _entry(algorithm, states, run.history.diversity is not None)
+    def step(algorithm: Algorithm, state: State) -> tuple[State, tuple[History, Array]]:
+        state = complete(driver.looping(setup_of(algorithm, problem), state), problem, swarms)
+        positions = algorithm.positions(state.swarm) if diversity else None
+        return state, (entry_of(state, positions), is_running(state))
 
-    on_cpu, otherwise = (partial(form, each_step, until) for form in (stop_by_stop, block_by_block))
-    return lax.platform_dependent(run, cpu=on_cpu, default=otherwise)
+    if lanes and swarms > 1 and jax.default_backend() == "cpu":
+        step = jax.jit(step)  # so that it is traced once, whichever layout it gets
+        members = algorithm.size(problem.space.dim)
+        if (stepper := in_lanes_if_quicker(step, algorithm, run.states, members)) is not None:
+            return stop_by_stop(stepper, until, run)
+
+    each_step = jax.jit(partial(each_swarm, step, algorithm))  # traced once for all of its uses
+
+    def without_stops(states: State) -> tuple[State, History]:
+        states, (entry, _) = each_step(states)
+        return states, entry
+
+    return lax.platform_dependent(
+        run,
+        cpu=partial(stop_by_stop, Stepper(each_step), until),
+        default=partial(block_by_block, without_stops, until),
+    )

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxdsa._jax import programs
 from jaxdsa._jax.control import computed_once
+from jaxdsa._jax.lanes.stepper import uses_lanes
 from jaxdsa._jax.tracing import equations, under_trace
 from jaxdsa._types import PyTree
 
@@ -39,6 +40,7 @@ class Tuning(NamedTuple):
     """What decides a CPU program's compiler options."""
 
     long_rows: bool
+    """Whether the last axes are long: there are many variables, or the swarms are in lanes."""
     one_thread: bool
     plain_sums: bool = False
     tiny_loop: bool = False
@@ -49,7 +51,7 @@ class Tuning(NamedTuple):
         passes = [] if self.tiny_loop else ["cse_barrier_expander"]
         if self.one_thread:  # the other cores are busy with programs of their own
             passes.append("cpu-parallel-task-assigner")
-        elif self.long_rows:  # a loop made into one kernel runs on one core
+        if self.long_rows:  # a loop made into one kernel runs on one core, and is less vectorized
             passes.append("small-while-loop-hoisting")
         if self.plain_sums:  # a tree's terms are first written to memory
             passes.append("tree_reduction_rewriter")
@@ -88,12 +90,13 @@ def tuned(function: Callable[..., Any], dim: int, one_thread: bool, arguments: P
     copy = programs.own_copy(function)
     if under_trace() or jax.default_backend() != "cpu":
         return jax.jit(copy)
-    short = tiny = False
+    long_rows, short, tiny = dim >= _LONG_ROW, False, False
     if arguments is not None:
-        operations = list(equations(jax.jit(copy).trace(*arguments)))
+        trace = jax.jit(copy).trace(*arguments)
+        operations, long_rows = list(equations(trace)), long_rows or uses_lanes(trace)
         short = max(map(_terms, operations)) <= _LONGEST_PLAIN_SUM
         tiny = any(map(_is_tiny_loop, operations))
-    tuning = Tuning(dim >= _LONG_ROW, one_thread, short, tiny)
+    tuning = Tuning(long_rows, one_thread, short, tiny)
     return jax.jit(copy, compiler_options=tuning.options())
 
 

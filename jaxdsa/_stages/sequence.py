@@ -96,16 +96,17 @@ def whole_run(
     budget: Budget,
     polish: Stage | None = None,
     diversity: bool = False,
+    lanes: bool = False,
 ) -> Outcome:
     """All stages of one swarm for each of the (R, 2) `keys`, with no return to the host."""
     setup = setup_of(algorithm, problem)
 
     def sequence(outcome: Outcome) -> Outcome:
-        outcome = searched(advance(algorithm, problem, outcome.run), outcome.verdict)
+        outcome = searched(advance(algorithm, problem, outcome.run, lanes=lanes), outcome.verdict)
         for stage in stages_after(setup, polish):
             before = stage, setup, budget, outcome.run.states, outcome.verdict
             its_problem = dataclasses.replace(problem, traits=stage.traits(problem.traits))
-            last = advance(stage, its_problem, run_from(entered(*before)))
+            last = advance(stage, its_problem, run_from(entered(*before)), lanes=False)
             outcome = after_stage(outcome.run, *left(*before, last.states))
         return outcome
 

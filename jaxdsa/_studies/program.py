@@ -47,8 +47,9 @@ def run_swarms(
     budget: Budget,
     keep_diversity: bool,
     keep_members: bool,
+    lanes: bool = False,
 ) -> dict[str, Array]:
-    run, verdict = whole_run(algorithm, problem, keys, budget, diversity=keep_diversity)
+    run, verdict = whole_run(algorithm, problem, keys, budget, None, keep_diversity, lanes)
     outcome = outcome_of(run, verdict)
     outcome |= traced_levels(problem, outcome["x"])
     if keep_members:
@@ -96,7 +97,7 @@ def _program(mesh: Mesh, keep_diversity: bool, keep_members: bool) -> Program:
     ) -> dict[str, Array]:
         if instances is not None:
             problem = WithInstances(**vars(problem), instances=instances)
-        return run_swarms(algorithm, problem, keys, budget, keep_diversity, keep_members)
+        return run_swarms(algorithm, problem, keys, budget, keep_diversity, keep_members, True)
 
     return sharded(run_batch, mesh, _INPUTS, BY_RUN)
 

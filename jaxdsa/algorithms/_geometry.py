@@ -8,8 +8,6 @@ from jaxdsa._core.algorithm import Context
 from jaxdsa._jax.control import computed_once, product, rarely
 
 _FEWEST_TERMS_FOR_PRODUCT = 2**20
-_LANES = 8
-"""Rows padded to whole vector registers are quicker to sum."""
 
 
 def length(vectors: Array) -> Array:
@@ -53,11 +51,15 @@ def _row_by_row(points: Array) -> Array:
 
 def _round_a_ring(points: Array) -> Array:
     """Each point is measured against the N // 2 that follow it round a ring: that is all pairs."""
-    count, dim = points.shape
-    points = computed_once(jnp.pad(points, ((0, 0), (0, -dim % _LANES))))
-    index, reach = jnp.arange(count, dtype=np.int32), max(count // 2, 1)
+    count = len(points)
+    index, reach = np.arange(count, dtype=np.int32), max(count // 2, 1)
     following = (index[:, None] + 1 + index[:reach]) % count
-    half = length(points[:, None] - points.at[following].get(mode="promise_in_bounds"))
+    half = length(points[:, None] - _entries(computed_once(points), following))
     ahead = (index - index[:, None]) % count
-    place = jnp.where(ahead <= reach, index[:, None] * reach + ahead, index * reach + count - ahead)
-    return jnp.where(ahead == 0, 0, half.ravel().at[place - 1].get(mode="clip"))
+    place = np.where(ahead <= reach, index[:, None] * reach + ahead, index * reach + count - ahead)
+    return jnp.where(ahead == 0, 0, _entries(half.ravel(), place - 1))
+
+
+def _entries(array: Array, index: np.ndarray) -> Array:
+    """`array[index]`, with the index left a constant that the vector layout can read."""
+    return array.at[index].get(mode="clip", wrap_negative_indices=False)

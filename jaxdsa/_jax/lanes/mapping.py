@@ -1,0 +1,129 @@
+"""A traced function of one copy, carried out for all copies in lanes."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+
+from jaxdsa._jax import versions
+from jaxdsa._jax.lanes.gathers import gather
+from jaxdsa._jax.lanes.layout import Layout, Value, once, spread, stored_once
+from jaxdsa._jax.lanes.products import product
+from jaxdsa._jax.lanes.rules import RULES, broadcast, shape_of
+
+_RULES = RULES | {"dot_general": product, "gather": gather}
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+"""The operations that only call a trace, and the setting that holds it."""
+_LONG_ROW = 64
+"""`vmap` fills the vector registers too where the last axis is as long as this."""
+_SHORT_ROW_GAIN, _LONG_ROW_GAIN, _MOVING_GAIN = 4, -1, -100
+"""What lanes gain on one number, in arbitrary units. They are tuned on DSA, at D = 30 and 100."""
+
+
+def _shared(array: Any, variable: Any) -> Value:
+    known = array if isinstance(array, Array) else np.asarray(array, variable.aval.dtype)
+    return Value(known, shape_of(variable), mapped=False)
+
+
+def _is_plain(variable: Any) -> bool:
+    return variable.aval.size > 0 and not jnp.issubdtype(variable.aval.dtype, jax.dtypes.extended)
+
+
+class Mapping:
+    """Evaluates traces in a layout, and estimates from their shapes what that gains."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.gain = 0
+        """Positive if the traces so far should run more quickly than under `vmap`."""
+
+    def evaluate(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
+        jaxpr = versions.bare(closed)
+        constants = map(_shared, versions.constants(closed), jaxpr.constvars)
+        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+
+        def read(atom: Any) -> Value:
+            return _shared(atom.val, atom) if isinstance(atom, core.Literal) else known[atom]
+
+        for equation in jaxpr.eqns:
+            results = self._apply(equation, list(map(read, equation.invars)), jaxpr)
+            known.update(zip(equation.outvars, results, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def _apply(
+        self, equation: core.JaxprEqn, values: list[Value], owner: core.Jaxpr
+    ) -> list[Value]:
+        name, settings, outputs = equation.primitive.name, equation.params, equation.outvars
+        if name in _CALLS:
+            return self.evaluate(settings[_CALLS[name]], values)
+        if name == "cond" and not values[0].mapped:
+            return self._switch(equation, *values)
+        if name == "broadcast_in_dim" and len(values) == 1:
+            return [broadcast(values[0], settings["shape"], settings["broadcast_dimensions"])]
+        plainly = functools.partial(_plainly, equation, owner)
+        if not any(value.mapped for value in values):
+            found = _constant(equation, values) or plainly(*map(_in_full, values))
+            return list(map(_shared, found, outputs))
+        if name in _RULES and all(map(_is_plain, [*equation.invars, *outputs])):
+            result = _RULES[name](self.layout, equation, values)
+            if result is not None:
+                is_long = result.shape[-1:] >= (_LONG_ROW,)
+                self.gain += result.size * (_LONG_ROW_GAIN if is_long else _SHORT_ROW_GAIN)
+                return [result]
+        rows = [once(self.layout.to_rows(one)) if one.mapped else _in_full(one) for one in values]
+        found = jax.vmap(plainly, [0 if value.mapped else None for value in values])(*rows)
+        mapped = [row for row, value in zip(rows, values, strict=True) if value.mapped]
+        self.gain += _MOVING_GAIN * sum(array.size for array in (*mapped, *found))
+        return [stored_once(self.layout.from_rows(one, None)) for one in found]
+
+    def _switch(self, equation: core.JaxprEqn, index: Value, *values: Value) -> list[Value]:
+        """A choice that all copies share. Lanes are for CPUs, so a choice of platform is made."""
+        branches, served = equation.params["branches"], equation.params.get("branches_platforms")
+        for branch, platforms in zip(branches, served or (), strict=False):
+            if platforms is None or "cpu" in platforms:
+                return self.evaluate(branch, values)
+        first = next((value for value in values if value.folded is not None), None)
+        folds = [
+            0 if first and shape[:1] == first.shape[:1] and first.folded == 0 else None
+            for shape in map(shape_of, equation.outvars)
+        ]
+
+        def taken(branch: core.Jaxpr) -> list[Array]:
+            return list(map(self.layout.whole, self.evaluate(branch, values), folds))
+
+        found = lax.switch(index.stored, [functools.partial(taken, one) for one in branches])
+        results = zip(found, equation.outvars, folds, strict=True)
+        return [Value(array, shape_of(one), folded=fold) for array, one, fold in results]
+
+
+def _in_full(shared: Value) -> Array:
+    return spread(jnp.asarray(shared.stored), shared.shape)
+
+
+def _plainly(equation: core.JaxprEqn, owner: core.Jaxpr, *operands: Array) -> list[Array]:
+    inputs = [core.Var(atom.aval) for atom in equation.invars]
+    outputs = [core.Var(variable.aval) for variable in equation.outvars]
+    names = owner.debug_info._replace(arg_names=None, result_paths=None)
+    alone = equation.replace(invars=inputs, outvars=outputs)
+    jaxpr = core.Jaxpr([], inputs, outputs, [alone], equation.effects, names)
+    return versions.as_function(jaxpr)(*operands)
+
+
+def _constant(equation: core.JaxprEqn, values: list[Value]) -> list[np.ndarray] | None:
+    """A counter is worked out now, since XLA would fold it into the lanes again in every loop."""
+    name, result = equation.primitive.name, equation.outvars[0].aval
+    if name == "iota":
+        axis = equation.params["dimension"]
+        numbers = np.arange(result.shape[axis]).astype(result.dtype)
+        return [numbers.reshape([-1 if axis == other else 1 for other in range(result.ndim)])]
+    known = all(
+        isinstance(one.stored, np.ndarray) and one.stored.dtype.kind in "iu" for one in values
+    )
+    if name == "add" and known:
+        return [values[0].stored + values[1].stored]
+    return None
