@@ -23,6 +23,9 @@ from benchmarks import (
 
 SPEED = {
     "evosax": warm.against_evosax,
+    "many-repeats": warm.many_repeats,
+    "few-variables": warm.few_variables,
+    "large-swarm": warm.large_swarm,
     "cma": warm.against_evosax_cma,
     "plain": warm.against_plain_jax,
     "python": warm.python_objectives,

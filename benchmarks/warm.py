@@ -1,7 +1,7 @@
 """Speed once everything is compiled. jaxdsa is timed through `minimize`, results and all."""
 
 import statistics
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -26,44 +26,81 @@ def rosenbrock(x: Array) -> Array:
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
-def ours(name: str, fun: Any, repeats: int, population: int, dim: int, evals: int) -> Runner:
+def objectives(dim: int) -> dict[str, Callable[[Array], Array]]:
+    """Two formulas, a rotated ellipsoid, and the error of a network with one hidden layer."""
+    random, units = np.random.default_rng(0), dim // 5
+    rotation = np.linalg.qr(random.normal(size=(dim, dim)))[0].astype(np.float32)
+    scales = np.logspace(0, 3, dim, dtype=np.float32)
+    inputs = random.normal(size=(16, 3)).astype(np.float32)
+
+    def network(x: Array) -> Array:
+        weights = x.reshape(5, units) / BOUND
+        outputs = jnp.tanh(inputs @ weights[:3] + weights[3]) @ weights[4]
+        return jnp.mean((outputs - np.sin(inputs.sum(axis=1))) ** 2)
+
+    return {
+        "sphere": sphere,
+        "Rosenbrock": rosenbrock,
+        "rotated": lambda x: jnp.sum(scales * (rotation @ x) ** 2),
+        "network": network,
+    }
+
+
+def ours(
+    name: str, fun: Any, repeats: int, population: int, dim: int, evals: int, **more: Any
+) -> Runner:
     algorithm, bounds = jaxdsa.algorithms.get(name, population=population), [(-BOUND, BOUND)] * dim
     options = {"algorithm": algorithm, "repeats": repeats, "max_evals": evals, "fused": True}
-    return lambda: int(jaxdsa.minimize(fun, bounds, **options).nfev.sum())
+    return lambda: int(jaxdsa.minimize(fun, bounds, **options, **more).nfev.sum())
 
 
 def evosax_forms(fun: Any, size: dict[str, int]) -> dict[int, Runner]:
-    """As it comes, then with the two sets of options that are quickest on a tenth of the budget."""
+    """As it comes, and with the set of options that is quickest on a tenth of the budget."""
     choices, short = peers.compiler_options(), size | {"evals": size["evals"] // 10}
     trials = (peers.evosax_pso(fun, BOUND, **short, options=options) for options in choices)
     found = rates(dict(enumerate(trials)), 3)
-    chosen = [None, *(choices[number] for number in sorted(found, key=found.get)[-2:])]
+    chosen = [None, *(choices[number] for number in sorted(found, key=found.get)[-1:])]
     return dict(enumerate(peers.evosax_pso(fun, BOUND, **size, options=one) for one in chosen))
 
 
+def _against_evosax(size: dict[str, int], rounds: int, targets: dict[str, float]) -> Iterator[str]:
+    """Ratios to evosax's PSO in its quickest form, on each objective and as a geometric mean."""
+    measured = {}
+    for label, fun in objectives(size["dim"]).items():
+        forms = evosax_forms(fun, size)
+        found = rates(forms | {name: ours(name, fun, **size) for name in targets}, rounds)
+        measured[label] = found | {"evosax": max(found[form] for form in forms)}
+    peer = statistics.geometric_mean(found["evosax"] for found in measured.values())
+    yield f"{size}: evosax {peer / 1e6:.2f} M/s"
+    for name, target in targets.items():
+        ratios = {label: found[name] / found["evosax"] for label, found in measured.items()}
+        each = ", ".join(f"{label} {ratio:.2f}×" for label, ratio in ratios.items())
+        yield f"  {name}: {verdict(statistics.geometric_mean(ratios.values()), target)}; {each}"
+
+
 def against_evosax() -> Iterator[str]:
-    """Against evosax's PSO; geometric means of sphere and Rosenbrock, in float32."""
-    small_target = 4 if jax.__version_info__ >= (0, 12) else 5
-    for size, rounds, targets in [
-        (USUAL, 31, (small_target, small_target)),
-        (USUAL | {"repeats": 1000}, 3, (1, 1)),
-        ({"repeats": 1, "population": 256, "dim": 1000, "evals": 256_000}, 11, (1, 1)),
-    ]:
-        measured = []
-        for fun in (sphere, rosenbrock):
-            forms = evosax_forms(fun, size)
-            found = rates(
-                forms | {name: ours(name, fun, **size) for name in ("dsa", "pso")}, rounds
-            )
-            measured.append(
-                (max(found[form] for form in forms), found[0], found["dsa"], found["pso"])
-            )
-        best, stock, *own = (
-            statistics.geometric_mean(rate) for rate in zip(*measured, strict=True)
-        )
-        yield f"{size}: evosax {best / 1e6:.2f} M/s at its best, {stock / 1e6:.2f} as it comes"
-        for name, rate, target in zip(("dsa", "pso"), own, targets, strict=True):
-            yield f"  {name}: {rate / 1e6:.2f} M/s, {verdict(rate / best, target)}"
+    """20 swarms of 10 at D=30, against evosax's PSO, in float32."""
+    return _against_evosax(
+        USUAL, 15, {"dsa": 6 if jax.__version_info__ >= (0, 12) else 7, "pso": 5}
+    )
+
+
+def many_repeats() -> Iterator[str]:
+    """1,000 swarms against evosax's PSO, at D=30 and D=10."""
+    for dim in 30, 10:
+        size = USUAL | {"repeats": 1000, "dim": dim, "evals": 5000}
+        yield from _against_evosax(size, 3, {"dsa": 8, "pso": 5})
+
+
+def few_variables() -> Iterator[str]:
+    """20 swarms of 10 at D=10, against evosax's PSO."""
+    return _against_evosax(USUAL | {"dim": 10}, 15, {"dsa": 8})
+
+
+def large_swarm() -> Iterator[str]:
+    """One swarm of 256 at D=1,000, against evosax's PSO."""
+    size = {"repeats": 1, "population": 256, "dim": 1000, "evals": 64_000}
+    return _against_evosax(size, 3, {"dsa": 1, "pso": 1})
 
 
 def against_evosax_cma() -> Iterator[str]:
@@ -72,11 +109,14 @@ def against_evosax_cma() -> Iterator[str]:
     for fun in sphere, rosenbrock:
         runners = {
             "evosax": peers.evosax_cma(fun, BOUND, **size | {"evals": size["evals"] // 20}),
-            "ours": ours("adaptive-dsa", fun, **size | {"population": None}),
+            "without": ours("adaptive-dsa", fun, **size | {"population": None}, gradient=False),
+            "with": ours("adaptive-dsa", fun, **size | {"population": None}),
         }
         measured.append(list(rates(runners, 3).values()))
-    other, own = map(statistics.geometric_mean, zip(*measured, strict=True))
-    yield f"evosax {other / 1e6:.2f} M/s, ours {own / 1e6:.2f} M/s: {verdict(own / other, 20)}"
+    other, *own = map(statistics.geometric_mean, zip(*measured, strict=True))
+    yield f"evosax {other / 1e6:.2f} M/s"
+    for label, rate in zip(("without", "with"), own, strict=True):
+        yield f"ours {label} gradients {rate / 1e6:.2f} M/s: {verdict(rate / other, 20)}"
 
 
 def against_plain_jax() -> Iterator[str]:

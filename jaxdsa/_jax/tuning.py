@@ -51,7 +51,7 @@ class Tuning(NamedTuple):
         passes = [] if self.tiny_loop else ["cse_barrier_expander"]
         if self.one_thread:  # the other cores are busy with programs of their own
             passes.append("cpu-parallel-task-assigner")
-        if self.long_rows:  # a loop made into one kernel runs on one core, and is less vectorized
+        if self.long_rows or self.one_thread:  # one kernel for a loop suits only a lone small swarm
             passes.append("small-while-loop-hoisting")
         if self.plain_sums:  # a tree's terms are first written to memory
             passes.append("tree_reduction_rewriter")

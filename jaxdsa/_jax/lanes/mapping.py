@@ -12,7 +12,7 @@ from jax.extend import core
 
 from jaxdsa._jax import versions
 from jaxdsa._jax.lanes.gathers import gather
-from jaxdsa._jax.lanes.layout import Layout, Value, once, spread, stored_once
+from jaxdsa._jax.lanes.layout import Layout, Value, once, spread, stored_once, with_length
 from jaxdsa._jax.lanes.products import product
 from jaxdsa._jax.lanes.rules import RULES, broadcast, shape_of
 
@@ -109,18 +109,18 @@ def _plainly(equation: core.JaxprEqn, owner: core.Jaxpr, *operands: Array) -> li
     inputs = [core.Var(atom.aval) for atom in equation.invars]
     outputs = [core.Var(variable.aval) for variable in equation.outvars]
     names = owner.debug_info._replace(arg_names=None, result_paths=None)
-    alone = equation.replace(invars=inputs, outvars=outputs)
+    alone = equation.replace(invars=[*inputs], outvars=outputs)
     jaxpr = core.Jaxpr([], inputs, outputs, [alone], equation.effects, names)
     return versions.as_function(jaxpr)(*operands)
 
 
 def _constant(equation: core.JaxprEqn, values: list[Value]) -> list[np.ndarray] | None:
     """A counter is worked out now, since XLA would fold it into the lanes again in every loop."""
-    name, result = equation.primitive.name, equation.outvars[0].aval
+    name = equation.primitive.name
     if name == "iota":
-        axis = equation.params["dimension"]
-        numbers = np.arange(result.shape[axis]).astype(result.dtype)
-        return [numbers.reshape([-1 if axis == other else 1 for other in range(result.ndim)])]
+        axis, shape, dtype = (equation.params[key] for key in ("dimension", "shape", "dtype"))
+        numbers = np.arange(shape[axis]).astype(dtype)
+        return [numbers.reshape(with_length([1] * len(shape), axis, -1))]
     known = all(
         isinstance(one.stored, np.ndarray) and one.stored.dtype.kind in "iu" for one in values
     )

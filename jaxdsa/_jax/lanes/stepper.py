@@ -72,9 +72,8 @@ def in_lanes(
     folds = list(map(layout.usual_fold, shapes))
 
     def values_of(arrays: list[Array]) -> list[Value]:
-        return [
-            Value(*pair, folded=fold) for *pair, fold in zip(arrays, shapes, folds, strict=True)
-        ]
+        parts = zip(arrays, shapes, folds, strict=True)
+        return [Value(array, shape, folded=fold) for array, shape, fold in parts]
 
     def enter(rows: PyTree) -> list[Array]:
         return [value.stored for value in map(layout.from_rows, jax.tree.leaves(rows), folds)]
