@@ -26,7 +26,7 @@ def _options(*arguments, env_options_overrides=None, **others):
     return _usual_options(*arguments, env_options_overrides=overrides, **others)
 
 
-def configure(config):
+def share_programs(config):
     """The workers and child processes of one run share what they compile."""
     settings = {"jax_persistent_cache_min_compile_time_secs": 0.1}
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -35,13 +35,12 @@ def configure(config):
     for setting, value in settings.items():
         jax.config.update(setting, value)
         os.environ[setting.upper()] = str(value)
-    jax.config.update("jax_traceback_in_locations_limit", 0)
-    compiler.get_compile_options = _options  # no public setting overrides a program's own options
 
 
 def be_hasty(hasty):
     """No program outlives a change, so that no test depends on which others ran before it."""
     if hasty != bool(_overrides):
+        compiler.get_compile_options = _options  # no public setting overrides a program's options
         _overrides.clear()
         _overrides.update(tuning.options_taken(**_HASTY) if hasty else {})
         programs._kept.clear()

@@ -42,7 +42,11 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "optimized: compiles its programs as they are for users")
-    compiling.configure(config)
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # they make lowering slower
+    if config.getoption("markexpr") == "gpu":  # no program loads on a GPU that is not there
+        jax.config.update("jax_enable_compilation_cache", False)
+    else:
+        compiling.share_programs(config)
 
 
 @pytest.hookimpl(tryfirst=True)

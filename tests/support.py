@@ -16,6 +16,12 @@ from jaxdsa._problem.variables import build_space
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
+HASTY = f"""import sys
+sys.path.append({str(ROOT / "tests")!r})
+import compiling
+compiling.be_hasty(True)
+"""
+"""The opening of a child's script that need not compile as users do."""
 
 _compiled = []
 

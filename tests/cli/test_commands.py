@@ -29,6 +29,13 @@ WITHOUT_REPORT = (
 )
 
 
+@pytest.fixture(scope="module", autouse=True)
+def with_the_command_s_own_cache():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+        yield
+
+
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")

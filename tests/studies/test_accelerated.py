@@ -5,7 +5,7 @@ import jax.export
 import numpy as np
 import pandas as pd
 import pytest
-from support import compilations, python, sphere
+from support import HASTY, compilations, python, sphere
 
 import jaxdsa
 from jaxdsa._studies import running
@@ -50,7 +50,7 @@ expected = study.run(devices=jax.devices()[:1]).runs.drop(columns="seconds")
 running.on_accelerator = lambda devices: True
 pandas.testing.assert_frame_equal(study.run().runs.drop(columns="seconds"), expected, rtol=1e-9)
 """
-    finished = python(tmp_path, "-c", script, JAX_NUM_CPU_DEVICES="2")
+    finished = python(tmp_path, "-c", HASTY + script, JAX_NUM_CPU_DEVICES="2")
     assert finished.returncode == 0, finished.stderr
 
 
