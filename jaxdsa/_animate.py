@@ -21,10 +21,20 @@ def animate(
     loops: int = 30,
     seed: Seed = 0,
 ) -> "FuncAnimation":
-    """A Matplotlib animation of a swarm in two dimensions, with its sounds and its calls.
+    """Animate a swarm in two dimensions, with its sounds and its calls.
 
-    A notebook plays it, and `.save("swarm.gif")` writes it. The background takes 6,400
-    evaluations of `fun`, which must be JAX code.
+    >>> movie = animate(lambda x: (x**2).sum(), [(-5, 5)] * 2, loops=2)
+    >>> movie.save("swarm.gif", writer="pillow")
+
+    Args:
+        fun: A JAX function of one point. Drawing the background takes 6,400 evaluations of it.
+        bounds: The bounds of its two variables, as `minimize` takes them.
+        algorithm: A name or a configuration.
+        loops: The number of loops, each of which is one frame.
+        seed: An integer or a JAX key.
+
+    Returns:
+        A Matplotlib animation, which a notebook plays as it is.
     """
     from jaxdsa._reports.animation import draw  # Matplotlib is slow to import
 

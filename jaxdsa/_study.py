@@ -43,7 +43,7 @@ def _results(record: Record, out: FilePath | None = None) -> "Results":
 
 
 class Study:
-    """Every algorithm on every function, in every dimension, population and budget.
+    """A grid of runs: every algorithm on every function, dimension, population and budget.
 
     One value stands for a list of one. Repeat r draws the same random numbers in every row, so
     algorithms of one population start from the same points, and no row affects another.
@@ -96,9 +96,14 @@ class Study:
 
     @classmethod
     def from_file(cls, path: FilePath) -> "Study":
-        """A study from TOML, whose keys are the arguments above.
+        """Read a study from a TOML file, whose keys are the arguments of `Study`.
 
-        "module:name" imports and so runs that module, looking beside the file first.
+        A "module:name" in it imports and so runs that module, looking beside the file first.
+
+        >>> with open("study.toml", "w") as file:
+        ...     print('algorithms="pso"', 'functions="step"', "dims=[2, 5]", sep="\\n", file=file)
+        >>> Study.from_file("study.toml")
+        <Study: 2 rows of 20 repeats>
         """
         path = Path(path).expanduser()
         with short_complaints():
@@ -122,7 +127,7 @@ class Study:
         workers: int | None = None,
         redo: str | Iterable[str] | None = None,
     ) -> "Results":
-        """Make the runs.
+        """Make the runs, and give their `Results`.
 
         Args:
             out: A folder in which work is stored as it finishes. The same study resumes from it,
@@ -157,11 +162,19 @@ def reproduce(
     progress: bool = False,
     dtype: DTypeLike | None = None,
 ) -> "Results":
-    """Run the study of the "dsa", "dpo" or "hscpso" paper.
+    """Run a paper's study. Printing or reporting the results sets them beside its figures.
 
-    Printing the results, or their `report`, sets them beside the paper's figures. `out` and
-    `progress` are as in `Study.run`; `repeats` is 20 by default, and 30 for "hscpso". `dtype` is
-    float64 by default, as the papers' smallest figures need, but float32 on a TPU.
+    >>> results = reproduce("dpo", repeats=2)
+    >>> results.report("results/dpo").name
+    'report.html'
+
+    Args:
+        paper: "dsa", "dpo" or "hscpso".
+        out: A folder in which work is stored as it finishes, and from which it resumes.
+        repeats: The runs of each row. By default 20, and 30 for "hscpso".
+        seed: An integer.
+        progress: Show a progress bar.
+        dtype: By default float64, as the papers' smallest figures need, but float32 on a TPU.
     """
     chosen = papers.get(checks.match_name("paper", paper, papers.NAMES))
     plan = chosen.plan(repeats, seed, finest_float() if dtype is None else dtype)
@@ -175,7 +188,15 @@ def reproduce(
 
 
 def load_results(folder: FilePath) -> "Results":
-    """The results stored in `folder`. An unfinished study gives what it has, and a warning."""
+    """Read the `Results` that a study has stored.
+
+    >>> _ = Study("pso", "sphere", dims=5, repeats=4).run("results/first")
+    >>> load_results("results/first")
+    <Results: 4 runs of pso>
+
+    Args:
+        folder: The study's `out`. If it is unfinished, it gives what it has, and a warning.
+    """
     record = Folder(folder).read()
     if not record.outcomes:
         raise ValueError(f"{folder} holds no finished run yet: run its study again to resume it")

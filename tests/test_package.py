@@ -32,6 +32,7 @@ LAYERS = [
     {"__main__"},
 ]
 SOURCES = sorted((ROOT / "jaxdsa").rglob("*.py"))
+SLOW_EXAMPLES = {"algorithms", "_study.py", "_animate.py"}
 PUBLIC = """ABC AdaptiveDSA Algorithm Batch Box CFGPSO CFLPSO CLPSO CPSOH Context DPO DSA Evosax
 FDRPSO FIPS GA HSCPSO Log Loop Measure Measured Optimizer Random Space scipy_method
 PSO Problem Result Scored State Study algorithms animate functions
@@ -110,13 +111,14 @@ def test_the_site_s_reference_has_every_public_name():
 @pytest.mark.parametrize(
     "path",
     [
-        pytest.param(path, marks=[pytest.mark.slow] * ("algorithms" in path.parent.parts))
+        pytest.param(path, marks=[pytest.mark.slow] * bool(SLOW_EXAMPLES & set(path.parts[-3:])))
         for path in SOURCES
         if ">>>" in path.read_text(encoding="utf-8")
     ],
     ids=lambda p: p.stem,
 )
-def test_docstring_examples(path):
+def test_docstring_examples(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     parts = path.relative_to(ROOT).with_suffix("").parts
     module = importlib.import_module(".".join(parts).removesuffix(".__init__"))
     outcome = doctest.testmod(module)

@@ -115,7 +115,15 @@ class Trend(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class State:
-    """One swarm after some loops: a pytree of fixed shape and dtype.
+    """One swarm after some loops, as `init` and `step` give it.
+
+    It is a pytree whose shapes and dtypes never change, so it can be the carry of a scan.
+
+    >>> import jaxdsa
+    >>> problem = jaxdsa.Problem(lambda x: (x**2).sum(), [(-5, 5)] * 3)
+    >>> state = jaxdsa.init(jaxdsa.DSA(), problem, key=0)
+    >>> int(state.nfev), state.best_x.shape, state.swarm.positions.shape
+    (10, (3,), (10, 3))
 
     Attributes:
         swarm: The algorithm's own state.

@@ -20,11 +20,17 @@ from jaxdsa._types import Bounds, Candidate, Frozen, Numbers, PerVariable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Box:
-    """Bounds as two sides: scalars, arrays or pytrees that broadcast against `x0`.
+    """Bounds given as two sides, in place of a (low, high) pair for each variable.
 
     An infinite side, or None, is open. Equal sides pin a variable.
 
-    >>> box = Box(-1.0, {"weights": 1.0, "bias": [5.0, 10.0]})
+    >>> from jaxdsa import Problem
+    >>> Problem(sum, Box(-1.0, [1.0, 5.0]), x0=[0.0, 0.0]).space.upper.tolist()
+    [1.0, 5.0]
+
+    Attributes:
+        lower: A scalar, an array or a pytree that broadcasts against `x0`.
+        upper: The upper side, likewise.
     """
 
     lower: PerVariable
@@ -34,11 +40,19 @@ class Box:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Log:
-    """In place of a (low, high) pair: a positive variable whose decades all count alike.
+    """The bounds of a positive variable whose decades all count alike.
 
-    The search moves in its logarithm. The objective, `x0`, `spread` and the result keep its units.
+    It stands in place of a (low, high) pair. The search moves in the variable's logarithm, while
+    the objective, `x0`, `spread` and the result keep its units.
 
-    >>> bounds = {"rate": Log(1e-6, 1), "momentum": (0, 1)}
+    >>> from jaxdsa import Optimizer
+    >>> rates = Optimizer([Log(1e-6, 1)], "random-search").ask()
+    >>> bool(rates.min() < 1e-4 and rates.max() > 1e-2)
+    True
+
+    Attributes:
+        lower: The lowest value, which must be above 0.
+        upper: The highest value.
     """
 
     lower: PerVariable

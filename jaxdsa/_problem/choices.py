@@ -17,12 +17,20 @@ from jaxdsa._types import Numbers, PyTree
 
 @dataclasses.dataclass(frozen=True)
 class Choice:
-    """In place of a (low, high) pair: a variable that is one of `options`. `x` holds that one.
+    """A variable that is one of a list of sizes or labels.
 
-    Numbers are searched in order of size, and work anywhere. Other labels are searched in the
-    order given, and need `jit=False` and a dict of bounds.
+    It stands in place of a (low, high) pair, and the objective is given the option itself.
 
-    >>> bounds = {"steel": Choice(["S235", "S355"]), "bolt": Choice([6, 8, 12]), "span": (1, 9)}
+    >>> from jaxdsa import minimize
+    >>> bounds = {"steel": Choice(["S235", "S355"]), "bolt": Choice([6, 8, 12])}
+    >>> misfit = lambda x: abs(int(x["steel"][1:]) * x["bolt"] - 2840)
+    >>> best = minimize(misfit, bounds, algorithm="random-search", jit=False, max_evals=30).x
+    >>> best["steel"], best["bolt"]
+    ('S355', 8)
+
+    Attributes:
+        options: Numbers are searched in order of size, and work anywhere. Other labels are
+            searched in the order given, and need `jit=False` and a dict of bounds.
     """
 
     options: Iterable[object]

@@ -61,13 +61,21 @@ def _is_shared(stochastic: object) -> bool:
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
 class Problem:
-    """What to optimize: a pytree that `init` and `step` take under `jit`, `scan` and `vmap`.
+    """An objective with its bounds and constraints, as `init` and `step` take it.
 
-    The arguments mean what they do in `minimize`. Bounds, `x0`, and the arrays and floats in
+    It is a pytree, so it can be passed under `jit`, `scan` and `vmap`.
+
+    Other arguments mean what they do in `minimize`. Bounds, `x0`, and the arrays and floats in
     `args` are leaves, so changing them compiles nothing. Its functions are traced again whenever
     it is used, so it always stands for them as they are now.
 
     >>> problem = Problem(lambda x: (x**2).sum(), [(-5, 5)] * 3)
+    >>> problem.space.dim
+    3
+
+    Args:
+        maximize: Search for the highest value.
+        dtype: The floating type of the search. By default that of `x0`, or else JAX's own.
     """
 
     space: Space

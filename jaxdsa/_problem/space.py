@@ -25,10 +25,20 @@ class LogScale(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """Where an algorithm searches, as vectors of length D. It is `context.space`.
+    """The box in which an algorithm searches, as vectors of length D. It is `context.space`.
 
     An integer's range reaches half a unit past its end values, and a `Log` variable's is that of
-    its logarithm. `lower`, `upper`, `width`, `dim`, `dtype` and `clip` are public.
+    its logarithm. The attributes below, `dim`, `dtype` and `clip` are public.
+
+    >>> from jaxdsa import Problem
+    >>> space = Problem(sum, [(-5, 5), (0, 1)]).space
+    >>> space.width.tolist(), space.clip(jnp.array([7.0, 0.5])).tolist()
+    ([10.0, 1.0], [5.0, 0.5])
+
+    Attributes:
+        lower: The lower sides, which are -inf where the box is open.
+        upper: The upper sides, likewise.
+        width: The starting region's widths. They are finite, and 0 for a pinned variable.
     """
 
     lower: Array
@@ -36,7 +46,6 @@ class Space:
     start_lower: Array
     start_upper: Array
     width: Array
-    """Of the starting region: finite, and 0 for a pinned variable."""
     x0: Array | None
     integer: Array | None
     log: LogScale | None = None
@@ -47,10 +56,12 @@ class Space:
 
     @property
     def dim(self) -> int:
+        """The number of variables, D."""
         return self.lower.shape[-1]
 
     @property
     def dtype(self) -> np.dtype:
+        """The floating type of the search."""
         return self.lower.dtype
 
     def clip(self, points: Array) -> Array:

@@ -44,10 +44,19 @@ def _check_labels(cells: list[Cell]) -> None:
 
 
 class Results:
-    """What `Study.run`, `reproduce` and `load_results` give. `print` shows its main tables.
+    """A study's runs, with the statistics, tables and figures that can be made of them.
+
+    `Study.run`, `reproduce` and `load_results` give one, and `print` shows its main tables.
 
     A *problem* is a function in one dimension with one budget, and one population if the study
     sets them. A run that is infeasible, or saw only NaN, ranks last. Runs within the target tie.
+
+    >>> import jaxdsa
+    >>> results = jaxdsa.Study(["pso", "ga"], ["sphere", "step"], 2, max_evals=50).run()
+    >>> len(results.runs), list(results.table().columns)
+    (80, ['function', 'pso', 'ga'])
+    >>> results.compare(baseline="pso")[["function", "algorithm", "other"]].values.tolist()
+    [['sphere', 'ga', 'pso'], ['step', 'ga', 'pso']]
     """
 
     def __init__(self, record: Record, opening: Opening | None = None) -> None:
@@ -56,7 +65,7 @@ class Results:
         self._is_selection = False
 
     def select(self, **only: object) -> "Results":
-        """These results for some algorithms or problems alone, with no new runs.
+        """Keep some algorithms or problems alone, with no new runs.
 
         Ranks and tests are worked out among those chosen. They come in the order given, so the
         first algorithm is the baseline, and each keeps its colour.
@@ -81,7 +90,7 @@ class Results:
 
     @functools.cached_property
     def runs(self) -> pd.DataFrame:
-        """One row for each run, with the columns of `runs.csv`."""
+        """A data frame with one row for each run, and the columns of `runs.csv`."""
         return frames.runs_frame(self._cells)
 
     @property
@@ -95,15 +104,15 @@ class Results:
         return copy.deepcopy(self._record.study | self._record.environment)
 
     def history(self, **only: object) -> pd.DataFrame:
-        """Each run's best value against loops and evaluations. `only` is as in `plot`."""
+        """Tabulate each run's best value by loops and evaluations. `only` is as in `plot`."""
         return frames.history_frame(self._only(only))
 
     def summary(self) -> pd.DataFrame:
-        """Mean, SD, median, 95% interval, successes, running times and infeasible runs."""
+        """Tabulate the mean, SD, median, 95% interval, successes and running time of each row."""
         return analysis.summary(self._cells)
 
     def table(self, baseline: str | None = None, **only: object) -> pd.DataFrame:
-        """Functions by algorithms, as text: the mean (SD) of the errors, or else of the values.
+        """Tabulate the mean (SD) of the errors, or else of the values, by function and algorithm.
 
         A constrained problem has its costs. A sign says whether a rank-sum test finds the algorithm
         better (+) or worse (-) than `baseline`, by default the study's first, or has too few
@@ -114,7 +123,7 @@ class Results:
         return table.set_axis(["function", *titles_in(cells).values()], axis="columns")
 
     def designs(self) -> pd.DataFrame:
-        """The best run of each algorithm on each constrained problem.
+        """Tabulate the best run of each algorithm on each constrained problem.
 
         Its columns are the cost `best`, the `violation`, the variables `x1`, `x2`, ..., and the
         values of the inequalities `g1`, ... and the equalities `h1`, ... Where no run was feasible,
@@ -126,11 +135,11 @@ class Results:
         return designs.designs_frame(cells)
 
     def settings(self) -> pd.DataFrame:
-        """Each algorithm's settings, each function's box and target, the seed and the versions."""
+        """Tabulate the algorithms' settings, the boxes and targets, the seed and the versions."""
         return sections.settings_frame(self._record, self._cells)
 
     def compare(self, baseline: str | None = None, test: str = "rank-sum") -> pd.DataFrame:
-        """Two-sided Wilcoxon tests on each problem, with Holm's correction within it.
+        """Make two-sided Wilcoxon tests on each problem, with Holm's correction within it.
 
         `a12` is the chance that a run of `algorithm` ends better than one of `other`, and
         `verdict` says whether it is "better" or "worse" at the 5% level. It is "too few repeats"
@@ -145,17 +154,17 @@ class Results:
         return analysis.as_frame(analysis.contests(self._cells, baseline, test), self._cells)
 
     def ranks(self) -> pd.DataFrame:
-        """Mean ranks of the medians, with Friedman's p and Nemenyi's critical difference."""
+        """Rank the algorithms' medians, with Friedman's p and Nemenyi's critical difference."""
         return analysis.ranks(self._cells)
 
     def shift_ratios(self) -> pd.DataFrame:
-        """After `shift_check=True`: median errors, centred and shifted, and their ratio."""
+        """Tabulate the median errors, centred and shifted, of a study with `shift_check=True`."""
         if not any(cell.facts["centred"] for cell in self._cells):
             raise ValueError("This study has no shifted twins: run it with shift_check=True")
         return analysis.shift_ratios(self._cells)
 
     def plot(self, kind: str = "convergence", **only: object) -> "Figure":
-        """A Matplotlib figure.
+        """Draw a Matplotlib figure of the runs.
 
         Args:
             kind: "convergence", "box", "targets" or "ranks".

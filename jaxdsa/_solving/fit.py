@@ -20,6 +20,14 @@ class Fit(Result):
 
     Its errors are those of the model made linear at `x`, scaled by the residuals' variance as
     those of SciPy's `curve_fit` are. A parameter that has no such error gets NaN.
+
+    >>> import jax.numpy as jnp
+    >>> from jaxdsa import least_squares
+    >>> times, counts = jnp.arange(5.0), jnp.array([10.1, 6.0, 3.7, 2.2, 1.4])
+    >>> decay = lambda p: p["height"] * jnp.exp(-p["rate"] * times) - counts
+    >>> fit = least_squares(decay, {"height": (0, 100), "rate": (0, 5)}, max_evals=300)
+    >>> fit.covariance.shape, bool(fit.at_bound["rate"]), f"{fit.x_error['rate']:.3f}"
+    ((2, 2), False, '0.006')
     """
 
     _uncertainty: Uncertainty

@@ -68,10 +68,17 @@ def _members_along(repeat_axes: int, outer_axes: int) -> Any:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """The outcome of a run. With `repeats`, each attribute but `message` has a leading axis.
+    """The outcome of a run: the best point, its value, and why the run ended.
+
+    With `repeats`, each attribute but `message` and `seed` has a leading axis.
 
     It is a pytree, so functions under `jit` and `vmap` may return it. As with SciPy's results,
     `result["x"]` is `result.x`.
+
+    >>> from jaxdsa import minimize
+    >>> result = minimize(lambda x: ((x - 1) ** 2).sum(), [(-5, 5)] * 3, max_evals=3000)
+    >>> result.x.round(3).tolist(), result.success, result["reason"]
+    ([1.0, 1.0, 1.0], True, 'budget')
     """
 
     _state: State
@@ -100,7 +107,7 @@ class Result:
 
     @property
     def fun(self) -> Numbers:
-        """Its value, or NaN if none was seen. Under noise, the mean of fresh draws at `x`."""
+        """The value at `x`, or NaN if none was seen. Under noise, the mean of fresh draws."""
         return minimized(self._answer.value, self._maximize)[()]
 
     @property
@@ -113,12 +120,15 @@ class Result:
 
     @property
     def aux(self) -> PyTree:
-        """With `has_aux`, what `fun` returned beside its value at `x`; None until the run ends."""
+        """What `fun` returned beside its value at `x`, with `has_aux`, once the run has ended."""
         return self._aux
 
     @property
     def violation(self) -> Numbers:
-        """The sum of max(g(x), 0), and of what |h(x)| exceeds `equality_tolerance` by."""
+        """How far `x` is from feasible, which is 0 where it is feasible.
+
+        It is the sum of max(g(x), 0), and of what |h(x)| exceeds `equality_tolerance` by.
+        """
         _, value, violation = self._answer
         return (np.zeros(value.shape, value.dtype) if violation is None else violation)[()]
 
@@ -138,22 +148,22 @@ class Result:
 
     @property
     def nfev(self) -> Numbers:
-        """Evaluations made."""
+        """The number of evaluations made."""
         return _plain(self._state.nfev)
 
     @property
     def njev(self) -> Numbers:
-        """How many of those evaluations also gave a gradient."""
+        """The number of evaluations that also gave a gradient."""
         return _plain(gradient_count(self._state))
 
     @property
     def nit(self) -> Numbers:
-        """Loops made."""
+        """The number of loops made."""
         return _plain(self._state.nit)
 
     @property
     def nan_count(self) -> Numbers:
-        """Evaluations that gave NaN."""
+        """The number of evaluations that gave NaN."""
         return _plain(self._state.nan_count)
 
     @property
@@ -266,7 +276,7 @@ class Result:
         return name in self._keys
 
     def get(self, name: str, default: Any = None) -> Any:
-        """`result[name]`, or `default` if there is no such thing."""
+        """Give `result[name]`, or `default` if there is no such attribute."""
         return self[name] if name in self else default  # noqa: SIM401
 
     def __repr__(self) -> str:

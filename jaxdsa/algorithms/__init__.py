@@ -49,15 +49,23 @@ _REGISTRY: dict[str, type[_Algorithm]] = {
 
 
 def names() -> list[str]:
-    """The names that `get` knows, besides those of the form "evosax:CMA_ES"."""
+    """List the names that `get` knows, besides those of the form "evosax:CMA_ES".
+
+    >>> names()[:3]
+    ['dsa', 'adaptive-dsa', 'pso']
+    """
     return list(_REGISTRY)
 
 
 def get(name: str, **settings: _Any) -> _Algorithm:
-    """The configuration of the algorithm called `name`, in any letter case.
+    """Give the configuration of an algorithm, by its name.
 
     >>> get("PSO", inertia=0.7).inertia
     0.7
+
+    Args:
+        name: One of `names()`, in any letter case, or "evosax:" and one of evosax's algorithms.
+        settings: The settings that are to differ from the algorithm's defaults.
     """
     if isinstance(name, str) and name.strip().lower().startswith("evosax:"):
         algorithm: _Algorithm = Evosax(strategy=name.partition(":")[2])

@@ -22,7 +22,15 @@ class Colony(NamedTuple):
 
 
 class ABC(Algorithm):
-    """Employed bees, onlookers and at most one scout a cycle, on `population // 2` sources.
+    """Karaboga's artificial bee colony, on `population // 2` food sources.
+
+    In each loop an employed bee visits every source, and as many onlookers visit sources drawn
+    by fitness. A bee at source x tries a point that differs in one coordinate d, and keeps it
+    if it is better. Here y is another source, and r is uniform on (-1, 1)::
+
+        v_d = x_d + r (x_d - y_d)
+
+    At most one scout a loop replaces an exhausted source with a random point.
 
     The sources are the better half of the starting points. The bees of a phase fly together.
 
@@ -36,7 +44,7 @@ class ABC(Algorithm):
 
     References:
         The settings are those of Wu, Yao and Yang (2016), doi:10.1631/FITEE.1500287.
-        docs/algorithms/baselines.md gives the readings.
+        docs/algorithms/baselines.md says how it was interpreted.
     """
 
     name = "abc"

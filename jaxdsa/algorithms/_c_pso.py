@@ -9,7 +9,12 @@ from jaxdsa.algorithms._particles import Particles
 
 
 class CPSO(SocialSwarm):
-    """Clubs-based PSO: v <- w v + c r (p - x) + c r (g - x), with g the best p in its clubs.
+    """Clubs-based particle swarm optimization, in which a particle follows its clubs' best.
+
+    With p its own best point, g the best p in its clubs, and each r uniform on (0, 1)::
+
+        v <- w v + c r (p - x) + c r (g - x)
+        x <- x + v
 
     The clubs are HSCPSO's circles. Unlike HSCPSO, it follows one neighbour in all coordinates, is
     not pulled to the swarm's best, and does not mutate.
@@ -20,7 +25,7 @@ class CPSO(SocialSwarm):
     [2.0, 2.0]
 
     Attributes:
-        acceleration: c.
+        acceleration: c, the weight of each pull.
         inertia_spread: Each w is drawn uniformly within this share of `inertia` on either side.
 
     References:

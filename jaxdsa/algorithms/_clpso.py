@@ -19,7 +19,13 @@ class Lessons(NamedTuple):
 
 
 class CLPSO(ParticleSwarm):
-    """Liang, Qin, Suganthan and Baskar's swarm: each coordinate follows one particle's p.
+    """The comprehensive learning particle swarm of Liang, Qin, Suganthan and Baskar.
+
+    Each coordinate d follows the best point p of one teacher t(d), which is the particle itself
+    or the fitter of two others. With r uniform on (0, 1)::
+
+        v_d <- w v_d + c r (p_t(d),d - x_d)
+        x <- x + v
 
     >>> from jaxdsa import minimize
     >>> swarm = CLPSO(refreshing_gap=5)
@@ -27,12 +33,12 @@ class CLPSO(ParticleSwarm):
     [2.0, 2.0]
 
     Attributes:
-        acceleration: The weight of that one pull.
+        acceleration: c, the weight of that one pull.
         refreshing_gap: A particle draws new teachers after this many failures in a row.
 
     References:
         The settings are those of Liu and Niu (2012), "A Novel PSO Model Based on Simulating Human
-        Social Communication Behavior". docs/algorithms/rivals.md gives the readings.
+        Social Communication Behavior". docs/algorithms/rivals.md says how it was interpreted.
     """
 
     name = "clpso"

@@ -8,7 +8,12 @@ from jaxdsa.algorithms._particles import Particles, ParticleSwarm
 
 
 class CFGPSO(ParticleSwarm):
-    """Global-best PSO with constriction: the pull is c r (p - x) + c r (g - x).
+    """Global-best particle swarm optimization with a constriction factor.
+
+    With p a particle's best point, g the swarm's, and each r uniform on (0, 1)::
+
+        v <- w v + c r (p - x) + c r (g - x)
+        x <- x + v
 
     >>> from jaxdsa import minimize
     >>> swarm = CFGPSO(final_inertia=0.4)
@@ -20,7 +25,7 @@ class CFGPSO(ParticleSwarm):
 
     References:
         The settings are those of Liu and Niu (2012), "A Novel PSO Model Based on Simulating Human
-        Social Communication Behavior". docs/algorithms/rivals.md gives the readings.
+        Social Communication Behavior". docs/algorithms/rivals.md says how it was interpreted.
     """
 
     name = "cf-gpso"
@@ -39,7 +44,13 @@ class CFGPSO(ParticleSwarm):
 
 
 class CFLPSO(CFGPSO):
-    """Local-best PSO with constriction: g is the best p of particles i - 1, i and i + 1.
+    """Local-best particle swarm optimization with a constriction factor, on a ring.
+
+    It has the settings of `CFGPSO`. With p_i the best point of particle i, g_i the best of
+    p_i-1, p_i and p_i+1, and each r uniform on (0, 1)::
+
+        v <- w v + c r (p_i - x) + c r (g_i - x)
+        x <- x + v
 
     >>> from jaxdsa import minimize
     >>> swarm = CFLPSO(population=20)
@@ -48,7 +59,7 @@ class CFLPSO(CFGPSO):
 
     References:
         The settings are those of Liu and Niu (2012), "A Novel PSO Model Based on Simulating Human
-        Social Communication Behavior". docs/algorithms/rivals.md gives the readings.
+        Social Communication Behavior". docs/algorithms/rivals.md says how it was interpreted.
     """
 
     name = "cf-lpso"

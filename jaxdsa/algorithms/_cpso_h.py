@@ -31,10 +31,15 @@ class Cooperative(NamedTuple):
 
 
 class CPSOH(CFGPSO):
-    """Van den Bergh and Engelbrecht's CPSO-H: K swarms own a block of coordinates each.
+    """The hybrid cooperative particle swarm CPSO-H of van den Bergh and Engelbrecht.
 
-    They take turns with a swarm that owns all, and trade their best points with it. A loop costs
-    up to `(splits + 1) * population` evaluations.
+    K swarms own a block of coordinates each, and move as `CFGPSO` does. A particle x of block k
+    is evaluated inside the best point b that the blocks have put together::
+
+        f(b_1, ..., b_k-1, x, b_k+1, ..., b_K)
+
+    They take turns with a swarm that owns all coordinates, and trade their best points with it. A
+    loop costs up to `(splits + 1) * population` evaluations.
 
     >>> from jaxdsa import minimize
     >>> swarm = CPSOH(splits=2)
@@ -42,11 +47,12 @@ class CPSOH(CFGPSO):
     [2.0, 2.0]
 
     Attributes:
-        splits: K. Blocks are consecutive, differ in size by at most one, and number at most D.
+        splits: K, the number of blocks, or D if that is less. Blocks are consecutive, and differ
+            in size by at most one.
 
     References:
         The settings are those of Liu and Niu (2012), "A Novel PSO Model Based on Simulating Human
-        Social Communication Behavior". docs/algorithms/rivals.md gives the readings.
+        Social Communication Behavior". docs/algorithms/rivals.md says how it was interpreted.
     """
 
     name = "cpso-h"

@@ -43,6 +43,14 @@ def nuclei(bests: Scored, teams: Array) -> tuple[Array, Array]:
 class DPO(Algorithm):
     """Yang, Jiang and Yan's Dolphin Partner Optimization (2009), doi:10.1109/GCIS.2009.464.
 
+    A follower moves toward its team's best point and the best that the team has heard of. A
+    leader goes to its team's light nucleus N_L, the members' best points weighted by 1 / f, if
+    that is better than its own best. Otherwise it leaps along the line from the heavy nucleus
+    N_H, which is weighted by f. Each r is uniform on (0, 1)::
+
+        follower:  x <- x + c1 r (tbest - x) + c2 r (nbest - x)    (Eq. 7)
+        leader:    x <- N_L ± ln(1 / r) (N_L - N_H)                (Eq. 4)
+
     Teams form among near neighbours, so the swarm settles on several optima at once; see
     `Result.optima`. A loop costs `population` evaluations, and one for each rejected nucleus.
 
@@ -59,7 +67,7 @@ class DPO(Algorithm):
         neighbour_pull: c2, the pull of the best point heard of.
 
     References:
-        docs/algorithms/dpo.md gives the readings, and what reproduces.
+        docs/algorithms/dpo.md says how it was read, and what reproduces.
     """
 
     name = "dpo"

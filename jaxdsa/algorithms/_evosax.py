@@ -14,7 +14,7 @@ from jaxdsa._core.algorithm import Algorithm, Context, Loop, Scored, setting
 from jaxdsa._core.ranking import feasible_ceiling
 
 
-class Evolution(NamedTuple):
+class EvosaxSwarm(NamedTuple):
     positions: Array
     bests: Scored
     state: Any
@@ -61,6 +61,11 @@ class Evosax(Algorithm):
     search distribution starts at the best starting point, and is told the fitness of the
     nearest point in the box.
 
+    >>> from jaxdsa import minimize
+    >>> swarm = Evosax(strategy="Sep_CMA_ES")
+    >>> minimize(lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 2, algorithm=swarm).x.round().tolist()
+    [2.0, 2.0]
+
     Attributes:
         strategy: A key of `evosax.algorithms.algorithms`.
         spread: Its `std_init`, where it has one, in widths of the box.
@@ -85,16 +90,16 @@ class Evosax(Algorithm):
         full_matrix = self.strategy in ("CMA_ES", "MA_ES", "xNES", "iAMaLGaM_Full")
         return super().footprint(dim) + (4 * dim * dim if full_matrix else 0)
 
-    def init(self, start: Scored, context: Context) -> Evolution:
+    def init(self, start: Scored, context: Context) -> EvosaxSwarm:
         strategy, params = self._configured(context)
         key, points = context.random.key(), context.relative(start.points)
         if hasattr(strategy, "get_mean"):
             state = strategy.init(key, context.relative(start.best().points), params)
         else:
             state = strategy.init(key, points, start.fitness, params)
-        return Evolution(start.points, start, state, _mean(strategy, state, context))
+        return EvosaxSwarm(start.points, start, state, _mean(strategy, state, context))
 
-    def loop(self, swarm: Evolution, context: Context) -> Loop[Evolution]:
+    def loop(self, swarm: EvosaxSwarm, context: Context) -> Loop[EvosaxSwarm]:
         strategy, params = self._configured(context)
         with jax.default_matmul_precision("highest"):
             asked, state = strategy.ask(context.random.key(), swarm.state, params)
@@ -106,11 +111,11 @@ class Evosax(Algorithm):
         with jax.default_matmul_precision("highest"):
             state, _ = strategy.tell(context.random.key(), asked, fitness, state, params)
         state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), state, swarm.state)
-        return Evolution(
+        return EvosaxSwarm(
             scored.points, swarm.bests.improved_by(scored), state, _mean(strategy, state, context)
         )
 
-    def recommend(self, swarm: Evolution) -> Array | None:
+    def recommend(self, swarm: EvosaxSwarm) -> Array | None:
         return swarm.mean
 
     def _configured(self, context: Context) -> tuple[Any, Any]:

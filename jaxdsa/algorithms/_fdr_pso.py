@@ -7,7 +7,13 @@ from jaxdsa.algorithms._particles import Particles, ParticleSwarm, steepest_exem
 
 
 class FDRPSO(ParticleSwarm):
-    """Peram, Veeramachaneni and Mohan's swarm: a third pull, to near and fitter particles.
+    """The fitness-distance-ratio particle swarm of Peram, Veeramachaneni and Mohan.
+
+    Besides its own best point p and the swarm's best g, a particle follows an exemplar e made
+    of near and fitter particles. Each r is uniform on (0, 1)::
+
+        v <- w v + c1 r (p - x) + c2 r (g - x) + c3 r (e - x)
+        x <- x + v
 
     In each coordinate d, the exemplar is the p_jd that maximises (F_i - F_j) / |p_jd - p_id|.
 
@@ -17,13 +23,13 @@ class FDRPSO(ParticleSwarm):
     [2.0, 2.0]
 
     Attributes:
-        cognitive: The weight of a particle's own best point.
-        social: The weight of the swarm's best point.
-        neighbourly: The weight of the exemplar.
+        cognitive: c1, the weight of a particle's own best point.
+        social: c2, the weight of the swarm's best point.
+        neighbourly: c3, the weight of the exemplar.
 
     References:
         The settings are those of Liu and Niu (2012), "A Novel PSO Model Based on Simulating Human
-        Social Communication Behavior". docs/algorithms/rivals.md gives the readings.
+        Social Communication Behavior". docs/algorithms/rivals.md says how it was interpreted.
     """
 
     name = "fdr-pso"

@@ -8,7 +8,13 @@ from jaxdsa.algorithms._particles import Particles, ParticleSwarm
 
 
 class FIPS(ParticleSwarm):
-    """Mendes, Kennedy and Neves' swarm on a U-ring: both neighbours pull, and its own p does not.
+    """The fully informed particle swarm of Mendes, Kennedy and Neves, on a ring.
+
+    Both neighbours' best points pull particle i, and its own does not. With each r uniform on
+    (0, 1)::
+
+        v <- w v + c r (p_i-1 - x) + c r (p_i+1 - x)
+        x <- x + v
 
     >>> from jaxdsa import minimize
     >>> swarm = FIPS(population=20)
@@ -16,11 +22,11 @@ class FIPS(ParticleSwarm):
     [2.0, 2.0]
 
     Attributes:
-        acceleration: The weight of each neighbour: χ φ / 2, for χ = 0.729 and φ near 4.1.
+        acceleration: c, the weight of each neighbour: χ φ / 2, for χ = 0.729 and φ near 4.1.
 
     References:
         The settings are those of Liu and Niu (2012), "A Novel PSO Model Based on Simulating Human
-        Social Communication Behavior". docs/algorithms/rivals.md gives the readings.
+        Social Communication Behavior". docs/algorithms/rivals.md says how it was interpreted.
     """
 
     name = "fips"

@@ -18,7 +18,12 @@ class Generation(NamedTuple):
 
 
 class GA(Algorithm):
-    """Binary tournaments, uniform crossover and uniform mutation; the best N survive.
+    """A real-coded genetic algorithm, in which the best N of parents and children survive.
+
+    Each of N children has a mother and a father, who each won a tournament of two::
+
+        child = each gene from either parent, with chance `crossover`; or else the mother
+        gene <- a uniform draw from the box, with chance `mutation`
 
     >>> from jaxdsa import minimize
     >>> swarm = GA(mutation=0.3)
@@ -31,7 +36,7 @@ class GA(Algorithm):
 
     References:
         The settings are those of Wu, Yao and Yang (2016), doi:10.1631/FITEE.1500287.
-        docs/algorithms/baselines.md gives the readings.
+        docs/algorithms/baselines.md says how it was interpreted.
     """
 
     name = "ga"

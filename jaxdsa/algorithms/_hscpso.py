@@ -14,7 +14,14 @@ from jaxdsa.algorithms._particles import (
 
 
 class HSCPSO(SocialSwarm):
-    """Liu and Niu's swarm (2012). Its `memory` is an (N, 100) matrix of circle membership.
+    """Liu and Niu's particle swarm (2012), modelled on human social communication.
+
+    A particle follows its own best point p, the swarm's best g, and an exemplar e made of the
+    particles that share a social circle with it. Each r is uniform on (0, 1)::
+
+        v <- w v + φ r (p - x) + φ r (e - x) + φ r (g - x)
+        x <- x + v
+        x <- (1 + r) x, or N(0, sigma²) x, for the particles that mutate
 
     Its mutation scales positions, which pulls them to the origin. That flatters it on functions
     whose optimum lies there; prefer `mutation="coordinate"` for real problems.
@@ -34,7 +41,7 @@ class HSCPSO(SocialSwarm):
 
     References:
         Liu and Niu (2012), "A Novel PSO Model Based on Simulating Human Social Communication
-        Behavior". docs/algorithms/hscpso.md gives the readings, and what reproduces.
+        Behavior". docs/algorithms/hscpso.md says how it was read, and what reproduces.
     """
 
     name = "hscpso"

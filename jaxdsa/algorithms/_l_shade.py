@@ -91,6 +91,12 @@ class Population(NamedTuple):
 class LSHADE(Algorithm):
     """Success-history adaptive differential evolution, whose population falls linearly to 4.
 
+    Each member x is crossed at the rate CR with a mutant v, and the child replaces it unless it
+    is worse. F and CR are drawn round values that have lately succeeded. Here x_pbest is one of
+    the elite, x_1 is another member, and x_2 is a member or a beaten parent::
+
+        v = x + F (x_pbest - x) + F (x_1 - x_2)
+
     It plans for its budget, so give it the `max_evals` that you mean to spend.
 
     >>> from jaxdsa import minimize
@@ -105,7 +111,7 @@ class LSHADE(Algorithm):
 
     References:
         Tanabe and Fukunaga (2014), doi:10.1109/CEC.2014.6900380.
-        docs/algorithms/l-shade.md gives the readings.
+        docs/algorithms/l-shade.md says how it was interpreted.
     """
 
     name = "l-shade"

@@ -13,7 +13,11 @@ class Draws(NamedTuple):
 
 
 class RandomSearch(Algorithm):
-    """Independent uniform points in the box, `population` at a time.
+    """Uniform random search, the baseline that any algorithm should beat.
+
+    Every point is drawn independently, with r uniform on (0, 1) in each coordinate::
+
+        x = lower + r (upper - lower)
 
     An open coordinate has no uniform distribution, so there a member draws near its best point.
 
@@ -21,6 +25,9 @@ class RandomSearch(Algorithm):
     >>> blind = RandomSearch(population=100)
     >>> minimize(lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 2, algorithm=blind).x.round().tolist()
     [2.0, 2.0]
+
+    Attributes:
+        population: The number of points in a batch.
     """
 
     name = "random-search"

@@ -48,17 +48,23 @@ _ALIASES = {f"f{number}": function for number, function in enumerate(_DSA_PAPER,
 
 
 def names() -> list[str]:
-    """The names that `get` knows. `f1` to `f10` are aliases for the first ten."""
+    """List the names that `get` knows. `f1` to `f10` are aliases for the first ten.
+
+    >>> names()[:2]
+    ['sphere', 'schwefel-2.22']
+    """
     return list(_REGISTRY)
 
 
 def get(name: str) -> Benchmark:
-    """The function called `name`, in any letter case, after any "shifted-" or "rotated-".
-
-    "bbob-f8-i2" is `bbob(8, 2)`.
+    """Give a benchmark function, by its name.
 
     >>> float(get("Sphere")([3.0, 4.0]))
     25.0
+
+    Args:
+        name: One of `names()`, in any letter case, after any "shifted-" or "rotated-".
+            "bbob-f8-i2" is `bbob(8, 2)`.
     """
     prefix, _, rest = str(name).strip().lower().replace("_", "-").partition("-")
     if rest and prefix in ("shifted", "rotated"):
@@ -76,29 +82,45 @@ def get(name: str) -> Benchmark:
 
 
 def design(name: str) -> Design:
-    """The problem "welded-beam", "spring", "pressure-vessel" or "speed-reducer".
+    """Give a constrained engineering design problem, by its name.
 
     >>> from jaxdsa import minimize
     >>> spring = design("spring")
     >>> result = minimize(**spring.arguments, algorithm="l-shade")
     >>> print(f"{result.fun:.4f} {spring.minimum:.4f}")
     0.0127 0.0127
+
+    Args:
+        name: "welded-beam", "spring", "pressure-vessel" or "speed-reducer".
     """
     return _DESIGNS[_checks.match_name("design", name, _DESIGNS)]
 
 
 def shifted(function: Benchmark | str, seed: int = 0) -> Benchmark:
-    """`function` with its optimum moved by up to a fifth of the box's width in each coordinate.
+    """Move a function's optimum by up to a fifth of the box's width in each coordinate.
 
     >>> moved = shifted("sphere", seed=1)
     >>> float(moved(moved.optimum(5)))
     0.0
+
+    Args:
+        function: A `Benchmark`, or its name.
+        seed: The integer that decides the shift.
     """
     return _moved(function, "shifted", "shift_seed", seed)
 
 
 def rotated(function: Benchmark | str, seed: int = 0) -> Benchmark:
-    """`function` turned about its optimum by Salomon's method, so that it is not separable."""
+    """Turn a function about its optimum by Salomon's method, so that it is not separable.
+
+    >>> turned = rotated("rastrigin", seed=1)
+    >>> turned.name, float(turned(turned.optimum(5)))
+    ('rotated-rastrigin', 0.0)
+
+    Args:
+        function: A `Benchmark`, or its name.
+        seed: The integer that decides the rotation.
+    """
     return _moved(function, "rotated", "rotation_seed", seed)
 
 

@@ -33,7 +33,11 @@ class Placement(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Benchmark:
-    """A function to minimize, callable on one point.
+    """A function to minimize, with its box and its optimum. Call it on one point.
+
+    >>> cone = Benchmark("cone", lambda x: abs(x - 1).sum(), -5.0, 5.0, minimizer=1.0)
+    >>> float(cone([0.0, 3.0])), cone.bounds(2).tolist(), cone.optimum(2).tolist()
+    (3.0, [[-5.0, 5.0], [-5.0, 5.0]], [1.0, 1.0])
 
     Attributes:
         name: As `jaxdsa.functions.get` knows it.

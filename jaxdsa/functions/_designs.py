@@ -13,6 +13,11 @@ from jax import Array
 class Design:
     """A cost to minimize under constraints, as `jaxdsa.functions.design` gives it.
 
+    >>> from jaxdsa.functions import design
+    >>> beam = design("welded-beam")
+    >>> len(beam.bounds), round(beam.minimum, 6)
+    (4, 1.724852)
+
     Attributes:
         name: As `design` and studies know it.
         cost: The value of one point.

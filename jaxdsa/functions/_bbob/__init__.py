@@ -45,7 +45,7 @@ class _BBOBFunction(Benchmark):
 
 
 def bbob(number: int, instance: int = 1) -> Benchmark:
-    """Function `number` (1 to 24) of COCO's BBOB suite, with COCO's values, for any D from 2.
+    """Give a function of COCO's BBOB suite, with COCO's values, for any dimension from 2.
 
     The instance decides the optimum, the minimum and the rotations. The box is ±5. Minima are as
     large as ±1,000, so errors under 1e-4 or so can be seen only in float64.
@@ -53,6 +53,10 @@ def bbob(number: int, instance: int = 1) -> Benchmark:
     >>> rastrigin = bbob(15, instance=1)
     >>> rastrigin.minimum, float(rastrigin(rastrigin.optimum(10)))
     (1000.0, 1000.0)
+
+    Args:
+        number: The function's number, from 1 to 24.
+        instance: The instance's number, from 1.
 
     References:
         Hansen, Finck, Ros and Auger (2009), "Real-Parameter Black-Box Optimization Benchmarking
