@@ -24,7 +24,7 @@ def real_number(name: str, value: Any) -> float:
 
 
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:
-    """`value` as an int; 1e4 counts as a whole number."""
+    """Read `value` as an int. 1e4 counts as a whole number."""
     number = real_number(name, value)
     if not (number.is_integer() and minimum <= number <= LARGEST_COUNT):
         raise ValueError(

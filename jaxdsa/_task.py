@@ -8,7 +8,7 @@ from jaxdsa import _forks
 
 
 def call(token: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`. A unique `token` keeps Dask from merging calls that look alike."""
+    """Call `function(*arguments)`. A unique `token` keeps Dask from merging similar calls."""
     if not _forks.forked_after_jax:
         return function(*arguments)
     # Any use of JAX starts by moving the NumPy arguments to a device, so it is caught there.
@@ -24,5 +24,5 @@ def call(token: str, function: Callable[..., Any], *arguments: Any) -> Any:
 def with_gradient(
     function: Callable[..., Any], gradient: Callable[..., Any], copies: Any, *arguments: Any
 ) -> tuple[Any, Any]:
-    """Both at one point, in one worker, as they may share a cache. Each has its own copy of it."""
+    """Call both at one point in one worker, as they may share a cache. Each gets its own copy."""
     return function(copies[0], *arguments), gradient(copies[1], *arguments)

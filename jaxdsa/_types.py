@@ -27,7 +27,7 @@ Count: TypeAlias = int | float | np.number | np.ndarray | jax.Array
 """A whole number; 1e4 is one."""
 Real: TypeAlias = float | np.number | np.ndarray | jax.Array
 Tolerance: TypeAlias = Real | Sequence[Real] | None
-"""One for all equalities, or one for each."""
+"""One tolerance for all equalities, or one for each."""
 Seed: TypeAlias = Union[int, np.integer, np.ndarray, jax.Array, "np.random.Generator", None]
 FilePath: TypeAlias = str | os.PathLike[str]
 
@@ -40,7 +40,7 @@ class TwoSided(Protocol):
 
 
 class Sides(Protocol):
-    """A `Box`."""
+    """Anything with the two sides of a `Box`."""
 
     @property
     def lower(self) -> PerVariable: ...
@@ -49,7 +49,7 @@ class Sides(Protocol):
 
 
 class HasOptions(Protocol):
-    """A `Choice`."""
+    """Anything with the options of a `Choice`."""
 
     @property
     def options(self) -> Iterable[object]: ...

@@ -48,7 +48,7 @@ def named_arrays(states: State) -> dict[str, PyTree]:
 
 
 def states_from(arrays: Arrays, outline: State, with_swarm: bool) -> State:
-    """`outline` has one swarm's shapes. A LookupError names an array that does not fit them."""
+    """Restore states of the shapes in `outline`. A LookupError names an array that does not fit."""
 
     def fitting(name: str, leaf: PyTree, fill: float | None = None) -> np.ndarray | None:
         if leaf is None:

@@ -22,13 +22,13 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, used: Array) -> "Moments":
-        """Along the last axis of `used`."""
+        """Take the moments of the `used` values, along the last axis."""
         count = used.sum(axis=-1, dtype=values.dtype)
         mean = jnp.where(used, values / jnp.maximum(count, 1)[..., None], 0).sum(axis=-1)
         return cls(count, mean, jnp.where(used, (values - mean[..., None]) ** 2, 0).sum(axis=-1))
 
     def merged(self, other: "Moments") -> "Moments":
-        """By Chan, Golub and LeVeque's update, which does not cancel."""
+        """Merge two samples by Chan, Golub and LeVeque's update, which does not cancel."""
         count, step = self.count + other.count, other.mean - self.mean
         share = other.count / jnp.maximum(count, 1)
         between = jnp.where(self.count * share > 0, step**2 * self.count * share, 0)

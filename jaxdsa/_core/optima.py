@@ -15,7 +15,7 @@ def distinct(
     tolerance: float,
     constrained: bool = False,
 ) -> list[int]:
-    """Indices of the points with no better one kept within `radius` widths, best first."""
+    """Pick the points with no better one kept within `radius` widths, as indices, best first."""
     ceiling = feasible_ceiling(fitness.dtype) if constrained else np.finfo(fitness.dtype).max
     scaled = points / np.where(width > 0, width, 1)
     kept: list[int] = []

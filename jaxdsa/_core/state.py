@@ -22,13 +22,13 @@ def default_budget(dim: int) -> int:
 
 
 class Limits(NamedTuple):
-    """When to stop. All are run-time values, so that changing one compiles nothing."""
+    """The limits that stop a run. All are run-time values, so changing one compiles nothing."""
 
     max_evals: Numbers
     max_loops: Numbers
     patience: Numbers
     target: Numbers
-    """In the minimized sign; -inf where there is none."""
+    """The target is in the minimized sign, and is -inf where there is none."""
     tol: Numbers | None = None
     horizon: Numbers | None = None
     """The evaluations that schedules span, where that is not `max_evals`."""
@@ -45,7 +45,7 @@ class Limits(NamedTuple):
         target: Real | None = None,
         tol: Real | None = None,
     ) -> "Limits":
-        """Checked limits; None sets none."""
+        """Check the limits that the user gave. None sets no limit."""
 
         def count(name: str, value: Numbers) -> Numbers:
             if checks.is_traced(value):
@@ -75,7 +75,7 @@ class Best(NamedTuple):
 
     point: Numbers
     value: Numbers
-    """In the minimized sign; NaN until a number has been seen."""
+    """The value is in the minimized sign, and is NaN until a number has been seen."""
     violation: Numbers | None
 
 
@@ -157,7 +157,7 @@ class State:
     _layout: Layout | None = None
     _maximize: bool = static_field(False)
     _counts: tuple[int, int] = static_field((0, 0))
-    """Of inequalities and equalities."""
+    """The numbers of inequalities and equalities."""
 
     @property
     def best_x(self) -> Candidate:

@@ -40,7 +40,7 @@ class Status(enum.IntEnum):
 
 
 def feasible_value(best: Best) -> Numbers:
-    """Infinite until there is one."""
+    """Give the best feasible value, which is infinite until there is one."""
     xp = np if isinstance(best.value, np.ndarray) else jnp
     unusable = xp.isnan(best.value)
     return xp.where(
@@ -49,13 +49,13 @@ def feasible_value(best: Best) -> Numbers:
 
 
 def reached_target(state: State) -> Array:
-    """By the best value seen, which under noise is no proof."""
+    """Say whether the best value seen meets the target, which under noise is no proof."""
     reached = (state._best.value <= state._limits.target) & (state._limits.target > -np.inf)
     return reached if state._best.violation is None else reached & (state._best.violation == 0)
 
 
 def with_plateau(state: State) -> State:
-    """After a loop of a run that has a `tol`."""
+    """Update the plateau, after a loop of a run that has a `tol`."""
     if state._limits.tol is None:
         return state
     now = Plateau(feasible_value(state._best), state.nfev, state.nit)
@@ -66,7 +66,7 @@ def with_plateau(state: State) -> State:
 
 
 def _has_converged(state: State, plateau: Plateau) -> Array:
-    """The plateau must be a third of the run, and long enough for a step size to shrink."""
+    """Say whether the plateau is a third of the run, and long enough for a step size to shrink."""
     length, dim = state.nfev - plateau.nfev, state._best.point.shape[-1]
     long_enough = (length >= plateau.nfev // 2) & (
         length >= _PLATEAU_EVALUATIONS_PER_VARIABLE * dim
@@ -115,7 +115,7 @@ def is_running(state: State) -> Array:
 
 
 def status_of(state: State, otherwise: Numbers = Status.RUNNING) -> Numbers:
-    """The first rule that holds."""
+    """Give the status of the first stopping rule that holds."""
     rules = _stop_rules(state)
     xp = array_module(list(rules.values()), otherwise)
     statuses = [np.int32(status) for status in rules]

@@ -1,4 +1,4 @@
-"""When two traces are the same program. A printed jaxpr would hide constants and callbacks."""
+"""The test of whether two traces are one program. Printed jaxprs hide constants and callbacks."""
 
 import hashlib
 import types
@@ -69,7 +69,7 @@ class Operations:
 
 
 def array_key(array: Any) -> Hashable:
-    """By content, but for a tracer, which has none, and a reference, whose content may change."""
+    """Key an array by its content. A tracer has none, and a reference's content may change."""
     if isinstance(array, jax.core.Tracer) or versions.is_reference(getattr(array, "aval", None)):
         return Identity(array)
     if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
@@ -89,7 +89,7 @@ def _needed(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
 
 
 class _Reader:
-    """Makes keys of jaxprs, and notes what it meets in them."""
+    """A reader that makes keys of jaxprs, and notes what it meets in them."""
 
     def __init__(self, numbers_only: bool = False) -> None:
         self.primitives: set[str] = set()
@@ -158,7 +158,7 @@ class _Reader:
         return key
 
     def _function(self, function: Any, depth: int) -> Hashable:
-        """Functions made twice by one line behave alike if they share their variables.
+        """Key a function by its code and variables, so that two made by one line can be equal.
 
         JAX's own wrappers never assign to theirs, so for them equal contents are enough.
         """

@@ -37,7 +37,7 @@ def _fixed(value: Any, depth: int) -> Hashable:
 
 
 def key_if_jax_s_own(rule: object) -> Hashable | None:
-    """A rule made of JAX's functions and constants alone, as `relu`'s is, need not be traced."""
+    """Key a rule that is made of JAX's functions and constants alone, which need not be traced."""
     try:
         return None if rule is None else _fixed(rule, _DEEPEST)
     except (_MayChange, ValueError):

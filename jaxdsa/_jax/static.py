@@ -15,12 +15,12 @@ def is_array(leaf: Any) -> bool:
 
 
 def is_data(leaf: Any) -> bool:
-    """Of a function's arguments. Python ints are not, as they often are sizes."""
+    """Say whether an argument's leaf is data. Python ints are not, as they often are sizes."""
     return is_array(leaf) or type(leaf) is float
 
 
 class Identity:
-    """Equal only for the very same object, which it keeps alive so that its id stays taken."""
+    """A key that equals only that of the same object, which it keeps alive to hold its id."""
 
     def __init__(self, value: object) -> None:
         self.value = value

@@ -60,7 +60,7 @@ class Log:
 
 
 class Sides(NamedTuple):
-    """Vectors with an entry for each variable."""
+    """The bounds as vectors, with an entry for each variable."""
 
     lower: Numbers
     upper: Numbers
@@ -78,7 +78,7 @@ class _Menus(dict[Menu, int]):
 def _named_sides(
     bounds: Mapping[Any, Any], menus: _Menus, keys: tuple[Hashable, ...] = ()
 ) -> tuple[dict[Any, Any], ...]:
-    """Four dicts: of lower sides, upper sides, whether each is a `Log`, and its menu's number."""
+    """Split a dict of bounds into four: lower sides, upper sides, `Log` flags and menu numbers."""
 
     def sides(name: Any, entry: Any) -> tuple[Any, ...]:
         if isinstance(entry, Mapping):
@@ -104,7 +104,7 @@ def _named_sides(
 
 
 def _warn_if_sides(bounds: Any, pairs: np.ndarray) -> None:
-    """Two rows of two read as pairs here, but as (lower, upper) in pycma and `curve_fit`."""
+    """Warn of two rows of two, which are pairs here but (lower, upper) in pycma and `curve_fit`."""
     if (
         pairs.shape != (2, 2)
         or not isinstance(bounds, list | tuple)
@@ -124,7 +124,7 @@ def _warn_if_sides(bounds: Any, pairs: np.ndarray) -> None:
 
 
 def _read_list(bounds: Any, menus: _Menus) -> tuple[Any, ...]:
-    """The three parts of `Sides`, and the number of each variable's menu."""
+    """Read a list of pairs into the three parts of `Sides`, and each variable's menu number."""
     if not isinstance(bounds, Iterable) or hasattr(bounds, "shape"):
         return *_read_pairs(bounds), 0
     pairs = bounds if isinstance(bounds, list | tuple) else list(bounds)
@@ -166,7 +166,7 @@ def _read_pairs(bounds: Any) -> Sides:
 
 
 def _as_trees(bounds: Any, x0: Candidate, menus: _Menus) -> tuple[PerVariable, ...] | None:
-    """What `_read_list` gives, before it is broadcast; None for a list of pairs."""
+    """Give `_read_list`'s four parts before they are broadcast, or None for a list of pairs."""
     if bounds is None:
         return None, None, False, 0
     if isinstance(bounds, Choice):
@@ -188,7 +188,7 @@ def _with_places(x0: Candidate, menus: Iterable[Menu]) -> Candidate:
 
 
 def _placed(layout: Layout, menus: _Menus, numbers: np.ndarray) -> tuple[Menu, ...]:
-    """The menus that are searched, each with its coordinates."""
+    """Give the menus that are searched, each with its coordinates."""
     placed = []
     for menu, number in menus.items():
         if coordinates := tuple(np.flatnonzero(numbers == number).tolist()):
@@ -203,7 +203,7 @@ def _placed(layout: Layout, menus: _Menus, numbers: np.ndarray) -> tuple[Menu, .
 def read_bounds(
     bounds: Bounds, x0: Candidate, frozen: Frozen, dtype: DTypeLike | None, has_integers: bool
 ) -> tuple[Layout, Numbers | None, Sides]:
-    """The layout, `x0` as a vector, and the sides."""
+    """Read the bounds into a layout, `x0` as a vector, and the sides."""
     if bounds is None and x0 is None:
         raise ValueError("Give bounds, such as [(-5, 5)] * 3, or a starting point x0, or both")
     menus = _Menus()

@@ -63,7 +63,7 @@ class Menu:
 
     entries: tuple[Static, ...]
     keys: tuple[Hashable, ...]
-    """Where it is in a dict of bounds."""
+    """The path to this menu in a dict of bounds."""
     coordinates: tuple[int, ...] = ()
 
     @classmethod
@@ -98,16 +98,16 @@ class Menu:
 
     @functools.cached_property
     def options(self) -> np.ndarray:
-        """The very objects."""
+        """The options, as the very objects that the user gave."""
         return np.fromiter((entry.value for entry in self.entries), object)
 
     @functools.cached_property
     def sizes(self) -> np.ndarray | None:
-        """None for labels."""
+        """The options as numbers, or None if they are labels."""
         return self.options.astype(float) if all(map(_is_number, self.options)) else None
 
     def described(self) -> dict[str, list[object]]:
-        """As JSON. An object stands as its `repr`, less the address, which changes between runs."""
+        """Describe the menu as JSON. An object stands as its `repr`, less its changing address."""
         options: list[object] = [
             one if isinstance(one, str | int | None) else _as_json(one) for one in self.options
         ]
@@ -136,7 +136,7 @@ class Menu:
         )
 
     def with_places(self, name: str, point: PyTree, depth: int = 0) -> PyTree:
-        """A copy of a dict, in which this menu's label, or list of labels, is given by place."""
+        """Copy a dict, with this menu's label, or list of labels, replaced by its place."""
         if depth == len(self.keys):
             return self._place_of(name, point)
         if not isinstance(point, Mapping) or (key := self.keys[depth]) not in point:

@@ -22,19 +22,22 @@ class Levels(NamedTuple):
     """The constraints' values, along the last axis."""
 
     inequalities: Numbers
-    """Feasible where they are at most 0."""
+    """A point is feasible where these are at most 0."""
     equalities: Numbers
-    """Feasible where they are 0, to within a tolerance."""
+    """A point is feasible where these are 0, to within a tolerance."""
 
     def violation(self, xp: ArrayModule, tolerance: Numbers) -> Numbers:
-        """The sum of the excesses. NaN violates infinitely."""
+        """Sum the constraints' excesses. NaN violates infinitely."""
         missed = abs(self.equalities) - tolerance if self.counts[1] else self.equalities
         excess = xp.concatenate([self.inequalities, missed], axis=-1)
         return xp.where(xp.isnan(excess), xp.inf, xp.maximum(excess, 0)).sum(axis=-1)
 
     @property
     def allow_objective(self) -> Numbers:
-        """Under `skip_infeasible`. As in SciPy equalities do not count: few points meet them."""
+        """Say where `skip_infeasible` allows the objective.
+
+        As in SciPy, equalities do not count.
+        """
         return (self.inequalities <= 0).all(axis=-1)
 
     @property
@@ -43,7 +46,7 @@ class Levels(NamedTuple):
 
 
 def joined(xp: ArrayModule, each: Sequence[Levels | None]) -> Levels | None:
-    """Those that there are, one after another."""
+    """Concatenate the levels that are not None."""
     found = [levels for levels in each if levels is not None]
     if len(found) < 2:
         return found[0] if found else None
@@ -51,7 +54,7 @@ def joined(xp: ArrayModule, each: Sequence[Levels | None]) -> Levels | None:
 
 
 def read_tolerance(given: Tolerance, dtype: DTypeLike) -> Numbers:
-    """A scalar, or a vector with an entry for each equality."""
+    """Read the equalities' tolerance as a scalar, or as a vector with an entry for each."""
     if given is None:
         given = 1e-8 if np.dtype(dtype) == np.float64 else 1e-5
     if is_traced(given):
@@ -111,7 +114,7 @@ def returned_levels(
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Constraint:
-    """lower <= fun(x, *args) <= upper, entry by entry. Equal sides make an equality."""
+    """The constraint lower <= fun(x, *args) <= upper. Equal sides make an entry an equality."""
 
     fun: Function
     lower: Numbers = -np.inf

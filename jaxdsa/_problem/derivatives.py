@@ -19,7 +19,7 @@ _STEP = np.finfo(np.float64).eps ** (1 / 3)
 
 @functools.lru_cache(maxsize=256)
 def _faults(kind: Hashable) -> list[Exception | None]:
-    """Holds, once it is known, what differentiating a problem of this kind raises."""
+    """Give a cache for the error, if any, that differentiating a problem of this kind raises."""
     return []
 
 
@@ -41,7 +41,7 @@ def _fault(problem: TracedProblem) -> Exception | None:
 
 
 def with_gradients(problem: TracedProblem, wanted: Gradients, needed_by: str) -> TracedProblem:
-    """The problem with JAX's derivatives where it has them. If they are insisted on, it must."""
+    """Give the problem JAX's derivatives if it has them. If they are insisted on, it must."""
     traits, fault = dataclasses.replace(problem.traits, gradients=wanted), None
     # Forward mode suits many residuals of few variables, and it passes through any loop.
     for forward in (True, False) if traits.fitting else (False,):
@@ -57,7 +57,7 @@ def with_gradients(problem: TracedProblem, wanted: Gradients, needed_by: str) ->
 
 
 def _constraint_slopes(objective: Objective, space: Space, point: np.ndarray) -> np.ndarray:
-    """Central differences of the constraints alone, inside the box. The objective is not called."""
+    """Differentiate the constraints alone, by central differences inside the box."""
     lower, upper = space.sides()
     sizes = np.maximum(abs(point), 1e-3 * np.minimum(space.first_unit * space.stretch(point), 1))
     rows = []
@@ -73,7 +73,7 @@ def _constraint_slopes(objective: Objective, space: Space, point: np.ndarray) ->
 def given_slopes(
     objective: Objective, space: Space, point: np.ndarray, returned: PyTree, gradient: PyTree
 ) -> np.ndarray:
-    """The (D, 1 + levels) Jacobian, from what a Python objective and its `gradient` returned."""
+    """Build the (D, 1 + levels) Jacobian from what a Python objective and `gradient` returned."""
     columns = objective.gradient_rows(gradient).T
     if objective.sums_squares:
         residuals = objective.residuals_in(np, returned, None, np.float64)

@@ -29,7 +29,7 @@ _UNTRACEABLE = (
 _CURE = "Write it with jax.numpy, or pass jit=False to run it as plain Python."
 
 Evaluation = Callable[..., PyTree]
-"""`evaluation(xp, held, points, *more)`."""
+"""A call of the user's functions, in the form `evaluation(xp, held, points, *more)`."""
 
 
 def _is_from_tracing(error: BaseException) -> bool:
@@ -39,7 +39,7 @@ def _is_from_tracing(error: BaseException) -> bool:
 
 @contextlib.contextmanager
 def _tracing_errors() -> Iterator[list[bool]]:
-    """Gives a list that is not empty if such an error passed through code other than JAX's."""
+    """Give a list that notes any of JAX's tracing errors that passes through others' code."""
     seen: list[bool] = []
 
     def in_frame(frame: FrameType, event: str, details: Any) -> Any:

@@ -20,7 +20,7 @@ from jaxdsa._types import ArrayModule, Candidate, Frozen, Numbers, PerVariable, 
 
 
 def array_module(*values: PyTree) -> ArrayModule:
-    """NumPy unless something is traced: eager `jax.numpy` compiles each operation it meets."""
+    """Choose NumPy unless something is traced, since eager `jax.numpy` compiles each operation."""
     return jnp if is_traced(values) else np
 
 
@@ -54,7 +54,7 @@ def _lists_as_arrays(tree: Any) -> Any:
 
 
 def _matched(prefix: PyTree, template: PyTree, partial: bool) -> PyTree:
-    """`prefix`, with its lists as arrays except where they stand for lists in `template`."""
+    """Turn the lists of `prefix` into arrays, except where they stand for lists in `template`."""
     if type(prefix) is type(template) is dict and (
         prefix.keys() <= template.keys() if partial else prefix.keys() == template.keys()
     ):
@@ -100,7 +100,7 @@ def _frozen_marks(frozen: Frozen, tree: PyTree, paths: list[str], structure: Any
 
 
 class Slot(NamedTuple):
-    """One searched leaf."""
+    """The place of one searched leaf in the vector."""
 
     position: int
     path: str
@@ -127,7 +127,7 @@ class Layout:
     def of(
         cls, x0: Candidate, frozen: Frozen, dtype: DTypeLike | None, all_integers: bool
     ) -> tuple["Layout", Numbers]:
-        """The layout of `x0`, and `x0` as a vector. `dtype` overrides the leaves' own."""
+        """Give the layout of `x0`, and `x0` as a vector. `dtype` overrides the leaves' own."""
         named, structure = jax.tree_util.tree_flatten_with_path(tree := _lists_as_arrays(x0))
         paths = [jax.tree_util.keystr(path) for path, _ in named]
         marks = zip(
@@ -173,7 +173,7 @@ class Layout:
     def broadcast(
         self, name: str, prefix: PerVariable, missing: float, partial: bool = False
     ) -> Numbers:
-        """A scalar, array or pytree as one value per coordinate; None stands for `missing`."""
+        """Spread a scalar, array or pytree over the coordinates. None stands for `missing`."""
         values = _per_leaf(name, prefix, self.structure, partial)
         xp = array_module(values)
         leaves = []
@@ -190,11 +190,11 @@ class Layout:
         return self._concatenate(leaves)
 
     def rows_of(self, name: str, points: PyTree) -> Numbers:
-        """(K, D), from one candidate, a list of them, or one whose leaves have leading axes."""
+        """Flatten one candidate, a list of them, or one whose leaves have leading axes, to (K, D)."""
         return self.with_places(name, self.numbers_of(name, points))
 
     def numbers_of(self, name: str, points: PyTree) -> Numbers:
-        """As `rows_of`, but a `Choice` of numbers keeps the number that is given."""
+        """Flatten points as `rows_of` does, but keep a chosen number in place of its position."""
         for menu in self.labelled:
             points = menu.with_places(name, points)
         leaves, structure = jax.tree.flatten(_lists_as_arrays(points))
@@ -225,7 +225,7 @@ class Layout:
         return [menu for menu in self.menus if menu.sizes is None]
 
     def with_places(self, name: str, rows: Numbers) -> Numbers:
-        """`rows`, with each chosen number's place for it. A traced one takes the nearest."""
+        """Replace each chosen number in `rows` by its place. A traced one takes the nearest."""
         xp = array_module(rows)
         for menu in self.menus:
             if (sizes := menu.sizes) is None:
@@ -251,7 +251,7 @@ class Layout:
         return vector
 
     def coordinate_name(self, index: int) -> str:
-        """Such as `x['weights'][2, 0]`."""
+        """Name a coordinate as the user would index it, such as `x['weights'][2, 0]`."""
         for slot in self.slots:
             if index < slot.size:
                 break
@@ -265,20 +265,20 @@ class Layout:
         return [vector[..., end - s.size : end] for s, end in zip(self.slots, ends, strict=True)]
 
     def spread_over(self, vector: Numbers) -> Candidate:
-        """One number or flag for each coordinate, shaped like `x`. Other leaves get 0 or False."""
+        """Shape one number or flag for each coordinate like `x`. Other leaves get 0 or False."""
         leaves = [np.zeros(np.shape(leaf), vector.dtype)[()] for leaf in self.fixed.join()]
         for slot, piece in zip(self.slots, self.pieces(vector), strict=True):
             leaves.insert(slot.position, piece.reshape(vector.shape[:-1] + slot.shape)[()])
         return jax.tree.unflatten(self.structure, leaves)
 
     def each(self, points: np.ndarray) -> Any:
-        """One candidate for each row: an array of them, or a list of pytrees."""
+        """Make a candidate of each row, and give an array of them or a list of pytrees."""
         if self.structure.num_nodes == 1:
             return self._with_sizes(points).reshape(len(points), *self.slots[0].shape)
         return [self.unflatten(point) for point in points]
 
     def unflatten(self, vector: Any, finish: Callable[[Any], Any] | None = None) -> Any:
-        """The user's pytree. Leading axes of `vector` lead in each searched leaf."""
+        """Rebuild the user's pytree. Leading axes of `vector` lead in each searched leaf."""
 
         def leaf(slot: Slot, piece: Numbers) -> Numbers:
             shaped = piece.reshape(vector.shape[:-1] + slot.shape).astype(slot.dtype)[()]

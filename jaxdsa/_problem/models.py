@@ -22,7 +22,7 @@ def is_opaque(node: object) -> bool:
 
 
 def _by_nnx_variable(tree: PyTree, test: Callable[[Any, Any], bool]) -> list[bool | None]:
-    """Per leaf: `test(path, variable)` of the NNX variable that holds it, or None if none does."""
+    """Apply `test(path, variable)` to the NNX variable that holds each leaf, if one does."""
     variable = getattr(sys.modules.get("flax.nnx"), "Variable", ())
     marks: list[bool | None] = []
     for path, node in jax.tree.leaves_with_path(tree, is_leaf=lambda n: isinstance(n, variable)):
@@ -34,7 +34,7 @@ def _by_nnx_variable(tree: PyTree, test: Callable[[Any, Any], bool]) -> list[boo
 
 
 def searchable_leaves(tree: PyTree, all_integers: bool) -> list[bool]:
-    """Real numbers are searched, but for what a model holds besides its weights.
+    """Mark the leaves to search: real numbers, but for what a model holds besides its weights.
 
     That is: Python numbers and integer arrays in an object that has float arrays; NNX variables
     other than `Param`; Linen's `batch_stats`; and beside float arrays, the integer arrays of JAX
@@ -73,7 +73,7 @@ def _is_nnx_filter(frozen: Any) -> bool:
 
 
 def filtered_leaves(tree: PyTree, frozen: Frozen) -> list[bool] | None:
-    """Per leaf, whether the NNX filter `frozen` picks it; None if it is no such filter."""
+    """Mark the leaves that the NNX filter `frozen` picks, or give None if it is no such filter."""
     nnx = sys.modules.get("flax.nnx")
     if nnx is None or not _is_nnx_filter(frozen):
         return None

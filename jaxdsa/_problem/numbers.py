@@ -14,7 +14,7 @@ from jaxdsa._types import ArrayModule, Numbers
 
 
 def minimized(values: Numbers, maximize: bool) -> Numbers:
-    """From the user's sign to the one that the search minimizes, or back again."""
+    """Turn the user's sign into the one that the search minimizes, or back again."""
     return -values if maximize else values
 
 
@@ -26,7 +26,7 @@ def _as_float(number: numbers.Real | decimal.Decimal) -> float:
 
 
 def real_array(xp: ArrayModule, returned: object) -> Numbers | None:
-    """`returned` as an array, or None if it is not real numbers. Masked entries become NaN."""
+    """Make an array of real numbers, or give None for anything else. Masked entries become NaN."""
     try:
         if type(returned) is np.ndarray:
             array = returned
@@ -57,7 +57,7 @@ class WrongShape(ValueError):
 
 
 def as_values(xp: ArrayModule, returned: object, count: int | None, dtype: DTypeLike) -> Numbers:
-    """What an objective returned, as one number, or as `count` for a vectorized one."""
+    """Read what an objective returned as one number, or as `count` for a vectorized one."""
     expected, values = () if count is None else (count,), real_array(xp, returned)
     is_tuple = isinstance(returned, tuple) and 2 <= len(returned) <= 4
     if values is None:
@@ -81,7 +81,7 @@ def as_values(xp: ArrayModule, returned: object, count: int | None, dtype: DType
 
 
 def as_residuals(xp: ArrayModule, returned: object, count: int | None, dtype: DTypeLike) -> Numbers:
-    """A pytree of residuals as one vector, or as `count` rows. A complex one counts as two."""
+    """Flatten residuals to one vector, or to `count` rows. A complex one counts as two."""
     leaves = [returned] if type(returned) is np.ndarray else jax.tree.leaves(returned)
     parts = leaves
     if any(map(np.iscomplexobj, leaves)):

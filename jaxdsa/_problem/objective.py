@@ -31,7 +31,7 @@ class Gradients(enum.Enum):
 
     NONE = enum.auto()
     TRIED = enum.auto()
-    """They are dropped if they do not agree with the values."""
+    """The derivatives are dropped if they do not agree with the values."""
     INSISTED = enum.auto()
 
 
@@ -41,7 +41,7 @@ class Traits:
     """What the driver must know of a problem besides its space."""
 
     equality_tolerance: Numbers | None = None
-    """A scalar, or one for each equality. None where there are no constraints."""
+    """The tolerance is a scalar or one for each equality, and None without constraints."""
     skip_infeasible: bool = static_field(False)
     keyed: bool = static_field(False)
     """The objective takes a key."""
@@ -61,10 +61,10 @@ class Traits:
 
 
 class Outcome(NamedTuple):
-    """What one call gives."""
+    """What one call of the objective gives."""
 
     value: Numbers
-    """In the minimized sign."""
+    """The value, in the minimized sign."""
     levels: Levels | None
     aux: PyTree
 
@@ -72,7 +72,7 @@ class Outcome(NamedTuple):
 def split_returned(
     returned: Any, has_constraints: bool, has_aux: bool
 ) -> tuple[Any, tuple[Any, ...], PyTree]:
-    """The value, the inequalities and equalities that follow it, and the aux."""
+    """Split what `fun` returned into its value, its inequalities and equalities, and its aux."""
     lengths = (2, 3) if has_constraints else (1,)
     if isinstance(returned, tuple | list) and len(returned) - has_aux in lengths:
         value, *rest = returned
@@ -93,7 +93,7 @@ def split_returned(
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """Takes flat points, and gives values in the minimized sign."""
+    """The user's functions, made to take flat points and give values in the minimized sign."""
 
     fun: Function
     args: tuple[Any, ...]
@@ -108,7 +108,7 @@ class Objective:
     sums_squares: bool = False
     """Whether `fun` returns residuals in place of a value."""
     gives_residuals: bool = False
-    """Whether they are passed on as the levels, for want of constraints."""
+    """Whether the residuals are passed on as the levels, for want of constraints."""
 
     @property
     def gives_levels(self) -> bool:
@@ -117,7 +117,7 @@ class Objective:
 
     @property
     def may_have_inequalities(self) -> bool:
-        """Under `has_constraints`, only a call can tell."""
+        """Whether there may be inequalities. Under `has_constraints`, only a call can tell."""
         return self.has_constraints or any(np.any(c.lower != c.upper) for c in self.constraints)
 
     @property
@@ -127,7 +127,7 @@ class Objective:
     def outcome(
         self, xp: ArrayModule, point: Numbers, key: Numbers | None, skip_infeasible: bool = False
     ) -> Outcome:
-        """The value, all the levels and the aux of one point, from one call of `fun`.
+        """Get the value, all the levels and the aux of one point, from one call of `fun`.
 
         Where `skip_infeasible` forbids the call, the value is NaN.
         """
@@ -140,7 +140,7 @@ class Objective:
         return Outcome(value, self.all_levels(xp, own, separate), aux)
 
     def call(self, xp: ArrayModule, points: Numbers, key: Numbers | None) -> Outcome:
-        """What `fun` itself gives for one point, or for a batch where it is vectorized."""
+        """Call `fun` itself on one point, or on a batch where it is vectorized."""
         count = len(points) if self.vectorized else None
         return self.read(xp, self._returned(points, key), count, points.dtype)
 
@@ -155,7 +155,7 @@ class Objective:
             raise
 
     def call_one(self, xp: ArrayModule, point: Numbers, key: Numbers | None) -> Outcome:
-        """As `call`, for one point even where `fun` is vectorized."""
+        """Call `fun` on one point, even where it is vectorized."""
         if not self.vectorized:
             return self.call(xp, point, key)
         values, own, aux = self.call(xp, point[None], key)
@@ -188,7 +188,7 @@ class Objective:
     def fit_outputs(
         self, xp: ArrayModule, point: Numbers, skip_infeasible: bool = False
     ) -> tuple[Numbers, ...] | None:
-        """One point's residuals, inequalities and equalities; None where it must be skipped."""
+        """Give a point's residuals, inequalities and equalities, or None if it must be skipped."""
         levels, count = self.levels(xp, point), 1 if self.vectorized else None
         if skip_infeasible and not levels.allow_objective:
             return None
@@ -198,21 +198,24 @@ class Objective:
         return self.residuals_in(xp, returned, count, point.dtype).ravel(), *levels
 
     def gradient_rows(self, returned: PyTree) -> np.ndarray:
-        """What a Python `gradient` returned, as (rows, D). Imaginary parts follow the real ones."""
+        """Read what a Python `gradient` returned as (rows, D). Imaginary parts follow real ones."""
         parts = [returned]
         if any(map(np.iscomplexobj, jax.tree.leaves(returned))):
             parts = [jax.tree.map(part, returned) for part in (np.real, np.imag)]
         return np.concatenate([self.layout.numbers_of("gradient", part) for part in parts])
 
     def levels(self, xp: ArrayModule, point: Numbers) -> Levels:
-        """Of the constraints apart from `fun`. Each gets its own copy of the point."""
+        """Evaluate the constraints that are apart from `fun`.
+
+        Each gets its own copy of the point.
+        """
         each = [c.levels(xp, self.layout.unflatten(point), point.dtype) for c in self.constraints]
         return joined(xp, each) or Levels(point[:0], point[:0])
 
     def all_levels(
         self, xp: ArrayModule, own: Levels | None, separate: Levels | None
     ) -> Levels | None:
-        """Those that `fun` returned, and then the others."""
+        """Join the levels that `fun` returned to those of the separate constraints, in that order."""
         if (levels := joined(xp, [own, separate])) is not None:
             check_tolerance_fits(self.tolerance_shape, levels.counts[1])
         return levels

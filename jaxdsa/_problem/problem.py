@@ -82,7 +82,7 @@ class Problem:
     layout: Layout
     _traits: Traits
     _functions: tuple[Any, ...] | Split
-    """`fun`, `args` and the constraints. Only JAX splits them: a Python function's are not read."""
+    """These are `fun`, `args` and the constraints. Only JAX splits them into data and the rest."""
     vectorized: bool
     maximize: bool
     chunk_size: int | None
@@ -225,7 +225,7 @@ def as_fit(problem: Problem) -> Problem:
 
 
 def wanted_gradients(problem: Problem, by_algorithm: bool, by_polish: bool) -> Gradients:
-    """How a run treats the problem's derivatives. A search under noise takes none."""
+    """Decide how a run treats the problem's derivatives. A search under noise takes none."""
     given = objective_of(problem).gradient
     if given is False or not (by_polish or (by_algorithm and not problem._traits.noisy)):
         return Gradients.NONE
@@ -252,7 +252,7 @@ def tracer_of(problem: Problem) -> Tracer:
 
 
 def _stamp(problem: Problem, leaves: PyTree) -> Hashable:
-    """The user's own `jit` keeps whatever is not a leaf, so all of that must be in its key."""
+    """Make a key of all that is not a leaf, since the user's own `jit` keeps all of that."""
     traced, passed = tracer_of(problem).one_point(), set(map(id, jax.tree.leaves(leaves)))
     held = [one for one in traced.data if id(one) not in passed]
     keys = (Identity(one) if isinstance(one, jax.Array) else array_key(one) for one in held)

@@ -17,13 +17,13 @@ from jaxdsa._jax.tracing import Traced
 from jaxdsa._types import Function, PyTree
 
 _MOST_TRACES = 20
-"""Of a function that draws numbers. A coin would fall alike so often once in a million times."""
+"""A function that draws numbers is traced this often. A coin would pass once in a million."""
 _MOST_COMPARED = 1024
 _GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 
 
 def _held_by(function: Any) -> Iterator[object]:
-    """What a function names, or a callable object holds. Nothing further is opened."""
+    """List what a function names, or a callable object holds. Nothing further is opened."""
     if isinstance(function, functools.partial):
         yield from (*function.args, *function.keywords.values(), *_held_by(function.func))
         return
@@ -50,13 +50,13 @@ class Generators:
         return pickle.dumps((np.random.get_state(), self._own)), random.getstate()
 
     def have_moved(self) -> bool:
-        """Since this was last asked."""
+        """Say whether any generator has been drawn from since this was last asked."""
         before, self._last = self._last, self._states()
         return before != self._last
 
 
 class Constants:
-    """Those of a trace's data that its function made or closed over. It keeps no array alive."""
+    """The data that a traced function made or closed over. This keeps no array alive."""
 
     def __init__(self, traced: Traced, held: PyTree) -> None:
         made = traced.data[: len(traced.data) - len(Split.of(held, is_data).data)]
@@ -78,7 +78,10 @@ def _same_data(first: Traced, second: Traced) -> bool:
 
 
 def check(traced: Traced, trace_again: Callable[[], Traced], generators: Generators) -> None:
-    """Two draws may agree by chance, so a function is traced again for as long as it draws."""
+    """Refuse a function whose traces differ.
+
+    Draws may agree by chance, so it is traced while it draws.
+    """
     outline = traced.operations.outline()
     for _ in range(_MOST_TRACES):
         again = trace_again()

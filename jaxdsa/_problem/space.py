@@ -18,7 +18,7 @@ class LogScale(NamedTuple):
     used: Numbers
     integer: Numbers
     lower: Array
-    """In the user's units."""
+    """The lower sides, in the user's units."""
     upper: Array
 
 
@@ -50,9 +50,9 @@ class Space:
     integer: Array | None
     log: LogScale | None = None
     starts: Array | None = None
-    """(K, D) in the user's units, `x0` first, wherever `x0` above does not say them all exactly."""
+    """The (K, D) starting points in the user's units, `x0` first, unless `x0` says them exactly."""
     scale: Array | None = None
-    """Twice the size of `x0` along open coordinates without a `spread`, and else the width."""
+    """The unit of the first steps: the width, or twice `x0` where it is open with no `spread`."""
 
     @property
     def dim(self) -> int:
@@ -77,11 +77,11 @@ class Space:
         return self.width if self.scale is None else self.scale
 
     def unit_at(self, point: Array) -> Array:
-        """The same for a search from `point`, which may have outgrown `x0`."""
+        """Give the first steps' length for a search from `point`, which may have outgrown `x0`."""
         return jnp.minimum(jnp.maximum(self.first_unit, 2 * abs(point)), self.width)
 
     def snap(self, points: Numbers) -> Numbers:
-        """With the integers whole. NumPy stays NumPy."""
+        """Round the integer coordinates. NumPy stays NumPy."""
         if self.integer is None:
             return points
         xp = array_module(self, points)
@@ -89,7 +89,7 @@ class Space:
         return xp.where(self.integer, whole, points)
 
     def decode(self, points: Numbers) -> Numbers:
-        """Points of the box as the objective sees them. NumPy stays NumPy."""
+        """Map points of the box to what the objective sees. NumPy stays NumPy."""
         if (log := self.log) is None:
             return self.snap(points)
         xp = array_module(self, points)
@@ -101,7 +101,7 @@ class Space:
         return xp.where(log.used, grown, self.snap(points))
 
     def encode(self, points: Numbers) -> Numbers:
-        """Where the user's points lie in the search. NumPy stays NumPy."""
+        """Map the user's points to the search's coordinates. NumPy stays NumPy."""
         if self.log is None:
             return points
         xp = array_module(self, points)
@@ -138,7 +138,10 @@ class Space:
         return xp.where(self.whole()[None], whole, xp.clip(points, lower[None], upper[None]))
 
     def is_valid(self) -> Numbers:
-        """Traced bounds cannot be refused, so a result says whether they made a box."""
+        """Say whether the bounds make a box.
+
+        Traced ones cannot be refused, so a result reports it.
+        """
         xp = array_module(self)
         ordered = (self.lower <= self.upper) & (self.start_lower <= self.start_upper)
         return (ordered & xp.isfinite(self.start_lower) & xp.isfinite(self.start_upper)).all(

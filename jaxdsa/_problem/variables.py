@@ -1,4 +1,4 @@
-"""From a user's description of the variables to a checked `Space`."""
+"""The checked `Space` that a user's description of the variables stands for."""
 
 import dataclasses
 
@@ -24,7 +24,7 @@ def _refuse(layout: Layout, wrong: Numbers, complaint: str, *vectors: Numbers) -
 
 
 def _round_inward(layout: Layout, lower: Numbers, upper: Numbers) -> tuple[Numbers, Numbers]:
-    """The box in each leaf's own dtype, so that rounding cannot carry a point outside."""
+    """Round the box inward in each leaf's own dtype, so that no point can be rounded out of it."""
     if is_traced((lower, upper)):
         return lower, upper
     lows, highs = [], []
@@ -58,7 +58,7 @@ def _check_box(layout: Layout, start: Numbers, lower: Numbers, upper: Numbers) -
 def check_points(
     name: str, layout: Layout, points: Numbers, lower: Numbers, upper: Numbers
 ) -> None:
-    """Rows of `points` must be finite and inside the box, in the dtype of the search."""
+    """Refuse rows of `points` that are not finite and inside the box, in the search's dtype."""
     if is_traced((points, lower, upper)):
         return
     rounded, low, high = (vector.astype(layout.dtype) for vector in (points, lower, upper))
@@ -69,7 +69,7 @@ def check_points(
 
 
 def _integer_marks(layout: Layout, integrality: PerVariable) -> Numbers:
-    """pycma's list of indices would pass for a mask that broadcasts."""
+    """Read `integrality` as a mask, and refuse pycma's list of indices, which would pass for one."""
     if isinstance(integrality, list | tuple | np.ndarray) and all(
         isinstance(entry, int | np.integer) and not isinstance(entry, bool) for entry in integrality
     ):

@@ -36,7 +36,7 @@ RunnerType = TypeVar("RunnerType", bound=Resumable)
 
 
 class Course(Generic[RunnerType]):
-    """Its owner advances `runner` until that stops, and then calls `move_on`."""
+    """A run's way through its stages. Its owner advances `runner`, and then calls `move_on`."""
 
     def __init__(
         self,
@@ -73,7 +73,10 @@ class Course(Generic[RunnerType]):
         return self.searching or bool(self._stages)
 
     def end_search(self, status: Status, draws: int | None = None) -> None:
-        """Stop the search where it is. No polish follows, and an appraisal of at most `draws`."""
+        """Stop the search where it is.
+
+        No polish follows, and an appraisal takes at most `draws`.
+        """
         self._ended, self._last_saved, self._polish = status, self.saved(), None
         if draws is not None and (run := self.search.snapshot()) is not None:
             most = min(int(run.states.nfev.max()) + draws, int(self._budget.appraisal))

@@ -24,9 +24,9 @@ from jaxdsa._stages.sequence import Outcome
 from jaxdsa._types import Numbers, PyTree
 
 _LARGEST_DIM = 4096
-"""The Hessian is dense."""
+"""The Hessian is dense, so the dimension is limited to this."""
 _LONGEST_STEP = 1e-3
-"""In widths of the box: how far Newton's method may still want to move a converged point."""
+"""Newton's method may still want to move a converged point this far, in widths of the box."""
 _FLATTEST = 100
 """A curvature counts as none below so many roundings of the largest."""
 
@@ -60,7 +60,7 @@ def _refuse_unless(holds: Array, complaint: str) -> None:
 def _pull_back(
     inputs: _Inputs, space: Space, point: Array, on_point: Array, on_value: Array
 ) -> tuple[list[Array], Array, Array]:
-    """One swarm's cotangents, and whether its point is stationary and isolated."""
+    """Give one swarm's cotangents, and whether its point is stationary and isolated."""
 
     def value(outcome: Traced, point: Array) -> Array:
         return outcome.plainly(point, None)[0]
@@ -95,7 +95,7 @@ def _pull_back(
         stationary &= (levels.inequalities < 0).all()
 
     def change(inputs: _Inputs) -> Array:
-        """Its derivative is the weighted sum of the result's."""
+        """Give a number whose derivative is the weighted sum of the result's derivatives."""
         held = jnp.where(at_lower, inputs.lower, jnp.where(at_upper, inputs.upper, 0))
         moved = point + held - jax.lax.stop_gradient(held)
         found, slope = jax.value_and_grad(value, 1)(inputs.outcome, moved)
@@ -123,7 +123,7 @@ def _is_real(leaf: PyTree) -> bool:
 
 
 def with_derivatives(solved: Outcome, problem: Problem) -> Outcome:
-    """`solved`, whose points and values now have derivatives, and whose other numbers refuse."""
+    """Give derivatives to the points and values of `solved`, and make its other numbers refuse."""
     traits, outcome = traits_of(problem), tracer_of(problem).one_point()
 
     has_levels = traits.constrained and not traits.fitting

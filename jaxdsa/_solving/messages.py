@@ -49,7 +49,7 @@ def sentences_of(findings: Findings, dtype: np.dtype) -> dict[str, Numbers]:
 
 
 def message_of(statuses: Numbers, sentences: dict[str, Numbers], nan_count: Numbers) -> str:
-    """Why the runs ended, then each sentence that is true of any. Repeats are counted."""
+    """Say why the runs ended, then each sentence that is true of any. Repeats are counted."""
     statuses = np.ravel(statuses)
     counts = collections.Counter(_REASONS[Status(status)] for status in statuses)
     counts.update({sentence: int(np.sum(where)) for sentence, where in sentences.items()})

@@ -1,4 +1,4 @@
-"""Whether a checkpoint was written for this objective.
+"""The fingerprint that tells whether a checkpoint was written for this objective.
 
 A JAX function is known by its values at fixed points. A Python objective may cost an hour, so it
 gets no extra call: only its name, its source and its `args` are seen.
@@ -21,7 +21,7 @@ from jaxdsa._storage.migrations import Document
 
 
 class Fingerprint:
-    """Of a problem's functions and data, as they are when a call begins."""
+    """A record of a problem's functions and data, as they are when a call begins."""
 
     def __init__(self, problem: Problem, jit: bool) -> None:
         self._objective, self._traits = objective, traits = (
@@ -44,7 +44,7 @@ class Fingerprint:
         return {name: digest(plain_data(one)) for name, one in self._data.items()}
 
     def _measured(self, points: np.ndarray) -> tuple[np.ndarray, tuple[int, int]]:
-        """Rows of a value, or NaN where that is not seen, and the levels; and their counts."""
+        """Give each point's value, or NaN where it is not seen, with its levels and their counts."""
         levels = Levels(np.zeros(0), np.zeros(0))
         if self._traced is not None:
             rows = fingerprints.values_at(self._traced, points, self._traits.keyed)
@@ -56,7 +56,10 @@ class Fingerprint:
         return np.concatenate([[np.nan], *levels])[None], counts
 
     def described(self) -> dict[str, Any]:
-        """An argument that has changed since the call began is a log, and is left out."""
+        """Describe the problem.
+
+        An argument that has changed during the call is a log, and is left out.
+        """
         if self._traced is None:
             now = self._digests_now()
             self._digests = {n: d if d == now[n] else None for n, d in self._digests.items()}

@@ -1,4 +1,4 @@
-"""From a run to its result."""
+"""The reporter, which turns a run into its result."""
 
 import dataclasses
 
@@ -33,7 +33,10 @@ class Reporter:
     def __call__(
         self, outcome: Outcome, aux: PyTree = None, stale: Numbers = False, warns_at: int = 0
     ) -> Result:
-        """The result. Its warnings go to the caller `warns_at` frames up, if that is above 0."""
+        """Build the result.
+
+        Its warnings go to the caller `warns_at` frames up, if that is above 0.
+        """
         (algorithm, space, traits), (run, verdict) = self.setup, outcome
         status = verdict.status
         if self.remembers:

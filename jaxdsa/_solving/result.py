@@ -50,7 +50,7 @@ def _plain(value: Any) -> Any:
 
 
 def _members(algorithm: Algorithm, space: Space, swarm: PyTree, best: Best) -> Scored:
-    """Their best points in the user's units, fittest first, with `best` in the first row."""
+    """Give the members' best points in the user's units, fittest first, with `best` on top."""
     members = algorithm.bests(swarm)
     points, fitness = members.take(jax.numpy.argsort(members.fitness))
     return Scored(space.decode(space.clip(points)).at[0].set(best.point), fitness)
@@ -58,7 +58,10 @@ def _members(algorithm: Algorithm, space: Space, swarm: PyTree, best: Best) -> S
 
 @functools.cache
 def _members_along(repeat_axes: int, outer_axes: int) -> Any:
-    """A user's `vmap` gives every leaf an axis, and `repeats` only the state's."""
+    """Map `_members` over axes.
+
+    A user's `vmap` gives every leaf one, and `repeats` only the state.
+    """
     function = usual_promotion()(_members)
     for axes in [(None, None, 0, 0)] * repeat_axes + [0] * outer_axes:
         function = jax.vmap(function, axes)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 _OUT_OF_LOOPS, _STOPPED_BY_CALLBACK = 1, 99
-"""SciPy's statuses."""
+"""These are SciPy's numbers for the two statuses."""
 
 
 def _as_scipy(result: Result) -> "OptimizeResult":
@@ -43,7 +43,7 @@ def _as_scipy(result: Result) -> "OptimizeResult":
 
 
 def _sides(bounds: Any, dim: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """SciPy's own forms, which broadcast; None for any other."""
+    """Read SciPy's own forms of bounds, which broadcast, or give None for any other form."""
     if hasattr(bounds, "lb"):
         lower, upper = bounds.lb, bounds.ub
     elif isinstance(bounds, list | tuple | np.ndarray) and all(
@@ -59,7 +59,7 @@ def _sides(bounds: Any, dim: int) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 def _unpacking(constraints: Any) -> Any:
-    """SciPy unpacks a dict's `args` whatever they are, where `minimize` passes an array whole."""
+    """Unpack a constraint dict's `args` as SciPy does, where `minimize` would pass an array whole."""
     if isinstance(constraints, list | tuple):
         return [_unpacking(one) for one in constraints]
     if isinstance(constraints, dict) and np.iterable(constraints.get("args")):
@@ -78,7 +78,7 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
 
 
 class _Watch:
-    """SciPy's callbacks take the point, or the result if they call it `intermediate_result`."""
+    """An adapter for SciPy's callbacks, which take the point or an `intermediate_result`."""
 
     def __init__(self, callback: Function | None, maxiter: int | None) -> None:
         self._callback, self._maxiter = callback, maxiter

@@ -23,7 +23,7 @@ from jaxdsa._stages.sequence import Outcome
 from jaxdsa._types import Numbers, PyTree
 
 _ROUNDING, _SLIGHT = 1e-6, 1e-3
-"""Shares of a number itself, and of the spread of the starting points' values."""
+"""A change counts if it passes these shares of the number, and of the starting values' spread."""
 
 
 class Checked(NamedTuple):
@@ -34,7 +34,7 @@ class Checked(NamedTuple):
 
 
 def counted(outcome: Outcome, nfev: Numbers, njev: Numbers = 0) -> Outcome:
-    """The outcome with evaluations that were made outside the driver."""
+    """Add to an outcome the evaluations that were made outside the driver."""
     run = outcome.run
     states = with_evaluations(run.states, nfev, njev)
     return outcome._replace(run=with_entry(run._replace(states=states)))
@@ -49,7 +49,7 @@ def _at_first(aux: Traced, points: Numbers, keys: Words | None) -> PyTree:
 
 
 def checked_in_jax(outcome: Outcome, problem: Problem, single: bool) -> Checked:
-    """A traced function stores nothing, so only its aux is fetched. Repeats give it an axis."""
+    """Fetch the aux, with an axis for repeats. A traced function stores nothing to be checked."""
     if not objective_of(problem).has_aux:
         return Checked(outcome)
     states, evaluate = outcome.run.states, _at_first if single else _at_each
@@ -75,7 +75,10 @@ def _is_another(value: float, recorded: float, states: State, repeat: int) -> bo
 def checked_in_python(
     outcome: Outcome, objective: Objective, traits: Traits, budget: Budget, single: bool
 ) -> Checked:
-    """With repeats the aux is a list. It is None where `fun` may not be called."""
+    """Evaluate each answer once more.
+
+    The aux is a list with repeats, and None if there is no call.
+    """
     states = outcome.run.states
     if not objective.has_aux and not objective.constraints:
         return Checked(outcome)

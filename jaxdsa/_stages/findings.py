@@ -19,7 +19,7 @@ FOR_FLOAT64 = "call jax.config.update('jax_enable_x64', True) first, or pass jit
 _FEWEST_POINTS = 1000
 """A variable whose box holds fewer floating-point numbers is not resolved."""
 _FEWEST_VALUES = 30_000
-"""Nor is an objective with fewer between its best value and the starting points' highest."""
+"""An objective is not resolved if fewer numbers lie between its best and its highest start."""
 _WIDE_SPACING = 0.5
 """In a log-likelihood, a change of this size is one standard error."""
 _WIDEST_DEFAULT, _WIDEST_GIVEN = 1e-3, 0.25
@@ -28,7 +28,7 @@ _NEAR_MISS = 1e-4
 
 
 class Findings(NamedTuple):
-    """One flag for each swarm."""
+    """The doubts about an answer, each as one flag for each swarm."""
 
     invalid_box: Numbers
     runaway: Numbers
@@ -46,7 +46,7 @@ class Findings(NamedTuple):
 
 @np.errstate(over="ignore", invalid="ignore")
 def findings_of(setup: Setup, run: Run, stale: Numbers = False) -> Findings:
-    """It works in a trace and on the host."""
+    """Judge a run's answers. It works in a trace and on the host."""
     (algorithm, space, traits), answer, survey = setup, answer_of(run.states), survey_of(run.states)
     assert survey is not None
     xp, value, limits = array_module(answer, space), answer.value, np.finfo(space.dtype)

@@ -85,7 +85,7 @@ def left(
 
 
 def after_stage(run: Run, states: State, verdict: Verdict) -> Outcome:
-    """A stage is one more entry in the history."""
+    """Put a finished stage's states into the run, as one more entry in the history."""
     return Outcome(with_entry(Run(states, run.history, run.loop + 1)), verdict)
 
 
@@ -98,7 +98,7 @@ def whole_run(
     diversity: bool = False,
     lanes: bool = False,
 ) -> Outcome:
-    """All stages of one swarm for each of the (R, 2) `keys`, with no return to the host."""
+    """Run all stages of a swarm for each of the (R, 2) `keys`, with no return to the host."""
     setup = setup_of(algorithm, problem)
 
     def sequence(outcome: Outcome) -> Outcome:

@@ -30,7 +30,7 @@ _EXACT_NOISE, _DIFFERENCE_NOISE = 30, 10
 """A Jacobian's relative error, in units of the precision and of its square root."""
 
 _Outputs = Callable[[Numbers], tuple[Numbers, ...]]
-"""From (K, D) points to each one's residuals, inequalities and equalities."""
+"""A function from (K, D) points to each one's residuals, inequalities and equalities."""
 
 
 class Uncertainty(NamedTuple):
@@ -40,7 +40,7 @@ class Uncertainty(NamedTuple):
 
 
 def evaluations_for(dim: int) -> int:
-    """One at the answer, one along each axis to find its scale, and two for its difference."""
+    """Count the errors' cost: one at the answer, and for each axis one for scale and two for slope."""
     return 1 + 3 * dim
 
 
@@ -104,7 +104,7 @@ def _null_projector(xp: ArrayModule, normals: Numbers, noise: Numbers) -> Number
 def _uncertainty(
     xp: ArrayModule, outputs: _Outputs, space: Space, point: Numbers, parts: Numbers, exact: Numbers
 ) -> Uncertainty:
-    """`parts` are the residuals, inequalities and equalities at `point`."""
+    """Find the covariance at `point`, where `parts` are the residuals and the constraints."""
     residuals, inequalities, equalities = parts
     count, dim, eps = len(residuals), space.dim, float(np.finfo(space.dtype).eps)
     jacobian, is_exact, steps = _jacobian(

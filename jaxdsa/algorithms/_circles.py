@@ -14,7 +14,7 @@ _RETURN_PERIOD = 25
 
 
 def neighbours_of(circles: Array) -> Array:
-    """(N, N): whether two particles share a circle."""
+    """Mark the pairs of particles that share a circle, as (N, N)."""
     members = circles.astype(np.float32)
     return product(members, members.T) > 0
 

@@ -13,7 +13,7 @@ from jaxdsa.algorithms._selection import other_than, tournament
 
 class Lessons(NamedTuple):
     teachers: Array
-    """(N, D): the particle whose p each coordinate follows."""
+    """The particle whose p each coordinate follows, as (N, D)."""
     failures: Array
     """Consecutive loops in which each particle has not improved."""
 
@@ -67,7 +67,10 @@ class CLPSO(ParticleSwarm):
         return swarm.toward(exemplars, self.acceleration, context)
 
     def teachers(self, bests: Scored, context: Context) -> Array:
-        """The fitter of two others, or the particle itself; at least one coordinate learns."""
+        """Draw teachers: the fitter of two others, or the particle.
+
+        At least one coordinate learns.
+        """
         random, (count, dim) = context.random, bests.points.shape
         own = jnp.broadcast_to(jnp.arange(count, dtype=np.int32)[:, None], (count, dim))
         learns = random.uniform((count, dim)) < graded_chances(count, 10, context.space.dtype)

@@ -18,7 +18,7 @@ class Partners(NamedTuple):
 
 
 def best_member(teams: Array, fitness: Array) -> Array:
-    """The fittest of each row of indices; the first of equals."""
+    """Pick the fittest of each row of indices, and of equals the first."""
     return jnp.take_along_axis(teams, fitness[teams].argmin(axis=1, keepdims=True), axis=1)[:, 0]
 
 
@@ -104,7 +104,7 @@ class DPO(Algorithm):
         return Partners(positions, bests.improved_by(inner).improved_by(moved))
 
     def form_teams(self, swarm: Partners, context: Context) -> Array:
-        """(N, m) indices: each dolphin, then its partners (Section 4.1)."""
+        """Form teams as (N, m) indices: each dolphin, then its partners (Section 4.1)."""
         own = jnp.arange(self.population, dtype=np.int32)[:, None]
         considered = min(self.population - 1, self.stretch * self.team_size)  # Eq. 6
         distances = pairwise_distances(context.relative(swarm.positions)).astype(np.float32)
@@ -117,7 +117,7 @@ class DPO(Algorithm):
         return jnp.concatenate([own, partners], axis=1)
 
     def exchange(self, teams: Array, fitness: Array) -> tuple[Array, Array]:
-        """Who holds each dolphin's tbest, and who its nbest (Sections 4.2 and 4.3)."""
+        """Find who holds each dolphin's tbest, and who its nbest (Sections 4.2 and 4.3)."""
         heard_of = team_best = best_member(teams, fitness)
         for _ in range(self.rounds):
             heard_of = best_member(heard_of[teams], fitness)

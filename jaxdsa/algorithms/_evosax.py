@@ -18,9 +18,9 @@ class EvosaxSwarm(NamedTuple):
     positions: Array
     bests: Scored
     state: Any
-    """evosax's own, in widths of the box."""
+    """evosax's own state, in widths of the box."""
     mean: Array | None
-    """Of its search distribution, if it has one."""
+    """The mean of the search distribution, if there is one."""
 
 
 def _mean(strategy: Any, state: Any, context: Context) -> Array | None:
@@ -28,7 +28,7 @@ def _mean(strategy: Any, state: Any, context: Context) -> Array | None:
 
 
 def _comparable(fitness: Array) -> Array:
-    """Some strategies do arithmetic on fitness, which infinite and infeasible scores would ruin.
+    """Replace infinite and infeasible scores, which would ruin a strategy's arithmetic.
 
     Those keep their order, within one spread of the others above the worst of them.
     """

@@ -58,7 +58,7 @@ class HSCPSO(SocialSwarm):
         return swarm._replace(memory=self.socialise(swarm.memory, swarm.bests.fitness, context))
 
     def pull(self, swarm: Particles, context: Context) -> Array:
-        """To its own best, the swarm's, and in each coordinate a neighbour's (Algorithm 1)."""
+        """Pull each particle to its best, the swarm's, and its neighbours' exemplar (Algorithm 1)."""
         points, fitness = swarm.bests
         gains = jnp.where(neighbours_of(swarm.memory), abs(fitness[:, None] - fitness), 0)
         guides = (
@@ -79,7 +79,10 @@ class HSCPSO(SocialSwarm):
         return 1 / (1 + jnp.exp(self.sigmoid_rate * loops * (context.progress - 0.5)))  # Eq. 3.6
 
     def mutate(self, swarm: Particles, context: Context) -> Particles:
-        """Algorithm 2. Particles outside the box are spared, or they would run away."""
+        """Mutate as in Algorithm 2.
+
+        Particles outside the box are spared, or they would run away.
+        """
         if self.mutation == "none":
             return swarm
         random, space, column = context.random, context.space, (self.population, 1)

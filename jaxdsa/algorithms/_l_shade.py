@@ -13,7 +13,7 @@ from jaxdsa.algorithms._selection import fittest
 _MEMBERS_PER_VARIABLE, _LAST_MEMBERS = 18, 4
 _ARCHIVE_RATE = 2.6
 _SPREAD = 0.1
-"""Of each member's F and CR about the remembered ones."""
+"""Each member's F and CR are drawn with this spread about the remembered ones."""
 _TERMINAL = -1.0
 """A remembered CR that gives a CR of 0 from then on."""
 
@@ -39,7 +39,7 @@ class Successes(NamedTuple):
         return jnp.clip(scale + _SPREAD * jnp.tan(angle), 0, 1), jnp.clip(rates, 0, 1)
 
     def updated(self, scales: Array, rates: Array, gains: Array) -> "Successes":
-        """With Lehmer means, weighted by the gains, in the oldest slot; unchanged without gains."""
+        """Store the Lehmer means, weighted by the gains, in the oldest slot, if anything gained."""
         improved = gains.max() > 0
         weights = gains / jnp.where(improved, gains.max(), 1)
 
@@ -64,7 +64,7 @@ class Archive(NamedTuple):
     filled: Array
 
     def joined_by(self, parents: Array, beaten: Array, room: Array, random: Random) -> "Archive":
-        """Once `room` rows are full, each newcomer takes a random one."""
+        """Add the beaten parents. Once `room` rows are full, each newcomer takes a random one."""
         rows = self.filled + jnp.cumsum(beaten, dtype=np.int32) - 1
         rows = jnp.where(rows < room, rows, random.integers(rows.shape, room))
         # The last claim on a row wins. A scatter of the points would leave that to the device.
@@ -78,7 +78,7 @@ class Archive(NamedTuple):
 
 class Population(NamedTuple):
     bests: Scored
-    """Fittest first. Shapes are fixed, so those who have left stay behind the first `living`."""
+    """The members, fittest first. Those who have left stay behind the first `living`."""
     living: Array
     successes: Successes
     archive: Archive
@@ -165,7 +165,10 @@ class LSHADE(Algorithm):
     def _mutants(
         self, points: Array, living: Array, archive: Archive, scales: Array, context: Context
     ) -> Array:
-        """current-to-pbest/1. A coordinate that leaves the box goes halfway to the wall instead."""
+        """Mutate by current-to-pbest/1.
+
+        A coordinate that leaves the box goes halfway to the wall.
+        """
         space, random, shape = context.space, context.random, scales.shape
         own = jnp.arange(len(points), dtype=np.int32)
         elite = jnp.maximum(_rounded(self.elite * living.astype(space.dtype)), 2)

@@ -30,7 +30,7 @@ def order(fitness: Array) -> Array:
 
 
 def other_than(excluded: Array, count: int, random: Random) -> Array:
-    """For each index in `excluded`, any other below `count`."""
+    """Draw, for each index in `excluded`, any other index below `count`."""
     return (excluded + 1 + random.integers(excluded.shape, count - 1)) % count
 
 
@@ -39,5 +39,5 @@ def fittest(members: Scored, count: int) -> Scored:
 
 
 def tournament(fitness: Array, first: Array, second: Array) -> Array:
-    """Entry by entry, the index of the fitter member."""
+    """Pick the index of the fitter member, entry by entry."""
     return jnp.where(fitness[second] < fitness[first], second, first)

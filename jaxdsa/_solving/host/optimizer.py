@@ -50,16 +50,16 @@ _FOR_TUPLES = " To tell (value, inequalities) tuples, make the Optimizer with ha
 class _Asked(NamedTuple):
     point: np.ndarray
     row: int | None
-    """None once another point has taken its place, or its batch is over."""
+    """The row is None once another point has taken its place, or its batch is over."""
 
 
 def _name(point: np.ndarray) -> bytes:
-    """Adding 0 makes one point of -0.0, which rounding gives, and 0.0."""
+    """Make a key of a point. Adding 0 merges 0.0 with the -0.0 that rounding gives."""
     return (point + 0.0).tobytes()
 
 
 def _rows(name: str, given: Told, count: int, asked: bool) -> np.ndarray:
-    """One row of numbers for each of `count` candidates."""
+    """Read one row of numbers for each of `count` candidates."""
     if isinstance(given, Mapping | Set):
         raise ValueError(
             f"{name} must be a sequence in the candidates' order, not a {type(given).__name__}. To "
@@ -91,7 +91,7 @@ def _is_failure(entry: object) -> bool:
 def _simulated(
     given: Told, count: int, asked: bool, known: tuple[int, int] | None
 ) -> tuple[list[PyTree], Levels | None]:
-    """The values and levels in a simulation's tuples. `known` are the counts of earlier levels."""
+    """Split a simulation's tuples into values and levels. `known` counts the earlier levels."""
     several = isinstance(given, Iterable) and not isinstance(given, Mapping | Set)
     entries = list(given) if several and getattr(given, "ndim", 1) else [given]  # type: ignore[arg-type]
     if count == 1 and not asked and len(entries) > 1:
@@ -207,7 +207,7 @@ class Optimizer:
 
     @property
     def result(self) -> Result:
-        """The run so far."""
+        """The `Result` of the run so far."""
         outcome = self._course.outcome()
         assert outcome is not None
         return self._report(outcome, warns_at=2 if self.done else 0)
@@ -322,7 +322,7 @@ class Optimizer:
         return Levels(*parts)
 
     def _places(self, points: np.ndarray) -> list[int | None]:
-        """For each point, which of those asked it is, or is a repair of; None for any other."""
+        """Find which candidate each point is, or is a repair of. Any other point gets None."""
         free: dict[bytes, list[int]] = {}
         for place, one in reversed(list(enumerate(self._asked))):
             free.setdefault(_name(one.point), []).append(place)

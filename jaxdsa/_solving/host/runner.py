@@ -58,21 +58,21 @@ class BatchByBatch:
 
 @dataclasses.dataclass
 class HostRunner(BatchByBatch):
-    """Calls `fun` exactly once for each evaluation counted."""
+    """A runner that calls a Python `fun` exactly once for each evaluation counted."""
 
     run: HostRun
     objective: Objective
     skip_infeasible: bool
     executor: Executor | None
     after_each: Callable[[], None] | None = None
-    """Called after each evaluation, so that a slow batch can be saved or cut short."""
+    """This is called after each evaluation, so that a slow batch can be saved or cut short."""
     _takes_rows: bool = False
     """Whether a vectorized `fun` has been seen to take a batch that is not square."""
     _separate: dict[int, Levels] = dataclasses.field(default_factory=dict)
-    """By row, the levels that wait for those that `fun` returns."""
+    """The separate constraints' levels, by row, while they wait for those that `fun` returns."""
 
     def advance(self, seconds: float) -> None:
-        """One loop."""
+        """Make one loop."""
         run, loop = self.run, self.run.loop
         while run.loop == loop:
             pending = run.pending()
@@ -199,7 +199,7 @@ class HostRunner(BatchByBatch):
 
 
 def in_workers(objective: Objective, executor: Executor | None) -> Objective:
-    """The objective whose single calls go to the executor too, as only workers may be able to."""
+    """Send the objective's single calls to the executor too, as only workers may be able to run it."""
     if executor is None:
         return objective
 

@@ -6,7 +6,7 @@ from jaxdsa._core.driver import Setup
 
 
 class Visited:
-    """Each repeat has its own, so that it does not depend on its company."""
+    """The points that are known. Each repeat has its own, so that no repeat affects another."""
 
     def __init__(self, dim: int) -> None:
         self._dim = dim
@@ -24,7 +24,7 @@ class Visited:
         return [row.tobytes() for row in rows]
 
     def get(self, name: bytes) -> np.ndarray | None:
-        """The value, followed by the constraints' levels."""
+        """Give a known point's value, followed by the constraints' levels."""
         return self._outcomes.get(name)
 
     def add(self, names: list[bytes], outcomes: np.ndarray) -> None:
