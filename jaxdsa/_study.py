@@ -17,8 +17,8 @@ from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._studies.entries import short_complaints
 from jaxdsa._studies.folder import Folder
 from jaxdsa._studies.grid import finest_float, plan_grid
-from jaxdsa._studies.record import Record
-from jaxdsa._studies.running import Resources, run_plan
+from jaxdsa._studies.record import StudyRecord
+from jaxdsa._studies.scheduler import Resources, run_plan
 from jaxdsa._studies.study_file import read_study_file
 from jaxdsa._types import Bounds, Count, FilePath, Function
 
@@ -29,7 +29,7 @@ _Entry: TypeAlias = str | Algorithm | Function | Mapping[str, object]
 _Counts: TypeAlias = Count | Iterable[Count] | None
 
 
-def _results(record: Record, out: FilePath | None = None) -> "Results":
+def _results(record: StudyRecord, out: FilePath | None = None) -> "Results":
     from jaxdsa._reports.results import Results  # loads pandas
 
     paper = record.study["paper"]
@@ -164,9 +164,8 @@ def reproduce(
 ) -> "Results":
     """Run a paper's study. Printing or reporting the results sets them beside its figures.
 
-    >>> results = reproduce("dpo", repeats=2)
-    >>> results.report("results/dpo").name
-    'report.html'
+    >>> sorted(reproduce("dpo", repeats=2).runs["algorithm"].unique())
+    ['dpo', 'ga', 'spso']
 
     Args:
         paper: "dsa", "dpo" or "hscpso".

@@ -39,7 +39,7 @@ class TwoSided(Protocol):
     ub: Any
 
 
-class Sides(Protocol):
+class BoxLike(Protocol):
     """Anything with the two sides of a `Box`."""
 
     @property
@@ -69,7 +69,7 @@ Bounds: TypeAlias = (
     | Mapping[Any, Any]
     | np.ndarray
     | jax.Array
-    | Sides
+    | BoxLike
     | HasOptions
     | TwoSided
     | None

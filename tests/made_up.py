@@ -3,7 +3,7 @@
 import numpy as np
 
 import jaxdsa
-from jaxdsa._studies.record import Record
+from jaxdsa._studies.record import StudyRecord
 
 
 def results(samples, target=1.0, arrays=None, dtype=float, **facts):
@@ -30,4 +30,4 @@ def results(samples, target=1.0, arrays=None, dtype=float, **facts):
             "history_nit": np.outer(ones, [0, 1]),
         } | {name: np.array(array) for name, array in (arrays or {}).get(algorithm, {}).items()}
     study = {"paper": None, "repeats": len(best), "seed": 0, "dtype": "float32", "rows": rows}
-    return jaxdsa.Results(Record(study, {"versions": {}, "devices": ["cpu"]}, outcomes))
+    return jaxdsa.Results(StudyRecord(study, {"versions": {}, "devices": ["cpu"]}, outcomes))

@@ -14,7 +14,7 @@ import jaxdsa
 
 LAYERS = [
     {"_forks"},
-    {"_task", "_checks", "_types", "_version"},
+    {"_worker_calls", "_checks", "_types", "_version"},
     {"_jax"},
     {"_problem"},
     {"_core"},

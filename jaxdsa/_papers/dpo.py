@@ -23,7 +23,7 @@ from jaxdsa._reports import inference
 from jaxdsa._reports.cells import Cell, where
 from jaxdsa._reports.contents import Opening
 from jaxdsa._reports.sections import Section
-from jaxdsa._studies.grid import joined
+from jaxdsa._studies.grid import merged_plans
 from jaxdsa._studies.plan import Plan
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def _study(grid: Grid) -> Plan:
         grid(algorithms(10), others, 10, 20, 20 * 1000),
         grid({"name": "dpo", "label": "dpo", "start": "faure"}, "branin", 2, 50, 50 * 100),
     ]
-    plan = dataclasses.replace(joined(blocks), keep_members=True)
+    plan = dataclasses.replace(merged_plans(blocks), keep_members=True)
     return limited_by_loops(plan, lambda row: row.max_evals // row.algorithm.size(row.dim))
 
 

@@ -24,7 +24,7 @@ from jaxdsa._reports.cells import PROBLEM_COLUMNS, Cell, ProblemKey, by_problem,
 from jaxdsa._reports.contents import Opening
 from jaxdsa._reports.sections import Section
 from jaxdsa._reports.tables import Table
-from jaxdsa._studies.grid import joined
+from jaxdsa._studies.grid import merged_plans
 from jaxdsa._studies.plan import Plan, Row
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def _study(grid: Grid) -> Plan:
         grid(algorithms, functions.names()[:10], *condition, bounds=(-100, 100))
         for condition in DSA_CONDITIONS
     )
-    return limited_by_loops(joined(tables), loops)
+    return limited_by_loops(merged_plans(tables), loops)
 
 
 def _by_algorithm(table: pd.DataFrame, column: str) -> pd.DataFrame:

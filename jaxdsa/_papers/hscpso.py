@@ -24,7 +24,7 @@ from jaxdsa._reports.cells import Cell, by_problem, where
 from jaxdsa._reports.contents import Opening
 from jaxdsa._reports.sections import Section, drawn, figures
 from jaxdsa._reports.tables import Table
-from jaxdsa._studies.grid import joined
+from jaxdsa._studies.grid import merged_plans
 from jaxdsa._studies.plan import Plan
 
 _RIVALS = ["cf-lpso", "cf-gpso", "fdr-pso", "fips", "cpso-h", "clpso"]
@@ -57,7 +57,7 @@ def _study(grid: Grid) -> Plan:
         grid(algorithms, plain, 30, 30, 30_000, shift_check=True),
         grid(algorithms, turned, 30, 30, 60_000),
     ]
-    return dataclasses.replace(joined(blocks), keep_diversity=True)
+    return dataclasses.replace(merged_plans(blocks), keep_diversity=True)
 
 
 def _side_by_side(cells: list[Cell], printed: pd.DataFrame) -> pd.DataFrame:

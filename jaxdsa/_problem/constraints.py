@@ -199,7 +199,7 @@ def _read(given: Any, as_equality: bool) -> Constraint:
     )
 
 
-def listed(given: Constraints) -> tuple[Any, ...]:
+def as_tuple(given: Constraints) -> tuple[Any, ...]:
     if given is None:
         return ()
     several = isinstance(given, list | tuple | np.ndarray) or hasattr(given, "__next__")
@@ -208,6 +208,6 @@ def listed(given: Constraints) -> tuple[Any, ...]:
 
 def read_constraints(constraints: Constraints, equalities: Constraints) -> tuple[Constraint, ...]:
     return (
-        *(_read(given, as_equality=False) for given in listed(constraints)),
-        *(_read(given, as_equality=True) for given in listed(equalities)),
+        *(_read(given, as_equality=False) for given in as_tuple(constraints)),
+        *(_read(given, as_equality=True) for given in as_tuple(equalities)),
     )

@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxdsa._checks import is_traced
 from jaxdsa._jax.tracing import Traced, under_trace
-from jaxdsa._problem import repeating
+from jaxdsa._problem import repeatability
 from jaxdsa._types import ArrayModule, Function, PyTree
 
 _UNTRACEABLE = (
@@ -64,7 +64,7 @@ def _tracing_errors() -> Iterator[list[bool]]:
 
 
 @functools.lru_cache(maxsize=1024)
-def _passed(code: Hashable, operations: int) -> list[repeating.Constants]:
+def _passed(code: Hashable, operations: int) -> list[repeatability.Constants]:
     """The constants with which this code, with operations of this hash, last passed the checks."""
     return []
 
@@ -102,13 +102,14 @@ def trace_faithfully(
             f"JAX cannot trace fun or a constraint (the cause is above). {_CURE}"
         ) from error
     code = tuple(getattr(one, "__code__", type(one).__qualname__) for one in functions)
-    passed, constants = _passed(code, hash(traced.operations)), repeating.Constants(traced, held)
+    passed = _passed(code, hash(traced.operations))
+    constants = repeatability.Constants(traced, held)
     again = functools.partial(Traced.of, in_jax, held, *sample, is_key=False)
     swallowed: list[bool] = []
     if passed != [constants]:
         # Watching for errors makes a trace three times as slow, and once is enough.
         with contextlib.nullcontext(swallowed) if passed else _tracing_errors() as swallowed:
-            repeating.check(traced, again, repeating.Generators(functions, held))
+            repeatability.check(traced, again, repeatability.Generators(functions, held))
     if swallowed or not any(traced.varies):
         if not is_traced((traced, sample)):
             _check_agrees(traced, evaluation, held, *sample)

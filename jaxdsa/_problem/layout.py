@@ -190,7 +190,7 @@ class Layout:
         return self._concatenate(leaves)
 
     def rows_of(self, name: str, points: PyTree) -> Numbers:
-        """Flatten one candidate, a list of them, or one whose leaves have leading axes, to (K, D)."""
+        """Flatten a candidate, a list of them, or one whose leaves have leading axes, to (K, D)."""
         return self.with_places(name, self.numbers_of(name, points))
 
     def numbers_of(self, name: str, points: PyTree) -> Numbers:

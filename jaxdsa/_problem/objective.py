@@ -60,7 +60,7 @@ class Traits:
         return self.equality_tolerance is not None
 
 
-class Outcome(NamedTuple):
+class CallResult(NamedTuple):
     """What one call of the objective gives."""
 
     value: Numbers
@@ -126,20 +126,20 @@ class Objective:
 
     def outcome(
         self, xp: ArrayModule, point: Numbers, key: Numbers | None, skip_infeasible: bool = False
-    ) -> Outcome:
+    ) -> CallResult:
         """Get the value, all the levels and the aux of one point, from one call of `fun`.
 
         Where `skip_infeasible` forbids the call, the value is NaN.
         """
         separate = self.levels(xp, point) if self.constraints and skip_infeasible else None
         if separate is not None and not separate.allow_objective:
-            return Outcome(np.nan, self.all_levels(xp, None, separate), None)
+            return CallResult(np.nan, self.all_levels(xp, None, separate), None)
         value, own, aux = self.call_one(xp, point, key)
         if self.constraints and separate is None:  # last, as they may read what `fun` has stored
             separate = self.levels(xp, point)
-        return Outcome(value, self.all_levels(xp, own, separate), aux)
+        return CallResult(value, self.all_levels(xp, own, separate), aux)
 
-    def call(self, xp: ArrayModule, points: Numbers, key: Numbers | None) -> Outcome:
+    def call(self, xp: ArrayModule, points: Numbers, key: Numbers | None) -> CallResult:
         """Call `fun` itself on one point, or on a batch where it is vectorized."""
         count = len(points) if self.vectorized else None
         return self.read(xp, self._returned(points, key), count, points.dtype)
@@ -154,17 +154,19 @@ class Objective:
                 error.add_note(f"jaxdsa: {IN_ROWS} This batch had {len(points)} rows.")
             raise
 
-    def call_one(self, xp: ArrayModule, point: Numbers, key: Numbers | None) -> Outcome:
+    def call_one(self, xp: ArrayModule, point: Numbers, key: Numbers | None) -> CallResult:
         """Call `fun` on one point, even where it is vectorized."""
         if not self.vectorized:
             return self.call(xp, point, key)
         values, own, aux = self.call(xp, point[None], key)
-        return Outcome(values[0], own and Levels(own.inequalities[0], own.equalities[0]), aux)
+        return CallResult(values[0], own and Levels(own.inequalities[0], own.equalities[0]), aux)
 
     def trailing_arguments(self, key: Numbers | None) -> tuple[Any, ...]:
         return self.args if key is None else (key, *self.args)
 
-    def read(self, xp: ArrayModule, returned: Any, count: int | None, dtype: DTypeLike) -> Outcome:
+    def read(
+        self, xp: ArrayModule, returned: Any, count: int | None, dtype: DTypeLike
+    ) -> CallResult:
         own = aux = None
         if self.has_aux or self.has_constraints:
             returned, sides, aux = split_returned(returned, self.has_constraints, self.has_aux)
@@ -176,7 +178,7 @@ class Objective:
                 returned = (residuals**2).sum(axis=-1)
         if count is not None or not isinstance(returned, float) or xp is not np:
             returned = as_values(xp, returned, count, dtype)
-        return Outcome(minimized(returned, self.maximize), own, aux)
+        return CallResult(minimized(returned, self.maximize), own, aux)
 
     def residuals_in(
         self, xp: ArrayModule, returned: Any, count: int | None, dtype: DTypeLike
@@ -215,7 +217,7 @@ class Objective:
     def all_levels(
         self, xp: ArrayModule, own: Levels | None, separate: Levels | None
     ) -> Levels | None:
-        """Join the levels that `fun` returned to those of the separate constraints, in that order."""
+        """Join the levels that `fun` returned to those of the separate constraints."""
         if (levels := joined(xp, [own, separate])) is not None:
             check_tolerance_fits(self.tolerance_shape, levels.counts[1])
         return levels

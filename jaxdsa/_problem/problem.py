@@ -15,8 +15,8 @@ from jaxdsa._jax.sharding import automatically_sharded
 from jaxdsa._jax.static import Identity, Split, is_data
 from jaxdsa._problem.choices import name_at
 from jaxdsa._problem.constraints import (
+    as_tuple,
     check_tolerance_fits,
-    listed,
     read_constraints,
     read_tolerance,
 )
@@ -130,7 +130,7 @@ class Problem:
             frozen=frozen,
             dtype=dtype,
         )
-        constraints, equalities = listed(constraints), listed(equalities)
+        constraints, equalities = as_tuple(constraints), as_tuple(equalities)
         read = read_constraints(constraints, equalities)
         tolerance = read_tolerance(equality_tolerance, space.dtype)
         skips = checks.flag("skip_infeasible", skip_infeasible) or any(

@@ -69,7 +69,7 @@ def check_points(
 
 
 def _integer_marks(layout: Layout, integrality: PerVariable) -> Numbers:
-    """Read `integrality` as a mask, and refuse pycma's list of indices, which would pass for one."""
+    """Read `integrality` as a mask. pycma's list of indices would pass for one, and is refused."""
     if isinstance(integrality, list | tuple | np.ndarray) and all(
         isinstance(entry, int | np.integer) and not isinstance(entry, bool) for entry in integrality
     ):

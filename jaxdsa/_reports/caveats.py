@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxdsa._reports.cells import NOISE_MARGIN, Cell, where
-from jaxdsa._studies.record import Record
+from jaxdsa._studies.record import StudyRecord
 
 _ROUNDING_STEPS = 32
 _SMALLEST_SHORTFALL = 1e-8
@@ -58,7 +58,7 @@ def _vetted(cells: list[Cell], paper: bool) -> tuple[list[Cell], str | None]:
     return cells, None
 
 
-def _cells_as_stated(record: Record) -> Iterator[Cell]:
+def _cells_as_stated(record: StudyRecord) -> Iterator[Cell]:
     rows = record.study["rows"]
     spent: dict[str, list[float]] = {row["algorithm"]: [] for row in rows}
     for number, outcome in record.outcomes.items():
@@ -84,7 +84,7 @@ def _mixed_revisions(cells: list[Cell]) -> Iterator[tuple[str, list[Cell]]]:
         yield caveat, where(cells, algorithm=name)
 
 
-def cells_and_caveats(record: Record) -> tuple[list[Cell], dict[str, list[Cell]]]:
+def cells_and_caveats(record: StudyRecord) -> tuple[list[Cell], dict[str, list[Cell]]]:
     """Give the cells in the order of the rows, and each warning with the cells that it is about."""
     cells = list(_cells_as_stated(record))
     groups, caveats = collections.defaultdict(list), dict[str, list[Cell]]()

@@ -7,7 +7,7 @@ from jaxdsa._reports import sections
 from jaxdsa._reports.cells import Cell, titles_in
 from jaxdsa._reports.sections import Section
 from jaxdsa._reports.verdict import verdict
-from jaxdsa._studies.record import Record
+from jaxdsa._studies.record import StudyRecord
 
 
 class Opening(NamedTuple):
@@ -19,7 +19,7 @@ class Opening(NamedTuple):
 
 
 class Contents(NamedTuple):
-    record: Record
+    record: StudyRecord
     cells: list[Cell]
     caveats: list[str]
     baseline: str

@@ -27,7 +27,7 @@ from jaxdsa._reports.cells import ROW_COLUMNS, Cell, algorithms_in, by_problem, 
 from jaxdsa._reports.contents import Contents, Opening
 from jaxdsa._storage import archive
 from jaxdsa._studies.folder import Folder
-from jaxdsa._studies.record import Record
+from jaxdsa._studies.record import StudyRecord
 from jaxdsa._types import FilePath
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ class Results:
     [['sphere', 'ga', 'pso'], ['step', 'ga', 'pso']]
     """
 
-    def __init__(self, record: Record, opening: Opening | None = None) -> None:
+    def __init__(self, record: StudyRecord, opening: Opening | None = None) -> None:
         self._record, self._opening = record, opening
         self._cells, self._caveats = cells_and_caveats(record)
         self._is_selection = False

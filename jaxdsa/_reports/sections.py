@@ -18,7 +18,7 @@ from jaxdsa._reports.cells import (
 )
 from jaxdsa._reports.tables import Table
 from jaxdsa._reports.wording import conditions, counted, gradients_given, too_few_repeats
-from jaxdsa._studies.record import Record
+from jaxdsa._studies.record import StudyRecord
 
 if TYPE_CHECKING:
     from jaxdsa._reports.canvas import Figure
@@ -62,7 +62,7 @@ def drawn_bars(counts: pd.DataFrame, title: str, across: str) -> "Figure":
     return stacked_bars(counts, title, across)
 
 
-def about(record: Record) -> Section:
+def about(record: StudyRecord) -> Section:
     study, setting = record.study, record.environment
     versions = ", ".join(f"{name} {version}" for name, version in setting["versions"].items())
     text = (
@@ -73,14 +73,14 @@ def about(record: Record) -> Section:
     return Section("study", "The study", (text,))
 
 
-def settings_frame(record: Record, cells: list[Cell]) -> pd.DataFrame:
+def settings_frame(record: StudyRecord, cells: list[Cell]) -> pd.DataFrame:
     study = {key: record.study[key] for key in ("repeats", "seed", "dtype")}
     study["budgets"] = ", ".join(dict.fromkeys(str(cell.problem.max_evals) for cell in cells))
     study["devices"] = ", ".join(record.environment["devices"])
     return frames.settings_frame(cells, {"study": study, "version": record.environment["versions"]})
 
 
-def settings(record: Record, cells: list[Cell]) -> Section:
+def settings(record: StudyRecord, cells: list[Cell]) -> Section:
     table = Table(settings_frame(record, cells), keys=2)
     return Section("settings", "Settings, boxes and versions", table=table)
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 from jaxdsa._checks import match_name
 from jaxdsa._reports.cells import ROW_COLUMNS, Cell, where
-from jaxdsa._studies.record import Record
+from jaxdsa._studies.record import StudyRecord
 
 NOTE = "This is a selection from a larger study. Ranks and tests are among those selected."
 
@@ -26,6 +26,6 @@ def chosen(cells: list[Cell], only: Mapping[str, object]) -> list[Cell]:
     return sorted(found, key=lambda cell: [wanted[key].index(cell.facts[key]) for key in wanted])
 
 
-def record_of(cells: list[Cell], whole: Record) -> Record:
+def record_of(cells: list[Cell], whole: StudyRecord) -> StudyRecord:
     study = whole.study | {"rows": [cell.facts for cell in cells]}
     return whole._replace(study=study, outcomes=dict(enumerate(cell.outcome for cell in cells)))

@@ -13,7 +13,7 @@ from jaxdsa._reports.cells import NOISE_MARGIN, Cell, by_problem, titles_in
 from jaxdsa._reports.sections import Section, drawn, drawn_bars, without_blank_columns
 from jaxdsa._reports.tables import Table
 from jaxdsa._reports.wording import counted, listed, too_few_repeats
-from jaxdsa._studies.record import Record
+from jaxdsa._studies.record import StudyRecord
 
 if TYPE_CHECKING:
     from jaxdsa._reports.canvas import Figure
@@ -138,7 +138,7 @@ def _cautions(cells: list[Cell]) -> Iterator[str]:
         )
 
 
-def verdict(record: Record, cells: list[Cell], caveats: list[str], baseline: str) -> Section:
+def verdict(record: StudyRecord, cells: list[Cell], caveats: list[str], baseline: str) -> Section:
     ranks, titles = analysis.ranks(cells), titles_in(cells)
     contests = list(analysis.contests(cells, baseline, "rank-sum"))
     lead = _standing(cells, ranks)

@@ -44,7 +44,7 @@ class Fingerprint:
         return {name: digest(plain_data(one)) for name, one in self._data.items()}
 
     def _measured(self, points: np.ndarray) -> tuple[np.ndarray, tuple[int, int]]:
-        """Give each point's value, or NaN where it is not seen, with its levels and their counts."""
+        """Give each point's value, or NaN if it is not seen, with its levels and their counts."""
         levels = Levels(np.zeros(0), np.zeros(0))
         if self._traced is not None:
             rows = fingerprints.values_at(self._traced, points, self._traits.keyed)

@@ -59,7 +59,7 @@ def _sides(bounds: Any, dim: int) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 def _unpacking(constraints: Any) -> Any:
-    """Unpack a constraint dict's `args` as SciPy does, where `minimize` would pass an array whole."""
+    """Unpack a constraint dict's `args` as SciPy does. `minimize` would pass an array whole."""
     if isinstance(constraints, list | tuple):
         return [_unpacking(one) for one in constraints]
     if isinstance(constraints, dict) and np.iterable(constraints.get("args")):

@@ -33,7 +33,7 @@ class Checked(NamedTuple):
     """Whether each swarm's value or constraints turned out to be another point's."""
 
 
-def counted(outcome: Outcome, nfev: Numbers, njev: Numbers = 0) -> Outcome:
+def with_extra_evaluations(outcome: Outcome, nfev: Numbers, njev: Numbers = 0) -> Outcome:
     """Add to an outcome the evaluations that were made outside the driver."""
     run = outcome.run
     states = with_evaluations(run.states, nfev, njev)
@@ -56,7 +56,7 @@ def checked_in_jax(outcome: Outcome, problem: Problem, single: bool) -> Checked:
     keys = side_key(states) if problem.stochastic else None
     arguments = tracer_of(problem).aux(), answer_of(states).point, keys
     aux = evaluate(*arguments) if under_trace() else programs.call(evaluate, *arguments)
-    return Checked(counted(outcome, np.int32(1)), aux)
+    return Checked(with_extra_evaluations(outcome, np.int32(1)), aux)
 
 
 def _are_equal(first: Levels, second: Levels) -> bool:
@@ -108,5 +108,7 @@ def checked_in_python(
             stale[repeat], violations[repeat] = True, violation
     if stale.any():
         states = with_answer(states, answer._replace(value=values, violation=violations))
-    outcome = counted(outcome._replace(run=outcome.run._replace(states=states)), called)
+    outcome = with_extra_evaluations(
+        outcome._replace(run=outcome.run._replace(states=states)), called
+    )
     return Checked(outcome, found[0] if single or not objective.has_aux else found, stale)

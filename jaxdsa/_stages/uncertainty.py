@@ -19,7 +19,7 @@ from jaxdsa._problem.objective import Gradients, Objective
 from jaxdsa._problem.problem import Problem, tracer_of, traits_of
 from jaxdsa._problem.space import Space
 from jaxdsa._problem.traced import TracedProblem
-from jaxdsa._stages.check import counted
+from jaxdsa._stages.check import with_extra_evaluations
 from jaxdsa._stages.sequence import Outcome
 from jaxdsa._types import ArrayModule, Numbers
 
@@ -40,7 +40,7 @@ class Uncertainty(NamedTuple):
 
 
 def evaluations_for(dim: int) -> int:
-    """Count the errors' cost: one at the answer, and for each axis one for scale and two for slope."""
+    """Count one evaluation at the answer, and on each axis one for scale and two for slope."""
     return 1 + 3 * dim
 
 
@@ -186,7 +186,9 @@ def uncertainty_of(
     points = answer_of(outcome.run.states).point
     if traced is not None:
         found = programs.call(_in_jax, tracer_of(problem).fit_outputs(), traced, points)
-        return counted(outcome, np.int32(evaluations_for(points.shape[-1])), np.int32(1)), found
+        return with_extra_evaluations(
+            outcome, np.int32(evaluations_for(points.shape[-1])), np.int32(1)
+        ), found
     each, calls = zip(*(_in_python(problem, objective, point) for point in points), strict=True)
     found = Uncertainty(*map(np.array, zip(*each, strict=True)))
-    return counted(outcome, np.array(calls, np.int32)), found
+    return with_extra_evaluations(outcome, np.array(calls, np.int32)), found

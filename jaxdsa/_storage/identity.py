@@ -37,7 +37,7 @@ _ADDRESS = re.compile("0x[0-9a-f]+")
 _latest: weakref.WeakKeyDictionary[type, dict[Hashable, str]] = weakref.WeakKeyDictionary()
 
 
-class Identity(TypedDict):
+class AlgorithmIdentity(TypedDict):
     digest: str
     under: str
     """The versions that made the digest. Under others, the same code may have another."""
@@ -134,7 +134,7 @@ def is_own(algorithm: Algorithm) -> bool:
     return not type(algorithm).__module__.startswith("jaxdsa.")
 
 
-def identity_of(setup: Setup) -> Identity | None:
+def identity_of(setup: Setup) -> AlgorithmIdentity | None:
     """Identify a user's algorithm on problems of this form. jaxdsa's own have a revision instead.
 
     Runs that follow are sure to use the code that it stands for.
@@ -149,15 +149,17 @@ def identity_of(setup: Setup) -> Identity | None:
     with working_precision(setup.space.dtype):
         found = digest(_trace_digest(setup, each) for each in counts)
         _drop_stale_programs(setup, found)
-    return Identity(digest=found, under=f"JAX {jax.__version__} and jaxdsa {__version__}")
+    return AlgorithmIdentity(digest=found, under=f"JAX {jax.__version__} and jaxdsa {__version__}")
 
 
-def identity_of_rival(solve: object) -> Identity | None:
+def identity_of_rival(solve: object) -> AlgorithmIdentity | None:
     found, (major, minor) = bytecode_digest(solve), sys.version_info[:2]
-    return None if found is None else Identity(digest=found, under=f"Python {major}.{minor}")
+    return (
+        None if found is None else AlgorithmIdentity(digest=found, under=f"Python {major}.{minor}")
+    )
 
 
-def is_same(stored: Identity | None, now: Identity | None) -> bool | None:
+def is_same(stored: AlgorithmIdentity | None, now: AlgorithmIdentity | None) -> bool | None:
     """Say whether two identities are of one algorithm, or give None where that cannot be told."""
     if stored is None or now is None:
         return True if stored is now else None
@@ -166,7 +168,7 @@ def is_same(stored: Identity | None, now: Identity | None) -> bool | None:
     return False if stored["under"] == now["under"] else None
 
 
-def why_unchecked(stored: Identity | None) -> str:
+def why_unchecked(stored: AlgorithmIdentity | None) -> str:
     if stored is None:
         return "was stored with no record of what its code did"
     return f"was stored under {stored['under']}, so its code cannot be compared with today's"

@@ -22,7 +22,7 @@ def check_unambiguous(name: str, number: str) -> None:
         )
 
 
-class Budget(NamedTuple):
+class BudgetRule(NamedTuple):
     factor: float | None
     """A factor of None stands for the default budget of `minimize`."""
     power: int = 0
@@ -33,22 +33,22 @@ class Budget(NamedTuple):
         return checks.whole_number("max_evals", round(self.factor * dim**self.power))
 
 
-def _read(given: object) -> Budget:
+def _read(given: object) -> BudgetRule:
     if not isinstance(given, str):
-        return Budget(checks.whole_number("max_evals", given))
+        return BudgetRule(checks.whole_number("max_evals", given))
     text = "".join(given[: 2 * _LONGEST].lower().split())
     for form in _FORMS if len(given) <= _LONGEST else ():
         if found := re.fullmatch(form, text):
             number = found["number"] or "1"
             check_unambiguous("max_evals", number)
-            return Budget(float(re.sub("[,_]", "", number)), int(found["power"] or 1))
+            return BudgetRule(float(re.sub("[,_]", "", number)), int(found["power"] or 1))
     raise ValueError(
         f"max_evals must be a number, or a multiple of the dimension such as '10000*D' or "
         f"'100*D^2'; got {given!r}"
     )
 
 
-def read_budgets(max_evals: object) -> list[Budget]:
+def read_budgets(max_evals: object) -> list[BudgetRule]:
     if max_evals is None:
-        return [Budget(None)]
+        return [BudgetRule(None)]
     return list(dict.fromkeys(map(_read, as_list("max_evals", max_evals))))

@@ -14,7 +14,7 @@ from jaxdsa._core.algorithm import Algorithm, spelled_settings
 from jaxdsa._solving.choosing import as_algorithm
 from jaxdsa._storage import fingerprints
 from jaxdsa._studies.entries import Entry, as_list, label_of, plain, spelled
-from jaxdsa._studies.importing import imported
+from jaxdsa._studies.imports import imported
 from jaxdsa._studies.mealpy_rival import Mealpy
 from jaxdsa._studies.peers import PEERS, import_cma
 from jaxdsa.algorithms._evosax import Evosax
@@ -136,7 +136,7 @@ def _shown(value: object) -> str:
     return f"{value:.7g}" if isinstance(value, float) else str(value)
 
 
-class Sweep(NamedTuple):
+class SettingSweep(NamedTuple):
     """One entry of `algorithms`: a configuration, and the values that its settings take."""
 
     base: Optimizer
@@ -144,7 +144,7 @@ class Sweep(NamedTuple):
     label: str | None
 
     @classmethod
-    def of(cls, entry: Entry) -> "Sweep":
+    def of(cls, entry: Entry) -> "SettingSweep":
         base = _optimizer(entry["name"])
         given = {key: value for key, value in entry.items() if key not in ("name", "label")}
         if isinstance(base, Rival):

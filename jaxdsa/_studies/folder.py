@@ -12,8 +12,8 @@ import numpy as np
 from jaxdsa._storage import archive, fingerprints
 from jaxdsa._storage.migrations import RESULTS, Document
 from jaxdsa._studies.growth import Different, Edited, grown, matching_rows, refuse_edits
-from jaxdsa._studies.probing import OwnFunctions, Probes
-from jaxdsa._studies.record import Facts, Part, Record, with_versions_of
+from jaxdsa._studies.probes import OwnFunctions, Probes
+from jaxdsa._studies.record import Facts, Part, StudyRecord, with_versions_of
 from jaxdsa._types import FilePath
 
 _MANIFEST = "study.json"
@@ -38,7 +38,7 @@ class Folder:
         self.path = Path(path).expanduser()
         self._study_digest = self._suffix = ""
 
-    def read(self) -> Record:
+    def read(self) -> StudyRecord:
         return self._record(self._manifest())
 
     def _manifest(self) -> _Manifest:
@@ -64,7 +64,7 @@ class Folder:
         header = RESULTS.stamp | {"digest": _digest(manifest.study), "checksum": checksum}
         archive.write_text(self.path / _MANIFEST, json.dumps(header | manifest._asdict(), indent=1))
 
-    def _record(self, manifest: _Manifest) -> Record:
+    def _record(self, manifest: _Manifest) -> StudyRecord:
         """Read the parts. They are never rewritten, so an earlier study's are renumbered here."""
         rows = manifest.earlier | {_digest(manifest.study): range(len(manifest.study["rows"]))}
         places = {
@@ -86,7 +86,7 @@ class Folder:
             part["row"] = places[header["study"]][part["row"]]
             parts.append({name: values[part["row"] >= 0] for name, values in part.items()})
             environment = with_versions_of(environment, header["environment"])
-        return Record.of(manifest.study, environment, parts)
+        return StudyRecord.of(manifest.study, environment, parts)
 
     def _is_begun(self) -> bool:
         """Say whether a study is in the folder. Anything else that is there is refused."""
@@ -146,7 +146,7 @@ class Folder:
     @contextlib.contextmanager
     def claimed(
         self, study: Facts, environment: Facts, functions: OwnFunctions, redo: Collection[str]
-    ) -> Iterator[Record]:
+    ) -> Iterator[StudyRecord]:
         """Lock the folder for `study`, which may have grown, and give what it already holds.
 
         The system frees the lock when its process dies, so a killed study can resume at once.

@@ -17,7 +17,7 @@ from jaxdsa._jax.precision import default_float
 from jaxdsa._problem.problem import objective_of
 from jaxdsa._stages.findings import warn_of_coarse_box
 from jaxdsa._studies.budgets import read_budgets
-from jaxdsa._studies.contenders import Rival, Sweep
+from jaxdsa._studies.contenders import Rival, SettingSweep
 from jaxdsa._studies.entries import as_entries, as_list
 from jaxdsa._studies.peers import PEERS
 from jaxdsa._studies.plan import Plan, Row
@@ -171,7 +171,7 @@ def plan_grid(
 ) -> Plan:
     """Check everything that can be checked without tracing, and list the rows."""
     seed = checks.whole_number("seed", seed, 0)
-    sweeps = [Sweep.of(entry) for entry in as_entries("algorithms", algorithms)]
+    sweeps = [SettingSweep.of(entry) for entry in as_entries("algorithms", algorithms)]
     entries = as_entries("functions", functions)
     tasks = [task for entry in entries for task in read_tasks(entry, bounds, target)]
     _check_distinct("functions", (task.function.name for task in tasks))
@@ -208,7 +208,7 @@ def plan_grid(
     return Plan(tuple(sorted(rows.values(), key=lambda row: row.dim)), repeats, seed, dtype)
 
 
-def joined(plans: Iterable[Plan]) -> Plan:
+def merged_plans(plans: Iterable[Plan]) -> Plan:
     """Merge plans into one that has the rows of all."""
     first, *others = plans
     return dataclasses.replace(first, rows=sum((plan.rows for plan in others), first.rows))

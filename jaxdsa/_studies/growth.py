@@ -6,7 +6,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from jaxdsa._storage.identity import is_same, why_unchecked
-from jaxdsa._studies.record import Facts, Record
+from jaxdsa._studies.record import Facts, StudyRecord
 
 BY_NAME = "_by_name"
 """This ends the key of a digest that also covers the names in the data, where there are any."""
@@ -111,7 +111,7 @@ def matching_rows(stored: Facts, study: Facts) -> list[int]:
     return [numbers[_name(row)] for row in stored["rows"]]
 
 
-def grown(stored: Record, study: Facts, redo: Collection[str]) -> Grown:
+def grown(stored: StudyRecord, study: Facts, redo: Collection[str]) -> Grown:
     """Give `study` as the folder will hold it. A row never mixes two versions of its algorithm."""
     rows, before = list(study["rows"]), stored.study["rows"]
     matched = matching_rows(stored.study, study)

@@ -58,14 +58,14 @@ def _stacked(name: str, parts: list[Part]) -> np.ndarray:
     return np.concatenate(pieces)
 
 
-class Record(NamedTuple):
+class StudyRecord(NamedTuple):
     study: Facts
     environment: Facts
     outcomes: dict[int, Part]
     """Each row's runs, in the order of the repeats. An unfinished study lacks some rows."""
 
     @classmethod
-    def of(cls, study: Facts, environment: Facts, parts: Iterable[Part]) -> "Record":
+    def of(cls, study: Facts, environment: Facts, parts: Iterable[Part]) -> "StudyRecord":
         pieces = collections.defaultdict(list)
         for part in parts:
             for row in np.unique(part["row"]).tolist():

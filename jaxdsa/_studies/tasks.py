@@ -14,13 +14,13 @@ from jaxdsa import _checks as checks
 from jaxdsa import functions
 from jaxdsa._problem.bounds import Box, Log
 from jaxdsa._problem.choices import Choice, Menu
-from jaxdsa._problem.constraints import listed
+from jaxdsa._problem.constraints import as_tuple
 from jaxdsa._problem.problem import Problem
 from jaxdsa._problem.variables import build_space
 from jaxdsa._storage import fingerprints
 from jaxdsa._studies import cec2022
 from jaxdsa._studies.entries import Entry, as_list, label_of, plain, spelled
-from jaxdsa._studies.importing import imported
+from jaxdsa._studies.imports import imported
 from jaxdsa._types import Bounds, Numbers
 from jaxdsa.functions import Benchmark, Design
 from jaxdsa.functions._bbob import NUMBERS, BBOBFormula
@@ -181,7 +181,7 @@ def _options(entry: Entry) -> dict[str, Any]:
     """Collect the entry's options that are given and are not the defaults."""
     options = {key: entry[key] for key in _OPTIONS if entry.get(key) is not None}
     for key in ("constraints", "equalities"):
-        if found := tuple(map(imported, listed(options.pop(key, None)))):
+        if found := tuple(map(imported, as_tuple(options.pop(key, None)))):
             options[key] = found
     if (gradient := options.pop("gradient", False)) is not False:
         options["gradient"] = imported(gradient)

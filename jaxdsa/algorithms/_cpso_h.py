@@ -106,7 +106,7 @@ class CPSOH(CFGPSO):
         return blocks._replace(bests=bests), joint.improved_by(tried.best())
 
     def overwritten(self, fitness: Array, context: Context) -> Array:
-        """Mark one particle in each of K swarms, from the first half and never the best, as (N, K)."""
+        """Mark a particle of each swarm's first half, but never its best, as (N, K)."""
         half, best = max(self.population // 2, 2), fitness.argmin(axis=1).astype(np.int32)
         anyone = context.random.integers(best.shape, half)
         chosen = jnp.where(best < half, other_than(best, half, context.random), anyone)

@@ -58,7 +58,7 @@ class HSCPSO(SocialSwarm):
         return swarm._replace(memory=self.socialise(swarm.memory, swarm.bests.fitness, context))
 
     def pull(self, swarm: Particles, context: Context) -> Array:
-        """Pull each particle to its best, the swarm's, and its neighbours' exemplar (Algorithm 1)."""
+        """Pull each particle to its best, the swarm's, and its exemplar (Algorithm 1)."""
         points, fitness = swarm.bests
         gains = jnp.where(neighbours_of(swarm.memory), abs(fitness[:, None] - fitness), 0)
         guides = (

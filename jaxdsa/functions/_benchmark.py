@@ -11,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxdsa._jax.control import product
 from jaxdsa._types import Numbers
-from jaxdsa.functions._moving import rotation_matrix, shift_vector
+from jaxdsa.functions._placement import rotation_matrix, shift_vector
 
 
 class Placement(NamedTuple):

@@ -8,7 +8,7 @@ import pytest
 from support import HASTY, compilations, python, sphere
 
 import jaxdsa
-from jaxdsa._studies import running
+from jaxdsa._studies import scheduler
 from jaxdsa._studies.accelerated import GridRunner, cut_into_grids
 
 FUNCTIONS = ["rotated-rastrigin", "sphere", "bbob-f21"]
@@ -31,7 +31,7 @@ def nothing_done(plan):
 def test_rows_side_by_side_make_the_same_runs(monkeypatch, tmp_path, functions, calls):
     whole = study(functions)
     expected = whole.run()
-    monkeypatch.setattr(running, "on_accelerator", lambda devices: True)
+    monkeypatch.setattr(scheduler, "on_accelerator", lambda devices: True)
     with compilations() as compiled:
         found = whole.run(tmp_path)
     assert len(list(tmp_path.glob("parts/*"))) == sum("run_grid" in n for n in compiled) == calls
@@ -44,10 +44,10 @@ def test_rows_side_by_side_make_the_same_runs(monkeypatch, tmp_path, functions, 
 @pytest.mark.slow
 def test_repeats_are_sharded_over_several_devices(tmp_path):
     script = """import jaxdsa, jax, pandas
-from jaxdsa._studies import running
+from jaxdsa._studies import scheduler
 study = jaxdsa.Study("dsa", ["sphere", "bbob-f8"], 3, None, [200, 400], repeats=3)
 expected = study.run(devices=jax.devices()[:1]).runs.drop(columns="seconds")
-running.on_accelerator = lambda devices: True
+scheduler.on_accelerator = lambda devices: True
 pandas.testing.assert_frame_equal(study.run().runs.drop(columns="seconds"), expected, rtol=1e-9)
 """
     finished = python(tmp_path, "-c", HASTY + script, JAX_NUM_CPU_DEVICES="2")

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 import jaxdsa
-from jaxdsa._studies.describing import described
+from jaxdsa._studies.description import described
 
 CLEAN = """algorithms = ["dsa", { name = "pso", inertia = [0.5, 0.7], per_coordinate = true }]
 functions = ["sphere"]  # café

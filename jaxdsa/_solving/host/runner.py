@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxdsa import _task
+from jaxdsa import _worker_calls
 from jaxdsa._core.run import Run
 from jaxdsa._problem.constraints import Levels
 from jaxdsa._problem.derivatives import given_slopes
-from jaxdsa._problem.objective import Objective, Outcome
+from jaxdsa._problem.objective import CallResult, Objective
 from jaxdsa._solving.host.run import HostRun, Pending
 from jaxdsa._storage.saved import Saved
 from jaxdsa._types import Candidate, Function
@@ -120,7 +120,7 @@ class HostRunner(BatchByBatch):
         if (levels := self.objective.all_levels(np, own, separate)) is not None:
             self.run.tell_levels(row, levels)
 
-    def _tell(self, row: int, outcome: Outcome) -> None:
+    def _tell(self, row: int, outcome: CallResult) -> None:
         if outcome.levels is not None:
             self._tell_levels(row, outcome.levels, self._separate.get(row))
         self.run.tell(row, outcome.value)
@@ -128,7 +128,7 @@ class HostRunner(BatchByBatch):
     def _call_with_gradient(self, pending: Pending) -> None:
         objective, count = self.objective, 1 if self.objective.vectorized else None
         assert callable(objective.gradient)
-        both = functools.partial(_task.with_gradient, objective.fun, objective.gradient)
+        both = functools.partial(_worker_calls.with_gradient, objective.fun, objective.gradient)
         points = dict(zip(pending.rows.tolist(), pending.points, strict=True))
 
         def finish(row: int, function: Function, *arguments: Any) -> None:
@@ -137,7 +137,7 @@ class HostRunner(BatchByBatch):
             slopes = given_slopes(objective, self.run.space, point, returned, gradient)
             self.run.tell_slopes(row, slopes)
             own = own and Levels(*map(np.ravel, own))
-            self._tell(row, Outcome(np.ravel(value)[0], own, None))
+            self._tell(row, CallResult(np.ravel(value)[0], own, None))
 
         calls = []
         for index, (row, point) in enumerate(points.items()):
@@ -199,12 +199,14 @@ class HostRunner(BatchByBatch):
 
 
 def in_workers(objective: Objective, executor: Executor | None) -> Objective:
-    """Send the objective's single calls to the executor too, as only workers may be able to run it."""
+    """Send single calls to the executor too, as only workers may be able to run the objective."""
     if executor is None:
         return objective
 
     def fun(*arguments: Any) -> Any:
-        return executor.submit(_task.call, uuid.uuid4().hex, objective.fun, *arguments).result()
+        return executor.submit(
+            _worker_calls.call_once, uuid.uuid4().hex, objective.fun, *arguments
+        ).result()
 
     return dataclasses.replace(objective, fun=fun)
 
@@ -230,7 +232,7 @@ def _spread(
     futures: dict[Future[Any], int] = {}
     try:
         for row, x, tail in calls:
-            futures[executor.submit(_task.call, uuid.uuid4().hex, fun, x, *tail)] = row
+            futures[executor.submit(_worker_calls.call_once, uuid.uuid4().hex, fun, x, *tail)] = row
         for future in as_completed(futures):
             finish(futures.pop(future), future.result)
             if after_each is not None:

@@ -13,7 +13,7 @@ from jaxdsa._jax.programs import signature
 from jaxdsa._problem.problem import objective_of, traits_of
 from jaxdsa._storage import fingerprints
 from jaxdsa._storage.fingerprints import digest, name_of, plain_data, source_digest
-from jaxdsa._storage.identity import Identity, identity_of, identity_of_rival, is_own
+from jaxdsa._storage.identity import AlgorithmIdentity, identity_of, identity_of_rival, is_own
 from jaxdsa._studies.contenders import Optimizer, Rival
 from jaxdsa._studies.growth import BY_NAME
 from jaxdsa._studies.plan import Plan, Row
@@ -136,14 +136,14 @@ def described(plan: Plan) -> Facts:
     of_algorithm = {key: _algorithm_facts(one.algorithm) for key, one in contenders.items()}
 
     of_problem = functools.cache(lambda task, dim: task.problem(dim, plan.dtype))
-    identities: dict[Hashable, Identity | None] = {}
+    identities: dict[Hashable, AlgorithmIdentity | None] = {}
     of_rival = {
         key: identity_of_rival(one.algorithm.solve)
         for key, one in contenders.items()
         if isinstance(one.algorithm, Rival)
     }
 
-    def identify(row: Row) -> Identity | None:
+    def identify(row: Row) -> AlgorithmIdentity | None:
         if id(row.contender) in of_rival or not is_own(row.algorithm):
             return of_rival.get(id(row.contender))
         problem = of_problem(row.task, row.dim)

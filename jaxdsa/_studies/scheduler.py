@@ -1,4 +1,4 @@
-"""Running a plan to its end: what is left to do, in what order, and where it is kept."""
+"""The scheduler of a plan: what is left to do, in what order, and where it is kept."""
 
 import collections
 import contextlib
@@ -19,13 +19,13 @@ from jaxdsa._jax.threads import usable_cores, with_these_settings
 from jaxdsa._solving.monitor import progress_bar
 from jaxdsa._studies.accelerated import GridRunner, cut_into_grids
 from jaxdsa._studies.batches import StudyBatch, cut_into_batches
-from jaxdsa._studies.describing import described
+from jaxdsa._studies.description import described
 from jaxdsa._studies.folder import Folder
 from jaxdsa._studies.hosted import Job
 from jaxdsa._studies.plan import Plan
-from jaxdsa._studies.probing import OwnFunctions
+from jaxdsa._studies.probes import OwnFunctions
 from jaxdsa._studies.program import BatchRunner
-from jaxdsa._studies.record import Facts, Part, Record, environment, with_versions_of
+from jaxdsa._studies.record import Facts, Part, StudyRecord, environment, with_versions_of
 from jaxdsa._studies.workers import run_jobs
 from jaxdsa._types import FilePath
 
@@ -114,13 +114,13 @@ def _stored(
     setting: Facts,
     functions: OwnFunctions,
     redo: Collection[str],
-) -> Iterator[Record]:
+) -> Iterator[StudyRecord]:
     """Open the folder.
 
     Only the first process locks and writes; the others read once it lets them.
     """
     if folder is None:
-        yield Record(study, setting, {})
+        yield StudyRecord(study, setting, {})
         return
     with contextlib.ExitStack() as stack:
         record = None
@@ -140,7 +140,7 @@ def run_plan(
     progress: bool,
     resources: Resources,
     redo: Collection[str] = (),
-) -> Record:
+) -> StudyRecord:
     _forks.refuse_if_forked()
     if jax.process_count() > 1 and not all(row.is_compiled for row in plan.rows):
         raise ValueError(
@@ -172,4 +172,4 @@ def run_plan(
                 if bar is not None:
                     bar.update(len(part["row"]))
     used = stored.environment if done.all() else with_versions_of(setting, stored.environment)
-    return Record.of(stored.study, used, parts)
+    return StudyRecord.of(stored.study, used, parts)

@@ -1,4 +1,4 @@
-"""Finding what "module:name" and "file.py:name" refer to."""
+"""The imports that "module:name" and "file.py:name" stand for."""
 
 import importlib
 import sys

@@ -7,7 +7,7 @@ from typing import Any
 from jaxdsa import _forks
 
 
-def call(token: str, function: Callable[..., Any], *arguments: Any) -> Any:
+def call_once(token: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """Call `function(*arguments)`. A unique `token` keeps Dask from merging similar calls."""
     if not _forks.forked_after_jax:
         return function(*arguments)

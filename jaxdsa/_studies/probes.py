@@ -1,4 +1,4 @@
-"""Whether the user's JAX functions still give the values that they gave a folder's runs."""
+"""Probes of whether the user's JAX functions still give the values of a folder's runs."""
 
 import warnings
 
@@ -8,7 +8,7 @@ from jaxdsa._jax.tracing import Traced
 from jaxdsa._problem.problem import Problem, tracer_of
 from jaxdsa._storage.fingerprints import PROBES, same_values, values_at
 from jaxdsa._studies.plan import Plan
-from jaxdsa._studies.record import Part, Record
+from jaxdsa._studies.record import Part, StudyRecord
 from jaxdsa._studies.tasks import Task
 
 Probes = dict[str, list[list[str]]]
@@ -70,7 +70,7 @@ class OwnFunctions:
         now, typical = self._values(key, points[chosen])[:, :1], self._values(key)[:, :1]
         return same_values(values[chosen, None], now, typical)
 
-    def changed(self, stored: Record, probes: Probes) -> str | None:
+    def changed(self, stored: StudyRecord, probes: Probes) -> str | None:
         """Name the first function that gives other values now.
 
         Version 1 folders have no `probes`.
