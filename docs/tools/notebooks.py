@@ -20,7 +20,7 @@ FOLDERS_OF_SOURCE = re.compile(r"(?<!\S)\S*[/\\](?=[\w-]+\.py:\d)")  # as warnin
 
 def with_fewer_colors(png: str) -> str:
     image, smaller = Image.open(io.BytesIO(base64.b64decode(png))), io.BytesIO()
-    image.convert("RGB").quantize().save(smaller, "png", optimize=True)
+    image.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE).save(smaller, "png", optimize=True)
     return base64.b64encode(smaller.getvalue()).decode()
 
 
@@ -53,7 +53,8 @@ def refresh(path: Path) -> None:
     notebook.metadata = metadata
     for cell in notebook.cells:
         if cell.cell_type == "code":
-            cell.outputs = tidied(cell.outputs, folder)
+            unwanted = "remove-output" in cell.metadata.get("tags", ())
+            cell.outputs = [] if unwanted else tidied(cell.outputs, folder)
     nbformat.write(notebook, path)
 
 
