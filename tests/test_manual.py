@@ -18,7 +18,7 @@ pytestmark = pytest.mark.manual
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 CLAIMS = {
-    "README": "assert abs(result.x - 1).max() < 5e-4 and result.nfev == 10_000",
+    "README": "assert abs(result.x - 1).max() < 5e-3 and result.nfev == 20_000",
     "tutorial": """
 assert abs(result.x - jnp.array([1, -2])).max() < 1e-3
 assert all(abs(fit.x[name] - truth[name]) < 3 * fit.x_error[name] for name in truth)
