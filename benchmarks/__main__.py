@@ -10,6 +10,7 @@ import jax
 from benchmarks import (
     clusters,
     cold,
+    devices,
     first_answer,
     fits,
     nist,
@@ -31,6 +32,7 @@ SPEED = {
     "python": warm.python_objectives,
     "numpy-swarms": warm.numpy_swarms,
     "scaling": warm.scaling,
+    "devices": devices.two_against_one,
     "closures": objectives.closures,
     "formulas": objectives.formulas,
     "new-objectives": first_answer.new_objectives,

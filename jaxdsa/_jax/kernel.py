@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdsa._jax import versions
+from jaxdsa._jax import devices, versions
 from jaxdsa._jax.precision import working_precision
 from jaxdsa._jax.programs import own_copy
 from jaxdsa._jax.tracing import equations
@@ -44,10 +44,7 @@ def synchronous_cpu() -> Any:
 
 def usual_device() -> Any:
     """JAX's own CPU; or the default device, where `JAX_PLATFORMS` leaves the CPU out."""
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return jax.local_devices()[0]
+    return devices.cpu_device() or devices.default_device()
 
 
 def _as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

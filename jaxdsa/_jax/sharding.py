@@ -1,16 +1,48 @@
-"""Data that is sharded over a mesh with explicit axes, beside a swarm that is not."""
+"""Arrays on a mesh of devices: the user's data, and what jaxdsa puts there itself."""
 
 import contextlib
+import functools
+from collections.abc import Callable
 from typing import Any, cast
 
 import jax
-from jax.sharding import AxisType, Mesh, NamedSharding
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxdsa._jax.tracing import Traced, equations, under_trace
 from jaxdsa._types import PyTree
 
 _PLACING = frozenset({"shard_map", "sharding_constraint", "device_put", "reshard"})
 """Operations that may name devices."""
+
+
+def placed(mesh: Mesh, tree: PyTree, spec: PartitionSpec) -> PyTree:
+    """`tree` on a mesh, which may span processes that each hold the same `tree`."""
+    sharding = NamedSharding(mesh, spec)
+    if sharding.is_fully_addressable:
+        return jax.device_put(tree, sharding)
+
+    def place(leaf: Any) -> jax.Array:
+        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            words = place(jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+        return jax.make_array_from_callback(np.shape(leaf), sharding, np.asarray(leaf).__getitem__)
+
+    return jax.tree.map(place, tree)
+
+
+@functools.cache
+def _copying_to_all(mesh: Mesh) -> Callable[[PyTree], PyTree]:
+    return jax.jit(lambda tree: tree, out_shardings=NamedSharding(mesh, PartitionSpec()))
+
+
+def fetched(tree: PyTree) -> PyTree:
+    """A tree on one mesh, as NumPy arrays. If it spans processes, they must all call this."""
+    sharding = jax.tree.leaves(tree)[0].sharding
+    if sharding.is_fully_addressable:
+        return jax.device_get(tree)
+    whole = _copying_to_all(sharding.mesh)(tree)
+    return jax.tree.map(lambda copies: np.asarray(copies.addressable_data(0)), whole)
 
 
 def on_mesh_of(tree: PyTree) -> contextlib.AbstractContextManager[object]:

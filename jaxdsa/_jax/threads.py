@@ -12,6 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from jaxdsa._jax import devices
 from jaxdsa._jax.precision import default_float, working_precision
 
 _CONFIG: Any = jax.config  # its settings are attributes that type checkers cannot see
@@ -23,7 +24,7 @@ Returned = TypeVar("Returned")
 
 def usable_cores() -> int:
     """How many programs are worth running at once: 1 on an accelerator."""
-    if jax.default_backend() != "cpu" or _CONFIG.jax_disable_jit:
+    if devices.is_accelerator(devices.default_device()) or _CONFIG.jax_disable_jit:
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

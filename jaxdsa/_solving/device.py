@@ -1,7 +1,8 @@
 """Running swarms whose objective is compiled into the program."""
 
+import functools
+import math
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,6 +15,8 @@ from jaxdsa._core.run import Run, advance, begin
 from jaxdsa._core.state import Limits
 from jaxdsa._core.stopping import is_running
 from jaxdsa._jax import programs
+from jaxdsa._jax.devices import default_device
+from jaxdsa._jax.hosts import Hosts
 from jaxdsa._jax.lapack import hangs_in_threads
 from jaxdsa._jax.random import Words
 from jaxdsa._jax.threads import compile_side_by_side, in_threads, usable_cores
@@ -22,8 +25,9 @@ from jaxdsa._jax.tuning import tuned
 from jaxdsa._problem.layout import array_module
 from jaxdsa._problem.traced import TracedProblem
 from jaxdsa._solving.course import Origin
+from jaxdsa._solving.shards import Program, Shards
 from jaxdsa._storage.saved import Saved
-from jaxdsa._types import Numbers
+from jaxdsa._types import Numbers, PyTree
 
 _FEWEST_SWARMS_PER_THREAD = 4
 _LARGEST_RESENT = 2**16
@@ -33,10 +37,9 @@ _WithStatus = tuple[Run, Numbers]
 
 
 def _with_status(run: Run) -> _WithStatus:
-    """Adds the loop count and whether any swarm goes on, as one small array for the host."""
-    return run, array_module(run.loop).stack(
-        [run.loop, is_running(run.states).any().astype(np.int32)]
-    )
+    """Add one small array for the host: the loop count, whether any swarm goes on, each nfev."""
+    xp, running = array_module(run.loop), is_running(run.states).any().astype(np.int32)
+    return run, xp.concatenate([xp.stack([run.loop, running]), run.states.nfev])
 
 
 def _begin(
@@ -45,12 +48,21 @@ def _begin(
     return _with_status(begin(algorithm, problem, keys, limits))
 
 
-def _advance(algorithm: Algorithm, problem: TracedProblem, run: Run, until: Numbers) -> _WithStatus:
-    return _with_status(advance(algorithm, problem, run, until))
+def _advance(
+    algorithm: Algorithm, problem: TracedProblem, run: Run, until: Numbers, lanes: bool = True
+) -> _WithStatus:
+    return _with_status(advance(algorithm, problem, run, until, lanes=lanes))
+
+
+def programs_for(shards: Shards | None) -> tuple[Program, Program]:
+    """The functions that begin and advance a run, on one device or on several."""
+    if shards is None:
+        return _begin, _advance
+    return shards.mapped(_begin), shards.mapped(functools.partial(_advance, lanes=False))
 
 
 def _part_count(swarms: int) -> int:
-    """Parts are equal, so that one program serves them all."""
+    """The number of threads. Their parts are equal, so that one program serves them all."""
     most = max(min(usable_cores(), swarms // _FEWEST_SWARMS_PER_THREAD), 1)
     return max(count for count in range(1, most + 1) if swarms % count == 0)
 
@@ -70,33 +82,58 @@ def _merge(parts: list[Run]) -> Run:
     return Run(states, jax.tree.map(joined, *(part.history for part in parts)), loop)
 
 
-def _split(run: Run, count: int) -> list[Run]:
-    def part(index: int) -> Run:
-        states = jax.tree.map(lambda rows: np.split(rows, count)[index], run.states)
-        history = jax.tree.map(lambda rows: np.split(rows, count, axis=1)[index], run.history)
-        return Run(states, history, run.loop)
-
-    return [part(index) for index in range(count)]
+def _rows(swarms: int, count: int) -> np.ndarray:
+    """The swarms of each of `count` equal parts. The last swarm is repeated to fill them."""
+    return np.minimum(np.arange(count * math.ceil(swarms / count)), swarms - 1).reshape(count, -1)
 
 
-def _placed(problem: TracedProblem) -> TracedProblem:
+def _part(run: Run, rows: np.ndarray | slice) -> Run:
+    states = jax.tree.map(lambda each: each[rows], run.states)
+    return Run(states, jax.tree.map(lambda entries: entries[:, rows], run.history), run.loop)
+
+
+def _placed(problem: TracedProblem, device: jax.Device | None) -> TracedProblem:
     """Large arrays go to the device once, and not in each call or for each trace that has them."""
-    large = (leaf for leaf in jax.tree.leaves(problem) if isinstance(leaf, np.ndarray))
-    placed = {id(leaf): leaf for leaf in large if leaf.size > _LARGEST_RESENT}
+
+    def moves(leaf: object) -> bool:
+        if isinstance(leaf, jax.Array):
+            return device is not None and leaf.devices() != {device}
+        return isinstance(leaf, np.ndarray) and leaf.size > _LARGEST_RESENT
+
+    placed = {id(leaf): leaf for leaf in jax.tree.leaves(problem) if moves(leaf)}
     if not placed:
         return problem
-    placed = jax.device_put(placed)
+    placed = jax.device_put(jax.device_get(placed))  # on the default device, which is `device`
     return jax.tree.map(lambda leaf: placed.get(id(leaf), leaf), problem)
 
 
 class DeviceRunner:
-    """Advances in stretches of many loops, between which the host can look, save or stop."""
+    """Advances in stretches of many loops, between which the host can look, save or stop.
 
-    def __init__(self, algorithm: Algorithm, problem: TracedProblem, origin: Origin) -> None:
-        self._fixed, self._origin = (algorithm, _placed(problem)), origin
-        self._count = _part_count(len(origin.states.nfev if isinstance(origin, Run) else origin[0]))
-        self._loop = 0
-        self._parts: list[Run] = []
+    The swarms are in equal parts. Each part has a thread, or with `shards` a device.
+    """
+
+    def __init__(
+        self,
+        algorithm: Algorithm,
+        problem: TracedProblem,
+        origin: Origin,
+        device: jax.Device | None = None,
+        shards: Shards | None = None,
+    ) -> None:
+        self._origin, self._shards, self._hosts = (
+            origin,
+            shards,
+            Hosts(shards.mesh if shards else None),
+        )
+        self._swarms = len(origin.states.nfev if isinstance(origin, Run) else origin[0])
+        self._rows = _rows(self._swarms, shards.count if shards else _part_count(self._swarms))
+        self._fixed: tuple[Algorithm, TracedProblem] = (
+            shards.copied((algorithm, problem)) if shards else (algorithm, _placed(problem, device))
+        )
+        self._loop = self.nfev = 0
+        self._held: list[Run] = []
+        """What the programs take: each thread's part, or the devices' parts stacked as one."""
         self._programs: tuple[Any, Any, bool] | None = None
         self._loop_seconds = np.inf
         self._stretch = checks.LARGEST_COUNT
@@ -107,69 +144,87 @@ class DeviceRunner:
     def restore(self, saved: Saved) -> None:
         if saved.run is not None:
             run = saved.run._replace(history=padded(saved.run.history))
-            self._keep([_with_status(part) for part in _split(run, self._count)])
+            parts = [_part(run, rows) for rows in self._rows]
+            self._keep(self._to_hold(parts), [_with_status(part)[1] for part in parts])
+
+    def _to_hold(self, parts: list[PyTree]) -> list[PyTree]:
+        return [self._shards.stacked(parts)] if self._shards else parts
+
+    def _to_parts(self, held: list[PyTree]) -> list[PyTree]:
+        return self._shards.unstacked(*held) if self._shards else held
 
     def _compile(self) -> tuple[Any, Any, bool]:
         """Both programs at once, and whether the parts must take turns to run them."""
-        dim, split, first, traces = self._fixed[1].space.dim, self._count > 1, None, []
+        begin_all, advance_all = programs_for(self._shards)
+        dim, first, traces = self._fixed[1].space.dim, None, []
+        side_by_side = self._shards is not None or len(self._rows) > 1
         if isinstance(self._origin, Run):
-            like = self._parts[0]
+            like = self._held[0]
         else:
-            opening = *self._fixed, self._origin[0][:: self._count], self._origin[1]
-            first = tuned(_begin, dim, split, opening)
+            opening = *self._fixed, self._keys()[0], self._origin[1]
+            first = tuned(begin_all, dim, side_by_side, opening)
             like, traces = first.eval_shape(*opening)[0], [first.trace(*opening)]
+            if self._shards is not None:
+                like = self._shards.outline(like)
         advancing = *self._fixed, like, np.int32(0)
-        second = tuned(_advance, dim, split, advancing)
+        second = tuned(advance_all, dim, side_by_side, advancing)
         traces = [second.trace(*advancing), *traces]
+        hangs = any(hangs_in_threads(equations(one)) for one in traces)
+        if hangs and self._shards is not None:
+            self._shards.refuse_shared_threads()
         compile_side_by_side(traces)
-        return first, second, any(hangs_in_threads(equations(one)) for one in traces)
+        return first, second, hangs
+
+    def _keys(self) -> list[Words]:
+        return self._to_hold(list(np.asarray(self._origin[0])[self._rows]))
 
     def _compiled(self) -> tuple[Any, Any, bool]:
         if self._programs is None:
-            kind = programs.signature((self._fixed, self._origin)), self._count
-            self._programs = programs.kept((DeviceRunner, kind), self._compile)
+            where = len(self._rows), self._shards or default_device()
+            kind = DeviceRunner, programs.signature((self._fixed, self._origin)), where
+            self._programs = programs.kept(kind, self._compile)
         return self._programs
 
     def start(self) -> None:
         first = self._compiled()[0]
-        if not self._parts and not isinstance(self._origin, Run):
-            keys, limits = self._origin
-            began, each = time.perf_counter(), np.split(np.asarray(keys), self._count)
-            self._keep(self._each(lambda own: first(*self._fixed, own, limits), each))
-            self._loop_seconds = time.perf_counter() - began  # a first guess
+        if not self._held and not isinstance(self._origin, Run):
+            began = self._now()
+            self._call(first, self._keys(), self._origin[1])
+            self._loop_seconds = self._now() - began  # a first guess
 
     def advance(self, seconds: float) -> None:
         """At least one loop, and as many as should take `seconds`."""
         program = self._compiled()[1]
         guess = seconds / self._loop_seconds if self._loop_seconds < np.inf else 1
         loops = int(min(max(guess, 1), _GROWTH * self._stretch))
-        before, began = self._loop, time.perf_counter()
-        until = np.int32(min(before + loops, checks.LARGEST_COUNT))
-        self._keep(self._each(lambda part: program(*self._fixed, part, until), self._parts))
+        before, began = self._loop, self._now()
+        self._call(program, self._held, np.int32(min(before + loops, checks.LARGEST_COUNT)))
         self._stretch = max(self._loop - before, 1)
-        self._loop_seconds = (time.perf_counter() - began) / self._stretch
+        self._loop_seconds = (self._now() - began) / self._stretch
 
-    def _each(self, program: Callable[[Any], _WithStatus], parts: list[Any]) -> list[_WithStatus]:
-        def finished(part: Any) -> _WithStatus:
-            run, status = program(part)
-            return run, np.asarray(status)
+    def _now(self) -> float:
+        return self._hosts.first(time.perf_counter())
+
+    def _call(self, program: Program, held: list[PyTree], common: PyTree) -> None:
+        def finished(own: PyTree) -> _WithStatus:
+            run, status = program(*self._fixed, own, common)
+            return run, status.block_until_ready()
 
         in_turns = self._compiled()[2]
-        return list(map(finished, parts)) if in_turns else in_threads(finished, parts)
+        outcomes = list(map(finished, held)) if in_turns else in_threads(finished, held)
+        runs, statuses = map(list, zip(*outcomes, strict=True))
+        self._keep(runs, self._to_parts(statuses))
 
-    def _keep(self, outcomes: list[_WithStatus]) -> None:
-        self._parts = [part for part, _ in outcomes]
-        loop, running = np.max([np.asarray(status) for _, status in outcomes], axis=0).tolist()
-        self._loop, self.running = loop, bool(running)
-
-    @property
-    def nfev(self) -> int:
-        return sum(
-            int(np.sum(np.asarray(part.states.nfev), dtype=np.int64)) for part in self._parts
-        )
+    def _keep(self, held: list[Run], statuses: list[Numbers]) -> None:
+        table = np.stack([np.asarray(status) for status in statuses])
+        loop, running = table[:, :2].max(axis=0).tolist()
+        self._held, self._loop, self.running = held, loop, bool(running)
+        self.nfev = int(table[:, 2:].ravel()[: self._swarms].sum(dtype=np.int64))
 
     def snapshot(self) -> Run | None:
-        return _merge(self._parts) if self._parts else None
+        if not self._held:
+            return None
+        return _part(_merge(self._to_parts(self._held)), slice(self._swarms))
 
     def saved(self) -> Saved:
         return Saved(self.snapshot())

@@ -1,4 +1,4 @@
-"""`minimize`, `maximize` and `least_squares`."""
+"""The public functions that run a search: `minimize`, `maximize` and `least_squares`."""
 
 import functools
 import inspect
@@ -17,7 +17,7 @@ Arguments = ParamSpec("Arguments")
 def _taking(
     gather: Callable[Arguments, Options],
 ) -> Callable[[Callable[[Options], Result]], Callable[Arguments, Result]]:
-    """Gives a function of `Options` their fields as its arguments, for callers, help and types."""
+    """Give a function of `Options` their fields as its arguments, for callers, help and types."""
 
     def decorate(function: Callable[[Options], Result]) -> Callable[Arguments, Result]:
         @functools.wraps(function)
@@ -36,8 +36,8 @@ def minimize(options: Options) -> Result:
     """Find the lowest value of `fun` with a swarm.
 
     It works under `jit`, `vmap` and `grad`, but for the options that need the host: `jit=False`,
-    `max_time`, `callback`, `progress` and `checkpoint`. An exception or Ctrl-C comes out as
-    itself, with the best so far as its `partial_result`.
+    `max_time`, `callback`, `progress`, `checkpoint` and `devices`. An exception or Ctrl-C comes
+    out as itself, with the best so far as its `partial_result`.
 
     >>> result = minimize(lambda x: ((x - 1) ** 2).sum(), [(-5, 5)] * 3, max_evals=3000)
     >>> result.x.round(3).tolist(), result.nfev
@@ -57,8 +57,9 @@ def minimize(options: Options) -> Result:
         repeats: Run so many independent swarms. The result gains a leading axis.
         jit: False runs `fun` as plain Python, on float64 NumPy arrays.
         fused: True compiles `fun` and the algorithm into one program, which takes seconds but then
-            runs many times faster. False compiles them apart, so that a new `fun` compiles only
-            itself. By default a single short run on a CPU is apart, and any other is fused.
+            runs many times faster. False keeps the algorithm on the CPU and compiles `fun` apart,
+            for the device that its data are on, so that a new `fun` compiles only itself. By
+            default a small run is apart, and any other is fused.
         vectorized: `fun` takes a batch, with the candidates along the first axis.
         gradient: None lets the default algorithm use JAX's gradients wherever they exist and agree
             with the values. True insists on them, and False forbids them. With `jit=False` it may
@@ -95,6 +96,9 @@ def minimize(options: Options) -> Result:
         chunk_size: Evaluate so many candidates at a time. By default, as many as keep each of
             the objective's arrays under 256 MiB.
         polish_evals: The part of the budget kept for `polish`. By default a fifth, up to 2,000.
+        devices: The JAX devices to run on, such as `jax.devices()`. They share out the repeats if
+            each can have one, and else each batch's candidates. Their number changes the answer
+            only by rounding. By default a run uses the one device that its data are on.
 
     Returns:
         A `Result`: the point, its value, and why the run ended.
@@ -104,7 +108,18 @@ def minimize(options: Options) -> Result:
 
 @_taking(Options)
 def maximize(options: Options) -> Result:
-    """Find the highest value of `fun`. It takes `minimize`'s arguments, in the user's sign."""
+    """Find the highest value of `fun` with a swarm.
+
+    It takes the arguments of `minimize`. The `target`, and the result's `fun` and `history`, are
+    values of `fun` itself, and are not negated.
+
+    >>> result = maximize(lambda x: 7 - ((x - 1) ** 2).sum(), [(-5, 5)] * 3, max_evals=3000)
+    >>> result.x.round(1).tolist(), round(float(result.fun), 3)
+    ([1.0, 1.0, 1.0], 7.0)
+
+    Returns:
+        A `Result`: the point, its value, and why the run ended.
+    """
     return solve(options, maximize=True)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxdsa._core.stopping import Status
+from jaxdsa._jax.hosts import Hosts
 from jaxdsa._solving.course import Course
 from jaxdsa._solving.reporting import Reporter
 from jaxdsa._solving.result import Result
@@ -47,11 +48,13 @@ class Monitor:
         callback: Callable[[Result], object] | None,
         checkpoint: Checkpoint | None,
         swarms: int,
+        hosts: Hosts,
     ) -> None:
+        self._hosts = hosts
         self._report, self._callback, self._checkpoint = report, callback, checkpoint
         self._began, self._seconds = began, np.inf if max_time is None else max_time
         self._swarms = swarms
-        self._next_save = time.monotonic() + _SAVE_SECONDS
+        self._next_save = self._now() + _SAVE_SECONDS
         self._pace = 0.0
         """The seconds that one evaluation of each swarm has lately taken."""
         self._last_evaluation = np.inf
@@ -76,12 +79,15 @@ class Monitor:
 
     def after_evaluation(self) -> None:
         """Called by a Python objective's runner, so that a slow batch can be saved or left."""
-        now, self._evaluations = time.monotonic(), self._evaluations + 1
+        now, self._evaluations = self._now(), self._evaluations + 1
         if self._last_evaluation < now:
             latest = (now - self._last_evaluation) * self._swarms
             self._pace += (latest - self._pace) / min(self._evaluations - 1, 100)
         self._last_evaluation = now
         self._look()
+
+    def _now(self) -> float:
+        return self._hosts.first(time.monotonic())
 
     def _advance(self) -> None:
         """One stretch of the present stage."""
@@ -90,13 +96,13 @@ class Monitor:
             self._look()
             # A stretch's length is a guess, so near the deadline it is kept well short.
             seconds = min(_STRETCH_SECONDS, self._search_time_left() / 16)
-            began, nfev = time.monotonic(), runner.nfev
+            began, nfev = self._now(), runner.nfev
             runner.advance(_STRETCH_SECONDS if not searching else 0 if self._callback else seconds)
         except _OutOfTime:
             self._end_search(Status.TIME)
             return
         if not self._evaluations and runner.nfev > nfev:
-            self._pace = (time.monotonic() - began) * self._swarms / (runner.nfev - nfev)
+            self._pace = (self._now() - began) * self._swarms / (runner.nfev - nfev)
         if searching and self._callback is not None and self._called_off(self._callback):
             self._end_search(Status.CALLBACK)
 
@@ -104,12 +110,12 @@ class Monitor:
         share, (least, most) = 0.0, _APPRAISAL_SHARES
         if self._report.setup.traits.noisy:
             share = min(max(_WANTED_DRAWS * self._pace / self._seconds, least), most)
-        return self._began + self._seconds * (1 - share) - time.monotonic()
+        return self._began + self._seconds * (1 - share) - self._now()
 
     def _end_search(self, status: Status) -> None:
         draws = None
         if self._seconds < np.inf and self._pace > 0:
-            left = self._began + self._seconds - time.monotonic()
+            left = self._began + self._seconds - self._now()
             draws = max(int(left / self._pace), _FEWEST_DRAWS)
         self._course.end_search(status, draws)
 
@@ -122,22 +128,25 @@ class Monitor:
         try:
             answer: Any = callback(self._report(self._outcome()))
         except StopIteration:
-            return True
+            answer = True
         is_flag = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
-        return is_flag and bool(np.all(answer))
+        return bool(self._hosts.each(np.array(is_flag and np.all(answer))).any())
 
     def _look(self) -> None:
         """Save if it is time to, and leave the search if its time is up."""
         if self._course.searching and self._search_time_left() <= 0:
             raise _OutOfTime
-        if (now := time.monotonic()) >= self._next_save:
+        if (now := self._now()) >= self._next_save:
             self._save()
             # However large the state, saving takes at most a tenth of the run.
-            self._next_save = now + max(_SAVE_SECONDS, 10 * (time.monotonic() - now))
+            self._next_save = now + max(_SAVE_SECONDS, 10 * (self._now() - now))
 
     def _save(self) -> None:
         if self._checkpoint is not None:
-            self._checkpoint.write(self._course.saved())
+            saved = self._course.saved()
+            if self._hosts.is_first:
+                self._checkpoint.write(saved)
+            self._hosts.wait()  # the next call may read the file
 
     @contextlib.contextmanager
     def rescuing(self) -> Iterator[None]:
@@ -145,6 +154,8 @@ class Monitor:
         try:
             yield
         except BaseException as error:
+            if self._hosts.are_several:  # the others would never join in gathering the progress
+                raise
             with contextlib.suppress(Exception):
                 outcome = self._course.outcome(Status.INTERRUPTED)
                 if outcome is not None:

@@ -1,14 +1,18 @@
 """The arguments of `minimize` and `maximize`, and the checks that they agree with each other."""
 
 import dataclasses
+import functools
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from typing import Literal
+
+import jax
 
 from jaxdsa import _checks as checks
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._jax.tracing import under_trace
+from jaxdsa._solving.placement import Devices, read_devices
 from jaxdsa._solving.result import Result
 from jaxdsa._types import (
     Bounds,
@@ -35,6 +39,7 @@ _OUR_WORDS = {
         "popsize pop_size population population_size n_particles swarmsize"
     ),
     "executor, such as a ProcessPoolExecutor, with jit=False": "workers n_jobs num_workers pool",
+    "devices, such as jax.devices()": "device backend mesh sharding n_devices num_devices",
     "seed": "rng random_state key",
     "spread, the distance from x0 to start within: about 2.5 sigma0": "sigma0 sigma std_init",
     "algorithm": "method strategy optimizer",
@@ -55,7 +60,7 @@ _OUR_WORDS = {
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Options:
-    """`minimize`'s docstring describes each."""
+    """The arguments of `minimize`, whose docstring describes each."""
 
     fun: Function
     bounds: Bounds = None
@@ -93,10 +98,15 @@ class Options:
     frozen: Frozen = None
     chunk_size: Count | None = None
     polish_evals: Count | None = None
+    devices: Sequence[jax.Device] | jax.Device | None = None
 
     @property
     def polishes(self) -> bool:
         return self.polish is not None and self.polish is not False
+
+    @functools.cached_property
+    def chosen_devices(self) -> Devices:
+        return read_devices(self.devices)
 
     def __post_init__(self) -> None:
         jit, executor = checks.flag("jit", self.jit), self.executor
@@ -106,6 +116,7 @@ class Options:
             raise ValueError(f"max_time must be a number of seconds above 0, got {self.max_time!r}")
         if executor is not None and not hasattr(executor, "submit"):
             raise ValueError(f"executor must be a concurrent.futures.Executor, got {executor!r}")
+        devices = self.chosen_devices
         for clashes, complaint in [
             (
                 hasattr(executor, "get_executor"),
@@ -127,6 +138,15 @@ class Options:
             (self.polish_evals is not None and not self.polishes, "polish_evals needs polish=True"),
             (self.fused is not None and not jit, "fused cannot go with jit=False"),
             (self.chunk_size is not None and not jit, "chunk_size cannot go with jit=False"),
+            (
+                bool(devices) and not jit,
+                "devices runs JAX functions, so it cannot go with jit=False. Pass executor to "
+                "share out a Python function's calls.",
+            ),
+            (
+                len(devices) > 1 and self.fused is not None and not self.fused,
+                "fused=False cannot go with several devices, which run one program together",
+            ),
         ]:
             if clashes:
                 raise ValueError(complaint)
@@ -137,6 +157,7 @@ class Options:
             "callback": self.callback is not None,
             "progress": checks.flag("progress", self.progress),
             "checkpoint": self.checkpoint is not None,
+            "devices": bool(devices),
         }
         for name, used in on_host.items():
             if used and under_trace():
@@ -163,7 +184,7 @@ def _check_callback(callback: Callable[..., object]) -> None:
 
 
 def refuse_unknown(names: Iterable[str]) -> None:
-    """With our word for what another library calls so."""
+    """Refuse a name that is no argument, and give ours if it is another library's."""
     known = [field.name for field in dataclasses.fields(Options)]
     for name in names:
         if name in known:

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Protocol
 
+import jax
+
 from jaxdsa._core.driver import Setup
 from jaxdsa._problem.objective import Objective
 from jaxdsa._problem.traced import TracedProblem
@@ -13,6 +15,7 @@ from jaxdsa._solving.device import DeviceRunner
 from jaxdsa._solving.host.run import HostRun
 from jaxdsa._solving.host.runner import HostRunner
 from jaxdsa._solving.host.unfused import UnfusedRunner
+from jaxdsa._solving.shards import Shards
 from jaxdsa._stages.sequence import Outcome
 
 
@@ -38,12 +41,19 @@ def in_python(
     return runner
 
 
-def compiled(problem: TracedProblem, fused: bool) -> RunnerFor:
+def compiled(
+    problem: TracedProblem,
+    fused: bool,
+    device: jax.Device | None = None,
+    shards: Shards | None = None,
+) -> RunnerFor:
+    """Runners whose objective is compiled for one `device`, or for `shards`."""
+
     def runner(setup: Setup, origin: Origin) -> Runner:
         own = dataclasses.replace(problem, traits=setup.traits)
         if fused:
-            return DeviceRunner(setup.algorithm, own, origin)
-        return UnfusedRunner(HostRun(setup, origin, traced=True), own)
+            return DeviceRunner(setup.algorithm, own, origin, device, shards)
+        return UnfusedRunner(HostRun(setup, origin, traced=True), own, device)
 
     return runner
 

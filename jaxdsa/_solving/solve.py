@@ -14,8 +14,10 @@ from jaxdsa._core.answering import setup_of, traced_for
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.state import default_budget
 from jaxdsa._jax import programs
+from jaxdsa._jax.hosts import Hosts
 from jaxdsa._jax.random import Words, drawn_seed, repeat_keys, seed_words
-from jaxdsa._jax.sharding import is_sharded, on_mesh_of
+from jaxdsa._jax.sharding import on_mesh_of
+from jaxdsa._jax.threads import with_these_settings
 from jaxdsa._jax.tracing import under_trace
 from jaxdsa._problem.objective import Gradients
 from jaxdsa._problem.problem import Problem, as_fit, objective_of, python_traits
@@ -24,12 +26,12 @@ from jaxdsa._solving import runners
 from jaxdsa._solving.choosing import algorithm_for, limits_for, swarm_count
 from jaxdsa._solving.course import Course
 from jaxdsa._solving.fit import Fit
-from jaxdsa._solving.host import unfused
 from jaxdsa._solving.host.runner import in_workers
 from jaxdsa._solving.host.visited import Visited
 from jaxdsa._solving.implicit import with_derivatives
 from jaxdsa._solving.monitor import Monitor, progress_bar
 from jaxdsa._solving.options import Options
+from jaxdsa._solving.placement import Placement, placement_of, shards_for, swarms_in_one_memory
 from jaxdsa._solving.reporting import Reporter
 from jaxdsa._solving.result import Result
 from jaxdsa._solving.resuming import Checkpoint
@@ -40,13 +42,14 @@ from jaxdsa._stages.polish import polish_for
 from jaxdsa._stages.sequence import Outcome, whole_run
 from jaxdsa._stages.stage import Stage
 from jaxdsa._storage.checkpoint import CheckpointFile
+from jaxdsa._storage.fingerprints import digest
 from jaxdsa._storage.identity import identity_of
 from jaxdsa._storage.migrations import Document
 
 
 @dataclasses.dataclass(frozen=True)
 class _Call:
-    """Options, checked and worked out."""
+    """The options of one call, checked and worked out."""
 
     options: Options
     problem: Problem
@@ -59,6 +62,7 @@ class _Call:
     seed: Words
     file: CheckpointFile | None
     stored: Document | None
+    hosts: Hosts
     began: float
 
     @property
@@ -76,10 +80,13 @@ def _problem(options: Options, maximize: bool) -> Problem:
     return Problem(**given, maximize=maximize, dtype=None if options.jit else np.float64)
 
 
-def _seed(options: Options, stored: Document | None) -> Words:
+def _seed(options: Options, stored: Document | None, hosts: Hosts) -> Words:
     if options.seed is None and stored is not None:
-        return np.array(stored.header["call"]["seed"], np.uint32)
-    words = seed_words(drawn_seed(options.seed))
+        words: Words = np.array(stored.header["call"]["seed"], np.uint32)
+    else:
+        words = seed_words(drawn_seed(options.seed))
+    if options.seed is None:
+        return hosts.each(np.asarray(words))[0]
     return words if under_trace() else np.asarray(words)
 
 
@@ -101,8 +108,11 @@ def _budget(options: Options, problem: Problem, setup: Setup) -> Budget:
 
 
 def _prepared(options: Options, problem: Problem) -> _Call:
-    began, swarms, space = time.monotonic(), swarm_count(options.repeats), problem.space
-    algorithm = algorithm_for(options.algorithm, space, swarms)
+    swarms, space, chosen = swarm_count(options.repeats), problem.space, options.chosen_devices
+    shards = shards_for(chosen, swarms)
+    hosts = Hosts(shards.mesh if shards else None)
+    began = hosts.first(time.monotonic())
+    algorithm = algorithm_for(options.algorithm, space, swarms_in_one_memory(chosen, swarms))
     setup = Setup(
         algorithm, space, python_traits(problem, algorithm._takes_gradients, options.polishes)
     )
@@ -112,7 +122,7 @@ def _prepared(options: Options, problem: Problem) -> _Call:
     )
     file = None if options.checkpoint is None else CheckpointFile(options.checkpoint)
     stored = file.read() if file else None
-    seed, traced = _seed(options, stored), None
+    seed, traced = _seed(options, stored, hosts), None
     if options.jit:
         traced = traced_for(algorithm, problem, swarms, options.polishes)
         setup = setup_of(algorithm, traced)
@@ -136,7 +146,8 @@ def _prepared(options: Options, problem: Problem) -> _Call:
             "an equality. Use the default algorithm, or polish=True.",
             stacklevel=5,
         )
-    return _Call(options, problem, traced, setup, budget, polish, swarms, seed, file, stored, began)
+    worked_out = traced, setup, budget, polish, swarms, seed, file, stored, hosts, began
+    return _Call(options, problem, *worked_out)
 
 
 def solve(options: Options, maximize: bool = False, fitting: bool = False) -> Result:
@@ -179,33 +190,69 @@ def _inside_trace(call: _Call) -> Result:
     )
 
 
-def _runner_for(call: _Call, monitor: Monitor) -> runners.RunnerFor:
+def _check_hosts_agree(call: _Call) -> None:
+    """Refuse a call that differs among the hosts, which would give a wrong answer or none."""
+    options, algorithm = call.options, call.setup.algorithm
+    parts = {
+        "seed": call.seed,
+        "algorithm or repeats": (algorithm.name, algorithm, call.swarms),
+        "problem or data": call.traced,
+        "budget or max_time": (call.budget, options.max_time),
+        "use of a callback": options.callback is None,
+        "checkpoint, which they must all see": (
+            call.file is None,
+            call.stored and call.stored.arrays,
+        ),
+    }
+    digests = call.hosts.each(np.array([digest(jax.tree.leaves(part)) for part in parts.values()]))
+    for name, of_each in zip(parts, digests.T, strict=True):
+        if len(set(of_each)) > 1:
+            raise ValueError(
+                f"Every process must make the same call, but they differ in their {name}. For a "
+                "run of each process's own, pass devices=jax.local_devices()."
+            )
+
+
+def _placement(call: _Call) -> Placement:
+    if call.traced is None:
+        return Placement(fused=False)
+    asked = call.options.fused, call.options.chosen_devices
+    return placement_of(call.setup, call.traced, call.budget.search, call.swarms, *asked)
+
+
+def _runner_for(call: _Call, placement: Placement, monitor: Monitor) -> runners.RunnerFor:
     options, traced = call.options, call.traced
     if traced is None:
         is_watched = options.max_time is not None or call.file is not None
         after_each = monitor.after_evaluation if is_watched else None
         return runners.in_python(objective_of(call.problem), options.executor, after_each)
-    fused = options.fused
-    if fused is None:
-        fused = is_sharded(traced) or not unfused.suits(call.setup, call.budget.search, call.swarms)
-    return runners.compiled(traced, fused)
+    if placement.shards is not None:
+        traced = placement.shards.ready(traced, call.problem, call.swarms)
+    return runners.compiled(traced, placement.fused, placement.objective, placement.shards)
 
 
 def _from_host(call: _Call) -> Result:
     options, setup, budget, checkpoint = call.options, call.setup, call.budget, None
     identity_of(setup)  # it drops the programs of a user's algorithm that has been edited
+    placement = _placement(call)
+    if call.hosts.are_several:
+        _check_hosts_agree(call)
     if call.file is not None:
         described = call.problem, budget, call.seed, call.swarms, bool(options.jit)
         checkpoint = Checkpoint(call.file, setup, *described)
-    watching = options.max_time, options.callback, checkpoint
-    monitor = Monitor(call.reporter, call.began, *watching, call.swarms)
+    callback = options.callback and with_these_settings(options.callback)
+    watching = options.max_time, callback, checkpoint
+    monitor = Monitor(call.reporter, call.began, *watching, call.swarms, call.hosts)
     origin = repeat_keys(call.seed, call.swarms), budget.search
-    course = Course(setup, budget, call.polish, origin, _runner_for(call, monitor))
-    if checkpoint is not None and call.stored is not None:
-        # This is not to be rescued, which would save a blank run over the file.
-        course.restore(checkpoint.resume(call.stored))
+    runner_for = _runner_for(call, placement, monitor)
+    with placement.as_default():
+        course = Course(setup, budget, call.polish, origin, runner_for)
+        if checkpoint is not None and call.stored is not None:
+            # This is not to be rescued, which would save a blank run over the file.
+            course.restore(checkpoint.resume(call.stored))
     with progress_bar(options.progress, call.swarms * int(budget.total), "eval") as bar:
-        outcome = monitor.run(course, bar)
+        with placement.as_default():
+            outcome = monitor.run(course, bar)
         with monitor.rescuing():
             result = _checked(call, outcome)
         if bar is not None:

@@ -1,7 +1,7 @@
-"""A short run of a JAX objective as two programs, so that a new objective compiles only itself.
+"""A small run of a JAX objective as two programs, so that a new objective compiles only itself.
 
 Compiling an algorithm takes seconds, and passing a batch between two programs takes a tenth of a
-millisecond. The choice depends on the call's arguments alone, since the two forms round otherwise.
+millisecond. The algorithm runs on the CPU, wherever the objective does.
 """
 
 import dataclasses
@@ -12,30 +12,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdsa._core.driver import Setup
-from jaxdsa._core.state import Limits
-from jaxdsa._jax import programs
+from jaxdsa._jax import devices, programs
 from jaxdsa._jax.kernel import synchronous_cpu
 from jaxdsa._jax.precision import usual_promotion
 from jaxdsa._jax.sharding import is_sharded
 from jaxdsa._jax.tuning import tuned
 from jaxdsa._problem.constraints import Levels
 from jaxdsa._problem.traced import TracedProblem
-from jaxdsa._solving.host.compiling import is_small
 from jaxdsa._solving.host.run import HostRun
 from jaxdsa._solving.host.runner import BatchByBatch
 from jaxdsa._types import PyTree
 
-MOST_LOOPS = 5000
 _LARGEST_COPIED = 2**18
 """In numbers. An objective with more data stays on JAX's own device, whose dispatch is slower."""
 _ALL = slice(None)
-
-
-def suits(setup: Setup, limits: Limits, swarms: int) -> bool:
-    """One small swarm of jaxdsa's own, on a CPU, for at most `MOST_LOOPS` populations."""
-    short = limits.max_evals // setup.algorithm.size(setup.space.dim) <= MOST_LOOPS
-    return bool(short) and swarms == 1 and is_small(setup, 1) and jax.default_backend() == "cpu"
 
 
 def _program(structure: Any, dim: int, sloped: bool, example: PyTree) -> Any:
@@ -48,22 +38,26 @@ def _program(structure: Any, dim: int, sloped: bool, example: PyTree) -> Any:
 
 
 class UnfusedRunner(BatchByBatch):
-    def __init__(self, run: HostRun, problem: TracedProblem) -> None:
+    def __init__(self, run: HostRun, problem: TracedProblem, device: jax.Device | None) -> None:
+        """Without a `device` for the objective, its data stay where they are, unless few."""
         self.run, self._skips = run, problem.traits.skip_infeasible
         self._dim, self._dtype = problem.space.dim, problem.space.dtype
         bare: PyTree = dataclasses.replace(problem, space=None)  # type: ignore[arg-type]
         self._data, self._structure = jax.tree.flatten(bare)
-        self._device = None
+        self._device = device
         self._programs: dict[tuple[int, ...], Any] = {}
         small = sum(map(np.size, self._data)) <= _LARGEST_COPIED
         if (
             small
+            and not (device is not None and devices.is_accelerator(device))
             and not (problem.calls_the_host or is_sharded(problem))
             and all(map(_is_plain, self._data))
         ):
             self._device = synchronous_cpu()
             self._data = jax.device_get(self._data)
         self._data = jax.device_put(self._data, self._device)
+        # With no data to follow, a program would go to the default device.
+        self._moves_points = self._device is not None and not self._data
 
     def advance(self, seconds: float) -> None:
         """At least one loop, and as many as take `seconds`."""
@@ -88,7 +82,8 @@ class UnfusedRunner(BatchByBatch):
 
     def _call(self, points: np.ndarray, keys: np.ndarray | None) -> PyTree:
         """Evaluate a batch, or differentiate one point. Each compiles when it is first needed."""
-        arguments = self._data, points, keys
+        given = jax.device_put(points, self._device) if self._moves_points else points
+        arguments = self._data, given, keys
         if (program := self._programs.get(points.shape)) is None:
             kind = UnfusedRunner, self._structure, programs.signature(arguments), self._device
             parts = self._structure, self._dim, points.ndim == 1, arguments
