@@ -45,6 +45,8 @@ class Tuning(NamedTuple):
     plain_sums: bool = False
     tiny_loop: bool = False
     """Whether XLA may make one kernel of a loop with a barrier, which it then cannot compile."""
+    brief: bool = False
+    """Whether it is likely to compile for longer than it runs."""
 
     def options(self) -> dict[str, Any]:
         # Before JAX 0.12, this pass removes `computed_once`.
@@ -61,6 +63,9 @@ class Tuning(NamedTuple):
             options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
         if self.long_rows:  # it is only a preference, which a CPU without AVX-512 ignores
             options["xla_cpu_prefer_vector_width"] = 512
+        elif self.brief:  # these take a third off the compilation, on JAX 0.10
+            options["xla_cpu_use_fusion_emitters"] = False
+            options["xla_cpu_parallel_codegen_split_count"] = 1
         return options_taken(**options)
 
 
@@ -84,7 +89,9 @@ def _is_tiny_loop(equation: Any) -> bool:
     return bool(held) and max(one.size * one.dtype.itemsize for one in held) < _TINY_BYTES
 
 
-def tuned(function: Callable[..., Any], dim: int, one_thread: bool, arguments: PyTree) -> Any:
+def tuned(
+    function: Callable[..., Any], dim: int, one_thread: bool, arguments: PyTree, brief: bool = False
+) -> Any:
     """A new `jax.jit(function)`. As a CPU's outermost program it gets options that suit its
     `dim` variables, and the sums that it makes of its `arguments`, if they are given."""
     copy = programs.own_copy(function)
@@ -96,11 +103,11 @@ def tuned(function: Callable[..., Any], dim: int, one_thread: bool, arguments: P
         operations, long_rows = list(equations(trace)), long_rows or uses_lanes(trace)
         short = max(map(_terms, operations)) <= _LONGEST_PLAIN_SUM
         tiny = any(map(_is_tiny_loop, operations))
-    tuning = Tuning(long_rows, one_thread, short, tiny)
+    tuning = Tuning(long_rows, one_thread, short, tiny, brief)
     return jax.jit(copy, compiler_options=tuning.options())
 
 
 def compiled(function: Callable[..., Any], dim: int, one_thread: bool, arguments: PyTree) -> Any:
-    """`tuned`, and kept for the next call with arguments of the same kind."""
+    """`tuned` as a study needs it, and kept for the next call with arguments of the same kind."""
     key = function, one_thread, under_trace(), programs.signature(arguments)
-    return programs.kept(key, lambda: tuned(function, dim, one_thread, arguments))
+    return programs.kept(key, lambda: tuned(function, dim, one_thread, arguments, brief=True))

@@ -36,6 +36,8 @@ from jaxdsa.functions._bbob.instances import Instance
 
 BY_RUN, WHOLE = PartitionSpec("runs"), PartitionSpec()
 _INPUTS = (BY_RUN, WHOLE, BY_RUN, WHOLE, BY_RUN)
+_FEWEST_EVALUATIONS_IN_LANES = 10_000_000
+"""In one batch. Lanes take longer to compile each function, which about so many repay."""
 
 Program = Callable[..., dict[str, Array]]
 
@@ -87,7 +89,7 @@ def traced_alone(row: Row, dtype: np.dtype, swarms: int) -> TracedProblem:
 
 
 @functools.cache
-def _program(mesh: Mesh, keep_diversity: bool, keep_members: bool) -> Program:
+def _program(mesh: Mesh, keep_diversity: bool, keep_members: bool, lanes: bool) -> Program:
     def run_batch(
         algorithm: Algorithm,
         problem: TracedProblem,
@@ -97,7 +99,7 @@ def _program(mesh: Mesh, keep_diversity: bool, keep_members: bool) -> Program:
     ) -> dict[str, Array]:
         if instances is not None:
             problem = WithInstances(**vars(problem), instances=instances)
-        return run_swarms(algorithm, problem, keys, budget, keep_diversity, keep_members, True)
+        return run_swarms(algorithm, problem, keys, budget, keep_diversity, keep_members, lanes)
 
     return sharded(run_batch, mesh, _INPUTS, BY_RUN)
 
@@ -128,7 +130,9 @@ class BatchRunner:
         return FunctionSet((one.task for one in rows), row.dim, self._plan.dtype, row.fresh_draws)
 
     def program(self, inputs: list[PyTree]) -> Any:
-        program = _program(self._mesh, self._plan.keep_diversity, self._plan.keep_members)
+        plan, swarms = self._plan, len(inputs[2]) // self._mesh.size
+        lanes = swarms * max(row.max_evals for row in plan.rows) >= _FEWEST_EVALUATIONS_IN_LANES
+        program = _program(self._mesh, plan.keep_diversity, plan.keep_members, lanes)
         return compiled(program, inputs[1].space.dim, self._one_thread, inputs)
 
     def inputs(self, batch: StudyBatch) -> list[PyTree]:

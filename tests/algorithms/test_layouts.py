@@ -1,5 +1,7 @@
 """Every algorithm makes the same loops with its swarms in lanes as in rows."""
 
+import collections
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -10,9 +12,13 @@ import jaxdsa
 from jaxdsa._core import run
 from jaxdsa._core.answering import traced_for
 from jaxdsa._core.state import Limits
+from jaxdsa._jax import programs
 from jaxdsa._jax.lanes import stepper
 from jaxdsa._jax.lanes.layout import Layout
 from jaxdsa._jax.random import repeat_keys, seed_words
+from jaxdsa._studies import program
+from jaxdsa._studies.batches import cut_into_batches
+from jaxdsa._studies.program import BatchRunner
 
 SWARMS, BOX = 3, [(-5, 5)] * 12
 
@@ -34,8 +40,8 @@ def assert_alike_both_ways(algorithm, problem, monkeypatch):
         first = run.begin(algorithm, problem, keys, limits, diversity=True)
         return [run.advance(algorithm, problem, first, lanes=lanes) for lanes in (True, False)]
 
-    program = jax.jit(both, compiler_options={"xla_backend_optimization_level": 0})
-    in_lanes, in_rows = program(algorithm, problem, repeat_keys(seed_words(0), SWARMS))
+    compiled = jax.jit(both, compiler_options={"xla_backend_optimization_level": 0})
+    in_lanes, in_rows = compiled(algorithm, problem, repeat_keys(seed_words(0), SWARMS))
     assert in_rows.loop > 1
     chex.assert_trees_all_close(in_lanes, in_rows, rtol=1e-3, atol=1e-3)
 
@@ -69,3 +75,37 @@ def test_repeats_of_small_swarms_go_into_lanes(chosen, repeats, in_lanes):
 
     trace = jax.make_jaxpr(whole)(repeat_keys(seed_words(0), repeats))
     assert stepper.uses_lanes(trace) == in_lanes
+
+
+@pytest.mark.parametrize(("max_evals", "in_lanes"), [(500_000, True), (10_000, False)])
+def test_a_study_goes_into_lanes_where_its_batches_are_long(max_evals, in_lanes):
+    plan = jaxdsa.Study("dsa", ["sphere", "rastrigin"], 10, max_evals=max_evals, repeats=20)._plan
+    batch, *_ = batches = cut_into_batches(plan, 1, 2**30)
+    runner = BatchRunner(plan, batches, jax.devices()[:1], one_thread=True)
+    inputs = runner.inputs(batch)
+    assert stepper.uses_lanes(runner.program(inputs).trace(*inputs)) == in_lanes
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_a_study_and_minimize_find_in_lanes_what_they_find_in_rows(monkeypatch):
+    def found():
+        options = {"max_evals": 610, "repeats": 16}
+        study = jaxdsa.Study("dsa", ["sphere", "penalized-2"], 12, **options)
+        result = jaxdsa.minimize(bowl, BOX, algorithm="dsa", fused=True, target=400, **options)
+        return study.run().runs["best"], result.fun, result.nfev
+
+    chosen = []
+
+    def noted(*arguments):
+        chosen.append(stepper.in_lanes_if_quicker(*arguments))
+        return chosen[-1]
+
+    monkeypatch.setattr(program, "_FEWEST_EVALUATIONS_IN_LANES", 0)
+    monkeypatch.setattr(run, "in_lanes_if_quicker", noted)
+    in_lanes = found()
+    assert len(chosen) == 2 and all(chosen)
+    monkeypatch.setattr(run, "in_lanes_if_quicker", lambda *_: None)
+    monkeypatch.setattr(programs, "_kept", collections.OrderedDict())
+    for ours, theirs in zip(in_lanes, found(), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-3)
