@@ -1,20 +1,29 @@
 """XLA's real compiler for an NVIDIA T4, Colab's GPU, run with no GPU present.
 
-Its errors and its memory figures are real. Nothing is executed, so it gives no times.
-`scripts/gpu` builds the environment that it needs.
+Its errors and its memory figures are real. Nothing is executed, so it gives no time of a run.
+`scripts/gpu` builds the environment that it needs, and runs these commands by name.
 """
 
+import argparse
 import collections
+import os
 import re
+import statistics
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.experimental import topologies
 
 import jaxdsa
-from benchmarks.peers import evosax_swarms
+from benchmarks.peers import evosax_cma_run, evosax_swarms
+from benchmarks.timing import verdict
+from jaxdsa._jax import versions
+from jaxdsa._jax.instalments import called_by, inner_jaxprs
+from jaxdsa._jax.precision import working_precision
+from jaxdsa._jax.tracing import equations
 
 _T4 = {
     "threads_per_block_limit": 1024,
@@ -39,8 +48,8 @@ _T4 = {
 _LAUNCH_NOTHING = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
 
 
-def compiled_for_t4(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Only the shapes and dtypes of `arguments` are used."""
+def lowered_for_t4(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Lower a function for a T4. Only the shapes and dtypes of `arguments` are used."""
     jax.devices()  # loads the plug-in
     facts = " ".join(f"{name}: {value}" for name, value in _T4.items())
     target = (
@@ -55,7 +64,11 @@ def compiled_for_t4(function: Callable[..., Any], *arguments: Any) -> Any:
     placed = jax.tree.map(
         lambda one: jax.ShapeDtypeStruct(one.shape, one.dtype, sharding=there), shapes
     )
-    return jax.jit(function).lower(*placed).compile()
+    return jax.jit(function).lower(*placed)
+
+
+def compiled_for_t4(function: Callable[..., Any], *arguments: Any) -> Any:
+    return lowered_for_t4(function, *arguments).compile()
 
 
 def loops_of(program: Any) -> list[collections.Counter[str]]:
@@ -67,6 +80,43 @@ def loops_of(program: Any) -> list[collections.Counter[str]]:
         collections.Counter(kind for kind in found if kind not in _LAUNCH_NOTHING)
         for found in kinds
     ]
+
+
+def waiting_operations(program: Any) -> int:
+    """The branches of a compiled program, and its loops whose length the compiler does not know."""
+    lines = program.as_text().splitlines()
+    return sum(
+        " conditional(" in line or (" while(" in line and "known_trip_count" not in line)
+        for line in lines
+    )
+
+
+def _waits(jaxpr: Any) -> int:
+    """The fewest times that a GPU waits for its host, if each `while_loop` makes one turn."""
+    total = 0
+    for equation in versions.bare(jaxpr).eqns:
+        if (called := called_by(equation)) is not None:
+            total += _waits(called)
+        else:
+            inner = max(map(_waits, inner_jaxprs(equation)), default=0)
+            total += inner * equation.params.get("length", 1)
+            total += {"cond": 1, "while": 2}.get(equation.primitive.name, 0)
+    return total
+
+
+def waits_in_16_turns(function: Callable[..., Any], *arguments: Any) -> float:
+    """The waits for the host in 16 turns of a run's worst stage, read from its trace."""
+    bodies = (
+        versions.bare(equation.params["body_jaxpr"])
+        for equation in equations(jax.jit(function).trace(*arguments))
+        if equation.primitive.name == "while"
+    )
+    return max(
+        16 * (1 + _waits(body)) / equation.params["length"]
+        for body in bodies
+        for equation in body.eqns
+        if equation.primitive.name == "scan" and "block" in str(equation.source_info.name_stack)
+    )
 
 
 def sphere(x: jax.Array) -> jax.Array:
@@ -82,8 +132,39 @@ def small_swarms(name: str) -> Callable[[jax.Array], jax.Array]:
     return lambda seed: jaxdsa.minimize(sphere, [(-100, 100)] * 30, seed=seed, **options).fun
 
 
+def rosenbrock(x: jax.Array) -> jax.Array:
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def _noisy_sphere(x: jax.Array, key: jax.Array) -> jax.Array:
+    return sphere(x) + jax.random.normal(key)
+
+
+_CONSTRAINED = {"equalities": lambda x: x.sum() - 1, "constraints": lambda x: x[:2] - 1}
+CASES: dict[str, tuple[Callable[..., Any], Callable[..., Any], dict[str, Any]]] = {
+    "plain": (jaxdsa.minimize, sphere, {}),
+    "constraints": (jaxdsa.minimize, sphere, _CONSTRAINED | {"polish": True}),
+    "noise": (
+        jaxdsa.minimize,
+        _noisy_sphere,
+        _CONSTRAINED | {"stochastic": True, "polish": True, "integrality": [1] + [0] * 19},
+    ),
+    "least_squares": (jaxdsa.least_squares, lambda x: jnp.exp(x[1:]) - x[:-1], {}),
+}
+
+
+def run_of(algorithm: Any, case: str) -> Callable[[jax.Array], jax.Array]:
+    """One of `CASES` in 20 dimensions, as a function of the seed."""
+    solver, fun, options = CASES[case]
+    return lambda seed: solver(fun, [(-5, 5)] * 20, algorithm=algorithm, seed=seed, **options).fun
+
+
+def busiest_loop(program: Any) -> collections.Counter[str]:
+    return max(loops_of(program), key=collections.Counter.total)
+
+
 def operations_a_loop(name: str) -> collections.Counter[str]:
-    return max(loops_of(compiled_for_t4(small_swarms(name), 0)), key=collections.Counter.total)
+    return busiest_loop(compiled_for_t4(small_swarms(name), 0))
 
 
 def operations() -> Iterator[str]:
@@ -91,8 +172,59 @@ def operations() -> Iterator[str]:
     for name in "evosax's PSO", *jaxdsa.algorithms.names():
         found = operations_a_loop(name)
         yield f"{name}: {found.total()} {dict(found)}"
+    with working_precision("float64"):
+        for name in "pso", "dsa", "adaptive-dsa":
+            yield f"{name} in float64: {operations_a_loop(name).total()}"
 
+
+def waits() -> Iterator[str]:
+    """Waits for the host in 16 turns, for one swarm at D=20."""
+    for name in jaxdsa.algorithms.names():
+        found = (f"{case} {waits_in_16_turns(run_of(name, case), 0):g}" for case in CASES)
+        yield f"{name}: {', '.join(found)}"
+
+
+def _processor_seconds() -> float:
+    """The time of this process and of its children, since ptxas is a program of its own."""
+    return sum(os.times()[:4])
+
+
+def compilation(rounds: int = 3) -> Iterator[str]:
+    """Processor seconds to trace and compile a whole run on the 10-D Rosenbrock function."""
+    cma = evosax_cma_run(rosenbrock, 5, 10, 10, 20_000)
+    programs = {
+        "the default": lambda seed: jaxdsa.minimize(rosenbrock, [(-5, 5)] * 10, seed=seed).fun,
+        "evosax's CMA_ES": lambda seed: cma(jax.random.key(seed)),
+    }
+    compiled_for_t4(sphere, jnp.zeros(2))  # the compiler's own start is charged to neither
+    seconds: dict[str, list[tuple[float, float]]] = {name: [] for name in programs}
+    for _ in range(rounds):
+        for name, program in programs.items():
+            jax.clear_caches()
+            began, lowered = _processor_seconds(), lowered_for_t4(program, 0)
+            between = _processor_seconds()
+            lowered.compile()
+            seconds[name].append((between - began, _processor_seconds() - between))
+    medians = {
+        name: [statistics.median(step) for step in zip(*found, strict=True)]
+        for name, found in seconds.items()
+    }
+    for name, (tracing, compiling) in medians.items():
+        yield f"{name}: {tracing:.1f} s to trace and lower, and {compiling:.1f} s to compile"
+    ours, theirs = medians.values()
+    yield f"compiling: {verdict(ours[1] / theirs[1], 5, at_most=True)}"
+    yield f"with tracing: {verdict(sum(ours) / sum(theirs), 5, at_most=True)}"
+
+
+COMMANDS: dict[str, Callable[[], Iterator[str]]] = {
+    "counts": operations,
+    "waits": waits,
+    "compilation": compilation,
+}
 
 if __name__ == "__main__":
-    for line in operations():
+    parser = argparse.ArgumentParser(prog="scripts/gpu", description=__doc__)
+    parser.add_argument("command", choices=COMMANDS, nargs="?", default="counts")
+    jax.config.update("jax_enable_compilation_cache", False)
+    for line in COMMANDS[parser.parse_args().command]():
         print(line, flush=True)

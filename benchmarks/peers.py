@@ -59,10 +59,10 @@ def evosax_pso(
     return lambda: len(np.asarray(program(keys))) * (evals // population * population)
 
 
-def evosax_cma(
-    fun: Callable[[Array], Array], bound: float, repeats: int, population: int, dim: int, evals: int
-) -> Runner:
-    """Under jit, vmap and scan. Its time is all in LAPACK, which no compiler option changes."""
+def evosax_cma_run(
+    fun: Callable[[Array], Array], bound: float, population: int, dim: int, evals: int
+) -> Callable[[Array], Array]:
+    """evosax's CMA_ES under scan: from one run's key to its best value."""
     from evosax.algorithms import CMA_ES
 
     strategy = CMA_ES(population_size=population, solution=np.zeros(dim, np.float32))
@@ -80,6 +80,14 @@ def evosax_cma(
             0
         ].best_fitness
 
+    return run
+
+
+def evosax_cma(
+    fun: Callable[[Array], Array], bound: float, repeats: int, population: int, dim: int, evals: int
+) -> Runner:
+    """Under jit, vmap and scan. Its time is all in LAPACK, which no compiler option changes."""
+    run = evosax_cma_run(fun, bound, population, dim, evals)
     program, keys = jax.jit(jax.vmap(run)), jax.random.split(jax.random.key(0), repeats)
     return lambda: len(np.asarray(program(keys))) * (evals // population * population)
 

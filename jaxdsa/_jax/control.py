@@ -38,14 +38,15 @@ def product(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
 
 
 @jax.custom_batching.custom_vmap
-def anywhere_in_row(flags: Array) -> Array:
-    """For each row whether any flag holds, over the axes of enclosing `vmap`s too."""
-    return flags.any(axis=tuple(range(1, flags.ndim)))
+def highest_in_row(values: Array) -> Array:
+    """Each row's highest number or flag, over the axes of enclosing `vmap`s too."""
+    highest = jnp.any if values.dtype == bool else jnp.max
+    return highest(values, axis=tuple(range(1, values.ndim)))
 
 
-@anywhere_in_row.def_vmap
-def _anywhere_batched(axis_size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return anywhere_in_row(flags.swapaxes(0, 1)), False
+@highest_in_row.def_vmap
+def _highest_batched(axis_size: int, batched: Any, values: Array) -> tuple[Array, bool]:
+    return highest_in_row(values.swapaxes(0, 1)), False
 
 
 def anywhere(flags: Array) -> Array:
@@ -53,7 +54,7 @@ def anywhere(flags: Array) -> Array:
 
     With a batched test, a loop copies its whole carry at every turn and `cond` runs both arms.
     """
-    return anywhere_in_row(lax.expand_dims(flags, [0])).reshape(())
+    return highest_in_row(lax.expand_dims(flags, [0])).reshape(())
 
 
 def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
@@ -68,6 +69,15 @@ def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
         if are_arrays and (one.shape, one.dtype) == (other.shape, other.dtype):
             return lax.select(condition, one, other)  # far quicker to trace
         return jnp.where(condition, one, other)
+
+    return jax.tree.map(where, chosen, otherwise)
+
+
+def row_by_row(flags: Array, chosen: Any, otherwise: Any) -> Any:
+    """Choose between two pytrees whose leaves have the axes of `flags` as their leading ones."""
+
+    def where(one: Array, other: Array) -> Array:
+        return jnp.where(lax.broadcast_in_dim(flags, one.shape, range(flags.ndim)), one, other)
 
     return jax.tree.map(where, chosen, otherwise)
 

@@ -1,8 +1,14 @@
-"""A loop's carry as one vector, so that an accelerator launches few kernels.
+"""A loop's carry as one matrix with a row for each swarm, so that few kernels are launched.
 
 XLA writes each small array of a loop's carry with a kernel or a copy of its own. Joined into one
-vector, they take one of each.
+matrix, they take one of each. The matrix holds 32-bit words. A TPU cannot bitcast float64, so
+beside float64 arrays each word is held as the float64 of the same value, which is exact.
 """
+
+import collections
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,43 +18,69 @@ from jax import Array, lax
 from jaxdsa._types import PyTree
 
 _LARGEST_JOINED = 2**18
-"""In numbers. Copying a larger array would take longer than a launch."""
-_WORDS = tuple(map(np.dtype, (np.float32, np.int32, np.uint32)))
+"""The most numbers in an array that is joined. Copying more would take longer than a launch."""
+_LARGEST_SELECTED = 2**12
+"""The most numbers in an array that is put beside its like by `_side_by_side`."""
+_JOINED_TYPES = tuple(map(np.dtype, (np.float32, np.int32, np.uint32, np.float64, bool)))
 
-Joined = tuple[list[Array], list[Array]]
-"""The vector, if there is one, and the leaves that stay apart."""
+
+class Joined(NamedTuple):
+    matrix: Array
+    apart: list[Array]
+    """The leaves that are too large to join, or of another type."""
 
 
-def _is_joined(leaf: jax.ShapeDtypeStruct) -> bool:
-    return 0 < leaf.size <= _LARGEST_JOINED and (leaf.dtype in _WORDS or leaf.dtype == bool)
+def _by_width(leaves: Sequence[Array]) -> dict[int, list[int]]:
+    """The places of the leaves that are joined, by the numbers that each has for one swarm."""
+    places = collections.defaultdict(list)
+    for place, leaf in enumerate(leaves):
+        if 0 < leaf.size <= _LARGEST_JOINED and leaf.dtype in _JOINED_TYPES:
+            places[math.prod(leaf.shape[1:])].append(place)
+    return places
+
+
+def _side_by_side(parts: list[Array]) -> Array:
+    """Concatenate the rows of equal matrices, with no branch.
+
+    XLA compiles a concatenation as a branch for each part, and repeats there what the parts share.
+    """
+    if len(parts) == 1 or parts[0].size > _LARGEST_SELECTED:
+        return lax.concatenate(parts, 1)
+    rows, width = parts[0].shape
+    shape = rows, len(parts), width
+    spread = [lax.broadcast_in_dim(part, shape, (0, 2)) for part in parts]
+    stacked = lax.select_n(lax.broadcasted_iota(np.int32, shape, 1), *spread)
+    return lax.reshape(stacked, (rows, len(parts) * width))
 
 
 def joined(tree: PyTree) -> Joined:
+    """Join a pytree whose leaves have one leading axis in common."""
     leaves = jax.tree.leaves(tree)
-    words = [
-        (
-            leaf.astype(np.uint32)
-            if leaf.dtype == bool
-            else lax.bitcast_convert_type(leaf, np.uint32)
-        ).ravel()
-        for leaf in leaves
-        if _is_joined(leaf)
-    ]
-    return [jnp.concatenate(words)] if words else [], [
-        leaf for leaf in leaves if not _is_joined(leaf)
-    ]
+    groups = _by_width(leaves)
+    inside = {place for places in groups.values() for place in places}
+    is_double = any(leaves[place].dtype == np.float64 for place in inside)
+
+    def rows(leaf: Array, width: int) -> Array:
+        if leaf.dtype in (np.float32, np.int32):
+            leaf = lax.bitcast_convert_type(leaf, np.uint32)
+        leaf = lax.convert_element_type(leaf, np.float64 if is_double else np.uint32)
+        return lax.reshape(leaf, (len(leaf), width))
+
+    parts = [_side_by_side([rows(leaves[i], width) for i in its]) for width, its in groups.items()]
+    matrix = lax.concatenate(parts, 1) if parts else jnp.zeros((len(leaves[0]), 0), np.uint32)
+    return Joined(matrix, [leaf for place, leaf in enumerate(leaves) if place not in inside])
 
 
 def parted(whole: Joined, like: PyTree) -> PyTree:
-    """`like` has the shapes that were joined. The vector may have gained leading axes."""
-    vectors, others, start = whole[0], iter(whole[1]), 0
-
-    def part(leaf: jax.ShapeDtypeStruct) -> Array:
-        nonlocal start
-        if not _is_joined(leaf):
-            return next(others)
-        words = vectors[0][..., start : (start := start + leaf.size)]
-        words = words.reshape(words.shape[:-1] + leaf.shape)
-        return words != 0 if leaf.dtype == bool else lax.bitcast_convert_type(words, leaf.dtype)
-
-    return jax.tree.map(part, like)
+    """The pytree that was joined, which is shaped `like` this. It may have gained leading axes."""
+    leaves, structure = jax.tree.flatten(like)
+    found, start = {}, 0
+    for width, places in _by_width(leaves).items():
+        for place in places:
+            words = lax.slice_in_dim(whole.matrix, start, start := start + width, axis=-1)
+            words = lax.reshape(words, words.shape[:-2] + leaves[place].shape)
+            if (dtype := leaves[place].dtype) in (np.float32, np.int32):
+                words = lax.bitcast_convert_type(words.astype(np.uint32), dtype)
+            found[place] = words.astype(dtype)
+    apart = iter(whole.apart)
+    return structure.unflatten(found[i] if i in found else next(apart) for i in range(len(leaves)))

@@ -155,7 +155,7 @@ class Polish(Stage):
             seen = yield Differentiate(points, None, search.wants_slopes(context))
             rival = jnp.where(swarm.turn == 0, jnp.inf, swarm.best.fitness)
             search, aiming = search.updated(seen, 1, rival, context)
-            search = rarely(aiming, lambda newton: newton.aimed(context), search)
+            search = rarely(aiming, lambda newton: newton.aimed(context, aiming), search)
             assert isinstance(search, Newton) and search.given is not None
             is_idle = ~search.given.active & (
                 search.given.gain == 0

@@ -241,15 +241,18 @@ class Newton(NamedTuple):
             after = choose(arrived & after._exact, after._with_given_gradient(context), after)
         return after, (probing | arrived) & (after.differences.left(space) <= 0) & ~after.over
 
-    def aimed(self, context: Context) -> "Newton":
-        """Update the model with a new gradient, and begin a line search."""
+    def aimed(self, context: Context, wanted: Array | bool = True) -> "Newton":
+        """Update the model with a new gradient, and begin a line search.
+
+        A result that is not `wanted` is meaningless, and its quadratic program takes no steps.
+        """
         context = self._in_units(context)
         model, base, jacobian = self.model, self.base, self.differences.jacobian()
         if self.restoring is not None:
             # With no objective and no curvature, the step is the shortest one to feasibility.
             dropped = self.restoring & (np.arange(len(base.outputs)) == 0)
             base = Point(base.x, jnp.where(dropped, jnp.nan, base.outputs))
-            jacobian = jnp.where(dropped, 0, jacobian)
+            jacobian = jnp.where(wanted & ~dropped, jacobian, 0)
             model = choose(self.restoring, _first_model(self._is_dense, context), model)
         model = model.following(base, jacobian, self.move, self.line.best_length, context)
         zero = jnp.zeros_like(self.gain)

@@ -147,7 +147,7 @@ class Portfolio(NamedTuple):
         def advanced(newton: Newton, own: Measured, rival: Array) -> Newton:
             seen = Differentiated(own, jnp.column_stack(own[2:]), None)
             newton, aiming = newton.updated(seen, each, rival, context)
-            return choose(aiming, newton.aimed(context), newton)
+            return choose(aiming, newton.aimed(context, aiming), newton)
 
         newtons = jax.vmap(advanced)(
             self.newtons, descended, jnp.where(self._closer, jnp.inf, rival)

@@ -149,7 +149,7 @@ class Search(NamedTuple):
             lambda pair: pair[0].updated(seen, settings.on_line, rival, context),
             (self.newton, jnp.array(False)),
         )
-        newton = rarely(aiming, lambda newton: newton.aimed(context), newton)
+        newton = rarely(aiming, lambda newton: newton.aimed(context, aiming), newton)
         found = self.found.improved_by(scored.best())
         found = found._replace(fitness=jnp.where(record.moving, jnp.inf, found.fitness))
         return self._replace(found=found, evolution=evolution, newton=newton, sweep=sweep), record
