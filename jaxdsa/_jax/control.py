@@ -33,7 +33,7 @@ def decided(flag: Array) -> Array:
 
 
 def product(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
-    """`left @ right` in full precision; the default is TF32 on GPUs and bfloat16 on TPUs."""
+    """Multiply matrices in full precision. The default is TF32 on GPUs and bfloat16 on TPUs."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
@@ -50,7 +50,7 @@ def _highest_batched(axis_size: int, batched: Any, values: Array) -> tuple[Array
 
 
 def anywhere(flags: Array) -> Array:
-    """`flags.any()`, over the axes of enclosing `vmap`s too.
+    """Tell whether any flag holds, over the axes of enclosing `vmap`s too.
 
     With a batched test, a loop copies its whole carry at every turn and `cond` runs both arms.
     """
@@ -58,7 +58,7 @@ def anywhere(flags: Array) -> Array:
 
 
 def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    """`jnp.where` over two pytrees."""
+    """Choose between two pytrees, as `jnp.where` does between arrays."""
     if len(jax.tree.leaves(chosen)) > _MOST_PLAIN_LEAVES:
         condition = decided(condition)
 
@@ -84,7 +84,7 @@ def row_by_row(flags: Array, chosen: Any, otherwise: Any) -> Any:
 
 @jax.custom_batching.custom_vmap
 def _given_anywhere(flag: Array) -> Array:
-    """`flag`, where `anywhere(flag)` holds. Outside `vmap` that is a constant."""
+    """Give `flag`, knowing that `anywhere(flag)` holds. Outside `vmap` that is a constant."""
     return jnp.ones_like(flag)
 
 
@@ -94,7 +94,7 @@ def _given_anywhere_batched(axis_size: int, batched: Any, flag: Array) -> tuple[
 
 
 def rarely(condition: Array, change: Callable[[Any], Any], value: Any) -> Any:
-    """`change(value)` where `condition` holds, else `value`.
+    """Give `change(value)` where `condition` holds, and elsewhere `value`.
 
     A CPU skips the work unless some swarm needs it. A GPU would wait for its host to branch.
     """

@@ -52,7 +52,7 @@ from jaxdsa.functions._bbob.instances import Instance
 _ROWS = "rows"
 _INPUTS = (WHOLE, WHOLE, WHOLE, WHOLE, BY_RUN, BY_RUN)
 _MOST_FUNCTIONS = 32
-"""In one call. Each adds its operations to the program."""
+"""One call holds at most so many functions, since each adds its operations to the program."""
 _MOST_COMPILING = 8
 _Compiling = Future[tuple[Program, float]]
 
@@ -69,7 +69,10 @@ class GridBatch(NamedTuple):
 def _cut(
     plan: Plan, rows: list[int], repeats: np.ndarray, devices: int, room: int
 ) -> Iterator[GridBatch]:
-    """By repeats before rows, so that the batches share a program. `room` counts swarms."""
+    """Cut rows into batches of at most `room` swarms on each device.
+
+    It cuts by repeats before it cuts by rows, so that the batches share a program.
+    """
     by_function = collections.defaultdict(list)
     for number in rows:
         by_function[plan.rows[number].task.function.name].append(number)
@@ -114,7 +117,7 @@ class _InGrid(TracedProblem):
 
     functions: Sequence[_Function] = ()
     instances: Sequence[Instance | None] = ()
-    """For each function that is a suite's, one for each repeat."""
+    """Each function of a suite has an instance for each repeat."""
 
     def evaluate(self, points: Array, keys: Array, swarms: int = 1) -> tuple[Array, Levels | None]:
         of_all_rows, outcomes, start = lax.all_gather((points, keys), _ROWS), [], 0

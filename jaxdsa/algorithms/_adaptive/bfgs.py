@@ -11,14 +11,15 @@ from jaxdsa.algorithms._adaptive.differences import Point, continuous
 
 _MEMORY = 16
 _DAMPING = 0.2
+# The next three constants were tuned on BBOB's instances 1 to 5.
 _OPTIMISM = 4
 """BFGS soon corrects an inverse Hessian that is too large, and slowly one that is too small."""
 _LONGEST_GUESS = 0.3
 _CLOSE = 1.3
 """A line search ends within this factor of its parabola's minimum."""
 _LOOSE = 10
-"""Where a gradient is cheap, the minimum may lie so many times further on. That is Wolfe's
-condition on the slope, with 0.9."""
+"""Where gradients are cheap, a line search ends even if the minimum lies so many times further on.
+That is Wolfe's condition on the slope, with 0.9."""
 
 
 class Dense(NamedTuple):
@@ -29,9 +30,9 @@ class Dense(NamedTuple):
 
     learnt: Array
     guessed: Array
-    """What the updates have left of the identity."""
+    """The part of the identity matrix that the updates have left."""
     scale: Array
-    """Of the guess; 0 before any update."""
+    """The multiple of the identity that is guessed. It is 0 before any update."""
 
     @classmethod
     def identity(cls, context: Context) -> "Dense":
@@ -42,7 +43,10 @@ class Dense(NamedTuple):
         return _times(self.learnt + self.scale * self.guessed, vector)
 
     def updated(self, move: Array, change: Array) -> "Dense":
-        """With a pair whose product is 1, or that is all 0."""
+        """Make the BFGS update of the inverse Hessian.
+
+        It needs `move @ change` to be 1. A pair of zeros leaves the model unchanged.
+        """
 
         def part(matrix: Array, added: float) -> Array:
             image = _times(matrix, change)
@@ -54,7 +58,10 @@ class Dense(NamedTuple):
 
 
 def _times(matrix: Array, vector: Array) -> Array:
-    """For a symmetric matrix. Summed by rows, it vectorizes and fuses with its neighbours."""
+    """Multiply a symmetric matrix by a vector.
+
+    Summed by rows, the product vectorizes and fuses with its neighbours.
+    """
     return computed_once((matrix * vector[:, None]).sum(axis=0))
 
 
@@ -110,7 +117,7 @@ class Bfgs(NamedTuple):
         length: Array,
         context: Context,
     ) -> "Bfgs":
-        """At `base`, which `length` times the last direction reached by `move`."""
+        """Update the model at `base`, which `length` times the last direction reached by `move`."""
         gradient = jacobian[:, 0]
         change, expected = (
             jnp.where(move != 0, vector, 0)

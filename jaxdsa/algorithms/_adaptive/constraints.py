@@ -9,6 +9,7 @@ from jax import Array
 from jaxdsa._core.algorithm import Context, Measured
 from jaxdsa.algorithms._selection import ranks
 
+# These rates were tuned on COCO's instances 1 to 5.
 _MULTIPLIER_RATE = 0.2
 _PENALTY_RATE = 0.2
 
@@ -31,7 +32,7 @@ def violations(levels: Array, context: Context) -> Array:
 
 
 def excesses(levels: Array, context: Context) -> Array:
-    """By how much each level fails to be feasible."""
+    """The amount by which each level fails to be feasible."""
     allowed = jnp.zeros(count_of(context), levels.dtype)
     if context.equalities:
         tolerance = jnp.asarray(context.equality_tolerance, levels.dtype)
@@ -41,7 +42,10 @@ def excesses(levels: Array, context: Context) -> Array:
 
 
 def _mean_and_deviation(columns: Array) -> tuple[Array, Array]:
-    """Over the finite entries of each column. Nothing is squared, so nothing overflows."""
+    """The mean and the mean absolute deviation of each column's finite entries.
+
+    Nothing is squared, so nothing overflows.
+    """
     known = jnp.isfinite(columns)
     count = known.sum(axis=0).astype(columns.dtype)
     mean = jnp.where(known, columns, 0).sum(axis=0) / count
@@ -57,7 +61,7 @@ class Lagrangian(NamedTuple):
 
     multipliers: Array
     penalties: Array
-    """0 until they are known."""
+    """The weight of each constraint's squared level. It is 0 until it is known."""
 
     @classmethod
     def begin(cls, context: Context) -> "Lagrangian":

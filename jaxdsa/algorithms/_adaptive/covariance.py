@@ -1,6 +1,7 @@
 """A Gaussian's covariance, as a linear map from standard normal draws to steps.
 
-Both kinds learn from the draws alone, so nothing is ever inverted or decomposed.
+Both kinds learn from the draws alone, so nothing is ever inverted or decomposed. The
+factors by which their rates differ from CMA-ES's were tuned on BBOB's instances 1 to 5.
 """
 
 from typing import NamedTuple
@@ -20,7 +21,7 @@ class Selection(NamedTuple):
     gains: Array
     """The weight of each draw for being among the selected; they sum to 1."""
     losses: Array
-    """Its negative weight for being among the others."""
+    """The negative weight of each draw for not being among the selected."""
     drift: Array
     """The better draws' weighted mean, scaled to be standard normal where ranks are random."""
     mass: Array
@@ -47,7 +48,7 @@ def fade(path: Array, drift: Array, rate: Array) -> Array:
 
 
 def _exponential(matrix: Array) -> Array:
-    """Of a matrix whose eigenvalues lie within a few units of 0, by repeated squaring."""
+    """The matrix exponential, by repeated squaring, for eigenvalues within a few units of 0."""
     power = jnp.eye(len(matrix), dtype=matrix.dtype) + matrix / 8
     for _ in range(3):
         power = product(power, power)

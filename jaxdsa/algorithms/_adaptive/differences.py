@@ -28,7 +28,7 @@ def continuous(space: Space) -> Array:
 
 
 def _axes(space: Space) -> Array | int:
-    """How many coordinates take their turn."""
+    """The number of coordinates that are probed."""
     return space.dim if _all_real(space) else continuous(space).sum(dtype=np.int32)
 
 
@@ -40,12 +40,12 @@ class Point(NamedTuple):
 
 class Probes(NamedTuple):
     axes: Array
-    """(N, D): the coordinate that each candidate changes. Spare candidates change none."""
+    """An (N, D) mask of the coordinate that each candidate changes. Spare ones change none."""
     offsets: Array
     weights: Array
-    """(N, D): the weight of each candidate's difference quotient."""
+    """The (N, D) weights of the candidates' difference quotients."""
     bends: Array
-    """(N, D): the weight of each candidate's change in the second difference."""
+    """The (N, D) weights of the candidates' changes in the second difference."""
 
 
 def _share(central: Array | bool, dtype: np.dtype) -> Array:
@@ -64,13 +64,13 @@ class Differences(NamedTuple):
     """The slopes of the objective and of each constraint or residual, in the search's units."""
 
     sums: Array
-    """(D, 1 + constraints): weighted difference quotients."""
+    """The weighted sums of difference quotients, of shape (D, 1 + constraints)."""
     weights: Array
     bends: Array
     """The Lagrangian's second difference along each axis, once central probes are all made."""
     taken: Array
     central: Array
-    """Whether each axis has two probes, for an error of second order."""
+    """True if each axis has two probes, for an error of second order."""
 
     @classmethod
     def begin(cls, outputs: int, central: Array, space: Space) -> "Differences":
@@ -84,7 +84,7 @@ class Differences(NamedTuple):
         return cls(jacobian, jnp.ones_like(jacobian), bends, taken, jnp.array(False))
 
     def left(self, space: Space) -> Array:
-        """How many probes are still to be made."""
+        """Count the probes that are still to be made."""
         return _axes(space) * (1 + self.central.astype(np.int32)) - self.taken
 
     def probes(self, point: Array, last_move: Array, count: int, context: Context) -> Probes:
@@ -111,7 +111,7 @@ class Differences(NamedTuple):
     def updated(
         self, probes: Probes, moves: Array, changes: Array, rises: Array | None = None
     ) -> "Differences":
-        """With each probe's actual move, its outputs' changes and its Lagrangian's."""
+        """Add a batch of probes, given each one's move and changes of outputs and Lagrangian."""
         rises = changes[:, 0] if rises is None else rises
         quotients = changes / jnp.where(probes.axes, moves, 0).sum(axis=1, keepdims=True)
         known = jnp.isfinite(quotients)
@@ -124,7 +124,7 @@ class Differences(NamedTuple):
         )
 
     def jacobian(self) -> Array:
-        """(D, 1 + constraints), and 0 where no probe gave a number."""
+        """The slopes, of shape (D, 1 + constraints). They are 0 where no probe gave a number."""
         return jnp.where(self.weights != 0, self.sums / self.weights, 0)
 
     def suited_units(

@@ -14,6 +14,7 @@ from jaxdsa.algorithms._adaptive.gaussian import Gaussian, Samples
 from jaxdsa.algorithms._adaptive.values import resolution
 from jaxdsa.algorithms._selection import ranks
 
+# These constants were tuned on BBOB's instances 1 to 5.
 _SETTLED_GENERATIONS = 3
 _WIDENING = 1.4
 _CONSTRAINED_PATIENCE = 3
@@ -47,7 +48,7 @@ class Evolution(NamedTuple):
     def updated(
         self, samples: Samples, measured: Measured, record: Array, context: Context
     ) -> "Evolution":
-        """After one generation. `record` is the fitness that it has to beat."""
+        """Learn from one generation. `record` is the fitness that the run has to beat."""
         gaussian, lagrangian, fitness = self.gaussian, self.lagrangian, measured.fitness
         if lagrangian is None:
             merits, places = fitness, ranks(fitness)

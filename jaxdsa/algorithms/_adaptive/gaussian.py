@@ -13,11 +13,13 @@ from jaxdsa.algorithms._adaptive.covariance import Covariance, Selection, fade
 from jaxdsa.algorithms._selection import ranks
 
 _HALF = 0.5
+# The constants below were tuned on BBOB's instances 1 to 5.
 _NEGATIVE_WEIGHT = 1.5
 _BOUNDARY_PENALTY = 0.35
 _NARROW = 0.003
 _LARGEST_STEP = 0.5
-"""Of the average bounded coordinate, in widths: longer steps would only hit the bounds."""
+"""The longest mean step of a bounded coordinate, in widths. Longer ones would only hit the
+bounds."""
 
 
 def rank_weights(count: int, selected: float = _HALF) -> np.ndarray:
@@ -43,14 +45,14 @@ class Samples(NamedTuple):
     draws: Array
     """Standard normal vectors."""
     steps: Array
-    """The same, with the covariance."""
+    """The draws, transformed to have the covariance."""
     pairs: int
     selected: float
     """The share of them that the Gaussian is to move toward."""
     mean_step: Array
     """The steps' mean size along each coordinate."""
     scale: Array
-    """What turns steps into offsets from the mean, along each coordinate."""
+    """The factor that turns steps into offsets from the mean, along each coordinate."""
 
     def offsets(self) -> Array:
         return computed_once(jnp.concatenate([self.steps, -self.steps[: self.pairs]]) * self.scale)
@@ -64,12 +66,12 @@ class Samples(NamedTuple):
 class Gaussian(NamedTuple):
     mean: Array
     sigma: Array
-    """In widths of the box."""
+    """The step size, in widths of the box."""
     covariance: Covariance
     path: Array
     """Recent drift. It is long where steps are too short, and short where they overshoot."""
     pooling: Array
-    """It learns from so many generations what a population this many times larger does from one."""
+    """So many generations teach it what one would in a population this many times larger."""
 
     def sample(self, count: int, context: Context, selected: float = _HALF) -> Samples:
         space, pairs = context.space, mirrored_pairs(count)
@@ -79,7 +81,7 @@ class Gaussian(NamedTuple):
         return Samples(draws, steps, pairs, selected, mean_step, scale)
 
     def adapted(self, samples: Samples, places: Array, context: Context) -> "Gaussian":
-        """After a generation whose samples took these `places`, 0 for the best."""
+        """Learn from a generation whose samples took these `places`, where 0 is the best."""
         space, count = context.space, len(places)
         table = rank_weights(count, samples.selected)
         places = ranks(places.astype(space.dtype) + count * self._penalty(samples, context))
@@ -106,7 +108,7 @@ class Gaussian(NamedTuple):
         return Gaussian(mean, sigma, self.covariance.adapted(selection), path, self.pooling)
 
     def _is_narrow(self, samples: Samples) -> Array:
-        """By coordinate. A Gaussian that is this narrow at a bound has found its optimum there."""
+        """Tell along which coordinates it is so narrow that, at a bound, the optimum is there."""
         return self.sigma * samples.mean_step < _NARROW
 
     def _penalty(self, samples: Samples, context: Context) -> Array:

@@ -67,12 +67,12 @@ class Hops(NamedTuple):
     centre: Scored
     reach: Array
     gap: Array
-    """How far above the centre a failed descent usually ends."""
+    """The usual height above the centre at which a failed descent ends."""
     failures: Array
     made: Array
     """The descents so far that did not begin at the record."""
     doubts: Array
-    """How many descents in a row got nowhere by the given gradient, less any credit."""
+    """The descents in a row that got nowhere by the given gradient, less any credit."""
 
     @classmethod
     def begin(cls, best: Scored) -> "Hops":
@@ -80,11 +80,11 @@ class Hops(NamedTuple):
         return cls(best, none + _FIRST_REACH, none, zero, zero, zero)
 
     def trusts(self, context: Context) -> Array:
-        """Whether the given gradients are still used."""
+        """Tell whether the given gradients are still used."""
         return (self.doubts < _MOST_DOUBTS) | (context.gradients is Gradients.INSISTED)
 
     def has_proof(self) -> Array:
-        """Whether the given gradients have lately led downhill."""
+        """Tell whether the given gradients have lately led downhill."""
         return self.doubts < 0
 
     def to_beat(self) -> Array:
@@ -92,7 +92,7 @@ class Hops(NamedTuple):
         return self.centre.fitness - _MARGIN * self.gap
 
     def is_due(self, context: Context) -> Array:
-        """Whether the next descent begins near the centre, and not anywhere."""
+        """Tell whether the next descent begins near the centre, and not anywhere."""
         is_fresh = self.made % _fresh_every(context.space.dim) == 0
         return ~is_fresh & (self.centre.fitness < jnp.inf) & self.trusts(context)
 

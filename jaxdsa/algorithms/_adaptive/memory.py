@@ -1,4 +1,4 @@
-"""What outlasts a restart: the record, and the distinct points at which searches ended."""
+"""The record and the distinct points at which searches ended, which outlast a restart."""
 
 from typing import NamedTuple
 
@@ -15,15 +15,15 @@ from jaxdsa.algorithms._adaptive.values import clearly_below
 CHECKS = 2
 """The record is evaluated again in so many candidates, to tell a moving objective from noise."""
 _SAME_OPTIMUM = 0.01
-"""In widths of the box, along every axis."""
+"""Points this near along every axis, in widths of the box, count as one optimum."""
 
 
 class Record(NamedTuple):
     best: Scored
     moving: Array
-    """Whether the objective had changed when the record was last evaluated again."""
+    """True if the objective had changed when the record was last evaluated again."""
     noise: Array
-    """How far apart the two values were then."""
+    """The difference between the two values that the record last gave."""
     slack: Array | None = None
     """The change that rounding may explain, as a value is worked out otherwise with a gradient."""
 
@@ -36,7 +36,7 @@ class Record(NamedTuple):
         return cls(start.best(), jnp.array(False), jnp.zeros((), fitness.dtype), slack)
 
     def checked(self, scored: Scored, checking: Array) -> "Record":
-        """After a batch that, if `checking`, began with `CHECKS` copies of the record.
+        """Judge the record by a batch that, if `checking`, began with `CHECKS` copies of it.
 
         While the objective moves, old values mean nothing, and the record is the batch's best.
         """
@@ -52,7 +52,7 @@ class Record(NamedTuple):
         return Record(choose(moving, scored.best(), self.best), moving, noise, self.slack)
 
     def swamps_differences(self, value: Array) -> Array:
-        """Whether its noise is over a hundredth of a forward difference taken at `value`."""
+        """Tell whether its noise is over a hundredth of a forward difference taken at `value`."""
         return self.noise > 0.01 * float(np.finfo(value.dtype).eps) ** 0.5 * abs(value)
 
     def improved_by(self, found: Scored) -> "Record":
@@ -64,7 +64,7 @@ def same_optimum(points: Array, point: Array, context: Context) -> Array:
 
 
 def archived(archive: Scored, found: Scored, context: Context) -> Scored:
-    """`found` competes with a row of `archive` at the same optimum, or else with the worst."""
+    """Let `found` compete with a row of `archive` at the same optimum, or else with the worst."""
     same = same_optimum(archive.points, found.points, context)
     return offered(archive, found, first_lowest(jnp.where(same, -jnp.inf, -archive.fitness)))
 

@@ -1,4 +1,4 @@
-"""Where a quasi-Newton search starts again if some variables are integers, which it cannot move."""
+"""New starts for a quasi-Newton search, which cannot itself move the integer variables."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +7,7 @@ from jax import Array
 from jaxdsa._core.algorithm import Context
 from jaxdsa.algorithms._selection import other_than
 
+# These constants were tuned on COCO's instances 1 to 5.
 _BY_DIFFERENCE = 0.6
 _MOST_CHANGED = 3
 

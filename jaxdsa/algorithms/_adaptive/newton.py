@@ -64,7 +64,7 @@ class Line(NamedTuple):
     guess: Array
     best: Point
     best_length: Array
-    """0 until a point has improved on the line's start."""
+    """The length at which `best` lies. It is 0 until a point has improved on the line's start."""
     rounds: Array
 
 
@@ -73,9 +73,9 @@ class Given(NamedTuple):
 
     trusted: Array
     active: Array
-    """Whether it takes them now, and is not confirming its end by differences."""
+    """True while the search takes given gradients, and is not confirming its end by differences."""
     fetching: Array
-    """Whether the base has yet to be evaluated with its gradient."""
+    """True if the base has yet to be evaluated with its gradient."""
     slopes: Array
     """The Jacobian at the line's best point; NaN where it is unknown."""
     gain: Array
@@ -102,15 +102,15 @@ class Newton(NamedTuple):
     gain: Array
     """The merit that the last step gained."""
     pace: Array
-    """The same, as a fading mean."""
+    """A fading mean of the merit that steps have gained."""
     iterations: Array
-    """-1 before the starting point is chosen."""
+    """The line searches that have ended. It is -1 before the starting point is chosen."""
     rescales: Array
     over: Array
     converged: Array
-    """Whether it ended because no step gains anything, and has confirmed that."""
+    """True if it ended because no step gains anything, and has confirmed that."""
     restoring: Array | None
-    """Whether SQP has stopped short of feasibility, and now seeks nothing else."""
+    """True if SQP has stopped short of feasibility, and now seeks nothing else."""
     given: Given | None
 
     @classmethod
@@ -151,7 +151,7 @@ class Newton(NamedTuple):
         return self.iterations >= self._most_iterations
 
     def was_cut(self, context: Context) -> Array:
-        """Whether it ended for want of iterations, or restored feasibility for want of budget."""
+        """Tell whether it ran out of iterations, or restored feasibility for want of budget."""
         if self.restoring is None:
             return self.cut_short
         return self.cut_short | (self.restoring & ~self.converged & self._is_out_of_budget(context))
@@ -193,7 +193,7 @@ class Newton(NamedTuple):
         return self.base.x + jnp.where(self._fetching, 0, offsets), needed & ~self.starting
 
     def wants_slopes(self, context: Context) -> Array | None:
-        """Whether its first candidate should be evaluated with its gradient."""
+        """Tell whether its first candidate should be evaluated with its gradient."""
         if self.given is None:
             return None
         is_probing = (self.differences.left(context.space) > 0) & ~self.starting
@@ -270,13 +270,16 @@ class Newton(NamedTuple):
         return self.line.guess * jnp.asarray(_ladder(count), self.move.dtype)
 
     def _affords_differences(self, context: Context) -> Array:
-        """Whether central differences fit in the budget, and would take under a fifth of it."""
+        """Tell whether central differences fit in the budget, and take under a fifth of it."""
         cost = 2 * continuous(context.space).sum(dtype=np.int32)
         left = context.max_evals - context.nfev
         return (cost <= context.max_evals // 5) & ((left > cost + 2) | (left < 0))
 
     def _with_given_gradient(self, context: Context) -> "Newton":
-        """At a new base. If its gradient is unknown it is fetched, and else left to differences."""
+        """Take the given gradient at a new base.
+
+        One that is unknown is fetched, and if that fails it is left to differences.
+        """
         assert self.given is not None
         jacobian = self.given.slopes * self.unit[:, None]
         # SQP can seek feasibility from a point that has no value.
@@ -292,7 +295,7 @@ class Newton(NamedTuple):
     def _searched(
         self, point: Point, length: Array, improved: Array, record: Array, box: Context
     ) -> tuple["Newton", Array]:
-        """With a point on the line: guess again, or move to the best. Also whether it moved."""
+        """Given a point on the line, guess again or move to the best. Also tell if it moved."""
         model, line, context = self.model, self.line, self._in_units(box)
         best, best_length = choose(improved, (point, length), (line.best, line.best_length))
         start, here, lowest = (model.merits(at.outputs, context) for at in (self.base, point, best))
@@ -312,7 +315,7 @@ class Newton(NamedTuple):
         return choose(ended, searched._moved(start, lowest, record, box), searched), ended
 
     def _moved(self, before: Array, after: Array, record: Array, box: Context) -> "Newton":
-        """At the end of a line search, which took the merit from `before` to `after`."""
+        """Move to the end of a line search, which took the merit from `before` to `after`."""
         best, was_central, gain = self.line.best, self.differences.central, before - after
         move = self._in_units(box).relative(best.x - self.base.x)
         distance = abs(move).max()
@@ -393,7 +396,7 @@ class Newton(NamedTuple):
         )
 
     def _rescaled(self, moved: "Newton", leads: Array, box: Context) -> "Newton":
-        """`moved`, begun afresh in other units if the last central differences call for them."""
+        """Begin `moved` afresh in other units, if the last central differences call for them."""
         value = self.base.outputs[0]
         unit, differs = self.differences.suited_units(
             self.base.x, value, self.distance, self._in_units(box), box.space.width

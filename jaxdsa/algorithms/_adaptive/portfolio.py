@@ -22,11 +22,12 @@ from jaxdsa.algorithms._adaptive.settings import Settings
 from jaxdsa.algorithms._adaptive.sweep import Sweep
 from jaxdsa.algorithms._adaptive.values import clearly_below
 
+# These constants were tuned on BBOB's instances 1 to 5.
 _NEWTON_SHARE = 0.25
 _SWEEP_SHARE = 0.125
 _SELECTED_SHARE = 0.25
-"""Of the evolution strategy's samples. A wide batch is short of generations and not of samples,
-so a longer step is worth more than a less noisy one."""
+"""The share of the evolution strategy's samples that is selected. A wide batch is short of
+generations and not of samples, so a longer step is worth more than a less noisy one."""
 
 
 class Division(NamedTuple):
@@ -36,7 +37,7 @@ class Division(NamedTuple):
     sweep: int
     newtons: int
     each_newton: int
-    """Enough for a gradient, or for a line search."""
+    """The rows of one quasi-Newton search, which suffice for a gradient or a line search."""
 
     @classmethod
     def of(cls, count: int, dim: int) -> "Division":
@@ -57,7 +58,7 @@ class Division(NamedTuple):
 
 
 def is_wide(count: int, dim: int) -> bool:
-    """Whether a batch has room for two quasi-Newton searches beside the others."""
+    """Tell whether a batch has room for two quasi-Newton searches beside the others."""
     return Division.of(count, dim).newtons >= 2
 
 
@@ -76,10 +77,10 @@ class Portfolio(NamedTuple):
     """The first rows are the quasi-Newton searches' best points, and the rest the start's."""
     evolution: Evolution
     restarts: Array
-    """Of the evolution strategy."""
+    """The number of times that the evolution strategy has begun again."""
     sweep: Sweep
     newtons: Newton
-    """With a leading axis. The first refines each record that another kind sets."""
+    """The searches, along a leading axis. The first refines each record that another kind sets."""
     polished: Array
     """The best fitness that a quasi-Newton search has found or started from."""
     refinement: Refinement
@@ -178,14 +179,14 @@ class Portfolio(NamedTuple):
 
     @property
     def _closer(self) -> Array:
-        """Which search, if any, is making the run's last descent. It is always the first."""
+        """Mark the search, if any, that is making the run's last descent. Only the first can."""
         is_first = np.arange(len(self.newtons.over)) == 0
         return is_first & (self.refinement.status == Descent.CLOSING.value)
 
     def _refined(
         self, newtons: Newton, best: Scored, applies: Array, closing: Array, context: Context
     ) -> tuple[Refinement, Array]:
-        """What the descents say of `best`, and whether the first must begin again from there."""
+        """Judge `best` by the descents, and tell whether the first must begin again from there."""
         near = same_optimum(newtons.base.x, best.points, context) & ~newtons.starting
         values = newtons.base.outputs[:, 0]
         if not constraints.count_of(context):  # with constraints, steps are often infeasible

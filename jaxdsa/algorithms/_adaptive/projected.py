@@ -68,10 +68,10 @@ def nearest_in_polytope(
 
 class _Fields(NamedTuple):
     inverse_hessian: Limited
-    """Of the Lagrangian, along the constraints that hold."""
+    """The Lagrangian's inverse Hessian along the constraints that hold."""
     direction: Array
     gradient: Array
-    """Of the Lagrangian."""
+    """The Lagrangian's gradient."""
     merit: Merit
     slope: Array
 

@@ -63,7 +63,7 @@ class _Iterate(NamedTuple):
     multipliers: Array
     active: Array
     inverse: Array
-    """Rows dual to the active normals, and 0 for the others: their pseudo-inverse."""
+    """The pseudo-inverse of the active normals, with rows of 0 for the other constraints."""
     ignored: Array
     """Constraints that contradict the active ones."""
     entering: Array

@@ -1,4 +1,4 @@
-"""Whether a local search has ended at the best point, so that the run may end too."""
+"""A run may end once a local search has ended at its best point. This keeps track of that."""
 
 from typing import NamedTuple
 
@@ -16,11 +16,11 @@ _NEARBY = 0.01
 
 class Refinement(NamedTuple):
     end: Scored
-    """Where a local search from the best point last ended."""
+    """The point at which a local search from the best point last ended."""
     converged: Array
-    """Whether it ended there by its own test."""
+    """True if that search ended by its own test."""
     kinked: Array
-    """Whether sampling has improved on such a point nearby, so that gradients cannot judge."""
+    """True if sampling has improved on such a point nearby, so that gradients cannot judge."""
     status: Array
     """A `Descent`."""
 
@@ -30,7 +30,7 @@ class Refinement(NamedTuple):
         return cls(best._replace(fitness=jnp.full_like(best.fitness, jnp.inf)), no, no, status)
 
     def covers(self, best: Scored, context: Context) -> Array:
-        """Whether `best` differs from that end by no more than rounding explains."""
+        """Tell whether `best` differs from that end by no more than rounding explains."""
         change = best.points - self.end.points
         slight = abs(change) <= np.finfo(change.dtype).eps ** 0.5 * abs(best.points)
         if context.equalities:  # their tolerance lets every coordinate move a little
@@ -47,18 +47,18 @@ class Refinement(NamedTuple):
         return self._replace(kinked=jnp.where(self.covers(best, context), self.kinked, refuted))
 
     def ended_at(self, found: Scored, converged: Array, context: Context) -> "Refinement":
-        """After a local search that ended at the best point."""
+        """Note that a local search has ended at the best point."""
         converged |= self.converged & self.covers(found, context)
         return self._replace(end=found, converged=converged)
 
     def is_due(self, best: Scored, applies: Array, context: Context) -> Array:
-        """Whether a descent should begin at `best`, where descents apply."""
+        """Tell whether a descent should begin at `best`, where descents apply."""
         return applies & ~self.kinked & ~self.covers(best, context)
 
     def judged(
         self, best: Scored, applies: Array, leading: Array, closing: Array, context: Context
     ) -> "Refinement":
-        """With its status. A local search is `leading` if it holds `best`, and may be `closing`."""
+        """Set the status. A local search is `leading` if it holds `best`, and may be `closing`."""
         going = choose(closing, np.int32(Descent.CLOSING), np.int32(Descent.UNDER_WAY))
         idle = jnp.where(self.is_due(best, applies, context), np.int32(Descent.DUE), 0)
         ended = jnp.where(self.converged, np.int32(Descent.CONVERGED), np.int32(Descent.NONE))

@@ -46,7 +46,7 @@ class Restarts(NamedTuple):
     refinement: Refinement
     hops: Hops | None
     closing: Array
-    """Whether the present search is a descent that began because the run is about to end."""
+    """True if the present search is a descent that began because the run is about to end."""
 
     @classmethod
     def begin(cls, start: Scored, settings: Settings, context: Context) -> "Restarts":
@@ -122,7 +122,7 @@ class Restarts(NamedTuple):
         return after._judged(applies, context)
 
     def _is_overdue(self, context: Context) -> Array:
-        """Whether a descent by differences has kept the other kinds waiting for too long."""
+        """Tell whether a descent by differences has kept the other kinds waiting for too long."""
         by_differences, given = self.search.is_of(Kind.NEWTON), self.search.newton.given
         if given is not None:
             by_differences &= ~given.trusted | given.is_refuted
@@ -144,7 +144,7 @@ class Restarts(NamedTuple):
         return self._replace(refinement=judged)
 
     def _changed(self, over: Array, settings: Settings, context: Context) -> "Restarts":
-        """After a search that is `over`, or else makes way for a descent."""
+        """Go on to the next search, after one that is `over` or else makes way for a descent."""
         search, by_newton = self.search, self.search.is_of(Kind.NEWTON)
         outcome = self._outcome(over, context)
         record, hops = self.record.improved_by(search.found), self.hops
@@ -251,5 +251,5 @@ class Restarts(NamedTuple):
 
 
 def _is_exact(hops: Hops | None, context: Context) -> Array:
-    """Whether descents use the problem's own gradients."""
+    """Tell whether descents use the problem's own gradients."""
     return jnp.array(False) if hops is None else hops.trusts(context)

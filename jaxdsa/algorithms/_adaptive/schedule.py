@@ -1,4 +1,4 @@
-"""Which kind of search goes next, where a batch holds only one."""
+"""The choice of the next kind of search, where a batch holds only one."""
 
 import enum
 from typing import NamedTuple
@@ -24,6 +24,8 @@ class Kind(enum.IntEnum):
 
 
 _KINDS = np.arange(len(Kind), dtype=np.int32)
+# These constants were tuned on BBOB's instances 1 to 5, or where gradients are given, on
+# Lennard-Jones clusters and NIST's fits.
 _GLOBAL_SHARE, _SWEEP_SHARE, _LOCAL_SHARE = 1.0, 0.3, 0.4
 _NEWTON_SHARE, _LEADING_NEWTON_SHARE = 0.08, 3.0
 """Where the evolution strategy finds no better basin, there is no trend for it to follow, and
@@ -31,14 +33,14 @@ many quick descents are the better use of the budget."""
 _HOPPING_SHARE, _RETURNING_SHARE = 0.5, 0.02
 """The lesser share where gradients are given: while descents find other basins, and else."""
 _INTEGER_NEWTON_SHARE = 0.6
-"""With integers, each of those descents also tries other values for them."""
+"""The descents' share where there are integers, since each also tries other values for them."""
 _EVIDENT_NOVELTY = 3
 _FITTING_HANDICAP = 100
 """In a fit the sampling searches start with so many evaluations spent, so descents go first."""
 _LEAST_WORTH = 0.2
 _LARGEST_FIRST_POOLING = 4
 _POOLING_COST = 190
-"""Times D^1.5: the budget that pays for each unit of the first global search's pooling."""
+"""This times D^1.5 evaluations pay for each unit of the first global search's pooling."""
 
 
 def _affordable_pooling(context: Context) -> Array:
@@ -46,7 +48,7 @@ def _affordable_pooling(context: Context) -> Array:
 
 
 def is_overdue(cost: Array, swamped: Array, context: Context) -> Array:
-    """Whether a descent has taken a third of a budget in which an evolution strategy could work.
+    """Tell whether a descent has taken a third of a budget in which an evolution strategy could work.
 
     One whose differences are `swamped` by noise only crawls, so it has a tenth of any budget.
     """
@@ -55,33 +57,33 @@ def is_overdue(cost: Array, swamped: Array, context: Context) -> Array:
 
 
 class Outcome(NamedTuple):
-    """What came of a search that has ended or paused."""
+    """The result of a search that has ended or paused."""
 
     kind: Array
     cost: Array
     won: Array
-    """Whether it clearly improved the record."""
+    """True if the search clearly improved the record."""
     finished: Array
-    """Whether it ended by itself, and was not cut short."""
+    """True if the search ended by itself, and was not cut short."""
     returned: Array
-    """Whether it ended where the record was."""
+    """True if the search ended where the record was."""
     over: Array | bool = True
-    """Whether it will not go on."""
+    """True if the search will not go on."""
     hopped: Array | bool = False
-    """Whether it began near a known minimum, so that a return to it says little."""
+    """True if the search began near a known minimum, so that a return to it says little."""
 
 
 class Schedule(NamedTuple):
     spent: Array
     """Evaluations, by kind."""
     tried: Array
-    """Whether each kind has been tried on the record."""
+    """A flag for each kind that has been tried on the record."""
     pooling: Array
-    """Of the next global search."""
+    """The pooling of the next global search."""
     newton_leads: Array
-    """Whether a quasi-Newton search found the record's basin."""
+    """True if a quasi-Newton search found the record's basin."""
     novelty: Array
-    """How many more of their restarts ended elsewhere than returned to the record."""
+    """The quasi-Newton restarts that ended elsewhere, less those that returned to the record."""
 
     @classmethod
     def begin(cls, context: Context) -> "Schedule":
@@ -136,7 +138,7 @@ class Schedule(NamedTuple):
         return jnp.where(newton & urgent, Kind.NEWTON.value, kind)
 
     def is_ahead(self, kind: Array, cost: Array | int, context: Context) -> Array:
-        """Whether a sampling search that has cost so much should wait for hops to catch up."""
+        """Tell whether a sampling search that has cost so much should wait for hops to catch up."""
         shares = jnp.array([_GLOBAL_SHARE, _SWEEP_SHARE, _LOCAL_SHARE, 1], self.spent.dtype)
         # An evolution strategy that cannot converge within the budget deserves less of it.
         hops = _LEADING_NEWTON_SHARE / jnp.clip(_affordable_pooling(context), _LEAST_WORTH, 1)
@@ -144,7 +146,7 @@ class Schedule(NamedTuple):
         return self._is_led_by_newton(context) & (own > self.spent[Kind.NEWTON] / hops)
 
     def is_unsure(self) -> Array:
-        """Whether few more descents have found new basins than have found known ones."""
+        """Tell whether few more descents have found new basins than have found known ones."""
         return self.novelty < _EVIDENT_NOVELTY
 
     def _is_led_by_newton(self, context: Context) -> Array:

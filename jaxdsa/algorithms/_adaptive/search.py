@@ -19,22 +19,23 @@ from jaxdsa.algorithms._adaptive.settings import Settings
 from jaxdsa.algorithms._adaptive.sweep import Sweep
 
 _CHECK_EVERY = 128
-"""Loops of the evolution strategy between evaluations of the record."""
+"""The evolution strategy evaluates the record again once in so many loops."""
+# The constants below were tuned on BBOB's instances 1 to 5.
 _GLOBAL_SIGMA, _LOCAL_SIGMA = 0.7, 0.1
-"""In units of `speed`. The second is an upper end: a draw takes off up to a factor of ten."""
+"""The first sigmas, in units of `speed`. A draw divides the local one by up to ten."""
 _BRANCHING = 0.75
 """The share of quasi-Newton restarts that begin at integer neighbours of known optima."""
 
 
 class Start(enum.IntEnum):
-    """Where a search begins."""
+    """The place at which a search begins."""
 
     RECORD = 0
     ANYWHERE = 1
     POINT = 2
-    """At a point that it is given."""
+    """The search begins at a point that it is given."""
     RECORD_OR_POINT = 3
-    """At the better of the two."""
+    """The search begins at the better of the record and that point."""
 
 
 def _unmeasured(seen: Differentiated, rows: Array) -> Differentiated:
@@ -49,16 +50,16 @@ def _unmeasured(seen: Differentiated, rows: Array) -> Differentiated:
 
 
 class Search(NamedTuple):
-    """It has the arrays of every kind, since shapes are fixed, and uses those of its own."""
+    """One search. Shapes are fixed, so it has the arrays of every kind, and uses its own."""
 
     kind: Array
     at_record: Array
-    """Whether it refines the record, or the user's own starting point."""
+    """True if the search refines the record, or the user's own starting point."""
     start: Array
     began: Array
     """The count of evaluations then."""
     found: Scored
-    """Its best point; before any evaluation, the point that it was given."""
+    """The search's best point. Before any evaluation it is the point that was given."""
     evolution: Evolution
     newton: Newton
     sweep: Sweep
@@ -155,7 +156,7 @@ class Search(NamedTuple):
         return self._replace(found=found, evolution=evolution, newton=newton, sweep=sweep), record
 
     def is_over(self, moving: Array, count: int) -> Array:
-        """If the objective is `moving`, only a local evolution strategy can follow it."""
+        """Tell whether it has ended. Only a local evolution strategy follows a `moving` optimum."""
         over = jnp.where(
             self.is_of(Kind.SWEEP), self.sweep.is_over(), self.evolution.is_over(count)
         )

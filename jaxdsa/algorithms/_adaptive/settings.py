@@ -15,12 +15,12 @@ class Settings(NamedTuple):
     population: int
     """The candidates in a batch."""
     frugal: bool
-    """Whether a batch may leave out candidates that its search does not need."""
+    """True if a batch may leave out candidates that its search does not need."""
     sigma: float
     full: bool
-    """Whether the covariance is a D by D matrix."""
+    """True if the covariance is a D by D matrix."""
     dense: bool
-    """Whether the inverse Hessian is."""
+    """True if the inverse Hessian is."""
 
     @property
     def on_line(self) -> int:
@@ -28,6 +28,6 @@ class Settings(NamedTuple):
         return 1 if self.frugal else self.population
 
     def newton_applies(self, context: Context, exact: Array | bool = False) -> Array:
-        """Whether there is a variable to descend along, and gradients are `exact` or affordable."""
+        """Tell whether any variable is continuous, and gradients are `exact` or affordable."""
         free = continuous(context.space).sum()
         return (free > 0) & ((context.max_evals // _FEWEST_GRADIENTS >= free) | exact)

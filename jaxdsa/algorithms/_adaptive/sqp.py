@@ -25,13 +25,13 @@ class Merit(NamedTuple):
 
     multipliers: Array
     margins: Array
-    """How far inside each inequality the step aims, so that rounding leaves it feasible."""
+    """The step aims so far inside each inequality, so that rounding leaves it feasible."""
     units: Array
-    """They turn levels into distances in the model's metric."""
+    """The factors that turn levels into distances in the model's metric."""
     urgency: Array
     """The cost of infeasibility itself, which keeps the last of it from drowning in rounding."""
     has_value: Array
-    """Whether the objective is known at the line's start. If not, only feasibility counts."""
+    """True if the objective is known at the line's start. If not, only feasibility counts."""
 
     @classmethod
     def blank(cls, context: Context) -> "Merit":
@@ -62,7 +62,7 @@ class Merit(NamedTuple):
 
 
 def margins_of(base: Point, normals: Array, context: Context) -> Array:
-    """How far inside each inequality a step aims."""
+    """The distance inside each inequality at which a step aims."""
     eps, levels = np.finfo(base.x.dtype).eps, base.outputs[1:]
     rounding = eps * product(abs(normals), abs(context.relative(base.x)))
     inside = rounding + jnp.clip(levels, 0, 8 * rounding)
@@ -98,13 +98,13 @@ class _Fields(NamedTuple):
     """The Lagrangian's inverse Hessian is `factor.T @ factor`."""
     whitened: Array
     direction: Array
-    """`whitened @ factor`, in the search's units."""
+    """The step `whitened @ factor`, in the search's units."""
     gradient: Array
-    """Of the Lagrangian."""
+    """The Lagrangian's gradient."""
     merit: Merit
     slope: Array
     fresh: Array
-    """Whether the model has yet to be scaled to its first gradient."""
+    """True if the model has yet to be scaled to its first gradient."""
 
 
 class Sqp(_Fields, Constrained):
@@ -124,7 +124,7 @@ class Sqp(_Fields, Constrained):
         length: Array,
         context: Context,
     ) -> "Sqp":
-        """At `base`, which `length` times the last direction reached by `move`."""
+        """Update the model at `base`, which `length` times the last direction reached by `move`."""
         space, equal = context.space, constraints.is_equality(context)
         gradient, normals = jacobian[:, 0], jacobian[:, 1:].T
         change = gradient + product(self.merit.multipliers, normals) - self.gradient

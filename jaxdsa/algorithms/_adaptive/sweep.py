@@ -10,23 +10,24 @@ from jax import Array
 from jaxdsa._core.algorithm import Context, Scored
 from jaxdsa._jax.control import computed_once
 
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+# The constants below were tuned on BBOB's instances 1 to 5.
 _LONGEST_LEAP = 0.7
 _SHORTEST_LEAP = 0.0035
 _SHORTEST_ESCAPE = 0.01
-"""In widths of the box. A shorter leap that succeeds has only refined the same optimum."""
-_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+"""A leap that succeeds within so many widths of the box has only refined the same optimum."""
 _FIRST_LEAPS = 60
 _LEAPS_AFTER_ESCAPE = 160
-"""Along each axis, before a sweep that finds nothing more is given up."""
+"""A sweep is given up after so many fruitless leaps along each axis."""
 
 
 class Leaps(NamedTuple):
     """One batch. The first candidate stays put, to measure the point that the others leap from."""
 
     axes: Array
-    """(N, D): which coordinate each candidate changes."""
+    """An (N, D) mask of the coordinate that each candidate changes."""
     lengths: Array
-    """(N, 1), signed, in widths of the box."""
+    """The signed lengths, of shape (N, 1), in widths of the box."""
 
     def offsets(self, context: Context) -> Array:
         return jnp.where(self.axes, jnp.sign(self.lengths) * context.stride(abs(self.lengths)), 0)
@@ -43,10 +44,10 @@ class Leaps(NamedTuple):
 class Sweep(NamedTuple):
     centre: Array
     phase: Array
-    """Where its sequence of leaps starts."""
+    """The place in the sequence of leaps at which this sweep starts."""
     age: Array
     leaps_left: Array
-    """Along each axis."""
+    """The leaps that may still be made along each axis."""
 
     @classmethod
     def begin(cls, centre: Array, context: Context) -> "Sweep":
@@ -63,7 +64,7 @@ class Sweep(NamedTuple):
         return Leaps(axes, jnp.sign(signed) * lengths)
 
     def updated(self, leaps: Leaps, scored: Scored, record: Scored) -> "Sweep":
-        """After one batch. `record` is the best point that was known before it."""
+        """Learn from one batch. `record` is the best point that was known before it."""
         count, dim = scored.points.shape
         # Leaps that each helped may do harm together; then the sweep goes back to the best.
         harmed = scored.fitness[0] > record.fitness

@@ -13,12 +13,12 @@ def resolution(value: Array) -> Array:
 
 
 def clearly_below(value: Array, other: Array) -> Array:
-    """Whether `value` is lower by more than two searches for one optimum would differ."""
+    """Tell whether `value` is lower by more than two searches for one optimum would differ."""
     return value + max(64 * float(np.finfo(value.dtype).eps), 1e-9) * abs(value) < other
 
 
 def negligible(change: Array, context: Context) -> Array:
-    """Which coordinates of a move are too small to matter. Near 0, rounding sets no such limit."""
+    """Mark the coordinates of a move that are too small to matter, even beside 0."""
     return abs(change) <= float(np.finfo(change.dtype).eps) ** 2 * jnp.minimum(
         context.space.width, 1
     )
