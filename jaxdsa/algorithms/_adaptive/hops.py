@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdsa._core.algorithm import Context, Scored
 from jaxdsa._core.ranking import feasible_ceiling
@@ -93,12 +93,15 @@ class Hops(NamedTuple):
 
     def is_due(self, context: Context) -> Array:
         """Tell whether the next descent begins near the centre, and not anywhere."""
-        is_fresh = self.made % _fresh_every(context.space.dim) == 0
+        is_fresh = self._turn_in(_fresh_every(context.space.dim)) == 0
         return ~is_fresh & (self.centre.fitness < jnp.inf) & self.trusts(context)
 
     @property
     def _shakes(self) -> Array:
-        return jnp.where(self.made < _EARLY_HOPS, self.made % 6 == 1, self.made % 4 != 0)
+        return jnp.where(self.made < _EARLY_HOPS, self._turn_in(6) == 1, self._turn_in(4) != 0)
+
+    def _turn_in(self, cycle: int) -> Array:
+        return lax.rem(self.made, np.int32(cycle))  # `%` would also compile a rule for signs
 
     def unit_share(self) -> Array:
         return jnp.minimum(_UNIT * self.reach, 1)

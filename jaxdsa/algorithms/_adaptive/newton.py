@@ -158,8 +158,8 @@ class Newton(NamedTuple):
 
     def _is_out_of_budget(self, context: Context) -> Array:
         cost = jnp.where(self._exact, 2, len(self.move) + 2)
-        gradients_left = (context.max_evals - context.nfev) // cost
-        return (gradients_left >= 0) & (gradients_left < _RESTORING_GRADIENTS)
+        left = context.max_evals - context.nfev
+        return (left >= 0) & (left < _RESTORING_GRADIENTS * cost)
 
     @property
     def _is_dense(self) -> bool:
@@ -273,7 +273,7 @@ class Newton(NamedTuple):
         """Tell whether central differences fit in the budget, and take under a fifth of it."""
         cost = 2 * continuous(context.space).sum(dtype=np.int32)
         left = context.max_evals - context.nfev
-        return (cost <= context.max_evals // 5) & ((left > cost + 2) | (left < 0))
+        return (5 * cost <= context.max_evals) & ((left > cost + 2) | (left < 0))
 
     def _with_given_gradient(self, context: Context) -> "Newton":
         """Take the given gradient at a new base.

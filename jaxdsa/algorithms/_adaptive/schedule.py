@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdsa._core.algorithm import Context
 
@@ -52,8 +52,8 @@ def is_overdue(cost: Array, swamped: Array, context: Context) -> Array:
 
     One whose differences are `swamped` by noise only crawls, so it has a tenth of any budget.
     """
-    is_long = (cost > context.max_evals // 3) & (_affordable_pooling(context) > 0.5)
-    return is_long | (swamped & (cost > context.max_evals // 10))
+    third, tenth = (lax.div(context.max_evals, np.int32(parts)) for parts in (3, 10))
+    return ((cost > third) & (_affordable_pooling(context) > 0.5)) | (swamped & (cost > tenth))
 
 
 class Outcome(NamedTuple):

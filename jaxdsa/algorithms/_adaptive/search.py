@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdsa._core.algorithm import Context, Differentiate, Differentiated, Loop, Measured, Scored
 from jaxdsa._jax.control import rarely
@@ -111,7 +111,7 @@ class Search(NamedTuple):
         """
         count = settings.population
         sweeping, descending = self.is_of(Kind.SWEEP), self.is_of(Kind.NEWTON)
-        due = ~sweeping & (context.nit % _CHECK_EVERY == 0)
+        due = ~sweeping & (lax.rem(context.nit, np.int32(_CHECK_EVERY)) == 0)
         opens = self.newton.starting & (self.start != Start.POINT.value)
         checking = jnp.where(descending, opens, due)
         checks = checking & (np.arange(count) < CHECKS)

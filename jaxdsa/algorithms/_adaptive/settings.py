@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxdsa._core.algorithm import Context
@@ -29,5 +30,5 @@ class Settings(NamedTuple):
 
     def newton_applies(self, context: Context, exact: Array | bool = False) -> Array:
         """Tell whether any variable is continuous, and gradients are `exact` or affordable."""
-        free = continuous(context.space).sum()
-        return (free > 0) & ((context.max_evals // _FEWEST_GRADIENTS >= free) | exact)
+        free = continuous(context.space).sum(dtype=np.int32)
+        return (free > 0) & ((context.max_evals >= _FEWEST_GRADIENTS * free) | exact)

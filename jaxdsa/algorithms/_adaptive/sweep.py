@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdsa._core.algorithm import Context, Scored
 from jaxdsa._jax.control import computed_once
@@ -57,8 +57,10 @@ class Sweep(NamedTuple):
     def leaps(self, count: int) -> Leaps:
         """Axes come in turn. Along each, golden-ratio steps cover all scales with few gaps."""
         dim, rows = len(self.centre), jnp.arange(count, dtype=np.int32)[:, None]
-        turn, axis = jnp.divmod(self.age * (count - 1) + rows, dim)
-        signed = 2 * ((self.phase + turn.astype(self.phase.dtype) * _GOLDEN_RATIO) % 1) - 1
+        numbers = self.age * (count - 1) + rows
+        turn, axis = lax.div(numbers, np.int32(dim)), lax.rem(numbers, np.int32(dim))
+        place = self.phase + turn.astype(self.phase.dtype) * _GOLDEN_RATIO
+        signed = 2 * lax.rem(place, jnp.ones_like(place)) - 1
         lengths = _LONGEST_LEAP * jnp.exp(math.log(_SHORTEST_LEAP / _LONGEST_LEAP) * abs(signed))
         axes = (axis == jnp.arange(dim, dtype=np.int32)) & (rows > 0)
         return Leaps(axes, jnp.sign(signed) * lengths)
