@@ -7,18 +7,19 @@ the loop's body once, and a turn of the block that is not wanted changes nothing
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxdsa._core.history import entry_of, with_entries
+from jaxdsa._core.history import History, entry_of, slot_of, with_entries
 from jaxdsa._core.loops import Run, Step
 from jaxdsa._core.state import State
 from jaxdsa._core.stopping import is_running
 from jaxdsa._jax import versions
-from jaxdsa._jax.control import anywhere, highest_in_row, row_by_row
+from jaxdsa._jax.control import anywhere, highest, row_by_row
 from jaxdsa._jax.instalments import Instalments, Progress, called_by, inner_jaxprs, is_marked
 from jaxdsa._jax.joining import joined, parted
 from jaxdsa._types import Numbers, PyTree
@@ -26,8 +27,8 @@ from jaxdsa._types import Numbers, PyTree
 ACCELERATOR_BLOCK = 16
 """The turns in a block. It has twice as many if a loop may take several turns."""
 _COSTLY = 2**28
-"""The numbers that a loop must work out for a wait to be slight beside it. A T4 takes 3 ms to
-write so many to its memory."""
+"""A loop that works out so many numbers makes a wait slight. A T4's memory takes 3 ms to write
+them. This and the next two are rough estimates, and were not timed on a GPU."""
 _TURN_OF_SCAN = 2**20
 """The numbers that each turn of a scan counts for, since it launches kernels of its own."""
 _TERMS_IN_NUMBER = 32
@@ -35,8 +36,19 @@ _TERMS_IN_NUMBER = 32
 _UNKNOWN_WORK = ("while", "callback", "ffi_call", "pallas_call", "eig", "svd")
 """Parts of the names of operations whose shapes do not show how long they take."""
 
+
+class _Block(NamedTuple):
+    states: State
+    entries: History
+    """Each swarm's row has an entry for each loop of the block, and then repeats its latest."""
+
+
 _Carry = tuple[Run, Progress | None]
-"""A run whose states are joined, and the progress of its unfinished loop."""
+"""A run that has a joined `_Block` for its states, and the progress of its unfinished loop."""
+
+
+def _filled(entries: History, places: Array, entry: History) -> History:
+    return jax.tree.map(lambda old, new: jnp.where(places, new[:, None], old), entries, entry)
 
 
 def _work(program: Any) -> float:
@@ -54,8 +66,8 @@ def _work(program: Any) -> float:
         sizes = [getattr(one.aval, "size", 0) for one in equation.outvars]
         total += sum(sizes)
         if name in ("dot_general", "conv_general_dilated"):  # for matrices, this counts the terms
-            operands: Any = equation.invars
-            total += math.sqrt(sizes[0] * math.prod(a.aval.size for a in operands)) / _TERMS_IN_NUMBER
+            left, right = (getattr(one.aval, "size", 0) for one in equation.invars)
+            total += math.sqrt(left * right * sizes[0]) / _TERMS_IN_NUMBER
     return total
 
 
@@ -67,37 +79,43 @@ def block_by_block(step: Step, until: Numbers, run: Run) -> Run:
         length = 1
     elif instalments.loops:
         length, progress = 2 * length, instalments.unbegun()
-    states_of: Callable[[PyTree], State] = partial(parted, like=run.states)
+    numbers = jnp.arange(1, length + 1, dtype=np.int32)
+    latest = jax.tree.map(lambda rows: rows[slot_of(run.loop)], run.history)
+    latest = entry_of(run.states)._replace(diversity=latest.diversity)
+    start = _Block(run.states, jax.tree.map(lambda row: jnp.tile(row[:, None], length), latest))
+    part: Callable[[PyTree], _Block] = partial(parted, like=start)
 
     def block(carry: _Carry) -> _Carry:
         run, progress = carry
-        first = states_of(run.states).nit
+        first = part(run.states).states.nit
 
         def turn(carry: tuple[PyTree, Progress | None], _: None) -> PyTree:
             whole, progress = carry
-            before = states_of(whole)
-            moves = is_running(before) & (before.nit - first < until - run.loop)
+            before, entries = part(whole)
+            made = before.nit - first
+            moves = is_running(before) & (made < until - run.loop)
             if progress is None:
                 after, entry = step(before)
             else:
                 outputs, progress = instalments(jax.tree.leaves(before), progress, moves)
                 after, entry = jax.tree.unflatten(jax.tree.structure(like), outputs)
-            # An unfinished loop has its entry too, which the finished loop's will replace.
-            entry = row_by_row(moves, entry, entry_of(before)._replace(diversity=entry.diversity))
-            if progress is not None:
                 moves &= progress.begun == 0
-            return (row_by_row(moves, joined(after), whole), progress), joined(entry)
+            entries = _filled(entries, numbers[None] > made[:, None], entry)
+            return (row_by_row(moves, joined(_Block(after, entries)), whole), progress), None
 
         with jax.named_scope("block"):
-            (whole, progress), entries = lax.scan(turn, (run.states, progress), length=length)
-        entries = parted(entries, like[1])
-        loops = run.loop + highest_in_row(entries.nit - first[None])
-        last = loops[-1] if progress is None else loops[-1] - jnp.sign(progress.begun)
-        return Run(whole, with_entries(run.history, entries, loops), last), progress
+            (whole, progress), _ = lax.scan(turn, (run.states, progress), length=length)
+        states, entries = part(whole)
+        made = states.nit - first
+        # A swarm that has not moved still holds an earlier block's entries, and its last stands.
+        entries = _filled(entries, made[:, None] == 0, jax.tree.map(lambda e: e[:, -1], entries))
+        loops = run.loop + jnp.minimum(numbers, highest(made))
+        history = with_entries(run.history, jax.tree.map(jnp.transpose, entries), loops)
+        return Run(whole, history, loops[-1]), progress
 
     def goes_on(carry: _Carry) -> Array:
-        return anywhere(is_running(states_of(carry[0].states))) & (carry[0].loop < until)
+        return anywhere(is_running(part(carry[0].states).states)) & (carry[0].loop < until)
 
-    whole: PyTree = joined(run.states)
+    whole: PyTree = joined(start)
     run, _ = lax.while_loop(goes_on, block, (run._replace(states=whole), progress))
-    return run._replace(states=states_of(run.states))
+    return run._replace(states=part(run.states).states)

@@ -38,15 +38,14 @@ def product(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
 
 
 @jax.custom_batching.custom_vmap
-def highest_in_row(values: Array) -> Array:
-    """Each row's highest number or flag, over the axes of enclosing `vmap`s too."""
-    highest = jnp.any if values.dtype == bool else jnp.max
-    return highest(values, axis=tuple(range(1, values.ndim)))
+def highest(values: Array) -> Array:
+    """The highest number or flag, over the axes of enclosing `vmap`s too."""
+    return values.any() if values.dtype == bool else values.max()
 
 
-@highest_in_row.def_vmap
+@highest.def_vmap
 def _highest_batched(axis_size: int, batched: Any, values: Array) -> tuple[Array, bool]:
-    return highest_in_row(values.swapaxes(0, 1)), False
+    return highest(values), False
 
 
 def anywhere(flags: Array) -> Array:
@@ -54,7 +53,7 @@ def anywhere(flags: Array) -> Array:
 
     With a batched test, a loop copies its whole carry at every turn and `cond` runs both arms.
     """
-    return highest_in_row(lax.expand_dims(flags, [0])).reshape(())
+    return highest(jnp.asarray(flags))
 
 
 def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:

@@ -19,8 +19,9 @@ from jaxdsa._types import PyTree
 
 _LARGEST_JOINED = 2**18
 """The most numbers in an array that is joined. Copying more would take longer than a launch."""
-_LARGEST_SELECTED = 2**12
-"""The most numbers in an array that is put beside its like by `_side_by_side`."""
+_LARGEST_SELECTED, _MOST_SELECTED = 2**12, 8
+"""Arrays of up to so many numbers are joined by selection, so many at a time. The second was tuned
+on the default's launches for a T4."""
 _JOINED_TYPES = tuple(map(np.dtype, (np.float32, np.int32, np.uint32, np.float64, bool)))
 
 
@@ -43,9 +44,13 @@ def _side_by_side(parts: list[Array]) -> Array:
     """Concatenate the rows of equal matrices, with no branch.
 
     XLA compiles a concatenation as a branch for each part, and repeats there what the parts share.
+    A selection compiles sooner, but reads every part for each number that it writes.
     """
     if len(parts) == 1 or parts[0].size > _LARGEST_SELECTED:
         return lax.concatenate(parts, 1)
+    if len(parts) > _MOST_SELECTED:
+        starts = range(0, len(parts), _MOST_SELECTED)
+        return lax.concatenate([_side_by_side(parts[i : i + _MOST_SELECTED]) for i in starts], 1)
     rows, width = parts[0].shape
     shape = rows, len(parts), width
     spread = [lax.broadcast_in_dim(part, shape, (0, 2)) for part in parts]
@@ -72,13 +77,13 @@ def joined(tree: PyTree) -> Joined:
 
 
 def parted(whole: Joined, like: PyTree) -> PyTree:
-    """The pytree that was joined, which is shaped `like` this. It may have gained leading axes."""
+    """The pytree that was joined, which is shaped `like` this."""
     leaves, structure = jax.tree.flatten(like)
     found, start = {}, 0
     for width, places in _by_width(leaves).items():
         for place in places:
-            words = lax.slice_in_dim(whole.matrix, start, start := start + width, axis=-1)
-            words = lax.reshape(words, words.shape[:-2] + leaves[place].shape)
+            words = lax.slice_in_dim(whole.matrix, start, start := start + width, axis=1)
+            words = lax.reshape(words, leaves[place].shape)
             if (dtype := leaves[place].dtype) in (np.float32, np.int32):
                 words = lax.bitcast_convert_type(words.astype(np.uint32), dtype)
             found[place] = words.astype(dtype)

@@ -48,7 +48,7 @@ def _affordable_pooling(context: Context) -> Array:
 
 
 def is_overdue(cost: Array, swamped: Array, context: Context) -> Array:
-    """Tell whether a descent has taken a third of a budget in which an evolution strategy could work.
+    """Tell whether a descent has taken a third of a budget that an evolution strategy could use.
 
     One whose differences are `swamped` by noise only crawls, so it has a tenth of any budget.
     """
