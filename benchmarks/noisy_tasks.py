@@ -43,7 +43,7 @@ def _losses(loss: Callable[[Layers, Array], Array], layers: Layers, keys: Array)
     return jax.vmap(loss, (None, 0))(layers, keys)
 
 
-def _network(layers: Layers, inputs: Array) -> Array:
+def network(layers: Layers, inputs: Array) -> Array:
     for weights, biases in layers[:-1]:
         inputs = jnp.tanh(inputs @ weights + biases)
     return inputs @ layers[-1][0] + layers[-1][1]
@@ -60,7 +60,7 @@ def control(name: str, hidden: tuple[int, ...], evaluations: int) -> Task:
     def loss(layers: Layers, key: Array) -> Array:
         def act(carry: tuple, _: None) -> tuple[tuple, Array]:
             seen, state, alive = carry
-            output = _network(layers, seen)
+            output = network(layers, seen)
             action = output.argmax() if discrete else actions.high * jnp.tanh(output)
             # These worlds draw only their first state, so one key serves every step.
             seen, state, reward, done, *_ = world.step_env(key, state, action, rules)
@@ -82,7 +82,7 @@ def digits(batch: int = 64, hidden: int = 32, evaluations: int = 20_000) -> Task
 
     def loss(layers: Layers, key: Array) -> Array:
         rows = jax.random.randint(key, (batch,), 0, len(images))
-        chances = jax.nn.log_softmax(_network(layers, images[rows]))
+        chances = jax.nn.log_softmax(network(layers, images[rows]))
         return -jnp.take_along_axis(chances, classes[rows, None], axis=1).mean()
 
     return Task(loss, (64, hidden, 10), evaluations)

@@ -20,7 +20,9 @@ FOLDERS_OF_SOURCE = re.compile(r"(?<!\S)\S*[/\\](?=[\w-]+\.py:\d)")  # as warnin
 
 def with_fewer_colors(png: str) -> str:
     image, smaller = Image.open(io.BytesIO(base64.b64decode(png))), io.BytesIO()
-    image.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE).save(smaller, "png", optimize=True)
+    image.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE).save(
+        smaller, "png", optimize=True
+    )
     return base64.b64encode(smaller.getvalue()).decode()
 
 

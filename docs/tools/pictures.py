@@ -27,7 +27,9 @@ def renew(page: Path) -> None:
         text = CODE_AND_OUTPUT.sub(run, page.read_text(encoding="utf-8"))
         for picture in Path().glob("*.png"):
             with Image.open(picture) as image:
-                image.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE).save(DOCS / "images" / picture.name, optimize=True)
+                image.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE).save(
+                    DOCS / "images" / picture.name, optimize=True
+                )
     page.write_text(text, encoding="utf-8")
 
 

@@ -1,5 +1,7 @@
 """Answering the driver's requests inside a trace."""
 
+import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -13,9 +15,11 @@ from jaxdsa._core import driver
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.driver import Answer, Request, Routine, Setup
 from jaxdsa._core.state import Limits, State
+from jaxdsa._core.streaming import Rows, Sparing
 from jaxdsa._jax.control import rarely
 from jaxdsa._jax.precision import usual_promotion
 from jaxdsa._jax.programs import signature
+from jaxdsa._problem import chunks
 from jaxdsa._problem.constraints import Levels
 from jaxdsa._problem.derivatives import with_gradients
 from jaxdsa._problem.objective import Gradients
@@ -61,8 +65,10 @@ def _with_slopes(
         (*jax.tree.map(lambda part: part[0], rows), blank.slopes),
     )
     if size > 1:
-        wants_rows = (request.wanted & ~(is_first & sloped)).any()
-        rows = rarely(wants_rows, lambda _: problem.evaluate(points, keys, swarms), rows)
+        in_batch = request.wanted & ~(is_first & sloped)
+        rows = rarely(
+            in_batch.any(), lambda _: problem.evaluate_wanted(points, keys, in_batch, swarms), rows
+        )
 
     def merged(one: Array, batch: Array) -> Array:
         taken = (is_first & sloped) | (size == 1)
@@ -71,14 +77,45 @@ def _with_slopes(
     return *jax.tree.map(merged, tuple(first), rows), slopes
 
 
+def _chunk_size(problem: TracedProblem, request: Request, room: int) -> int:
+    """How many of a request's rows are made at once, in `room` bytes."""
+    count, space = len(request.points), problem.space
+    if not isinstance(request.points, Rows):
+        return count
+    return chunks.even_size(count, room // (space.dim * space.dtype.itemsize))
+
+
+def _streamed(
+    problem: TracedProblem, request: Request, rows: Rows, swarms: int
+) -> tuple[Array, Levels | None]:
+    """Make a few rows and evaluate them, until the batch is done."""
+    vectorized = problem.traits.batch_noise
+
+    def evaluate(numbers: Array) -> tuple[Array, Levels | None]:
+        keys = request.keys[0 * numbers if vectorized else numbers]
+        return problem.evaluate(rows[numbers], keys, swarms)
+
+    def within(room: int) -> tuple[Array, Levels | None]:
+        return chunks.map_by_number(evaluate, len(rows), _chunk_size(problem, request, room))
+
+    if vectorized and len(rows) in problem.values:  # it takes only the sizes that it was traced at
+        return chunks.map_by_number(evaluate, len(rows), len(rows))
+    if vectorized or not problem.is_plain:
+        return within(chunks.CHUNK_BYTES)
+    rooms = chunks.CACHED_BYTES // swarms, chunks.CHUNK_BYTES // swarms
+    return problem.by_platform(*(functools.partial(within, room) for room in rooms))
+
+
 def complete(routine: Routine, problem: TracedProblem, swarms: int = 1) -> State:
     """Run a routine to its end, evaluating in JAX."""
 
     def answer_to(request: Request) -> Answer:
         points = request.points if request.decoded is None else request.decoded
         slopes = None
-        if request.sloped is None:
-            values, levels = problem.evaluate(points, request.keys, swarms)
+        if isinstance(points, Rows):
+            values, levels = _streamed(problem, request, points, swarms)
+        elif request.sloped is None:
+            values, levels = problem.evaluate_wanted(points, request.keys, request.wanted, swarms)
         else:
             values, levels, slopes = _with_slopes(problem, request, points, swarms)
         return answer_with(request, values, levels, problem.traits.skip_infeasible, slopes)
@@ -114,14 +151,14 @@ def outline_of_state(setup: Setup, limits: Limits, counts: tuple[int, int]) -> S
 
 
 def _batch_sizes(algorithm: Algorithm, problem: TracedProblem) -> set[int]:
-    """Found by tracing the start and one loop against made-up values."""
+    """The sizes of the batches, found by tracing the start and a loop against made-up values."""
     setup, counts = setup_of(algorithm, problem), problem.counts
     known, sizes = _known_sizes(signature(setup), counts), set()
 
     @usual_promotion()
     def rehearse(setup: Setup, key: Array) -> None:
         def answer_to(request: Request) -> Answer:
-            sizes.add(len(request.points))
+            sizes.add(_chunk_size(problem, request, chunks.CHUNK_BYTES))
             return _made_up(setup, counts, request)
 
         state = _complete(driver.opening(setup, key, Limits.of(setup.space.dtype)), answer_to)
@@ -139,6 +176,10 @@ def traced_for(
     """The user's functions as they are now, ready for this algorithm's batches."""
     tracer = tracer_of(problem)
     traced = tracer.problem(functools.partial(_batch_sizes, algorithm), swarms)
+    leaves_rows_out = isinstance(algorithm, Sparing) and algorithm._leaves_rows_out(traced.traits)
+    if leaves_rows_out and swarms == 1 and traced.pays_by_row:
+        with contextlib.suppress(Exception):  # a vectorized function need not take a batch of one
+            traced = dataclasses.replace(tracer.with_single_rows(traced), by_row=True)
     wanted = wanted_gradients(problem, algorithm._takes_gradients, polishes)
     if wanted is Gradients.NONE:
         return traced

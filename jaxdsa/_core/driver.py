@@ -24,10 +24,12 @@ from jaxdsa._core.algorithm import (
     Measure,
     Measured,
     Scored,
+    first_lowest,
 )
-from jaxdsa._core.starts import starting_points
+from jaxdsa._core.starts import starting_points, starting_rows
 from jaxdsa._core.state import Best, Limits, State, Survey, default_budget, with_evaluations
 from jaxdsa._core.stopping import is_closing, is_running, reached_target, with_plateau
+from jaxdsa._core.streaming import Rows, mapped, streams, with_first
 from jaxdsa._jax.control import choose, computed_once
 from jaxdsa._jax.random import Random, Words, fold
 from jaxdsa._problem.constraints import Levels
@@ -51,6 +53,7 @@ class Request(NamedTuple):
     """(B, D) points inside the box, of which `wanted` are to be evaluated."""
 
     points: Array
+    """They may be `Rows`, and then the answer may give those back or make them whole."""
     decoded: Array | None
     """As the objective sees them, where that differs."""
     wanted: Array
@@ -86,7 +89,11 @@ def absorb(traits: Traits, state: State, answer: Answer) -> tuple[State, Array]:
         violations = answer.levels.violation(jnp, traits.equality_tolerance)
         violations = jnp.where(answer.known, violations, jnp.inf)
     points = answer.points if answer.decoded is None else answer.decoded
-    found = ranking.best_of(points, values, violations)
+    if isinstance(points, Rows):  # the best row's number is found, and that row made again
+        found = ranking.best_of(jnp.arange(len(points))[:, None], values, violations)
+        found = found._replace(point=points[computed_once(found.point[0])])
+    else:
+        found = ranking.best_of(points, values, violations)
     improved = ranking.outranks(jnp, found, state._best)
     counted = answer.known if answer.counted is None else answer.counted
     count = counted.sum(dtype=np.int32)
@@ -112,14 +119,13 @@ def _room(state: State, running: Array) -> Array:
 def _request(setup: Setup, state: State, batch: Batch, running: Array, noise: Random) -> Request:
     """One batch, as far as the box and the budget allow."""
     (points, mask), space, traits = batch, setup.space, setup.traits
-    if jnp.shape(points)[-1:] != (space.dim,):
+    if not isinstance(points, Rows) and jnp.shape(points)[-1:] != (space.dim,):
         raise ValueError(
             f"An algorithm must yield shape (..., {space.dim}), got {jnp.shape(points)}"
         )
-    flat = computed_once(space.clip(points.astype(space.dtype))).reshape(-1, space.dim)
-    decoded = (
-        None if space.integer is None and space.log is None else computed_once(space.decode(flat))
-    )
+    flat = mapped(lambda points: space.clip(points.astype(space.dtype)), points)
+    flat = flat if isinstance(flat, Rows) else flat.reshape(-1, space.dim)
+    decoded = None if space.integer is None and space.log is None else mapped(space.decode, flat)
     room = computed_once(_room(state, running))
     if mask is None:
         wanted = jnp.arange(len(flat), dtype=np.int32) < room
@@ -132,7 +138,7 @@ def _request(setup: Setup, state: State, batch: Batch, running: Array, noise: Ra
 
 
 def _measured(answer: Answer, fitness: Array) -> Measured:
-    levels = answer.levels or Levels(*[answer.points[..., :0]] * 2)
+    levels = answer.levels or Levels(*[jnp.zeros((*fitness.shape, 0), fitness.dtype)] * 2)
     unknown = (jnp.where(answer.known[..., None], level, jnp.nan) for level in levels)
     return Measured(
         answer.points, fitness, jnp.where(answer.known, answer.values, jnp.nan), *unknown
@@ -165,10 +171,9 @@ def _score(
     if isinstance(batch, Differentiate) and batch.sloped is not None:
         request = request._replace(sloped=batch.sloped & request.wanted[0])
     answer = yield request
-    shape = masked.points.shape[:-1]
-    shaped = jax.tree.map(
-        lambda rows: rows.reshape(shape + rows.shape[1:]), answer._replace(slopes=None)
-    )
+    shape, shaped = masked.points.shape[:-1], answer._replace(slopes=None)
+    if len(shape) != 1:
+        shaped = jax.tree.map(lambda rows: rows.reshape(shape + rows.shape[1:]), shaped)
     state, fitness = absorb(setup.traits, state, shaped)
     if not isinstance(batch, Measure | Differentiate):
         return state, Scored(shaped.points, fitness)
@@ -235,7 +240,10 @@ def with_new_swarm(
     """A swarm that starts from the best of these points, repeated if they are too few."""
     algorithm = _configured(setup)
     count = algorithm.size(setup.space.dim)
-    if count != len(start.points):
+    if streams(*setup):
+        best = computed_once(first_lowest(start.fitness))
+        start = Scored(start.points[best][None], start.fitness[best][None])
+    elif count != len(start.points):
         start = start.take(jnp.argsort(start.fitness)[np.arange(count) % len(start.points)])
     swarm = algorithm.init(start, context or context_of(setup, state))
     return with_swarm(algorithm, state, swarm)
@@ -289,20 +297,23 @@ def _surveyed(answer: Answer, fitting: bool) -> Survey:
         usable = answer.known[:, None] & jnp.isfinite(columns)
         return jnp.where(usable, columns, -jnp.inf).max(axis=0)
 
-    equalities = answer.points[:, :0] if answer.levels is None or fitting else answer.levels[1]
-    return Survey(largest(answer.values[:, None])[0], largest(abs(equalities)))
+    values = answer.values[:, None]
+    equalities = values[:, :0] if answer.levels is None or fitting else answer.levels[1]
+    return Survey(largest(values)[0], largest(abs(equalities)))
 
 
 def opening(setup: Setup, key: Words, limits: Limits) -> Routine:
     """Evaluate the starting points and build the first state."""
     space = setup.space
     algorithm, random = _configured(setup), Random(key, space.dtype)
-    points = starting_points(algorithm, space, random)
+    if streams(*setup) and algorithm.start == "uniform":
+        points = starting_rows(algorithm, space, key)
+    else:
+        points = starting_points(algorithm, space, random)
     blank = state = _blank_state(setup.traits, space.decode(space.clip(points[0])), key, limits)
     request = _request(setup, state, Batch(points), jnp.array(True), _noise_of(state))
     if space.starts is not None and request.decoded is not None:  # a logarithm would round them
-        given = jnp.concatenate([space.starts, request.decoded[len(space.starts) :]])
-        request = request._replace(decoded=given)
+        request = request._replace(decoded=with_first(space.starts, request.decoded))
     answer = yield request
     state, fitness = absorb(setup.traits, state, answer)
     counts = (0, 0) if answer.levels is None else answer.levels.counts

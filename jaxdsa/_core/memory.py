@@ -20,10 +20,13 @@ from jaxdsa._jax.precision import working_precision
 from jaxdsa._jax.random import Words
 from jaxdsa._jax.tracing import under_trace
 from jaxdsa._problem.bounds import Box
+from jaxdsa._problem.chunks import CHUNK_BYTES
 from jaxdsa._problem.problem import Problem
 from jaxdsa._problem.traced import TracedProblem
 
 _BOOKKEEPING_BYTES = 32 * 2**10
+_STREAMED_VECTORS = 48
+"""Copies of the weights in a streamed run: its space, its states, its finalists and their work."""
 _ASSUMED_MEMORY = 16 * 2**30
 
 
@@ -72,15 +75,24 @@ def compiled_bytes(algorithm: Algorithm, dim: int, dtype: DTypeLike, swarms: int
     return used.temp_size_in_bytes + used.output_size_in_bytes
 
 
-def check_fits(algorithm: Algorithm, dim: int, dtype: DTypeLike, swarms: int = 1) -> None:
-    """Where the quick estimate is near the limit, XLA's own analysis decides."""
+def streamed_bytes(dim: int, dtype: DTypeLike, swarms: int) -> int:
+    """A quick estimate for swarms that never store their population."""
+    return swarms * _STREAMED_VECTORS * dim * np.dtype(dtype).itemsize + CHUNK_BYTES
+
+
+def check_fits(
+    algorithm: Algorithm, dim: int, dtype: DTypeLike, swarms: int = 1, streamed: bool = False
+) -> None:
+    """Refuse a run that needs too much. Near the limit, XLA's own analysis decides."""
     needed, limit = swarms * swarm_bytes(algorithm, dim, dtype), device_memory()
-    if limit / 2 < needed < 8 * limit and not under_trace():
+    if streamed:
+        needed = streamed_bytes(dim, dtype, swarms)
+    elif limit / 2 < needed < 8 * limit and not under_trace():
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may refuse it outright
             needed = compiled_bytes(algorithm, dim, dtype, swarms)
     if needed > limit:
         raise ValueError(
             f"{algorithm.name} with population {algorithm.size(dim):,} in {dim:,} dimensions and "
             f"repeats={swarms:,} needs about {needed / 2**30:,.1f} GiB of memory; the limit is the "
-            f"device's {limit / 2**30:,.1f} GiB. Lower population or repeats."
+            f"device's {limit / 2**30:,.1f} GiB. Lower {'population or ' * (not streamed)}repeats."
         )

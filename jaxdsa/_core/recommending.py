@@ -6,18 +6,19 @@ from jax import Array
 from jaxdsa._core.algorithm import Algorithm, Scored
 from jaxdsa._core.ranking import feasible_ceiling
 from jaxdsa._core.state import State
+from jaxdsa._core.streaming import stored_members
 from jaxdsa._problem.space import Space
 
 FINALISTS = 4
 
 
 def _ranked_members(algorithm: Algorithm, state: State) -> Scored:
-    members = algorithm.bests(state.swarm)
+    members = stored_members(algorithm, state.swarm)
     return members.take(jnp.argsort(members.fitness))
 
 
 def _centroid(members: Scored) -> Array:
-    """Of the better half. Each was lucky in its own direction, and the mean cancels that."""
+    """The mean of the better half, which cancels the luck that each had in its own direction."""
     points, fitness = members
     used = (2 * jnp.arange(len(points)) < len(points)) & (fitness < feasible_ceiling(fitness.dtype))
     weights = used.at[0].set(True).astype(points.dtype)
@@ -25,12 +26,12 @@ def _centroid(members: Scored) -> Array:
 
 
 def keeps_members(algorithm: Algorithm, state: State) -> bool:
-    """A user's algorithm need not, unless it is polished."""
+    """Whether the swarm has `bests`, which a user's need not unless it is polished."""
     return type(algorithm).bests is not Algorithm.bests or "bests" in dir(state.swarm)
 
 
 def recommendation(algorithm: Algorithm, space: Space, state: State, noisy: bool) -> Array:
-    """In the user's units: the algorithm's own, or else the driver's."""
+    """The algorithm's own recommendation, or else the driver's, in the user's units."""
     point = algorithm.recommend(state.swarm)
     if point is None and noisy and keeps_members(algorithm, state):
         point = _centroid(_ranked_members(algorithm, state))

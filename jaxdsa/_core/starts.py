@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._jax.random import Random
+from jaxdsa._core.streaming import Rows, stream_after, with_first
+from jaxdsa._jax.random import Random, Words
 from jaxdsa._problem.space import Space
 
 
@@ -49,7 +50,21 @@ def starting_points(algorithm: Algorithm, space: Space, random: Random) -> Array
         share = jnp.asarray(faure(*shape), space.dtype)
     else:
         share = random.uniform(shape)
-    points = space.start_lower * (1 - share) + space.start_upper * share
+    return _with_given(space, space.start_lower * (1 - share) + space.start_upper * share)
+
+
+def starting_rows(algorithm: Algorithm, space: Space, key: Words) -> Array:
+    """The uniform `starting_points` of this key, as `Rows`."""
+
+    def make(sides: Array, row: Array) -> Array:
+        share = stream_after(key, row, sides[0]).uniform((space.dim,))
+        return sides[0] * (1 - share) + sides[1] * share
+
+    sides = jnp.stack([space.start_lower, space.start_upper])
+    return _with_given(space, Rows(algorithm.size(space.dim), make, sides).as_points())
+
+
+def _with_given(space: Space, points: Array) -> Array:
     if space.starts is not None:
-        return jnp.concatenate([space.encode(space.starts), points[len(space.starts) :]])
-    return points if space.x0 is None else jnp.concatenate([space.x0[None], points[1:]])
+        return with_first(space.encode(space.starts), points)
+    return points if space.x0 is None else with_first(space.x0[None], points)

@@ -7,10 +7,11 @@ from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.answering import complete, setup_of, traced_for
 from jaxdsa._core.recommending import recommendation
 from jaxdsa._core.state import Limits, State, with_layout
+from jaxdsa._core.streaming import streams
 from jaxdsa._jax import programs
 from jaxdsa._jax.precision import usual_promotion
 from jaxdsa._jax.random import Words, fold, seed_words
-from jaxdsa._problem.problem import Problem
+from jaxdsa._problem.problem import Problem, python_traits
 from jaxdsa._problem.traced import TracedProblem
 from jaxdsa._types import Count, Seed
 
@@ -35,8 +36,10 @@ def init(
             f"algorithm must be a configuration, such as jaxdsa.DSA() or "
             f"jaxdsa.algorithms.get('dsa'); got {algorithm!r}"
         )
-    memory.check_fits(algorithm, problem.space.dim, problem.space.dtype)
-    limits = Limits.of(problem.space.dtype, max_evals)
+    space = problem.space
+    streamed = streams(algorithm, space, python_traits(problem, False))
+    memory.check_fits(algorithm, space.dim, space.dtype, streamed=streamed)
+    limits = Limits.of(space.dtype, max_evals)
     state = programs.call(_init, algorithm, traced_for(algorithm, problem), seed_words(key), limits)
     return with_layout(state, problem.layout, problem.maximize)
 

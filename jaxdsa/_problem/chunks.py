@@ -7,11 +7,37 @@ from typing import Any
 import jax
 import jax.extend.core
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
 from jaxdsa._jax.tracing import equations
+from jaxdsa._types import PyTree
 
 CHUNK_BYTES = 256 * 2**20
 """The most that one intermediate array of the objective may take, over all swarms."""
+CACHED_BYTES = 2**19
+"""The most that a CPU makes of streamed rows at once, so that they stay in its cache.
+
+It is tuned on tanh networks of 100,000 weights.
+"""
+
+
+def even_size(count: int, most: int) -> int:
+    """The size of the fewest equal chunks that hold `count` rows, with at most `most` in each."""
+    return math.ceil(count / math.ceil(count / max(most, 1)))
+
+
+def map_by_number(function: Callable[[Array], PyTree], count: int, size: int) -> PyTree:
+    """`function(numbers)` for `count` rows, `size` at a time. The last row fills the last chunk."""
+    if size >= count:
+        return function(jnp.arange(count, dtype=np.int32))
+
+    def chunk(first: Array) -> PyTree:
+        return function(jnp.minimum(first + jnp.arange(size, dtype=np.int32), count - 1))
+
+    stacked = jax.lax.map(chunk, jnp.arange(0, count, size, dtype=np.int32))
+    padded = math.ceil(count / size) * size
+    return jax.tree.map(lambda rows: rows.reshape(padded, *rows.shape[2:])[:count], stacked)
 
 
 def _largest_array(jaxpr: Any) -> int:

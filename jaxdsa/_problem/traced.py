@@ -7,13 +7,15 @@ from collections.abc import Callable, Iterable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxdsa._jax.control import anywhere
 from jaxdsa._jax.precision import full_products
 from jaxdsa._jax.static import static_field
 from jaxdsa._jax.tracing import Traced
 from jaxdsa._problem import chunks
 from jaxdsa._problem.constraints import Levels, check_tolerance_fits, joined
+from jaxdsa._problem.cost import cost_of, pays_by_row
 from jaxdsa._problem.faithful import trace_faithfully
 from jaxdsa._problem.numbers import IN_ROWS, WrongShape
 from jaxdsa._problem.objective import Objective, Traits
@@ -29,18 +31,24 @@ class TracedProblem:
     space: Space
     traits: Traits
     values: dict[int, Traced]
-    """By the size of the batch; or one trace, of one point, if `fun` is not vectorized.
+    """A trace for each size of batch; or one trace, of one point, if `fun` is not vectorized.
 
     Each gives values, or under `has_constraints` a pair of values and levels.
     """
     levels: Traced | None
-    """Of the constraints apart from `fun`."""
+    """The trace of the constraints that are apart from `fun`."""
     chunk_size: int | None = static_field()
     forward: bool = static_field(False)
     """Whether it is differentiated in forward mode."""
+    by_row: bool = static_field(False)
+    """Whether a CPU evaluates one row at a time, so that it can skip those that are not wanted.
+
+    Then it does so in every batch. A row's value in a whole batch would round otherwise, and the
+    default would take that for an objective that moves.
+    """
 
     def evaluate(self, points: Array, keys: Array, swarms: int = 1) -> tuple[Array, Levels | None]:
-        """At (B, D) points with (B, 2) keys, in chunks that suit `swarms` side by side."""
+        """Evaluate (B, D) points with (B, 2) keys, in chunks that suit `swarms` side by side."""
         with jax.named_scope("objective"):
             given = keys if self.traits.keyed else None
             if _ONE_POINT in self.values:
@@ -56,10 +64,43 @@ class TracedProblem:
             )
             return values, joined(jnp, [own, separate])
 
+    def evaluate_wanted(
+        self, points: Array, keys: Array, wanted: Array, swarms: int = 1
+    ) -> tuple[Array, Levels | None]:
+        """`evaluate`, where a row that is not `wanted` may get any value."""
+        if not (self.by_row and self.is_plain):
+            return self.evaluate(points, keys, swarms)
+
+        def with_next_row(turn: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+            left, found = turn
+            number = left.argmax()
+            row = jax.tree.map(lambda rows: jnp.asarray(rows)[number][None], (points, keys))
+            this = jnp.arange(len(left), dtype=number.dtype) == number
+
+            def written(new: Array, old: Array) -> Array:
+                return jnp.where(this.reshape(-1, *[1] * (old.ndim - 1)), new, old)
+
+            return left & ~this, jax.tree.map(written, self.evaluate(*row), found)
+
+        def by_row() -> PyTree:
+            size, dtype = len(points), points.dtype
+            levels = Levels(*(jnp.zeros((size, count), dtype) for count in self.counts))
+            blank = jnp.zeros(size, dtype), levels if self.traits.constrained else None
+            return lax.while_loop(lambda turn: anywhere(turn[0]), with_next_row, (wanted, blank))[1]
+
+        return self.by_platform(by_row, lambda: self.evaluate(points, keys, swarms))
+
+    def by_platform(self, on_cpu: Callable[[], PyTree], otherwise: Callable[[], PyTree]) -> PyTree:
+        """One of two ways to evaluate. JAX cannot `vmap` a branch that holds an `io_callback`."""
+        traces = [*self.values.values(), *self.traces]
+        if any("io_callback" in one.operations.primitives for one in traces):
+            return on_cpu()
+        return lax.platform_dependent(cpu=on_cpu, default=otherwise)
+
     def differentiate(self, point: Array, key: Array | None) -> tuple[Array, Levels | None, Array]:
         """One point's value and levels, and their Jacobian as (D, 1 + levels)."""
         function = type(self)._with_jacobian
-        if type(self) is TracedProblem:  # the guard takes only pytrees
+        if self.is_plain:  # the guard takes only pytrees
             for trace in self.traces:
                 function = trace.guarded(function)
         with full_products():
@@ -79,8 +120,20 @@ class TracedProblem:
         return value, None, gradient[:, None]
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it is no subclass, which shares a batch among devices or among functions."""
+        return type(self) is TracedProblem
+
+    @property
+    def pays_by_row(self) -> bool:
+        """Whether its rows are costly, and hardly cheaper in a batch than one at a time."""
+        size = max(self.values)
+        costs = [cost_of(self.values[size], None if size == _ONE_POINT else size)]
+        return pays_by_row(costs if self.levels is None else [*costs, cost_of(self.levels)])
+
+    @property
     def traces(self) -> list[Traced]:
-        """Those that evaluate one point."""
+        """The traces that evaluate one point."""
         single = self.values.get(_ONE_POINT) or self.values.get(1)
         return [one for one in (single, self.levels) if one is not None]
 
@@ -91,7 +144,7 @@ class TracedProblem:
 
     @property
     def counts(self) -> tuple[int, int]:
-        """Of inequalities and equalities."""
+        """The numbers of inequalities and of equalities."""
         returned = next((one.shapes for one in self.values.values()), None)
         own = returned[1].counts if isinstance(returned, tuple) else (0, 0)
         separate = (0, 0) if self.levels is None else self.levels.shapes.counts

@@ -10,7 +10,9 @@ from jaxdsa._core import memory
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.state import Limits
+from jaxdsa._core.streaming import streams
 from jaxdsa._problem.numbers import minimized
+from jaxdsa._problem.objective import Traits
 from jaxdsa._problem.space import Space
 from jaxdsa._types import Count, Real
 
@@ -30,15 +32,18 @@ def as_algorithm(algorithm: object) -> Algorithm:
     return algorithm
 
 
-def algorithm_for(algorithm: object, space: Space, swarms: int) -> Algorithm:
-    """One configuration, of which `swarms` fit in memory."""
+def algorithm_for(
+    algorithm: object, space: Space, swarms: int, compiled: Traits | None = None
+) -> Algorithm:
+    """One configuration, of which `swarms` fit in memory. Only a `compiled` problem can stream."""
     chosen = as_algorithm(algorithm)
     if any(getattr(setting, "ndim", 0) for setting in jax.tree.leaves(chosen)):
         raise ValueError(
             "algorithm has an array for a setting. Sweep settings with a Study, or with jax.vmap "
             "over the configuration."
         )
-    memory.check_fits(chosen, space.dim, space.dtype, swarms)
+    streamed = compiled is not None and streams(chosen, space, compiled)
+    memory.check_fits(chosen, space.dim, space.dtype, swarms, streamed)
     return chosen
 
 

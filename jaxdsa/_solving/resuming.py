@@ -15,6 +15,7 @@ from jaxdsa._core.driver import Setup
 from jaxdsa._core.recommending import keeps_members
 from jaxdsa._core.run import Run, each_swarm, with_entry
 from jaxdsa._core.state import Limits, State, constraint_counts, with_limits
+from jaxdsa._core.streaming import stored_members
 from jaxdsa._core.trend import reopened
 from jaxdsa._jax import programs
 from jaxdsa._jax.precision import usual_promotion, working_precision
@@ -64,7 +65,7 @@ def _describe_call(
 
 
 def _members(algorithm: Algorithm, swarm: object) -> Scored:
-    return each_swarm(type(algorithm).bests, algorithm, swarm)
+    return each_swarm(stored_members, algorithm, swarm)
 
 
 def _answers(setup: Setup, journal: list[Evaluations]) -> list[driver.Answer]:

@@ -17,6 +17,7 @@ from jaxdsa._core.moments import Moments
 from jaxdsa._core.recommending import FINALISTS
 from jaxdsa._core.state import Best, State, answer_of, luckiest_of, taken_back, with_answer
 from jaxdsa._core.stopping import Status
+from jaxdsa._core.streaming import MOST_STORED_VARIABLES, Rows
 from jaxdsa._core.trend import with_next_test
 from jaxdsa._jax.control import choose
 from jaxdsa._problem.constraints import Levels
@@ -108,7 +109,12 @@ class Appraiser(Stage):
         room = jnp.where(swarm.made < swarm.trial_count, swarm.trial_count - swarm.made, room)
         wanted = jnp.arange(self.population, dtype=np.int32) < room
         finalists = context.space.encode(swarm.finalists)
-        measured = yield Measure(finalists[swarm.finalist_of_rows(self.population)], wanted)
+        chosen = swarm.finalist_of_rows(self.population)
+        if context.space.dim > MOST_STORED_VARIABLES:
+            rows = Rows(self.population, lambda own, row: own[chosen[row]], finalists, picks=True)
+            measured = yield Measure(rows.as_points(), wanted)
+        else:
+            measured = yield Measure(finalists[chosen], wanted)
         return swarm.after(
             wanted, measured.values, _violations(measured, context), self.batch_noise
         )

@@ -19,6 +19,7 @@ from jaxdsa._core.driver import Answer, Setup
 from jaxdsa._core.history import entry_of
 from jaxdsa._core.state import Limits, State
 from jaxdsa._core.stopping import is_running
+from jaxdsa._core.streaming import whole
 from jaxdsa._jax.precision import usual_promotion
 from jaxdsa._jax.random import Words
 from jaxdsa._problem.constraints import Levels
@@ -77,8 +78,8 @@ def _replay(
     return Waiting(
         origin,
         answers,
-        request.points,
-        request.decoded,
+        whole(request.points),
+        whole(request.decoded),
         request.wanted,
         request.keys if setup.traits.keyed else None,
         request.sloped,

@@ -155,6 +155,12 @@ class HostRun:
         flags = [] if places.sloped is None else vector[places.sloped.span].tolist()
         return [swarm * places.wanted.shape[1] for swarm, flag in enumerate(flags) if flag]
 
+    def wanted(self) -> np.ndarray:
+        """For each row, whether its value is wanted without its derivatives."""
+        rows = self._now.vector[self._now.places.wanted.span] > 0
+        rows[self.sloped()] = False
+        return rows
+
     def count_wanted(self) -> int:
         return int(np.count_nonzero(self._now.vector[self._now.places.wanted.span]))
 

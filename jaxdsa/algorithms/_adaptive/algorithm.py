@@ -4,9 +4,12 @@ import math
 
 from jax import Array
 
-from jaxdsa._core.algorithm import Algorithm, Context, Loop, Scored, setting
-from jaxdsa._problem.objective import Gradients
-from jaxdsa.algorithms._adaptive.noisy import NoisySearch
+from jaxdsa._core.algorithm import Context, Loop, Scored, setting
+from jaxdsa._core.streaming import MOST_STORED_VARIABLES, Sparing
+from jaxdsa._problem.objective import Gradients, Traits
+from jaxdsa._problem.space import Space
+from jaxdsa.algorithms._adaptive.constraints import count_of
+from jaxdsa.algorithms._adaptive.noisy import NoisySearch, StreamedSearch
 from jaxdsa.algorithms._adaptive.portfolio import Division, Portfolio, is_wide
 from jaxdsa.algorithms._adaptive.restarts import Restarts
 from jaxdsa.algorithms._adaptive.settings import Settings
@@ -16,10 +19,10 @@ _ROOMY_DIM = 100
 _DENSE_FACTOR = 4
 """An inverse Hessian changes once in D evaluations, so it is affordable for longer."""
 
-Swarm = Restarts | Portfolio | NoisySearch
+Swarm = Restarts | Portfolio | NoisySearch | StreamedSearch
 
 
-class AdaptiveDSA(Algorithm):
+class AdaptiveDSA(Sparing):
     """The default: it learns a model where the function is smooth, and samples where it is not.
 
     It is jaxdsa's own portfolio of three searches, which share their best point: BFGS on finite
@@ -73,6 +76,8 @@ class AdaptiveDSA(Algorithm):
 
     def init(self, start: Scored, context: Context) -> Swarm:
         settings = self.settings_for(context.space.dim)
+        if self._streams(context.space, context.noisy, count_of(context) > 0):
+            return StreamedSearch.begin(start, self.population, self.speed, context)
         if context.noisy:
             return NoisySearch.begin(start, self.population, self.speed, settings, context)
         needs_gradients = context.gradients is Gradients.INSISTED or context.residuals
@@ -84,6 +89,17 @@ class AdaptiveDSA(Algorithm):
 
     def _descent(self, swarm: Swarm) -> Array | None:
         return swarm.descent()
+
+    def _leaves_rows_out(self, traits: Traits) -> bool:
+        return self.population is None and not traits.noisy
+
+    def _streams(self, space: Space, noisy: bool, constrained: bool) -> bool:
+        """Whether it samples corners, whose fixed steps might never reach another integer."""
+        is_large = space.dim > max(MOST_STORED_VARIABLES, self.full_shape_limit)
+        return noisy and is_large and not constrained and space.integer is space.log is None
+
+    def _centre(self, swarm: Swarm) -> Scored | None:
+        return swarm.centre() if isinstance(swarm, StreamedSearch) else None
 
     def settings_for(self, dim: int) -> Settings:
         return Settings(

@@ -16,19 +16,24 @@ import numpy as np
 from jax import Array
 
 from jaxdsa._core.algorithm import Context, Descent, Differentiated, Loop, Measure, Scored
-from jaxdsa._jax.control import choose, rarely
+from jaxdsa._core.streaming import whole
+from jaxdsa._jax.control import choose, computed_once, rarely
 from jaxdsa._problem.objective import Gradients
 from jaxdsa.algorithms._adaptive import constraints
 from jaxdsa.algorithms._adaptive.constraints import Lagrangian
+from jaxdsa.algorithms._adaptive.corners import Corners
 from jaxdsa.algorithms._adaptive.covariance import DiagonalCovariance, FullCovariance
-from jaxdsa.algorithms._adaptive.gaussian import Gaussian, Samples
+from jaxdsa.algorithms._adaptive.gaussian import Gaussian, Samples, rank_weights
 from jaxdsa.algorithms._adaptive.newton import Newton
 from jaxdsa.algorithms._adaptive.settings import Settings
 from jaxdsa.algorithms._selection import ranks
 
+# These are tuned on instances 1 to 5 of BBOB with added noise, and on small tanh networks.
 _NOISE_SHARE = 0.3
-"""Of the ranks' variance. Above it sigma may not shrink, and slowly grows."""
+"""The share of the ranks' variance above which sigma may not shrink, and slowly grows."""
 _SIGMA_GAIN = 0.05
+_PLATEAU_SIGMA = 4
+"""How many times its first value sigma may become while a generation's values are all equal."""
 _SMOOTHING = 0.2
 _AVERAGING = 4
 """Generation t of T has a weight in the average that grows as t to this power less one."""
@@ -37,11 +42,13 @@ _FIRST_GAIN, _LAST_GAIN = 3, 0.15
 _MANY_WEIGHTS_SIGMA = 0.375
 """The first sigma with a diagonal covariance, as a share of `speed`."""
 _WIDTHS_IN_SIZES, _AMPLE_EVALUATIONS = 10, 8
-"""Tuned on tanh networks of 100 to 100,000 weights."""
+"""These two are tuned on tanh networks of 100 to 100,000 weights."""
+_MEAN_SIZE = 0.8
+"""The mean size of a standard normal draw."""
 
 
 def _batch_size(dim: int) -> int:
-    """Several times the exact search's, since noise is averaged over a batch."""
+    """A batch is several times the exact search's, since noise is averaged over it."""
     return 32 if dim <= 30 else 64
 
 
@@ -59,9 +66,30 @@ def _sized(full: bool, context: Context) -> Context:
 
 
 def _centred_ranks(fitness: Array) -> Array:
-    """From about -1 for the best to 1 for the worst. Equal values get equal ranks."""
+    """Ranks from about -1 for the best to 1 for the worst. Equal values get equal ranks."""
     order = (fitness[:, None] > fitness[None]).astype(fitness.dtype)
     return (order - order.T).mean(axis=1)
+
+
+def _first_mean(start: Scored, context: Context) -> Array:
+    """A search begins at `x0`, since a starting point that beat it may only have been lucky."""
+    space, best = context.space, start.best().points
+    if space.x0 is None or space.starts is not None:
+        return best
+    return jnp.where(context.nit == 0, space.x0, best)
+
+
+def _long_gain(context: Context) -> Array:
+    return _FIRST_GAIN + (_LAST_GAIN - _FIRST_GAIN) * context.progress
+
+
+def _averaged(average: Array, mean: Array, age: Array) -> Array:
+    return average + jnp.minimum(_AVERAGING / (age + 1), 1) * (mean - average)
+
+
+def _is_cut_short(total: int, context: Context) -> Array:
+    """Whether the budget ends inside this generation, which then teaches nothing."""
+    return (context.nfev < context.max_evals) & (context.nfev + total > context.max_evals)
 
 
 class NoisySearch(NamedTuple):
@@ -85,11 +113,8 @@ class NoisySearch(NamedTuple):
         settings: Settings,
         context: Context,
     ) -> "NoisySearch":
-        """At `x0`, since a starting point that beat it may only have been lucky."""
         space, zero, full = context.space, jnp.zeros((), context.space.dtype), settings.full
-        mean = start.best().points
-        if space.x0 is not None and space.starts is None:
-            mean = jnp.where(context.nit == 0, space.x0, mean)
+        mean = _first_mean(start, context)
         covariance = (FullCovariance if full else DiagonalCovariance).identity(
             space.dim, space.dtype
         )
@@ -140,7 +165,7 @@ class NoisySearch(NamedTuple):
     def _adapted(
         self, samples: Samples, scored: Scored, merits: Array, settings: Settings, context: Context
     ) -> "NoisySearch":
-        """After a generation whose last rows repeat its first."""
+        """The search after a generation whose last rows repeat its first."""
         total, offsets = len(merits), samples.offsets()
         count, centred = len(offsets), _centred_ranks(merits)
         variance, changes = (centred**2).mean(), centred[count:] - centred[: total - count]
@@ -155,20 +180,18 @@ class NoisySearch(NamedTuple):
         else:
             adapted = self._with_long_step(adapted, offsets, centred[:count], context)
 
-        weight = jnp.minimum(_AVERAGING / (self.age + 1), 1)
-        average = self.average + weight * (adapted.mean - self.average)
+        average = _averaged(self.average, adapted.mean, self.age)
         after = self._replace(
             gaussian=adapted, average=average, noise_share=share, latest=scored, age=self.age + 1
         )
-        cut_short = (context.nfev < context.max_evals) & (context.nfev + total > context.max_evals)
-        return choose(cut_short, self, after)
+        return choose(_is_cut_short(total, context), self, after)
 
     def _with_floor(
         self, adapted: Gaussian, share: Array, steps: Array, flat: Array, context: Context
     ) -> Gaussian:
         """Noise raises sigma no higher than it began, but a plateau raises it until it is left."""
         first = self.first_sigma / jnp.sqrt((steps**2).mean())
-        ceiling = first * jnp.where(flat, 4, 1)
+        ceiling = first * jnp.where(flat, _PLATEAU_SIGMA, 1)
         raised = self.gaussian.sigma * (share / _NOISE_SHARE) ** _SIGMA_GAIN
         sigma = jnp.maximum(adapted.sigma, jnp.minimum(raised, ceiling))
         if isinstance(adapted.covariance, DiagonalCovariance):  # its long steps mislead the path
@@ -184,8 +207,7 @@ class NoisySearch(NamedTuple):
         """
         before, space = self.gaussian.mean, context.space
         by_all = (-2 * centred[:, None] * offsets).mean(axis=0)
-        gain = _FIRST_GAIN + (_LAST_GAIN - _FIRST_GAIN) * context.progress
-        mean = before + gain * (adapted.mean - before + by_all) / 2
+        mean = before + _long_gain(context) * (adapted.mean - before + by_all) / 2
         margin = abs(offsets).mean(axis=0)
         return adapted._replace(mean=jnp.clip(mean, space.lower - margin, space.upper + margin))
 
@@ -202,3 +224,71 @@ class NoisySearch(NamedTuple):
         if self.restoration is None:
             return None
         return jnp.where(self.restoration.over, np.int32(Descent.NONE), np.int32(Descent.DUE))
+
+
+class StreamedSearch(NamedTuple):
+    """`NoisySearch`'s long steps, for so many weights that it stores no generation.
+
+    It adapts no scales, since their rate of learning falls as one over the number of weights.
+    Instead one pair of each generation lies on the line from the average through the mean. That
+    carries a steady drift further, and takes back a walk that was mostly noise.
+    """
+
+    mean: Array
+    average: Array
+    sigma: Array
+    first_sigma: Array
+    latest: Corners
+    fitness: Array
+    """The latest generation's."""
+    age: Array
+
+    @classmethod
+    def begin(
+        cls, start: Scored, population: int | None, speed: Array | float, context: Context
+    ) -> "StreamedSearch":
+        mean, zero = _first_mean(start, context), jnp.zeros((), context.space.dtype)
+        sigma, still = zero + speed * _MANY_WEIGHTS_SIGMA, jnp.zeros_like(mean)
+        latest = Corners(start.best().points, still, still, jnp.zeros(2, np.uint32))
+        fitness = jnp.full(population or _batch_size(len(mean)), start.fitness.min())
+        return cls(mean, mean, sigma, sigma, latest, fitness, zero)
+
+    def loop(self, settings: Settings, context: Context) -> Loop["StreamedSearch"]:
+        count, space = len(self.fitness), _sized(False, context).space
+        reach, line = self.sigma * space.width, self.mean - self.average
+        # The line is no longer than a corner's offset, in which each coordinate counts as 1.
+        length = jnp.sqrt(((line / jnp.where(reach > 0, reach, 1)) ** 2).mean())
+        line /= jnp.maximum(length, 1)
+        corners = Corners(self.mean, reach, line, context.random.bits((2,)))
+        fitness = (yield corners.rows(count).as_points()).fitness
+
+        centred = _centred_ranks(fitness)
+        by_better = jnp.asarray(np.maximum(rank_weights(count), 0), space.dtype)[ranks(fitness)]
+        weights = _long_gain(context) * (by_better / 2 - centred / count)
+        mean = self.mean + corners.weighted_offsets(weights)
+        margin = _MEAN_SIZE * reach
+        mean = computed_once(jnp.clip(mean, space.lower - margin, space.upper + margin))
+        raised = self.sigma / _NOISE_SHARE**_SIGMA_GAIN
+        ceiling = self.first_sigma * jnp.where((centred == 0).all(), _PLATEAU_SIGMA, 1)
+        after = StreamedSearch(
+            mean,
+            _averaged(self.average, mean, self.age),
+            jnp.minimum(raised, ceiling),
+            self.first_sigma,
+            corners,
+            fitness,
+            self.age + 1,
+        )
+        return choose(_is_cut_short(count, context), self, after)
+
+    def members(self) -> Scored:
+        return Scored(whole(self.latest.rows(len(self.fitness))), self.fitness)
+
+    def centre(self) -> Scored:
+        return Scored(self.mean[None], self.fitness.min()[None])
+
+    def recommended(self) -> Array:
+        return self.average
+
+    def descent(self) -> None:
+        return None
