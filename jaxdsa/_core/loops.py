@@ -32,15 +32,6 @@ class Run(NamedTuple):
 held_where_stopped = jax.vmap(driver.held_if_stopped)
 
 
-def loop_by_loop(step: Step, goes_on: Callable[[Run], Array], run: Run) -> Run:
-    def loop(run: Run) -> Run:
-        states, entry = step(run.states)
-        write = partial(lax.dynamic_update_index_in_dim, index=slot_of(run.loop + 1), axis=0)
-        return Run(states, jax.tree.map(write, run.history, entry), run.loop + 1)
-
-    return lax.while_loop(goes_on, loop, run)
-
-
 def stop_by_stop(stepper: Stepper, until: Numbers, run: Run) -> Run:
     """Stopped swarms are put back only when another stops, since that takes a CPU long.
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxdsa._jax.lanes import mapping, rules, stepper
-from jaxdsa._jax.lanes.layout import Layout
+from jaxdsa._jax.lanes import interpreter, rules, stepper
+from jaxdsa._jax.lanes.layout import LaneLayout
 from jaxdsa._jax.precision import usual_promotion
 from jaxdsa._jax.tracing import equations
 
@@ -120,7 +120,7 @@ def both_ways(function, inputs, folds):
         return carry, function(carry)
 
     def run(inputs):
-        traced, layout = stepper.traced_once(body, (), inputs), Layout(COPIES, folds)
+        traced, layout = stepper.traced_once(body, (), inputs), LaneLayout(COPIES, folds)
         mapped, _ = stepper.in_lanes(*traced, (), inputs, layout)
         carry, outputs = mapped.step(mapped.enter(inputs))
         return (mapped.leave(carry), outputs), (inputs, jax.vmap(function)(inputs))
@@ -159,7 +159,7 @@ def test_the_chains_use_every_rule_that_moves_numbers():
     with usual_promotion():
         traces = [jax.make_jaxpr(chains(seed))(inputs) for seed in range(8)]
     used = {one.primitive.name for trace in traces for one in equations(trace)}
-    assert set(mapping._RULES) - rules._SIMPLE - rules._LIBRARY <= used
+    assert set(interpreter._RULES) - rules._SIMPLE - rules._LIBRARY <= used
 
 
 @pytest.mark.quick

@@ -14,7 +14,7 @@ from jaxdsa._core.answering import traced_for
 from jaxdsa._core.state import Limits
 from jaxdsa._jax import programs
 from jaxdsa._jax.lanes import stepper
-from jaxdsa._jax.lanes.layout import Layout
+from jaxdsa._jax.lanes.layout import LaneLayout
 from jaxdsa._jax.random import repeat_keys, seed_words
 from jaxdsa._studies import program
 from jaxdsa._studies.batches import cut_into_batches
@@ -29,7 +29,7 @@ def bowl(x):
 
 def forced(body, settings, carry, rows):
     traced = stepper.traced_once(body, settings, carry)
-    return stepper.in_lanes(*traced, settings, carry, Layout(SWARMS, rows))[0]
+    return stepper.in_lanes(*traced, settings, carry, LaneLayout(SWARMS, rows))[0]
 
 
 def assert_alike_both_ways(algorithm, problem, monkeypatch):

@@ -9,7 +9,15 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxdsa._jax.lanes.layout import Layout, Shape, Value, once, spread, stored_once, with_length
+from jaxdsa._jax.lanes.layout import (
+    LaneLayout,
+    Operand,
+    Shape,
+    once,
+    spread,
+    stored_once,
+    with_length,
+)
 from jaxdsa._jax.lanes.rules import broadcast, combined, shape_of, transposed
 from jaxdsa._types import Numbers
 
@@ -17,9 +25,9 @@ _MOST_SELECTED = 32
 _CLAMPING = lax.GatherScatterMode.PROMISE_IN_BOUNDS, lax.GatherScatterMode.CLIP
 
 
-def gather(layout: Layout, equation: core.JaxprEqn, values: list[Value]) -> Value | None:
+def gather(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]) -> Operand | None:
     """The gathers of `array[index]` and `take_along_axis`."""
-    (source, index), shape = values, shape_of(equation.outvars[0])
+    (source, index), shape = operands, shape_of(equation.outvars[0])
     numbers, sizes = equation.params["dimension_numbers"], equation.params["slice_sizes"]
     picked, paired = numbers.start_index_map, numbers.operand_batching_dims
     kept = [axis for axis in range(len(sizes)) if axis not in (*picked, *paired)]
@@ -45,20 +53,20 @@ def gather(layout: Layout, equation: core.JaxprEqn, values: list[Value]) -> Valu
     order = sorted(places, key=places.__getitem__)
     source = transposed(source, [axis, *order])
     folded = source.folded or None
-    source = Value(once(layout.whole(source, folded)), source.shape, folded=folded)
+    source = Operand(once(layout.whole(source, folded)), source.shape, folded=folded)
     entries = [
-        broadcast(_without(source, 0, number), shape, sorted(places.values()))
+        broadcast(_without(source, 0, number), shape, sorted(places.operands()))
         for number in range(source.shape[0])
     ]
     index = broadcast(stored_once(index), shape, by_index)
     return combined(layout, _selected, [index, *entries], shape)
 
 
-def _without(value: Value, axis: int, number: int) -> Value:
+def _without(operand: Operand, axis: int, number: int) -> Operand:
     """Entry `number` along an axis that is not folded."""
-    folded = value.folded and value.folded - (value.folded > axis)
-    stored = value.stored[(slice(None),) * axis + (number,)]
-    return Value(stored, with_length(value.shape, axis), value.mapped, folded)
+    folded = operand.folded and operand.folded - (operand.folded > axis)
+    stored = operand.stored[(slice(None),) * axis + (number,)]
+    return Operand(stored, with_length(operand.shape, axis), operand.mapped, folded)
 
 
 def _selected(index: Array, first: Array, *others: Array) -> Array:
@@ -68,7 +76,7 @@ def _selected(index: Array, first: Array, *others: Array) -> Array:
     return once(first)
 
 
-def _taken(layout: Layout, source: Value, index: Value) -> Value:
+def _taken(layout: LaneLayout, source: Operand, index: Operand) -> Operand:
     """`source[index]`, where the index is shared or the first axis fills the folds."""
     shape = index.shape + source.shape[1:]
     if index.mapped:
@@ -80,13 +88,13 @@ def _taken(layout: Layout, source: Value, index: Value) -> Value:
         turned = jnp.concatenate(
             [twice[..., step * layout.copies :][..., :lanes] for step in steps]
         )
-        return Value(once(turned).reshape(layout.stored_shape(shape, 0)), shape, folded=0)
+        return Operand(once(turned).reshape(layout.stored_shape(shape, 0)), shape, folded=0)
     folded = source.folded or None
     array = jnp.take(layout.whole(source, folded), numbers, axis=0, mode="clip")
-    return Value(once(array), shape, folded=folded and folded + len(index.shape) - 1)
+    return Operand(once(array), shape, folded=folded and folded + len(index.shape) - 1)
 
 
-def _steps_round_a_ring(layout: Layout, source: Value, numbers: Numbers) -> list[int] | None:
+def _steps_round_a_ring(layout: LaneLayout, source: Operand, numbers: Numbers) -> list[int] | None:
     """How far each column of a constant index turns a folded axis round, if that is all it does."""
     count = layout.folds
     fills_folds = count > 1 and numbers.shape[:1] == source.shape[:1] == (count,)
@@ -96,11 +104,11 @@ def _steps_round_a_ring(layout: Layout, source: Value, numbers: Numbers) -> list
     return ahead[0].ravel().tolist() if (ahead == ahead[:1]).all() else None
 
 
-def _across_lanes(layout: Layout, source: Value, index: Value, shape: Shape) -> Value:
+def _across_lanes(layout: LaneLayout, source: Operand, index: Operand, shape: Shape) -> Operand:
     folded = layout.usual_fold(index.shape)
     numbers = jnp.clip(layout.whole(index, folded), 0, layout.folds - 1).astype(np.int32)
     own = np.arange(numbers.shape[-1], dtype=np.int32) % layout.copies
     lanes = once(numbers * layout.copies + spread(jnp.asarray(own), numbers.shape))
     array = jnp.take(once(layout.whole(source, 0))[0], lanes, axis=-1, mode="clip")
     array = jnp.moveaxis(array, range(len(source.shape) - 1), range(len(index.shape), len(shape)))
-    return Value(once(array), shape, folded=folded)
+    return Operand(once(array), shape, folded=folded)

@@ -16,7 +16,7 @@ from jaxdsa._types import Numbers
 Shape = tuple[int, ...]
 
 
-class Value(NamedTuple):
+class Operand(NamedTuple):
     """An array of `shape` in each copy. An axis that is only broadcast is stored with length 1."""
 
     stored: Numbers
@@ -24,9 +24,9 @@ class Value(NamedTuple):
     mapped: bool = True
     """Whether the copies differ. Only then does `stored` end in an axis of lanes."""
     folded: int | None = None
-    """The axis that is cut into `Layout.folds` equal runs, which lie side by side in the lanes."""
+    """The axis that is cut into `folds` equal runs, which lie side by side in the lanes."""
     work: int = 0
-    """About how many instructions XLA would fuse into a user of this value, for each number."""
+    """About how many instructions XLA would fuse into a user of this operand, for each number."""
 
     def varies_along(self, axis: int) -> bool:
         return axis == self.folded or self.stored.shape[axis] > 1
@@ -42,8 +42,8 @@ def once(array: Numbers) -> Numbers:
     return computed_once(array) if is_plain else array
 
 
-def stored_once(value: Value) -> Value:
-    return value._replace(stored=once(value.stored), work=0)
+def stored_once(operand: Operand) -> Operand:
+    return operand._replace(stored=once(operand.stored), work=0)
 
 
 def spread(array: Numbers, shape: Sequence[int]) -> Numbers:
@@ -60,7 +60,7 @@ def with_length(shape: Sequence[int], axis: int, *lengths: int) -> Shape:
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class LaneLayout:
     """There are `copies` lanes, or `folds` times as many where an axis is folded into them."""
 
     copies: int
@@ -75,16 +75,16 @@ class Layout:
         """The folded axis of an array that enters or leaves a mapped function."""
         return 0 if self.folds > 1 and shape[:1] == (self.folds,) else None
 
-    def whole(self, value: Value, folded: int | None) -> Numbers:
+    def whole(self, operand: Operand, folded: int | None) -> Numbers:
         """In lanes with that axis folded, and with every broadcast carried out."""
-        return spread(self.refolded(value, folded), self.stored_shape(value.shape, folded))
+        return spread(self.refolded(operand, folded), self.stored_shape(operand.shape, folded))
 
-    def refolded(self, value: Value, folded: int | None) -> Numbers:
+    def refolded(self, operand: Operand, folded: int | None) -> Numbers:
         """With that axis folded. What is the same in all copies may have a single lane."""
-        if value.folded == folded and value.mapped:
-            return value.stored
-        array = self._unfolded(value) if value.mapped else value.stored[..., None]
-        if folded is None or (array.shape[folded] == 1 and not value.mapped):
+        if operand.folded == folded and operand.mapped:
+            return operand.stored
+        array = self._unfolded(operand) if operand.mapped else operand.stored[..., None]
+        if folded is None or (array.shape[folded] == 1 and not operand.mapped):
             return array
         run = max(array.shape[folded] // self.folds, 1)
         array = array.reshape(with_length(array.shape, folded, array.shape[folded] // run, run))
@@ -93,19 +93,19 @@ class Layout:
         array = spread(array, (*array.shape[:-2], self.folds, self.copies))
         return once(array).reshape(*array.shape[:-2], self.folds * self.copies)
 
-    def _unfolded(self, value: Value) -> Array:
-        axis, array = value.folded, value.stored
+    def _unfolded(self, operand: Operand) -> Array:
+        axis, array = operand.folded, operand.stored
         if axis is None:
             return array
         array = once(array).reshape(*array.shape[:-1], self.folds, self.copies)
-        array = spread(array, with_length(array.shape, axis, value.shape[axis] // self.folds))
+        array = spread(array, with_length(array.shape, axis, operand.shape[axis] // self.folds))
         array = jnp.moveaxis(array, -2, axis)
-        return array.reshape(*array.shape[:axis], value.shape[axis], *array.shape[axis + 2 :])
+        return array.reshape(*array.shape[:axis], operand.shape[axis], *array.shape[axis + 2 :])
 
-    def from_rows(self, rows: Array, folded: int | None) -> Value:
+    def from_rows(self, rows: Array, folded: int | None) -> Operand:
         """From an array with the copies along its first axis, as `vmap` has them."""
-        value = Value(jnp.moveaxis(rows, 0, -1), rows.shape[1:])
-        return Value(self.refolded(value, folded), value.shape, folded=folded)
+        operand = Operand(jnp.moveaxis(rows, 0, -1), rows.shape[1:])
+        return Operand(self.refolded(operand, folded), operand.shape, folded=folded)
 
-    def to_rows(self, value: Value) -> Array:
-        return jnp.moveaxis(self.whole(value, None), -1, 0)
+    def to_rows(self, operand: Operand) -> Array:
+        return jnp.moveaxis(self.whole(operand, None), -1, 0)

@@ -1,4 +1,4 @@
-"""What an operation does to values in lanes. A rule that gives None leaves its case to `vmap`."""
+"""What an operation does to operands in lanes. A rule that gives None leaves its case to `vmap`."""
 
 import functools
 import math
@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxdsa._jax.lanes.layout import Layout, Shape, Value, once, spread, with_length
+from jaxdsa._jax.lanes.layout import LaneLayout, Operand, Shape, once, spread, with_length
 
-Rule = Callable[[Layout, core.JaxprEqn, list[Value]], Value | None]
+Rule = Callable[[LaneLayout, core.JaxprEqn, list[Operand]], Operand | None]
 
 _TERMS = 10
 """LLVM vectorizes a sum across the lanes only if it has unrolled it, as it does for so many."""
@@ -44,78 +44,84 @@ def shape_of(variable: Any) -> Shape:
     return variable.aval.shape
 
 
-def _common_fold(layout: Layout, values: Sequence[Value], shape: Shape) -> int | None:
+def _common_fold(layout: LaneLayout, operands: Sequence[Operand], shape: Shape) -> int | None:
     """That of the largest folded operand; else the first axis, where folding moves few numbers."""
-    folded = [value for value in values if value.folded is not None]
+    folded = [operand for operand in operands if operand.folded is not None]
     if folded:
-        return min(folded, key=lambda value: (-value.size, value.folded)).folded
-    varying = [value for value in values if shape and value.varies_along(0)]
+        return min(folded, key=lambda operand: (-operand.size, operand.folded)).folded
+    varying = [operand for operand in operands if shape and operand.varies_along(0)]
     if not varying or layout.folds == 1 or shape[0] % layout.folds:
         return None
     return 0 if shape[0] == layout.folds or not any(one.mapped for one in varying) else None
 
 
 def combined(
-    layout: Layout, function: Callable[..., Array], values: Sequence[Value], shape: Shape
-) -> Value:
-    """An elementwise `function` of values that broadcast to `shape`."""
-    values = [broadcast(value, shape, range(len(value.shape))) for value in values]
-    folded = _common_fold(layout, values, shape)
-    arrays = [jnp.asarray(layout.refolded(value, folded)) for value in values]
+    layout: LaneLayout, function: Callable[..., Array], operands: Sequence[Operand], shape: Shape
+) -> Operand:
+    """An elementwise `function` of operands that broadcast to `shape`."""
+    operands = [broadcast(operand, shape, range(len(operand.shape))) for operand in operands]
+    folded = _common_fold(layout, operands, shape)
+    arrays = [jnp.asarray(layout.refolded(operand, folded)) for operand in operands]
     stored = np.broadcast_shapes(*(array.shape for array in arrays))
-    return Value(function(*(spread(array, stored) for array in arrays)), shape, folded=folded)
+    return Operand(function(*(spread(array, stored) for array in arrays)), shape, folded=folded)
 
 
-def _elementwise(layout: Layout, equation: core.JaxprEqn, values: list[Value]) -> Value | None:
+def _elementwise(
+    layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]
+) -> Operand | None:
     name, shape = equation.primitive.name, shape_of(equation.outvars[0])
-    if name == "bitcast_convert_type" and shape != values[0].shape:
+    if name == "bitcast_convert_type" and shape != operands[0].shape:
         return None
     bind = functools.partial(equation.primitive.bind, **equation.params)
-    work = sum(value.work for value in values) + (1 if name in _SIMPLE else _LIBRARY_WORK)
-    return combined(layout, bind, values, shape)._replace(work=0 if name == "cpu_barrier" else work)
+    work = sum(operand.work for operand in operands) + (1 if name in _SIMPLE else _LIBRARY_WORK)
+    return combined(layout, bind, operands, shape)._replace(
+        work=0 if name == "cpu_barrier" else work
+    )
 
 
-def broadcast(value: Value, shape: Shape, axes: Sequence[int]) -> Value:
+def broadcast(operand: Operand, shape: Shape, axes: Sequence[int]) -> Operand:
     """`broadcast_in_dim`, which stores nothing new."""
     stored = [1] * len(shape)
-    for axis, length in zip(axes, value.stored.shape, strict=False):
+    for axis, length in zip(axes, operand.stored.shape, strict=False):
         stored[axis] = length
-    array = value.stored.reshape((*stored, *value.stored.shape[len(axes) :]))
-    folded = None if value.folded is None else axes[value.folded]
-    return value._replace(stored=array, shape=shape, folded=folded)
+    array = operand.stored.reshape((*stored, *operand.stored.shape[len(axes) :]))
+    folded = None if operand.folded is None else axes[operand.folded]
+    return operand._replace(stored=array, shape=shape, folded=folded)
 
 
-def reshaped(layout: Layout, value: Value, shape: Shape) -> Value:
+def reshaped(layout: LaneLayout, operand: Operand, shape: Shape) -> Operand:
     """A folded axis stays so if an axis of the new shape begins where it does."""
     folded = None
-    if value.folded is not None:
-        before = math.prod(value.shape[: value.folded])
+    if operand.folded is not None:
+        before = math.prod(operand.shape[: operand.folded])
         begin = [axis for axis in range(len(shape)) if math.prod(shape[:axis]) == before]
         folded = next((axis for axis in begin if shape[axis] % layout.folds == 0), None)
-    array = layout.whole(value, None if folded is None else value.folded)
+    array = layout.whole(operand, None if folded is None else operand.folded)
     array = array.reshape(layout.stored_shape(shape, folded))
-    return value._replace(stored=array, shape=shape, folded=folded)
+    return operand._replace(stored=array, shape=shape, folded=folded)
 
 
-def _reshape(layout: Layout, equation: core.JaxprEqn, values: list[Value]) -> Value | None:
+def _reshape(
+    layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]
+) -> Operand | None:
     if equation.primitive.name == "reshape" and equation.params["dimensions"] is not None:
         return None
-    return reshaped(layout, values[0], shape_of(equation.outvars[0]))
+    return reshaped(layout, operands[0], shape_of(equation.outvars[0]))
 
 
-def transposed(value: Value, order: Sequence[int]) -> Value:
-    array = value.stored.transpose(*order, *[len(order)] * value.mapped)
-    folded = None if value.folded is None else list(order).index(value.folded)
-    shape = tuple(value.shape[axis] for axis in order)
-    return value._replace(stored=array, shape=shape, folded=folded)
+def transposed(operand: Operand, order: Sequence[int]) -> Operand:
+    array = operand.stored.transpose(*order, *[len(order)] * operand.mapped)
+    folded = None if operand.folded is None else list(order).index(operand.folded)
+    shape = tuple(operand.shape[axis] for axis in order)
+    return operand._replace(stored=array, shape=shape, folded=folded)
 
 
 def along(
-    layout: Layout, values: Sequence[Value], axes: Sequence[int]
+    layout: LaneLayout, operands: Sequence[Operand], axes: Sequence[int]
 ) -> tuple[list[Array], int | None]:
     """The operands of an operation that works along `axes`, none of which may be folded."""
-    folded = next((one.folded for one in values if one.folded not in (None, *axes)), None)
-    return [layout.whole(value, folded) for value in values], folded
+    folded = next((one.folded for one in operands if one.folded not in (None, *axes)), None)
+    return [layout.whole(operand, folded) for operand in operands], folded
 
 
 def _resized(equation: core.JaxprEqn) -> list[int]:
@@ -123,36 +129,38 @@ def _resized(equation: core.JaxprEqn) -> list[int]:
     return [axis for axis, (before, after) in enumerate(pairs) if before != after]
 
 
-def _slice(layout: Layout, equation: core.JaxprEqn, values: list[Value]) -> Value:
+def _slice(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]) -> Operand:
     axes, settings = _resized(equation), equation.params
-    (array,), folded = along(layout, values, axes)
+    (array,), folded = along(layout, operands, axes)
     for axis in axes:
         stride = settings["strides"][axis] if settings["strides"] else 1
         ends = settings["start_indices"][axis], settings["limit_indices"][axis]
         array = lax.slice_in_dim(array, *ends, stride, axis)
-    return values[0]._replace(stored=array, shape=shape_of(equation.outvars[0]), folded=folded)
+    return operands[0]._replace(stored=array, shape=shape_of(equation.outvars[0]), folded=folded)
 
 
-def _pad(layout: Layout, equation: core.JaxprEqn, values: list[Value]) -> Value | None:
-    if values[1].mapped:
+def _pad(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]) -> Operand | None:
+    if operands[1].mapped:
         return None
     padding = equation.params["padding_config"]
     axes = [axis for axis, amounts in enumerate(padding) if any(amounts)]
-    (array,), folded = along(layout, values[:1], axes)
-    padded = lax.pad(array, values[1].stored, (*padding, (0, 0, 0)))
-    return Value(once(padded), shape_of(equation.outvars[0]), folded=folded)
+    (array,), folded = along(layout, operands[:1], axes)
+    padded = lax.pad(array, operands[1].stored, (*padding, (0, 0, 0)))
+    return Operand(once(padded), shape_of(equation.outvars[0]), folded=folded)
 
 
-def _concatenate(layout: Layout, equation: core.JaxprEqn, values: list[Value]) -> Value:
+def _concatenate(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]) -> Operand:
     axis = equation.params["dimension"]
-    arrays, folded = along(layout, values, [axis])
-    return Value(once(lax.concatenate(arrays, axis)), shape_of(equation.outvars[0]), folded=folded)
+    arrays, folded = along(layout, operands, [axis])
+    return Operand(
+        once(lax.concatenate(arrays, axis)), shape_of(equation.outvars[0]), folded=folded
+    )
 
 
-def _reverse(layout: Layout, equation: core.JaxprEqn, values: list[Value]) -> Value:
+def _reverse(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]) -> Operand:
     axes = equation.params["dimensions"]
-    (array,), folded = along(layout, values, axes)
-    return values[0]._replace(stored=lax.rev(array, axes), folded=folded)
+    (array,), folded = along(layout, operands, axes)
+    return operands[0]._replace(stored=lax.rev(array, axes), folded=folded)
 
 
 def _reduced_axis(name: str, array: Array, axis: int) -> Array:
@@ -170,8 +178,8 @@ def _reduced_axis(name: str, array: Array, axis: int) -> Array:
     return _COMBINED_BY[name](total, once(last))
 
 
-def reduced(layout: Layout, name: str, value: Value, axes: Sequence[int]) -> Value:
-    array, folded, work = layout.whole(value, value.folded), value.folded, value.work
+def reduced(layout: LaneLayout, name: str, operand: Operand, axes: Sequence[int]) -> Operand:
+    array, folded, work = layout.whole(operand, operand.folded), operand.folded, operand.work
     for axis in sorted(axes, reverse=True):
         length = array.shape[axis]
         if work * min(length, _TERMS) > _MOST_WORK:
@@ -183,14 +191,14 @@ def reduced(layout: Layout, name: str, value: Value, axes: Sequence[int]) -> Val
         array, folded = _reduced_axis(name, runs, runs.ndim - 2), None
     elif folded is not None:
         folded -= sum(axis < folded for axis in axes)
-    shape = tuple(length for axis, length in enumerate(value.shape) if axis not in axes)
-    return Value(array, shape, folded=folded, work=work)
+    shape = tuple(length for axis, length in enumerate(operand.shape) if axis not in axes)
+    return Operand(array, shape, folded=folded, work=work)
 
 
-def _reduce(layout: Layout, equation: core.JaxprEqn, values: list[Value]) -> Value | None:
-    if values[0].stored.dtype.itemsize == 2:  # each partial sum would be rounded
+def _reduce(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]) -> Operand | None:
+    if operands[0].stored.dtype.itemsize == 2:  # each partial sum would be rounded
         return None
-    return reduced(layout, equation.primitive.name, values[0], equation.params["axes"])
+    return reduced(layout, equation.primitive.name, operands[0], equation.params["axes"])
 
 
 RULES: dict[str, Rule] = {
@@ -202,5 +210,7 @@ RULES: dict[str, Rule] = {
     "rev": _reverse,
     "slice": _slice,
     "squeeze": _reshape,
-    "transpose": lambda _, equation, values: transposed(values[0], equation.params["permutation"]),
+    "transpose": lambda _, equation, operands: transposed(
+        operands[0], equation.params["permutation"]
+    ),
 }

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdsa._jax import versions
-from jaxdsa._jax.lanes.layout import Layout, Value
-from jaxdsa._jax.lanes.mapping import Mapping
+from jaxdsa._jax.lanes.interpreter import Interpreter
+from jaxdsa._jax.lanes.layout import LaneLayout, Operand
 from jaxdsa._jax.lanes.rules import shape_of
 from jaxdsa._jax.tracing import equations
 from jaxdsa._types import PyTree
@@ -39,7 +39,7 @@ def in_lanes_if_quicker(body: Body, settings: PyTree, carry: PyTree, rows: int) 
     If the copies are few, each one's `rows` go into the lanes too.
     """
     copies = len(jax.tree.leaves(carry)[0])
-    layout = Layout(copies, rows if copies < _FEWEST_LANES else 1)
+    layout = LaneLayout(copies, rows if copies < _FEWEST_LANES else 1)
     if copies == 1 or copies * layout.folds < _FEWEST_LANES:
         return None
     traced = traced_once(body, settings, carry)
@@ -63,31 +63,31 @@ def traced_once(body: Body, settings: PyTree, carry: PyTree) -> tuple[Any, PyTre
 
 
 def in_lanes(
-    closed: Any, returned: PyTree, settings: PyTree, carry: PyTree, layout: Layout
+    closed: Any, returned: PyTree, settings: PyTree, carry: PyTree, layout: LaneLayout
 ) -> tuple[Stepper, int]:
-    """Also gives `Mapping.gain`. Each setting is a number, or has one for each copy."""
-    mapping = Mapping(layout)
-    given = [Value(jnp.asarray(one), (), jnp.ndim(one) > 0) for one in jax.tree.leaves(settings)]
+    """Also gives `Interpreter.gain`. Each setting is a number, or has one for each copy."""
+    interpreter = Interpreter(layout)
+    given = [Operand(jnp.asarray(one), (), jnp.ndim(one) > 0) for one in jax.tree.leaves(settings)]
     shapes = list(map(shape_of, versions.bare(closed).invars[len(given) :]))
     folds = list(map(layout.usual_fold, shapes))
 
-    def values_of(arrays: list[Array]) -> list[Value]:
+    def operands_of(arrays: list[Array]) -> list[Operand]:
         parts = zip(arrays, shapes, folds, strict=True)
-        return [Value(array, shape, folded=fold) for array, shape, fold in parts]
+        return [Operand(array, shape, folded=fold) for array, shape, fold in parts]
 
     def enter(rows: PyTree) -> list[Array]:
-        return [value.stored for value in map(layout.from_rows, jax.tree.leaves(rows), folds)]
+        return [operand.stored for operand in map(layout.from_rows, jax.tree.leaves(rows), folds)]
 
     @jax.jit
     def step_in_lanes(arrays: list[Array]) -> tuple[list[Array], PyTree]:
-        results = mapping.evaluate(closed, [*given, *values_of(arrays)])
+        results = interpreter.evaluate(closed, [*given, *operands_of(arrays)])
         outputs = list(map(layout.to_rows, results[len(arrays) :]))
         arrays = list(map(layout.whole, results, folds))
         return arrays, jax.tree.unflatten(jax.tree.structure(returned[1]), outputs)
 
     def leave(arrays: list[Array]) -> PyTree:
-        rows = list(map(layout.to_rows, values_of(arrays)))
+        rows = list(map(layout.to_rows, operands_of(arrays)))
         return jax.tree.unflatten(jax.tree.structure(carry), rows)
 
     step_in_lanes.eval_shape(jax.eval_shape(enter, carry))
-    return Stepper(step_in_lanes, enter, leave), mapping.gain
+    return Stepper(step_in_lanes, enter, leave), interpreter.gain

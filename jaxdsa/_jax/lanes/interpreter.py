@@ -12,7 +12,7 @@ from jax.extend import core
 
 from jaxdsa._jax import versions
 from jaxdsa._jax.lanes.gathers import gather
-from jaxdsa._jax.lanes.layout import Layout, Value, once, spread, stored_once, with_length
+from jaxdsa._jax.lanes.layout import LaneLayout, Operand, once, spread, stored_once, with_length
 from jaxdsa._jax.lanes.products import product
 from jaxdsa._jax.lanes.rules import RULES, broadcast, shape_of
 
@@ -25,29 +25,29 @@ _SHORT_ROW_GAIN, _LONG_ROW_GAIN, _MOVING_GAIN = 4, -1, -100
 """What lanes gain on one number, in arbitrary units. They are tuned on DSA, at D = 30 and 100."""
 
 
-def _shared(array: Any, variable: Any) -> Value:
+def _shared(array: Any, variable: Any) -> Operand:
     known = array if isinstance(array, Array) else np.asarray(array, variable.aval.dtype)
-    return Value(known, shape_of(variable), mapped=False)
+    return Operand(known, shape_of(variable), mapped=False)
 
 
 def _is_plain(variable: Any) -> bool:
     return variable.aval.size > 0 and not jnp.issubdtype(variable.aval.dtype, jax.dtypes.extended)
 
 
-class Mapping:
+class Interpreter:
     """Evaluates traces in a layout, and estimates from their shapes what that gains."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: LaneLayout) -> None:
         self.layout = layout
         self.gain = 0
         """Positive if the traces so far should run more quickly than under `vmap`."""
 
-    def evaluate(self, closed: Any, inputs: Sequence[Value]) -> list[Value]:
+    def evaluate(self, closed: Any, inputs: Sequence[Operand]) -> list[Operand]:
         jaxpr = versions.bare(closed)
         constants = map(_shared, versions.constants(closed), jaxpr.constvars)
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
 
-        def read(atom: Any) -> Value:
+        def read(atom: Any) -> Operand:
             return _shared(atom.val, atom) if isinstance(atom, core.Literal) else known[atom]
 
         for equation in jaxpr.eqns:
@@ -56,52 +56,52 @@ class Mapping:
         return list(map(read, jaxpr.outvars))
 
     def _apply(
-        self, equation: core.JaxprEqn, values: list[Value], owner: core.Jaxpr
-    ) -> list[Value]:
+        self, equation: core.JaxprEqn, operands: list[Operand], owner: core.Jaxpr
+    ) -> list[Operand]:
         name, settings, outputs = equation.primitive.name, equation.params, equation.outvars
         if name in _CALLS:
-            return self.evaluate(settings[_CALLS[name]], values)
-        if name == "cond" and not values[0].mapped:
-            return self._switch(equation, *values)
-        if name == "broadcast_in_dim" and len(values) == 1:
-            return [broadcast(values[0], settings["shape"], settings["broadcast_dimensions"])]
+            return self.evaluate(settings[_CALLS[name]], operands)
+        if name == "cond" and not operands[0].mapped:
+            return self._switch(equation, *operands)
+        if name == "broadcast_in_dim" and len(operands) == 1:
+            return [broadcast(operands[0], settings["shape"], settings["broadcast_dimensions"])]
         plainly = functools.partial(_plainly, equation, owner)
-        if not any(value.mapped for value in values):
-            found = _constant(equation, values) or plainly(*map(_in_full, values))
+        if not any(operand.mapped for operand in operands):
+            found = _constant(equation, operands) or plainly(*map(_in_full, operands))
             return list(map(_shared, found, outputs))
         if name in _RULES and all(map(_is_plain, [*equation.invars, *outputs])):
-            result = _RULES[name](self.layout, equation, values)
+            result = _RULES[name](self.layout, equation, operands)
             if result is not None:
                 is_long = result.shape[-1:] >= (_LONG_ROW,)
                 self.gain += result.size * (_LONG_ROW_GAIN if is_long else _SHORT_ROW_GAIN)
                 return [result]
-        rows = [once(self.layout.to_rows(one)) if one.mapped else _in_full(one) for one in values]
-        found = jax.vmap(plainly, [0 if value.mapped else None for value in values])(*rows)
-        mapped = [row for row, value in zip(rows, values, strict=True) if value.mapped]
+        rows = [once(self.layout.to_rows(one)) if one.mapped else _in_full(one) for one in operands]
+        found = jax.vmap(plainly, [0 if operand.mapped else None for operand in operands])(*rows)
+        mapped = [row for row, operand in zip(rows, operands, strict=True) if operand.mapped]
         self.gain += _MOVING_GAIN * sum(array.size for array in (*mapped, *found))
         return [stored_once(self.layout.from_rows(one, None)) for one in found]
 
-    def _switch(self, equation: core.JaxprEqn, index: Value, *values: Value) -> list[Value]:
+    def _switch(self, equation: core.JaxprEqn, index: Operand, *operands: Operand) -> list[Operand]:
         """A choice that all copies share. Lanes are for CPUs, so a choice of platform is made."""
         branches, served = equation.params["branches"], equation.params.get("branches_platforms")
         for branch, platforms in zip(branches, served or (), strict=False):
             if platforms is None or "cpu" in platforms:
-                return self.evaluate(branch, values)
-        first = next((value for value in values if value.folded is not None), None)
+                return self.evaluate(branch, operands)
+        first = next((operand for operand in operands if operand.folded is not None), None)
         folds = [
             0 if first and shape[:1] == first.shape[:1] and first.folded == 0 else None
             for shape in map(shape_of, equation.outvars)
         ]
 
         def taken(branch: core.Jaxpr) -> list[Array]:
-            return list(map(self.layout.whole, self.evaluate(branch, values), folds))
+            return list(map(self.layout.whole, self.evaluate(branch, operands), folds))
 
         found = lax.switch(index.stored, [functools.partial(taken, one) for one in branches])
         results = zip(found, equation.outvars, folds, strict=True)
-        return [Value(array, shape_of(one), folded=fold) for array, one, fold in results]
+        return [Operand(array, shape_of(one), folded=fold) for array, one, fold in results]
 
 
-def _in_full(shared: Value) -> Array:
+def _in_full(shared: Operand) -> Array:
     return spread(jnp.asarray(shared.stored), shared.shape)
 
 
@@ -114,7 +114,7 @@ def _plainly(equation: core.JaxprEqn, owner: core.Jaxpr, *operands: Array) -> li
     return versions.as_function(jaxpr)(*operands)
 
 
-def _constant(equation: core.JaxprEqn, values: list[Value]) -> list[np.ndarray] | None:
+def _constant(equation: core.JaxprEqn, operands: list[Operand]) -> list[np.ndarray] | None:
     """A counter is worked out now, since XLA would fold it into the lanes again in every loop."""
     name = equation.primitive.name
     if name == "iota":
@@ -122,8 +122,8 @@ def _constant(equation: core.JaxprEqn, values: list[Value]) -> list[np.ndarray] 
         numbers = np.arange(shape[axis]).astype(dtype)
         return [numbers.reshape(with_length([1] * len(shape), axis, -1))]
     known = all(
-        isinstance(one.stored, np.ndarray) and one.stored.dtype.kind in "iu" for one in values
+        isinstance(one.stored, np.ndarray) and one.stored.dtype.kind in "iu" for one in operands
     )
     if name == "add" and known:
-        return [values[0].stored + values[1].stored]
+        return [operands[0].stored + operands[1].stored]
     return None
