@@ -14,6 +14,7 @@ from jaxdsa._core.algorithm import (
 )
 from jaxdsa._core.state import State
 from jaxdsa._core.stepping import init, step
+from jaxdsa._diagnosis import check
 from jaxdsa._jax.random import Random
 from jaxdsa._problem.bounds import Box, Log
 from jaxdsa._problem.choices import Choice
@@ -83,6 +84,7 @@ __all__ = [
     "Study",
     "algorithms",
     "animate",
+    "check",
     "functions",
     "init",
     "least_squares",

@@ -25,19 +25,19 @@ LAYERS = [
     {"_studies"},
     {"_reports"},
     {"_papers"},
-    {"_study", "_animate"},
+    {"_study", "_animate", "_diagnosis"},
     {"_api"},
     {"__init__"},
     {"_cli"},
     {"__main__"},
 ]
 SOURCES = sorted((ROOT / "jaxdsa").rglob("*.py"))
-SLOW_EXAMPLES = {"algorithms", "_study.py", "_animate.py"}
+SLOW_EXAMPLES = {"algorithms", "_diagnosis.py", "_study.py", "_animate.py"}
 PUBLIC = """ABC AdaptiveDSA Algorithm Batch Box CFGPSO CFLPSO CLPSO CPSOH Context DPO DSA Evosax
 FDRPSO FIPS GA HSCPSO Log Loop Measure Measured Optimizer Random Space scipy_method
 PSO Problem Result Scored State Study algorithms animate functions
 Fit least_squares init load_results maximize minimize reproduce setting step CPSO Choice
-LSHADE RandomSearch"""
+LSHADE RandomSearch check"""
 
 
 def imported_parts(source):

@@ -28,7 +28,8 @@ def main(arguments: list[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         same = "The same command" + " without --redo" * bool(getattr(options, "redo", None))
-        print(f"\nInterrupted. {same} resumes from the finished runs.", file=sys.stderr)
+        resumes = f" {same} resumes from the finished runs." * (options.command != "check")
+        print(f"\nInterrupted.{resumes}", file=sys.stderr)
         sys.stderr.flush()
         os._exit(_INTERRUPTED)  # a normal exit would wait for the batches under way
     except Exception as error:

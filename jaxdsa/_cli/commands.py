@@ -59,6 +59,11 @@ def report_command(options: argparse.Namespace) -> None:
         raise
 
 
+def check_command(options: argparse.Namespace) -> None:
+    if not jaxdsa.check():
+        raise ValueError("the check failed")
+
+
 def list_command(options: argparse.Namespace) -> None:
     print("Algorithms, with their settings")
     for name in jaxdsa.algorithms.names():

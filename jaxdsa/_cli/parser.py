@@ -65,5 +65,6 @@ def build_parser() -> argparse.ArgumentParser:
     report.add_argument("--baseline", metavar="NAME", help="count wins against this algorithm")
     report.add_argument("--iohanalyzer", metavar="DIR", help="also export the runs to this folder")
 
+    command("check", "test and time this machine's devices, in about a minute")
     command("list", "show the algorithms and functions, with their settings")
     return parser

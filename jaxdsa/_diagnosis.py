@@ -1,0 +1,141 @@
+"""`check`: problems with known answers, solved and timed on each kind of device."""
+
+import collections
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdsa._jax import devices, installation
+from jaxdsa._jax.precision import working_precision
+from jaxdsa._solving.minimize import minimize
+from jaxdsa._types import Numbers
+
+_DIM = 4
+_ANSWER = np.array([0.7, -1.3, 2.1, 0.4])
+_MIXING = np.cos(np.outer(np.arange(1, 13), np.arange(1, _DIM + 1)))
+_ROW = "{:24}{:9}{:22}{:>9}{:>9}{:>9}  {}"
+
+
+def _sphere(x: Numbers) -> Numbers:
+    return ((x - _ANSWER.astype(x.dtype)) ** 2).sum()
+
+
+def _rosenbrock(x: Numbers) -> Numbers:
+    moved = x - _ANSWER.astype(x.dtype) + 1
+    return (100 * (moved[1:] - moved[:-1] ** 2) ** 2).sum() + ((1 - moved) ** 2).sum()
+
+
+def _linear_fit(x: Numbers) -> Numbers:
+    """A misfit whose minimum moves if the device rounds matrix products."""
+    return ((_MIXING.astype(x.dtype) @ x - (_MIXING @ _ANSWER).astype(x.dtype)) ** 2).sum()
+
+
+class _Case(NamedTuple):
+    """A function of NumPy or JAX arrays whose minimum is 0, at `_ANSWER`."""
+
+    name: str
+    fun: Callable[[Numbers], Numbers]
+    options: dict[str, Any]
+    allowed_errors: dict[str, float]
+    """By dtype, the greatest error in a coordinate that counts as right."""
+
+
+_APART = {"fused": False, "max_evals": 3000}
+_SWARMS = {"algorithm": "pso", "repeats": 64, "max_evals": 20_000}
+_CASES = (
+    _Case("Rosenbrock, apart", _rosenbrock, _APART, {"float32": 1e-3, "float64": 1e-7}),
+    _Case("linear fit, apart", _linear_fit, _APART, {"float32": 2e-5, "float64": 1e-10}),
+    _Case("sphere, 64 × pso", _sphere, _SWARMS, {"float32": 1e-4, "float64": 1e-4}),
+    _Case("linear fit, fused", _linear_fit, {"max_evals": 3000}, {"float32": 2e-5}),
+)
+
+
+def _trials(local: list[jax.Device]) -> Iterator[tuple[_Case, str, list[jax.Device]]]:
+    """Each case on the first device and on the CPU; then the many swarms on all devices."""
+    cpu = devices.cpu_device()
+    places = [local[0]] if cpu in (None, local[0]) else [local[0], cpu]
+    for case in _CASES:
+        for dtype in case.allowed_errors:
+            # A TPU only emulates float64.
+            usable = (one for one in places if (one.platform, dtype) != ("tpu", "float64"))
+            yield from ((case, dtype, [one]) for one in usable)
+    if len(local) > 1:
+        yield next(case for case in _CASES if case.options is _SWARMS), "float32", local
+
+
+def _solved(case: _Case, dtype: str, on: list[jax.Device]) -> tuple[float, bool, float]:
+    """The error in x, whether the result is right, and the seconds that the call took."""
+    began = time.perf_counter()
+    with working_precision(dtype):
+        result = minimize(case.fun, [(-5, 5)] * _DIM, devices=on, **case.options)
+        points, values = np.atleast_2d(np.asarray(result.x)), np.ravel(result.fun)
+    seconds, allowed = time.perf_counter() - began, case.allowed_errors[dtype]
+    error = float(abs(points - _ANSWER).max())
+    true_values = [case.fun(point) for point in points.astype(np.float64)]
+    values_agree = np.allclose(values, true_values, rtol=0, atol=allowed)
+    return error, error <= allowed and values_agree and points.dtype == dtype, seconds
+
+
+def _passes(case: _Case, dtype: str, on: list[jax.Device]) -> bool:
+    """Solve a case twice, and print its row."""
+    label = case.name, dtype, f"{len(on)} × " * (len(on) > 1) + on[0].device_kind
+    try:
+        errors, verdicts, (first, warm) = zip(
+            *(_solved(case, dtype, on) for _ in "12"), strict=True
+        )
+    except Exception as error:  # the other rows may show why
+        print(
+            _ROW.format(*label, "", "", "", f"FAILED: {type(error).__name__}: {error}"), flush=True
+        )
+        return False
+    figures = f"{max(first - warm, 0):.1f} s", f"{warm:.3f} s", f"{np.max(errors):.0e}"
+    print(_ROW.format(*label, *figures, "ok" if all(verdicts) else "WRONG"), flush=True)
+    return all(verdicts)
+
+
+def check() -> bool:
+    """Test whether jaxdsa works on this machine's devices, and print a report. It takes a minute.
+
+    The report gives the versions and the devices. It then solves problems with known answers in
+    float32 and float64, and gives the compile and warm times on the accelerator beside the CPU's.
+    If there is an NVIDIA GPU that JAX does not see, it says what to install. The report can be
+    pasted into a bug report, and `jaxdsa check` prints the same from a shell.
+
+    >>> check()  # doctest: +ELLIPSIS
+    jaxdsa ...
+    All ... answers are right.
+    True
+
+    Returns:
+        Whether every answer was right.
+    """
+    print(*installation.described(), sep="\n", flush=True)
+    try:
+        local = jax.local_devices()
+    except Exception as error:  # JAX has no one kind of error for a missing back end
+        local = []
+        print(f"FAILED: JAX could not start. {type(error).__name__}: {error}")
+    for kind, count in collections.Counter(one.device_kind for one in local).items():
+        print(f"JAX sees {count} × {kind}")
+    gpus = installation.nvidia_gpus()
+    for gpu, count in collections.Counter(gpus).items():
+        print(f"nvidia-smi sees {count} × {gpu}")
+    verdicts = []
+    if local:
+        print(
+            "\n"
+            + _ROW.format("Problem", "dtype", "Device", "Compile", "Warm", "Error", "").rstrip()
+        )
+        verdicts = [_passes(*trial) for trial in _trials(local)]
+        wrong, total = verdicts.count(False), len(verdicts)
+        print(
+            f"\n{wrong} of {total} answers are wrong or missing."
+            if wrong
+            else f"\nAll {total} answers are right."
+        )
+    if gpus and not any(map(devices.is_accelerator, local)):
+        print(f"This machine has a GPU that JAX does not see. {installation.cure_for_unseen(gpus)}")
+    return bool(verdicts) and all(verdicts)
