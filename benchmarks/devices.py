@@ -1,26 +1,28 @@
 """`devices=` on two CPU devices against one, with a costly objective."""
 
+import contextlib
 import functools
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxdsa
 from benchmarks.timing import rates, verdict
 
 CASES = {
-    "pso, 64 candidates": {"algorithm": jaxdsa.PSO(64), "max_evals": 1024},
-    "pso, 4 repeats": {"algorithm": jaxdsa.PSO(16), "max_evals": 256, "repeats": 4},
+    "pso, 64 candidates": {"algorithm": jaxdsa.PSO(64), "max_evals": 768},
+    "pso, 4 repeats": {"algorithm": jaxdsa.PSO(16), "max_evals": 192, "repeats": 4},
 }
 
 
 def pendulums(x: jax.Array) -> jax.Array:
-    """The energy left in a chain of 128 driven pendulums after 400 steps."""
+    """The energy left in a chain of 128 driven pendulums after 1,600 steps."""
 
     def step(state: tuple[jax.Array, jax.Array], time: jax.Array) -> tuple[tuple, None]:
         angles, speeds = state
@@ -30,28 +32,45 @@ def pendulums(x: jax.Array) -> jax.Array:
         return (angles + 0.02 * speeds, speeds), None
 
     start = jnp.linspace(-1, 1, 128), jnp.zeros(128)
-    angles, speeds = jax.lax.scan(step, start, 0.02 * jnp.arange(400.0))[0]
+    angles, speeds = jax.lax.scan(step, start, 0.02 * jnp.arange(1600.0))[0]
     return (speeds**2 / 2 + 1 - jnp.cos(angles)).mean()
 
 
-def _evaluations(options: dict, devices: int, cores: list[int]) -> int:
+def _search(options: dict, devices: list[jax.Device]) -> int:
+    return int(np.sum(jaxdsa.minimize(pendulums, [(0.1, 2)] * 4, devices=devices, **options).nfev))
+
+
+_batch = jax.jit(jax.vmap(pendulums))
+
+
+def _objective_alone(devices: list[jax.Device]) -> int:
+    """The same batches with no search and no exchange, which is the most that the cores give."""
+    by_row = NamedSharding(Mesh(devices, ("rows",)), PartitionSpec("rows"))
+    points = jax.device_put(np.ones((64, 4), np.float32), by_row)
+    return sum(map(len, jax.block_until_ready([_batch(points) for _ in range(12)])))
+
+
+def _pinned(work: Callable[[list[jax.Device]], int], devices: int, cores: list[int]) -> int:
     for thread in os.listdir("/proc/self/task"):
-        os.sched_setaffinity(int(thread), cores)
-    result = jaxdsa.minimize(pendulums, [(0.1, 2)] * 4, devices=jax.devices()[:devices], **options)
-    return int(np.sum(result.nfev))
+        with contextlib.suppress(ProcessLookupError):  # the thread has ended
+            os.sched_setaffinity(int(thread), cores)
+    return work(jax.devices()[:devices])
 
 
 def _measured() -> Iterator[str]:
-    cores = sorted(os.sched_getaffinity(0))[:2]
-    for name, options in CASES.items():
-        run = functools.partial(_evaluations, options)
-        shapes = (2, 2), (1, 2), (1, 1)  # devices and cores; XLA counts the cores in the first
-        found = rates({(n, k): functools.partial(run, n, cores[:k]) for n, k in shapes}, 5)
-        yield (
-            f"{name}, {1e3 / found[1, 1]:.2f} ms an evaluation: "
-            f"{verdict(found[2, 2] / found[1, 1], 1.6)}; one device with both cores, "
-            f"{found[1, 2] / found[1, 1]:.2f}×"
-        )
+    cores = sorted(os.sched_getaffinity(0))
+    searches = {name: functools.partial(_search, options) for name, options in CASES.items()}
+    works = searches | {"the objective alone": _objective_alone}
+    runners = {
+        (name, count): functools.partial(_pinned, work, count, cores[:count])
+        for name, work in works.items()
+        for count in (2, 1)  # XLA counts the cores in its first call
+    }
+    found = rates(runners, 9)
+    for name in works:
+        ratio = found[name, 2] / found[name, 1]
+        gain = verdict(ratio, 1.6) if name in searches else f"{ratio:.2f}×"
+        yield f"{name}: {gain}, from {1e3 / found[name, 1]:.2f} ms an evaluation"
 
 
 def two_against_one() -> Iterator[str]:
