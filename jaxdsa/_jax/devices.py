@@ -1,5 +1,6 @@
 """Which device JAX would use for a piece of work."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -17,6 +18,13 @@ def default_device() -> jax.Device:
     """The device that `jax.default_device` names, or else this process's first."""
     chosen = _CONFIG.jax_default_device
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def as_default(device: jax.Device | None) -> contextlib.AbstractContextManager[object]:
+    """Make `device` the default in a `with` block. To name the present one would compile again."""
+    if device is None or device == default_device():
+        return contextlib.nullcontext()
+    return jax.default_device(device)
 
 
 def cpu_device() -> jax.Device | None:

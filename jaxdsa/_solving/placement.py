@@ -1,6 +1,5 @@
 """Which devices a call of `minimize` runs on. Its arguments alone decide."""
 
-import contextlib
 import dataclasses
 import math
 from collections.abc import Iterable
@@ -36,12 +35,6 @@ class Placement:
     algorithm: jax.Device | None = None
     objective: jax.Device | None = None
     shards: Shards | None = None
-
-    def as_default(self) -> contextlib.AbstractContextManager[object]:
-        """Make the algorithm's device the default, for the small programs between stages."""
-        if self.algorithm is None or self.algorithm == devices.default_device():
-            return contextlib.nullcontext()
-        return jax.default_device(self.algorithm)
 
 
 def read_devices(given: object) -> Devices:
@@ -112,7 +105,8 @@ def placement_of(
             )
         return Placement(fused is None or fused)
     if (shards := shards_for(chosen, swarms)) is not None:
-        return Placement(algorithm=shards.mesh.local_devices[0], shards=shards)
+        local = shards.mesh.local_devices[0]  # for the small programs around the search
+        return Placement(True, local, local, shards)
     device = chosen[0] if chosen else devices.device_of(problem)
     if fused is None:
         fused = bool(chosen) or not _is_small_run(setup, limits, swarms, device)

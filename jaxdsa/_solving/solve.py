@@ -14,6 +14,7 @@ from jaxdsa._core.answering import setup_of, traced_for
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.state import default_budget
 from jaxdsa._jax import programs
+from jaxdsa._jax.devices import as_default
 from jaxdsa._jax.hosts import Hosts
 from jaxdsa._jax.random import Words, drawn_seed, repeat_keys, seed_words
 from jaxdsa._jax.sharding import on_mesh_of
@@ -232,28 +233,30 @@ def _runner_for(call: _Call, placement: Placement, monitor: Monitor) -> runners.
 
 
 def _from_host(call: _Call) -> Result:
-    options, setup, budget, checkpoint = call.options, call.setup, call.budget, None
+    options, setup, budget, checkpoint, saved = call.options, call.setup, call.budget, None, None
     identity_of(setup)  # it drops the programs of a user's algorithm that has been edited
     placement = _placement(call)
     if call.hosts.are_several:
         _check_hosts_agree(call)
     if call.file is not None:
         described = call.problem, budget, call.seed, call.swarms, bool(options.jit)
-        checkpoint = Checkpoint(call.file, setup, *described)
+        with as_default(placement.objective):
+            checkpoint = Checkpoint(call.file, setup, *described)
+            saved = call.stored and checkpoint.resume(call.stored)
     callback = options.callback and with_these_settings(options.callback)
     watching = options.max_time, callback, checkpoint
     monitor = Monitor(call.reporter, call.began, *watching, call.swarms, call.hosts)
     origin = repeat_keys(call.seed, call.swarms), budget.search
     runner_for = _runner_for(call, placement, monitor)
-    with placement.as_default():
+    with as_default(placement.algorithm):
         course = Course(setup, budget, call.polish, origin, runner_for)
-        if checkpoint is not None and call.stored is not None:
+        if saved is not None:
             # This is not to be rescued, which would save a blank run over the file.
-            course.restore(checkpoint.resume(call.stored))
+            course.restore(saved)
     with progress_bar(options.progress, call.swarms * int(budget.total), "eval") as bar:
-        with placement.as_default():
+        with as_default(placement.algorithm):
             outcome = monitor.run(course, bar)
-        with monitor.rescuing():
+        with as_default(placement.objective), monitor.rescuing():
             result = _checked(call, outcome)
         if bar is not None:
             bar.update(int(np.sum(result.nfev, dtype=np.int64)) - bar.n)

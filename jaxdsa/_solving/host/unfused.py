@@ -39,25 +39,24 @@ def _program(structure: Any, dim: int, sloped: bool, example: PyTree) -> Any:
 
 class UnfusedRunner(BatchByBatch):
     def __init__(self, run: HostRun, problem: TracedProblem, device: jax.Device | None) -> None:
-        """Without a `device` for the objective, its data stay where they are, unless few."""
+        """Without a `device` for the objective, large data stay where they are."""
         self.run, self._skips = run, problem.traits.skip_infeasible
         self._dim, self._dtype = problem.space.dim, problem.space.dtype
         bare: PyTree = dataclasses.replace(problem, space=None)  # type: ignore[arg-type]
         self._data, self._structure = jax.tree.flatten(bare)
         self._device = device
+        self._accelerator = device if device and devices.is_accelerator(device) else None
         self._programs: dict[tuple[int, ...], Any] = {}
         small = sum(map(np.size, self._data)) <= _LARGEST_COPIED
         if (
             small
-            and not (device is not None and devices.is_accelerator(device))
+            and self._accelerator is None
             and not (problem.calls_the_host or is_sharded(problem))
             and all(map(_is_plain, self._data))
         ):
             self._device = synchronous_cpu()
             self._data = jax.device_get(self._data)
         self._data = jax.device_put(self._data, self._device)
-        # With no data to follow, a program would go to the default device.
-        self._moves_points = self._device is not None and not self._data
 
     def advance(self, seconds: float) -> None:
         """At least one loop, and as many as take `seconds`."""
@@ -82,13 +81,15 @@ class UnfusedRunner(BatchByBatch):
 
     def _call(self, points: np.ndarray, keys: np.ndarray | None) -> PyTree:
         """Evaluate a batch, or differentiate one point. Each compiles when it is first needed."""
-        given = jax.device_put(points, self._device) if self._moves_points else points
-        arguments = self._data, given, keys
+        arguments = self._data, points, keys
         if (program := self._programs.get(points.shape)) is None:
             kind = UnfusedRunner, self._structure, programs.signature(arguments), self._device
             parts = self._structure, self._dim, points.ndim == 1, arguments
             program = self._programs[points.shape] = programs.kept(kind, lambda: _program(*parts))
-        return program(*arguments)
+        if self._accelerator is None:
+            return program(*arguments)
+        with jax.default_device(self._accelerator):  # a program that reads no data goes there too
+            return program(*arguments)
 
     def _tell(self, rows: int | slice, values: Array, levels: Levels | None) -> None:
         if levels is not None:

@@ -156,7 +156,7 @@ def where(monkeypatch):
 
 def test_a_small_run_sends_only_its_objective_to_the_accelerator(where):
     assert where() == where(repeats=3) == {"algorithm": 0, "objective": 1}
-    assert where(max_evals=50_000 * 7) == {"algorithm": 0, "objective": 1}
+    assert where(jnp.sum) == where(max_evals=50_000 * 7) == {"algorithm": 0, "objective": 1}
     for index, size in itertools.product((0, 2), (3, 2**19)):
         data = jax.device_put(np.ones(size, np.float32), jax.devices()[index])
         found = where(lambda x, data: bowl(x) + data[0], args=data)
@@ -171,13 +171,19 @@ def test_a_long_run_is_fused_and_the_user_can_overrule_either_choice(where):
         "fused": 1,
     }
     data = jax.device_put(np.ones(3, np.float32), jax.devices()[2])
-    options = {"fun": lambda x, data: bowl(x - data), "args": data}
+    options = {"fun": lambda x, data, key: bowl(x - data * jax.random.uniform(key))}
+    options["args"] = data, jax.device_put(jax.random.key(0), jax.devices()[2])
     assert where(fused=True, **options) == {"algorithm": 2, "fused": 2}
     assert where(devices=jax.devices()[0], **options) == {"algorithm": 0, "fused": 0}
     assert where(devices=jax.devices()[3], fused=False, **options) == {
         "algorithm": 0,
         "objective": 3,
     }
+
+
+def test_a_default_device_may_be_named_by_its_platform():
+    with jax.default_device("cpu"):
+        assert jaxdsa.minimize(bowl, B, **PSO).nfev == 100
 
 
 def test_with_no_cpu_back_end_all_runs_on_the_accelerator(where, monkeypatch):
