@@ -69,6 +69,17 @@ def test_noise_and_its_appraisal(repeats):
     assert np.all(on_one_and_on(2, noisy, stochastic=True, repeats=repeats, **PSO).fun_error > 0)
 
 
+def test_a_large_noisy_model_whose_rows_are_made_on_demand():
+    def noisy(x, key):
+        return ((x - 0.1) ** 2).mean() + 1e-3 * jax.random.normal(key)
+
+    options = {"x0": np.zeros(10_001, np.float32), "stochastic": True, "max_evals": 300}
+    alone, shared = (jaxdsa.minimize(noisy, devices=jax.devices()[:n], **options) for n in (1, 3))
+    np.testing.assert_array_equal(shared.history_nfev, alone.history_nfev)
+    np.testing.assert_allclose(shared.history, alone.history, rtol=1e-4)
+    np.testing.assert_allclose(shared.x, alone.x, atol=1e-4)
+
+
 def test_the_default_fits_with_its_gradients_on_several_devices():
     times = np.linspace(0, 2, 9, dtype=np.float32)
     residuals = lambda x: x[0] * jnp.exp(-x[1] * times) + x[2] - (2 * np.exp(-times) + 1)  # noqa: E731
