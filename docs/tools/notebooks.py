@@ -14,6 +14,8 @@ from nbformat import NotebookNode
 from PIL import Image
 
 NOTEBOOKS = Path(__file__).resolve().parents[2] / "notebooks"
+UNSTORED = "unstored"
+"""The tag of a cell that times the reader's machine. It is not run here, and stays empty."""
 PROGRESS_BAR = re.compile(r"\r[^\r\n]*\n?")
 FOLDERS_OF_SOURCE = re.compile(r"(?<!\S)\S*[/\\](?=[\w-]+\.py:\d)")  # as warnings name them
 
@@ -50,13 +52,13 @@ def refresh(path: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"TMPDIR": folder}
         environment.pop("JAXDSA_QUICK", None)
-        client = nbclient.NotebookClient(notebook, record_timing=False, startup_timeout=600)
+        options = {"record_timing": False, "skip_cells_with_tag": UNSTORED, "startup_timeout": 600}
+        client = nbclient.NotebookClient(notebook, **options)
         client.execute(cwd=folder, env=environment)
     notebook.metadata = metadata
     for cell in notebook.cells:
         if cell.cell_type == "code":
-            unwanted = "remove-output" in cell.metadata.get("tags", ())
-            cell.outputs = [] if unwanted else tidied(cell.outputs, folder)
+            cell.outputs = tidied(cell.outputs, folder)
     nbformat.write(notebook, path)
 
 
