@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdsa._core.algorithm import Context, Loop, setting
 from jaxdsa.algorithms._circles import SocialSwarm, neighbours_of
@@ -11,6 +11,15 @@ from jaxdsa.algorithms._particles import (
     graded_chances,
     steepest_exemplars,
 )
+
+
+def _exemplars_at_once(gains: Array, bests: Array, origins: Array) -> Array:
+    """Find `steepest_exemplars` with no inner loop, each turn of which would launch kernels."""
+    distances = abs(bests[None] - origins[:, None])
+    ratios = gains[..., None] / distances
+    ratios = jnp.where((distances > 0) & (ratios > 0), ratios, 0)
+    steepest = jnp.take_along_axis(bests, lax.argmax(ratios, 1, np.int32), axis=0, mode="clip")
+    return jnp.where(ratios.max(axis=1) > 0, steepest, bests)
 
 
 class HSCPSO(SocialSwarm):
@@ -61,11 +70,10 @@ class HSCPSO(SocialSwarm):
         """Pull each particle to its best, the swarm's, and its exemplar (Algorithm 1)."""
         points, fitness = swarm.bests
         gains = jnp.where(neighbours_of(swarm.memory), abs(fitness[:, None] - fitness), 0)
-        guides = (
-            points,
-            steepest_exemplars(gains, points, swarm.positions),
-            swarm.bests.best().points,
+        exemplars = lax.platform_dependent(
+            gains, points, swarm.positions, cpu=steepest_exemplars, default=_exemplars_at_once
         )
+        guides = points, exemplars, swarm.bests.best().points
         own, neighbourly, best = (swarm.toward(to, self.acceleration, context) for to in guides)
         return own + neighbourly + best
 
