@@ -69,7 +69,8 @@ def _evaluated(closed: Any, arguments: Sequence[Array], marked: bool, loop: _Loo
     jaxpr = versions.bare(closed)
     given = *versions.constants(closed), *arguments
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
-    names, plain = jaxpr.debug_info._replace(arg_names=None, result_paths=None), []
+    names = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    plain: list[core.JaxprEqn] = []
 
     def values(atoms: Sequence[Any]) -> list[Array]:
         """Also evaluates the plain equations that have been put off."""

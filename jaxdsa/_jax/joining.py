@@ -88,4 +88,5 @@ def parted(whole: Joined, like: PyTree) -> PyTree:
                 words = lax.bitcast_convert_type(words.astype(np.uint32), dtype)
             found[place] = words.astype(dtype)
     apart = iter(whole.apart)
-    return structure.unflatten(found[i] if i in found else next(apart) for i in range(len(leaves)))
+    parts = [found[place] if place in found else next(apart) for place in range(len(leaves))]
+    return jax.tree.unflatten(structure, parts)
