@@ -55,7 +55,7 @@ def gather(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand])
     folded = source.folded or None
     source = Operand(once(layout.whole(source, folded)), source.shape, folded=folded)
     entries = [
-        broadcast(_without(source, 0, number), shape, sorted(places.operands()))
+        broadcast(_without(source, 0, number), shape, sorted(places.values()))
         for number in range(source.shape[0])
     ]
     index = broadcast(stored_once(index), shape, by_index)
