@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdsa._core.algorithm import Algorithm, Context, Loop, Scored, first_lowest, setting
@@ -82,7 +83,7 @@ class DSA(Algorithm):
     def search(self, pod: Pod, context: Context) -> Loop[Pod]:
         """Eqs. 4-8: each dolphin sounds out M random directions."""
         sounds = directions(context, (self.population, self.sounds)) * self._speed(context)
-        times = jnp.arange(1, self.search_time + 1, dtype=sounds.dtype)
+        times = np.arange(1, self.search_time + 1, dtype=sounds.dtype)
         points = pod.positions[:, None, None] + sounds[:, :, None] * times[:, None]  # Eq. 4
         echoes = yield points.reshape(self.population, -1, context.space.dim)  # Eq. 5
         local = echoes.best()  # Eqs. 6, 7
