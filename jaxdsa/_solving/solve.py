@@ -113,7 +113,9 @@ def _prepared(options: Options, problem: Problem) -> _Call:
     shards = shards_for(chosen, swarms)
     hosts = Hosts(shards.mesh if shards else None)
     began = hosts.first(time.monotonic())
-    algorithm = algorithm_for(options.algorithm, space, swarms_in_one_memory(chosen, swarms))
+    held = swarms_in_one_memory(chosen, swarms)
+    compiled = python_traits(problem, False) if options.jit else None
+    algorithm = algorithm_for(options.algorithm, space, held, compiled)
     setup = Setup(
         algorithm, space, python_traits(problem, algorithm._takes_gradients, options.polishes)
     )

@@ -13,7 +13,7 @@ from jaxdsa._core.answering import traced_for
 BOX = [(-2, 2)] * rows.DIM
 
 
-@pytest.mark.parametrize("fused", [pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("fused", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("gradient", [None, False], ids=["gradients", "differences"])
 def test_it_computes_no_more_rows_than_it_counts(fused, gradient):
     computed, result = rows.counted(rows.rosenbrock, fused=fused, gradient=gradient)

@@ -30,9 +30,11 @@ _ALL = slice(None)
 
 def _program(structure: Any, dim: int, sloped: bool, example: PyTree) -> Any:
     @usual_promotion()
-    def evaluate(data: list[Array], points: Array, keys: Array | None) -> PyTree:
+    def evaluate(data: list[Array], points: Array, keys: Array | None, wanted: PyTree) -> PyTree:
         problem = jax.tree.unflatten(structure, data)
-        return problem.differentiate(points, keys) if sloped else problem.evaluate(points, keys)
+        if sloped:
+            return problem.differentiate(points, keys)
+        return problem.evaluate_wanted(points, keys, wanted)
 
     return tuned(evaluate, dim, False, example)
 
@@ -42,6 +44,7 @@ class UnfusedRunner(BatchByBatch):
         """Without a `device` for the objective, large data stay where they are."""
         self.run, self._skips = run, problem.traits.skip_infeasible
         self._dim, self._dtype = problem.space.dim, problem.space.dtype
+        self._by_row = problem.by_row
         bare: PyTree = dataclasses.replace(problem, space=None)  # type: ignore[arg-type]
         self._data, self._structure = jax.tree.flatten(bare)
         self._device = device
@@ -73,15 +76,15 @@ class UnfusedRunner(BatchByBatch):
         run, (points, keys) = self.run, self.run.whole_batch()
         points, sloped = points.astype(self._dtype), run.sloped()
         if not sloped or run.count_wanted() > len(sloped):
-            self._tell(_ALL, *self._call(points, keys))
+            self._tell(_ALL, *self._call(points, keys, run.wanted() if self._by_row else None))
         for row in sloped:
             value, levels, slopes = self._call(points[row], None if keys is None else keys[row])
             run.tell_slopes(row, slopes)
             self._tell(row, value, levels)
 
-    def _call(self, points: np.ndarray, keys: np.ndarray | None) -> PyTree:
+    def _call(self, points: np.ndarray, keys: np.ndarray | None, wanted: PyTree = None) -> PyTree:
         """Evaluate a batch, or differentiate one point. Each compiles when it is first needed."""
-        arguments = self._data, points, keys
+        arguments = self._data, points, keys, wanted
         if (program := self._programs.get(points.shape)) is None:
             kind = UnfusedRunner, self._structure, programs.signature(arguments), self._device
             parts = self._structure, self._dim, points.ndim == 1, arguments
