@@ -1,5 +1,6 @@
 """Running swarms whose objective is compiled into the program."""
 
+import dataclasses
 import functools
 import math
 import time
@@ -32,8 +33,20 @@ from jaxdsa._types import Numbers, PyTree
 _FEWEST_SWARMS_PER_THREAD = 4
 _LARGEST_RESENT = 2**16
 _GROWTH = 64
+_MOST_OVERHEAD = 16
+"""A loop is never taken to be over so many times quicker than the start: its data may be new."""
 
 _WithStatus = tuple[Run, Numbers]
+
+
+@dataclasses.dataclass
+class _Programs:
+    begin: Any
+    advance: Any
+    in_turns: bool
+    """Whether the parts must take turns to run them."""
+    loop_seconds: float = np.inf
+    """The pace of the latest stretch, which spares the next call a short first one."""
 
 
 def _with_status(run: Run) -> _WithStatus:
@@ -134,7 +147,7 @@ class DeviceRunner:
         self._loop = self.nfev = 0
         self._held: list[Run] = []
         """What the programs take: each thread's part, or the devices' parts stacked as one."""
-        self._programs: tuple[Any, Any, bool] | None = None
+        self._programs: _Programs | None = None
         self._loop_seconds = np.inf
         self._stretch = checks.LARGEST_COUNT
         self.running = True
@@ -153,8 +166,8 @@ class DeviceRunner:
     def _to_parts(self, held: list[PyTree]) -> list[PyTree]:
         return self._shards.unstacked(*held) if self._shards else held
 
-    def _compile(self) -> tuple[Any, Any, bool]:
-        """Both programs at once, and whether the parts must take turns to run them."""
+    def _compile(self) -> _Programs:
+        """Compile both programs at once."""
         begin_all, advance_all = programs_for(self._shards)
         dim, first, traces = self._fixed[1].space.dim, None, []
         side_by_side = self._shards is not None or len(self._rows) > 1
@@ -173,12 +186,12 @@ class DeviceRunner:
         if hangs and self._shards is not None:
             self._shards.refuse_shared_threads()
         compile_side_by_side(traces)
-        return first, second, hangs
+        return _Programs(first, second, hangs)
 
     def _keys(self) -> list[Words]:
         return self._to_hold(list(np.asarray(self._origin[0])[self._rows]))
 
-    def _compiled(self) -> tuple[Any, Any, bool]:
+    def _compiled(self) -> _Programs:
         if self._programs is None:
             where = len(self._rows), self._shards or default_device()
             kind = DeviceRunner, programs.signature((self._fixed, self._origin)), where
@@ -186,21 +199,24 @@ class DeviceRunner:
         return self._programs
 
     def start(self) -> None:
-        first = self._compiled()[0]
+        first = self._compiled().begin
         if not self._held and not isinstance(self._origin, Run):
             began = self._now()
             self._call(first, self._keys(), self._origin[1])
-            self._loop_seconds = self._now() - began  # a first guess
+            seconds, before = self._now() - began, self._compiled().loop_seconds
+            self._loop_seconds = seconds
+            if before < seconds and self._shards is None:  # hosts must agree on every stretch
+                self._loop_seconds = max(before, seconds / _MOST_OVERHEAD)
 
     def advance(self, seconds: float) -> None:
         """At least one loop, and as many as should take `seconds`."""
-        program = self._compiled()[1]
+        program = self._compiled().advance
         guess = seconds / self._loop_seconds if self._loop_seconds < np.inf else 1
         loops = int(min(max(guess, 1), _GROWTH * self._stretch))
         before, began = self._loop, self._now()
         self._call(program, self._held, np.int32(min(before + loops, checks.LARGEST_COUNT)))
         self._stretch = max(self._loop - before, 1)
-        self._loop_seconds = (self._now() - began) / self._stretch
+        self._compiled().loop_seconds = self._loop_seconds = (self._now() - began) / self._stretch
 
     def _now(self) -> float:
         return self._hosts.first(time.perf_counter())
@@ -210,7 +226,7 @@ class DeviceRunner:
             run, status = program(*self._fixed, own, common)
             return run, status.block_until_ready()
 
-        in_turns = self._compiled()[2]
+        in_turns = self._compiled().in_turns
         outcomes = list(map(finished, held)) if in_turns else in_threads(finished, held)
         runs, statuses = map(list, zip(*outcomes, strict=True))
         self._keep(runs, self._to_parts(statuses))

@@ -39,7 +39,7 @@ from jaxdsa._studies.program import (
     BY_RUN,
     WHOLE,
     Program,
-    placed,
+    on_mesh,
     run_swarms,
     sharded,
     traced_alone,
@@ -195,7 +195,7 @@ class GridRunner:
             instances,
             fold(seed_words(plan.seed)[None], repeats),
         )
-        return [placed(self._mesh, tree, spec) for tree, spec in zip(inputs, _INPUTS, strict=True)]
+        return on_mesh(self._mesh, inputs, _INPUTS)
 
     def program(self, inputs: list[PyTree]) -> jax.stages.Wrapped:
         program = _program(self._mesh, self._plan.keep_diversity, self._plan.keep_members)

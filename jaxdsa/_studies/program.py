@@ -19,6 +19,7 @@ from jaxdsa._core.answering import traced_for
 from jaxdsa._core.run import each_swarm
 from jaxdsa._jax.lapack import hangs_in_threads
 from jaxdsa._jax.random import Words, fold, seed_words
+from jaxdsa._jax.sharding import placed
 from jaxdsa._jax.tracing import equations
 from jaxdsa._jax.tuning import compiled
 from jaxdsa._problem.traced import TracedProblem
@@ -73,13 +74,9 @@ def sharded(
     return program if mesh.size == 1 else run_sharded
 
 
-def placed(mesh: Mesh, tree: PyTree, spec: PartitionSpec) -> PyTree:
-    sharding, tree = NamedSharding(mesh, spec), jax.tree.map(np.asarray, tree)
-    if sharding.is_fully_addressable:
-        return jax.device_put(tree, sharding)
-    return jax.tree.map(
-        lambda array: jax.make_array_from_callback(array.shape, sharding, array.__getitem__), tree
-    )
+def on_mesh(mesh: Mesh, inputs: PyTree, specs: tuple[PartitionSpec, ...]) -> list[PyTree]:
+    pairs = zip(jax.tree.map(np.asarray, inputs), specs, strict=True)
+    return [placed(mesh, tree, spec) for tree, spec in pairs]
 
 
 def traced_alone(row: Row, dtype: np.dtype, swarms: int) -> TracedProblem:
@@ -147,7 +144,7 @@ class BatchRunner:
             row.budget(plan.dtype),
             functions.instances(row.task, repeats) if functions else None,
         )
-        return [placed(self._mesh, tree, spec) for tree, spec in zip(inputs, _INPUTS, strict=True)]
+        return on_mesh(self._mesh, inputs, _INPUTS)
 
     def __call__(self, batch: StudyBatch) -> Part:
         inputs, began = self.inputs(batch), time.perf_counter()
