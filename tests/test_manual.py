@@ -41,6 +41,18 @@ def test_notebooks_run(path, tmp_path, monkeypatch):
     assert "jaxdsa " + jaxdsa.__version__ in notebook.cells[2].outputs[-1].text
 
 
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
+def test_notebooks_are_stored_run_small_and_free_of_local_paths(path):
+    cells = [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"]
+    stored = [cell for cell in cells if "unstored" not in cell.metadata.get("tags", ())]
+    assert [cell.execution_count for cell in stored] == list(range(1, len(stored) + 1))
+    outputs = [output for cell in cells for output in cell.outputs]
+    assert len(outputs) >= 3 and path.stat().st_size < 250_000
+    assert not any(output.output_type == "error" for output in outputs)
+    texts = [output.get("text") or output.data["text/plain"] for output in outputs]
+    assert not re.findall(r"(?<![\w./])/\w+/\S*|\b[A-Z]:\\\S*|site-packages", "\n".join(texts))
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
 def test_code_runs(page, tmp_path):
     for text in blocks(page, "toml"):
