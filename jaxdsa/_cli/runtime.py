@@ -20,7 +20,7 @@ def _cache_folder() -> Path:
 
 
 def keep_compiled_programs() -> None:
-    """In the user's own cache folder, unless they have told JAX another. It holds code."""
+    """Keep compiled code in the user's own cache folder, unless they have told JAX another."""
     if jax.config.values["jax_compilation_cache_dir"]:
         return
     try:

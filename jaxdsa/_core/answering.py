@@ -1,4 +1,4 @@
-"""Answering the driver's requests inside a trace."""
+"""The answers to the driver's requests, worked out inside a trace."""
 
 import contextlib
 import dataclasses
@@ -54,7 +54,7 @@ def _complete(routine: Routine, answer_to: Callable[[Request], Answer]) -> State
 def _with_slopes(
     problem: TracedProblem, request: Request, points: Array, swarms: int
 ) -> tuple[Array, Levels | None, Array]:
-    """The batch, its first point's derivatives, or both. A CPU skips what no swarm wants."""
+    """Evaluate the batch, its first point's derivatives, or both. A CPU skips what none wants."""
     sloped, keys, size = request.sloped, request.keys, len(points)
     assert sloped is not None
     blank = _made_up(setup_of(Algorithm(), problem), problem.counts, request)
@@ -173,7 +173,7 @@ def _batch_sizes(algorithm: Algorithm, problem: TracedProblem) -> set[int]:
 def traced_for(
     algorithm: Algorithm, problem: Problem, swarms: int = 1, polishes: bool = False
 ) -> TracedProblem:
-    """The user's functions as they are now, ready for this algorithm's batches."""
+    """Trace the user's functions as they are now, for this algorithm's batches."""
     tracer = tracer_of(problem)
     traced = tracer.problem(functools.partial(_batch_sizes, algorithm), swarms)
     leaves_rows_out = isinstance(algorithm, Sparing) and algorithm._leaves_rows_out(traced.traits)

@@ -38,7 +38,7 @@ from jaxdsa._problem.space import Space
 from jaxdsa._types import PyTree
 
 _NOISE_STREAM = 2**31
-"""Above every loop number, which names the streams that algorithms draw from."""
+"""The noise's stream lies above every loop number, since those name the algorithms' streams."""
 
 
 class Setup(NamedTuple):
@@ -50,17 +50,17 @@ class Setup(NamedTuple):
 
 
 class Request(NamedTuple):
-    """(B, D) points inside the box, of which `wanted` are to be evaluated."""
+    """A batch of (B, D) points inside the box, of which those `wanted` are to be evaluated."""
 
     points: Array
     """They may be `Rows`, and then the answer may give those back or make them whole."""
     decoded: Array | None
-    """As the objective sees them, where that differs."""
+    """The points as the objective sees them, where that differs."""
     wanted: Array
     keys: Array
-    """(B, 2) words, for objectives that take a key."""
+    """A key for each point, as (B, 2) words, for objectives that take one."""
     state: State
-    """As it stands before this batch, in the middle of a loop."""
+    """The state as it stands before this batch, in the middle of a loop."""
     sloped: Array | None = None
     """Whether the first point's derivatives are wanted too."""
 
@@ -76,7 +76,7 @@ class Answer(NamedTuple):
     values: Array
     levels: Levels | None
     slopes: Array | None = None
-    """(D, 1 + levels): the first point's Jacobian in the user's units, if it was asked for."""
+    """The first point's (D, 1 + levels) Jacobian in the user's units, if it was asked for."""
 
 
 Routine = Generator[Request, Answer, State]
@@ -117,7 +117,7 @@ def _room(state: State, running: Array) -> Array:
 
 
 def _request(setup: Setup, state: State, batch: Batch, running: Array, noise: Random) -> Request:
-    """One batch, as far as the box and the budget allow."""
+    """Request one batch, as far as the box and the budget allow."""
     (points, mask), space, traits = batch, setup.space, setup.traits
     if not isinstance(points, Rows) and jnp.shape(points)[-1:] != (space.dim,):
         raise ValueError(
@@ -250,7 +250,7 @@ def with_new_swarm(
 
 
 def completed(setup: Setup, state: State) -> State:
-    """A stored state, with the parts that its file lacked."""
+    """Supply the parts of a stored state that its file lacked."""
     if state._trend is None and setup.traits.noisy:
         state = dataclasses.replace(state, _trend=trend.blank(state._best))
     return state if state._plateau is not None else with_plateau(state)
@@ -336,12 +336,12 @@ def _check_unchanged(algorithm: Algorithm, before: PyTree, after: PyTree) -> Non
 
 
 def held_if_stopped(before: State, after: State) -> State:
-    """`after`, with the swarm of `before` if that had stopped. It costs a pass over every array."""
+    """Keep the swarm of `before` if that had stopped. This costs a pass over every array."""
     return dataclasses.replace(after, swarm=choose(is_running(before), after.swarm, before.swarm))
 
 
 def looping(setup: Setup, before: State) -> Routine:
-    """One loop of the algorithm. A run that has stopped evaluates and counts nothing more.
+    """Make one loop of the algorithm. A run that has stopped evaluates and counts nothing more.
 
     Its swarm still moves, so the caller must see to `held_if_stopped`.
     """

@@ -1,4 +1,4 @@
-"""Refusing swarms that cannot fit in memory."""
+"""The check that swarms fit in memory."""
 
 import contextlib
 import functools

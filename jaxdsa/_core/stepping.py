@@ -21,6 +21,12 @@ def init(
 ) -> State:
     """Evaluate a starting swarm. It is the one that `minimize` starts from with `seed=key`.
 
+    >>> import jaxdsa
+    >>> algorithm, problem = jaxdsa.DSA(), jaxdsa.Problem(lambda x: (x**2).sum(), [(-5, 5)] * 3)
+    >>> state = init(algorithm, problem, key=0)
+    >>> int(state.nfev), int(state.nit)
+    (10, 0)
+
     Args:
         algorithm: A configuration, such as `jaxdsa.DSA()`.
         problem: What to optimize.
@@ -45,10 +51,25 @@ def init(
 
 
 def step(algorithm: Algorithm, problem: Problem, state: State) -> State:
-    """One whole loop of the algorithm. Pure: safe under `jit`, `lax.scan` and `vmap`.
+    """Make one whole loop of the algorithm. It is pure, and so safe under `jit` and `vmap`.
 
     Each call traces the objective, which takes a millisecond or more, so put it under `lax.scan`
     or `jax.jit` where that matters.
+
+    >>> import jaxdsa
+    >>> algorithm, problem = jaxdsa.DSA(), jaxdsa.Problem(lambda x: (x**2).sum(), [(-5, 5)] * 3)
+    >>> state = init(algorithm, problem, key=0)
+    >>> state = step(algorithm, problem, state)
+    >>> int(state.nfev), int(state.nit)
+    (110, 1)
+
+    Args:
+        algorithm: The configuration that was given to `init`.
+        problem: The problem that was given to `init`, or one with other data of the same shapes.
+        state: What `init` or the last `step` gave.
+
+    Returns:
+        The next state.
     """
     bare = dataclasses.replace(state, _layout=None)
     after = programs.call(_step, algorithm, traced_for(algorithm, problem), bare)

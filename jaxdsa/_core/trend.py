@@ -1,4 +1,4 @@
-"""Following a noisy search's progress by mean values, since its lowest value is mostly luck."""
+"""A noisy search's progress, in mean values, since its lowest value is mostly luck."""
 
 import dataclasses
 

@@ -29,7 +29,7 @@ _PLAIN_OPERATIONS = frozenset(
     shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze
     stack stop_gradient sub tanh tile transpose unstack while xor""".split()  # noqa: SIM905
 )
-"""Known to need nothing of XLA's runtime, as sorts, scatters and LAPACK's routines do."""
+"""These primitives can be compiled into one kernel. Sorts, scatters and LAPACK calls cannot."""
 
 
 @functools.cache

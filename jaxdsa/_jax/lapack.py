@@ -37,7 +37,7 @@ def hangs_in_threads(equations: Iterator[Any]) -> bool:
 
 
 def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, of which `vmap` makes a loop on a CPU. That has no reverse mode of its own."""
+    """Make `vmap` loop over `function` on a CPU. The loop has no reverse mode of its own."""
     looped = jax.custom_jvp(jax.custom_batching.sequential_vmap(function))
     looped.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
     if jax.default_backend() == "cpu":

@@ -31,6 +31,6 @@ def full_products() -> contextlib.AbstractContextManager[Any]:
 
 @contextlib.contextmanager
 def usual_promotion() -> Iterator[None]:
-    """NumPy's broadcasting and JAX's standard promotion, whatever the user has set."""
+    """Use NumPy's broadcasting and JAX's standard promotion, whatever the user has set."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield

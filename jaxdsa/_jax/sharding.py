@@ -64,7 +64,7 @@ def on_mesh_of(tree: PyTree) -> contextlib.AbstractContextManager[object]:
 
 
 def automatically_sharded(tree: PyTree) -> PyTree:
-    """The same shards on the same devices, with XLA left to place what is computed from them.
+    """Keep the shards on their devices, but let XLA place what is computed from them.
 
     With explicit axes, JAX refuses any operation whose result's sharding is not spelled out,
     as in most gradients. Where the user has made the mesh current, their choice stands.

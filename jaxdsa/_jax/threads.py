@@ -30,7 +30,7 @@ def usable_cores() -> int:
 
 
 def with_these_settings(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """`function` for another thread, which would not see this one's JAX contexts."""
+    """Wrap `function` for another thread, which would not see this one's JAX contexts."""
     dtype, device = default_float(), _CONFIG.jax_default_device
     mesh = jax.sharding.get_abstract_mesh()
 
@@ -45,18 +45,18 @@ def with_these_settings(function: Callable[Arguments, Returned]) -> Callable[Arg
 
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, as a forked child has none of its parent's threads."""
+    """Give this process's thread pool. A forked child has none of its parent's threads."""
     return ThreadPoolExecutor(os.cpu_count(), "jaxdsa")
 
 
 def in_threads(function: Callable[[Item], Returned], items: list[Item]) -> list[Returned]:
-    """`function` of each item at once; the first in this thread."""
+    """Call `function` on all items at once, and on the first in this thread."""
     others = _pool(os.getpid()).map(with_these_settings(function), items[1:])
     return [function(items[0]), *others]
 
 
 def compile_side_by_side(programs: list[jax.stages.Traced]) -> None:
-    """Each compiles while the next is lowered, so the largest should come first.
+    """Compile each program while the next is lowered. The largest should come first.
 
     Their calls then find them compiled, provided that this thread lowered them.
     """

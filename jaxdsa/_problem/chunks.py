@@ -52,7 +52,7 @@ def _largest_array(jaxpr: Any) -> int:
 def map_in_chunks(
     function: Callable[..., Any], batch: tuple[Any, ...], chunk_size: int | None, swarms: int
 ) -> Any:
-    """`function(*batch)`, a few rows at a time if all at once would pass `CHUNK_BYTES`."""
+    """Call `function(*batch)`, a few rows at a time if all at once would pass `CHUNK_BYTES`."""
     count = len(batch[0])
     if chunk_size is None:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*batch)

@@ -153,7 +153,7 @@ class TracedProblem:
 
 @dataclasses.dataclass(frozen=True)
 class Tracer:
-    """Traces a user's functions as they are now."""
+    """A tracer of a user's functions, as they are now."""
 
     objective: Objective
     space: Space
@@ -163,7 +163,10 @@ class Tracer:
     def problem(
         self, batch_sizes: Callable[[TracedProblem], Iterable[int]], swarms: int = 1
     ) -> TracedProblem:
-        """`batch_sizes` is asked only for a vectorized function, which is traced at each."""
+        """Trace the problem.
+
+        `batch_sizes` is asked only for a vectorized function, traced at each.
+        """
         levels = None
         if self.objective.constraints:
             levels = trace_faithfully(
@@ -181,17 +184,17 @@ class Tracer:
         return problem if self.objective.vectorized else self._counted(problem)
 
     def one_point(self) -> Traced:
-        """`(point, key)` to the value and the levels, with this call's rules for derivatives."""
+        """Trace `(point, key)` to the value and the levels, with this call's rules for derivatives."""
         return self._trace(self._outcome, self._point, self._key)
 
     def with_single_rows(self, problem: TracedProblem) -> TracedProblem:
-        """The problem, able to evaluate a batch of one point."""
+        """Make the problem able to evaluate a batch of one point."""
         if _ONE_POINT in problem.values or 1 in problem.values:
             return problem
         return dataclasses.replace(problem, values=problem.values | {1: self._batch(1, 1)})
 
     def fit_outputs(self) -> Traced:
-        """A point to its residuals, inequalities and equalities."""
+        """Trace a point to its residuals, inequalities and equalities."""
 
         def outputs(args: PyTree, point: Array) -> PyTree:
             return dataclasses.replace(self.objective, args=args).fit_outputs(jnp, point)
@@ -199,7 +202,7 @@ class Tracer:
         return Traced.of(outputs, self.objective.args, self._point)
 
     def aux(self) -> Traced:
-        """`(point, key)` to what `fun` returns beside its value."""
+        """Trace `(point, key)` to what `fun` returns beside its value."""
 
         def aux(args: PyTree, point: Array, key: Array | None) -> PyTree:
             return dataclasses.replace(self.objective, args=args).call_one(jnp, point, key).aux
@@ -254,7 +257,7 @@ class Tracer:
         )
 
     def _check_takes_rows(self, size: int) -> None:
-        """A square batch hides whether `fun` reads its candidates from rows or from columns."""
+        """Check that `fun` reads candidates from rows, which a square batch would hide."""
         points = jax.ShapeDtypeStruct((size, self.space.dim), self.space.dtype)
         try:
             Traced.of(functools.partial(self._value, jnp), self.objective.args, points, self._key)

@@ -25,7 +25,7 @@ _WANTED_DRAWS, _FEWEST_DRAWS = 16, 4
 
 
 class _OutOfTime(BaseException):
-    """Leaves a batch of slow evaluations."""
+    """The signal that leaves a batch of slow evaluations when time is up."""
 
 
 def progress_bar(shown: bool, total: int, unit: str, initial: int = 0) -> Any:
@@ -38,7 +38,7 @@ def progress_bar(shown: bool, total: int, unit: str, initial: int = 0) -> Any:
 
 
 class Monitor:
-    """Takes a course to its end."""
+    """The host's watch over a run, which takes its course to the end."""
 
     def __init__(
         self,
@@ -78,7 +78,7 @@ class Monitor:
         return self._outcome()
 
     def after_evaluation(self) -> None:
-        """Called by a Python objective's runner, so that a slow batch can be saved or left."""
+        """Save a slow batch or leave it. A Python objective's runner calls this."""
         now, self._evaluations = self._now(), self._evaluations + 1
         if self._last_evaluation < now:
             latest = (now - self._last_evaluation) * self._swarms
@@ -90,7 +90,7 @@ class Monitor:
         return self._hosts.first(time.monotonic())
 
     def _advance(self) -> None:
-        """One stretch of the present stage."""
+        """Run one stretch of the present stage."""
         runner, searching = self._course.runner, self._course.searching
         try:
             self._look()

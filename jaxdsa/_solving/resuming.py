@@ -1,4 +1,4 @@
-"""Saving a call's progress, and going on from it under the same or a later jaxdsa."""
+"""A call's checkpoint, from which it goes on under the same or a later jaxdsa."""
 
 import warnings
 from typing import Any
@@ -39,7 +39,7 @@ _SHOWN_AS = {"space": "space (bounds, x0, starts, spread or integrality)"}
 def _describe_call(
     setup: Setup, problem: Problem, seed: Words, repeats: int, jit: bool
 ) -> dict[str, Any]:
-    """What must not change. A key that is None may be absent from a file."""
+    """Describe what must not change between calls. A key that is None may be absent from a file."""
     algorithm, space, traits = setup
     region = space.lower, space.upper, space.start_lower, space.start_upper, space.x0, space.integer
     objective = objective_of(problem)
@@ -76,7 +76,7 @@ def _answers(setup: Setup, journal: list[Evaluations]) -> list[driver.Answer]:
 def _completed(
     setup: Setup, states: State, members: Scored | None, journal: list[Evaluations]
 ) -> State:
-    """With what the file lacked. Given `members`, a new swarm starts from their points."""
+    """Supply what the file lacked. Given `members`, a new swarm starts from their points."""
 
     def complete(state: State, members: Scored | None, answers: list[driver.Answer]) -> State:
         for answer in answers:
@@ -89,7 +89,7 @@ def _completed(
 
 @usual_promotion()
 def _with_draws(setup: Setup, states: State, journal: list[Evaluations]) -> State:
-    """An appraisal, with draws that an earlier version made in the search's batches."""
+    """Add to an appraisal the draws that an earlier format kept in the search's batches."""
     traits = setup.traits
 
     def add(state: State, answers: list[driver.Answer]) -> State:

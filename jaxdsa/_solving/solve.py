@@ -55,7 +55,7 @@ class _Call:
     options: Options
     problem: Problem
     traced: TracedProblem | None
-    """None for a Python objective."""
+    """The traced problem, or None for a Python objective."""
     setup: Setup
     budget: Budget
     polish: Stage | None
@@ -162,7 +162,7 @@ def solve(options: Options, maximize: bool = False, fitting: bool = False) -> Re
 
 
 def _checked(call: _Call, outcome: Outcome) -> Result:
-    """The check stage, and the result."""
+    """Run the check stage, and build the result."""
     problem, single, errors = call.problem, call.options.repeats is None, None
     objective = in_workers(objective_of(problem), call.options.executor)
     if objective.sums_squares:

@@ -34,10 +34,10 @@ _BATCHES_OF_ESTIMATE = 16
 
 
 class Appraisal(NamedTuple):
-    """Checkpoints store these arrays, in this order."""
+    """The state of an appraisal. Checkpoints store these arrays, in this order."""
 
     finalists: Array
-    """In the user's units."""
+    """The finalists, in the user's units."""
     made: Array
     total: Array
     """The draws to make. The first half go to the finalists in turn."""
@@ -49,7 +49,7 @@ class Appraisal(NamedTuple):
 
     @property
     def trial_count(self) -> Array:
-        """There are no trials unless each finalist can have one."""
+        """Count the trials. There are none unless each finalist can have one."""
         return jnp.where(self.total >= 2 * FINALISTS, self.total // 2, 0)
 
     def chosen(self) -> Array:
@@ -66,7 +66,7 @@ class Appraisal(NamedTuple):
         return jnp.where(self.made < self.trial_count, in_turn, self.chosen())
 
     def after(self, known: Array, values: Array, violations: Array, as_one: bool) -> "Appraisal":
-        """With a batch of draws. If they may share their noise, they count `as_one`."""
+        """Add a batch of draws. If they may share their noise, they count `as_one`."""
         own = known[None] & (
             self.finalist_of_rows(len(values))[None] == np.arange(FINALISTS)[:, None]
         )
@@ -98,7 +98,7 @@ def _violations(measured: Measured, context: Context) -> Array:
 
 
 class Appraiser(Stage):
-    """Chooses among finalists and estimates the value, in batches of `population` draws."""
+    """The stage that picks a finalist and estimates its value, in batches of `population`."""
 
     batch_noise: bool = setting(False)
 

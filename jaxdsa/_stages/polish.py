@@ -116,7 +116,7 @@ class Descents(NamedTuple):
     starts: Array
     """The best point, and then the members' in order of fitness."""
     turn: Array
-    """Which of them the present search began at."""
+    """The index of the start at which the present search began."""
     search: Newton | Steps
     best: Scored
     refinement: Refinement
@@ -124,7 +124,7 @@ class Descents(NamedTuple):
 
 
 class Polish(Stage):
-    """Descends from each start in turn, by the default's local search or an optax optimizer."""
+    """The stage that descends from each start, by the default's local search or by optax."""
 
     optimizer: Any = None
 

@@ -58,7 +58,7 @@ _Compiling = Future[tuple[Program, float]]
 
 
 class GridBatch(NamedTuple):
-    """Each of `rows` makes each of `repeats`. Rows of one function are adjacent."""
+    """A batch in which each of `rows` makes each of `repeats`. A function's rows are adjacent."""
 
     rows: np.ndarray
     repeats: np.ndarray
@@ -89,7 +89,7 @@ def _cut(
 def cut_into_grids(
     plan: Plan, devices: int, bytes_per_device: int, done: np.ndarray
 ) -> list[GridBatch]:
-    """Rows go together if they share an algorithm and shape, and lack the same repeats."""
+    """Group the rows that share an algorithm and a shape, and lack the same repeats."""
     groups = collections.defaultdict(list)
     for number, row in enumerate(plan.rows):
         if row.is_compiled and not done[number].all():
@@ -206,7 +206,7 @@ class GridRunner:
         return self.program(inputs).lower(*inputs).compile(), time.perf_counter() - began
 
     def parts(self, batches: list[GridBatch]) -> Iterator[Part]:
-        """Later programs compile in threads meanwhile. Calls keep their order, as hosts must."""
+        """Yield the parts in order, as hosts must. Later programs compile in threads meanwhile."""
         pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_COMPILING))
         ahead: collections.deque[tuple[GridBatch, list[PyTree], Hashable, _Compiling, bool]]
         ahead, waiting = collections.deque(), iter(batches)

@@ -21,7 +21,7 @@ from jaxdsa._storage.saved import Evaluations
 from jaxdsa._types import PyTree
 
 _LARGEST_KERNEL = 50_000
-"""In numbers held. Above it, operations are long enough to be worth sharing among cores."""
+"""Swarms of more numbers than this have operations long enough to share among cores."""
 _LARGEST_UNOPTIMIZED = 3000
 """The default's code is long, so on so few numbers optimizing it takes longer than it saves."""
 
@@ -77,7 +77,7 @@ class HostPrograms:
         return on_device(self._device, self._proceed, *told)
 
     def compile_before_start(self, setup: Setup, limits: Limits, keys: Words) -> None:
-        """Every program of a run without constraints, whose counts would not be known yet."""
+        """Compile every program of a run without constraints, whose counts are not known yet."""
 
         def compile_all() -> None:
             start = self._start.trace(*self._placed(setup, limits, keys, None))
@@ -87,12 +87,18 @@ class HostPrograms:
             on_device(self._device, compile_all)
 
     def compile_ahead(self, told: Told) -> None:
-        """Each kind of batch has a program of its own. All that will follow compile at once."""
+        """Compile the programs of all the batches that will follow, at once.
+
+        Each kind has its own.
+        """
         if self._is_new(told.batch.levels and told.batch.levels.counts):
             on_device(self._device, self._compile_from, told)
 
     def _is_new(self, counts: tuple[int, int] | None) -> bool:
-        """True once for each `counts`. With one core, programs may as well compile when called."""
+        """Say True once for each `counts`.
+
+        With one core, programs may as well compile when called.
+        """
         if counts in self._prepared:
             return False
         self._prepared.add(counts)

@@ -51,7 +51,7 @@ def read(places: Any, vector: Any) -> Any:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Packed:
-    """float64 holds every 32-bit integer exactly."""
+    """A pytree packed into float64, which holds every 32-bit integer exactly."""
 
     vector: Any
     outline: Outline = static_field()
@@ -63,7 +63,7 @@ class Packed:
         return cls(jnp.concatenate(flat), _outline_of(tree))
 
     def extended(self, tree: Any) -> "Packed":
-        """`Packed.of(tree)`, for a tree whose first leaves are this one's."""
+        """Pack a tree whose first leaves are this one's, as `Packed.of` would."""
         rest = Packed.of(jax.tree.leaves(tree)[len(jax.tree.leaves(self.outline.places)) :])
         return Packed(jnp.concatenate([self.vector, rest.vector]), _outline_of(tree))
 

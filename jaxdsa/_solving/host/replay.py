@@ -35,7 +35,7 @@ class Source(enum.IntEnum):
     NOWHERE = 0
     CALL = 1
     NO_CALL = 2
-    """It was remembered, or skipped as infeasible."""
+    """The value was remembered, or was skipped as infeasible."""
 
 
 class Waiting(NamedTuple):
@@ -52,14 +52,14 @@ class Waiting(NamedTuple):
     latest: State | None
     """The state after the last answer, without its swarm, if a loop is under way."""
     entry: Array | None
-    """Between loops: the history's three numbers, then whether the run goes on."""
+    """Between loops, this holds the history's three numbers, then whether the run goes on."""
 
 
 @usual_promotion()
 def _replay(
     setup: Setup, limits: Limits | None, origin: State | Words, answers: tuple[Answer, ...]
 ) -> Waiting | State:
-    """A state, if these answers complete the routine."""
+    """Replay the routine with these answers, and give its state if they complete it."""
     if isinstance(origin, State):
         routine = driver.looping(setup, origin)
     else:
@@ -89,7 +89,7 @@ def _replay(
 
 
 def _each_swarm(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
-    """`vmap`, but for a lone swarm: mapping takes longer to trace than the function itself does."""
+    """Map over the swarms, unless there is only one: `vmap` takes long to trace."""
     if len(jax.tree.leaves(rows)[0]) > 1:
         return jax.vmap(function)(*rows)
     returned = function(*jax.tree.map(lambda one: lax.squeeze(one, [0]), rows))
@@ -103,7 +103,7 @@ def _first_batches(setup: Setup, limits: Limits | None, origins: State | Words) 
 def start(
     setup: Setup, limits: Limits | None, origins: State | Words, points: Array | None
 ) -> Packed:
-    """A resumed run gives its `points`: this program might round them otherwise than `propose`."""
+    """Start the swarms. A resumed run gives its `points`, which this program might round anew."""
     waiting = _first_batches(setup, limits, origins)
     if points is not None:
         decoded = waiting.decoded
@@ -116,7 +116,7 @@ def start(
 
 @usual_promotion()
 def answer_from(space: Space, told: Evaluations, points: Array, decoded: Array | None) -> Answer:
-    """For all swarms at once, whose `points` are (R, B, D)."""
+    """Build the driver's answer for all swarms at once, whose `points` are (R, B, D)."""
     if decoded is None and (space.integer is not None or space.log is not None):
         decoded = space.decode(points)
     if told.replaced is not None:
@@ -135,7 +135,7 @@ def answer_from(space: Space, told: Evaluations, points: Array, decoded: Array |
 
 
 def absorb(packed: Packed, batch: Evaluations) -> Packed:
-    """With a batch's values: swarms that wait for the loop's next batch, or their states."""
+    """Take a batch's values, and give the swarms that wait for the next batch, or their states."""
     setup, limits, swarms = packed.unpack()
     answers = answer_from(setup.space, batch, swarms.points, swarms.decoded)
     answers = answers._replace(
@@ -154,7 +154,7 @@ def absorb(packed: Packed, batch: Evaluations) -> Packed:
 
 
 def propose(packed: Packed) -> Packed:
-    """After `absorb`: swarms that are between loops begin the next."""
+    """Begin the next loop of the swarms that are between loops."""
     if isinstance(packed.outline.places[-1], Waiting):
         return packed
     setup, limits, states = packed.unpack()

@@ -45,12 +45,12 @@ class _Progress(NamedTuple):
     journal: tuple[Evaluations, ...]
     """The earlier batches of this loop."""
     loop: int
-    """Loops completed; -1 before the starting points are told."""
+    """The number of loops completed, which is -1 before the starting points are told."""
     running: bool
 
 
 def _fitted(levels: Levels, counts: tuple[int, int]) -> Levels:
-    """A Python constraint's length may vary, but a program's cannot. The violation is kept."""
+    """Fit a Python constraint's levels to a program's fixed length, and keep their violation."""
     if levels.counts == counts:
         return levels
     if levels.counts[1] != counts[1] or not counts[0]:
@@ -68,7 +68,7 @@ class HostRun:
     """R swarms on the CPU. A *row* is one candidate of the present batch, over all swarms."""
 
     def __init__(self, setup: Setup, origin: Origin, traced: bool = False) -> None:
-        """Unless it is `traced`, an objective may be costly, or fail at its first call."""
+        """Begin the swarms. An objective that is not `traced` may be costly, or fail at once."""
         self._setup, self._origin = setup, origin
         first = origin.states if isinstance(origin, Run) else origin[0]
         self._limits = None if isinstance(origin, Run) else origin[1]
@@ -115,11 +115,11 @@ class HostRun:
 
     @property
     def nfev(self) -> int:
-        """At the end of the last whole loop."""
+        """The evaluations made by the end of the last whole loop."""
         return int(self._history[slot_of(max(self.loop, 0)), 1].sum())
 
     def pending(self) -> Pending:
-        """Once it is empty, the run can `proceed`."""
+        """Give the candidates that want a value. Once there are none, the run can `proceed`."""
         now = self._now
         rows = (now.vector[now.places.wanted.span] > now.batch.table[_SOURCE]).nonzero()[0]
         if self._visited is not None:
@@ -135,7 +135,7 @@ class HostRun:
         return vector[place.span].reshape(-1, place.shape[-1]), keys
 
     def tell(self, rows: Numbers, values: Numbers, called: Numbers = True) -> None:
-        """Values in the minimized sign, for one row or several. Their levels must be told first."""
+        """Take the minimized values of one row or several. Their levels must be told first."""
         table = self._now.batch.table
         table[_VALUE, rows] = values
         table[_SOURCE, rows] = _CALL if called is True else np.where(called, _CALL, _NO_CALL)
@@ -165,7 +165,7 @@ class HostRun:
         return int(np.count_nonzero(self._now.vector[self._now.places.wanted.span]))
 
     def tell_slopes(self, row: int, slopes: Numbers) -> None:
-        """A row's (D, 1 + levels) Jacobian. It must be told before the row's value."""
+        """Take a row's (D, 1 + levels) Jacobian. It must be told before the row's value."""
         self._now.batch.slopes[row // self._now.places.wanted.shape[1]] = slopes
 
     def check_levels(self, levels: Levels) -> None:
@@ -173,7 +173,7 @@ class HostRun:
         _fitted(levels, self._counts or levels.counts)
 
     def replace(self, row: int, point: np.ndarray) -> None:
-        """This point, in the user's units, stands in for the row's own."""
+        """Put this point, in the user's units, in place of the row's own."""
         batch = self._now.batch
         replaced = (
             np.full((batch.table.shape[1], len(point)), np.nan)
@@ -253,7 +253,10 @@ class HostRun:
             self._visited.add(self._names(rows), outcomes[rows])
 
     def _unvisited(self, visited: Visited, rows: np.ndarray) -> np.ndarray:
-        """Fills in the others. Of rows with one point, the first stands for all."""
+        """Keep the rows that are new, and fill in the others.
+
+        One row stands for all with its point.
+        """
         self._remember()
         first: dict[bytes, int] = {}
         for row, name in zip(rows.tolist(), self._names(rows), strict=True):

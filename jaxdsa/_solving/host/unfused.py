@@ -24,7 +24,7 @@ from jaxdsa._solving.host.runner import BatchByBatch
 from jaxdsa._types import PyTree
 
 _LARGEST_COPIED = 2**18
-"""In numbers. An objective with more data stays on JAX's own device, whose dispatch is slower."""
+"""An objective with more numbers than this stays on JAX's own device, whose dispatch is slower."""
 _ALL = slice(None)
 
 
@@ -62,7 +62,7 @@ class UnfusedRunner(BatchByBatch):
         self._data = jax.device_put(self._data, self._device)
 
     def advance(self, seconds: float) -> None:
-        """At least one loop, and as many as take `seconds`."""
+        """Make at least one loop, and as many as take `seconds`."""
         run, deadline = self.run, time.monotonic() + seconds
         while True:
             loop = run.loop
@@ -106,5 +106,5 @@ class UnfusedRunner(BatchByBatch):
 
 
 def _is_plain(array: Any) -> bool:
-    """Whether NumPy can hold it, which it cannot a key."""
+    """Say whether NumPy can hold the array, which it cannot if that is a key."""
     return not isinstance(array, jax.Array) or isinstance(array.dtype, np.dtype)

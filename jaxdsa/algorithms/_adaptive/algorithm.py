@@ -15,7 +15,7 @@ from jaxdsa.algorithms._adaptive.restarts import Restarts
 from jaxdsa.algorithms._adaptive.settings import Settings
 
 _ROOMY_DIM = 100
-"""Beyond it sigma starts smaller: a Gaussian there takes D / N generations to shrink."""
+"""Beyond this dimension sigma starts smaller, as it takes D / N generations to shrink."""
 _DENSE_FACTOR = 4
 """An inverse Hessian changes once in D evaluations, so it is affordable for longer."""
 
@@ -23,11 +23,16 @@ Swarm = Restarts | Portfolio | NoisySearch | StreamedSearch
 
 
 class AdaptiveDSA(Sparing):
-    """The default: it learns a model where the function is smooth, and samples where it is not.
+    """The default algorithm, which learns a model where the function is smooth, and else samples.
 
     It is jaxdsa's own portfolio of three searches, which share their best point: BFGS on finite
     differences (SQP with constraints), a variant of CMA-ES, and a coordinate search. They take
-    turns in a narrow batch and run side by side in a wide one.
+    turns in a narrow batch and run side by side in a wide one. With H an estimate of the inverse
+    Hessian, M a learnt linear map, z standard normal, and e_d an axis, they try::
+
+        quasi-Newton:        x - t H ∇f(x)
+        evolution strategy:  mean ± sigma z M
+        coordinate search:   x ± t e_d
 
     >>> from jaxdsa import minimize
     >>> swarm = AdaptiveDSA(population=8)

@@ -92,6 +92,6 @@ class Lagrangian(NamedTuple):
 
 
 def places_by(merits: Array, fitness: Array) -> Array:
-    """Ranks by merit, and by the feasibility rules among those without one."""
+    """Rank samples by merit, and by the feasibility rules among those without one."""
     places = jnp.where(merits < jnp.inf, ranks(merits), len(merits) + ranks(fitness))
     return ranks(places)

@@ -88,7 +88,7 @@ class Differences(NamedTuple):
         return _axes(space) * (1 + self.central.astype(np.int32)) - self.taken
 
     def probes(self, point: Array, last_move: Array, count: int, context: Context) -> Probes:
-        """The next `count`, round `point`. `last_move` is the length of the search's last step."""
+        """Give the next `count` probes round `point`. `last_move` is the last step's length."""
         space = context.space
         index = self.taken + jnp.arange(count, dtype=np.int32)[:, None]
         free, axes = continuous(space), _axes(space)

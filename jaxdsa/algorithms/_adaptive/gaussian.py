@@ -40,7 +40,7 @@ def mirrored_pairs(count: int) -> int:
 
 
 class Samples(NamedTuple):
-    """The first few are also taken the opposite way (Brockhoff and others' mirrored sampling)."""
+    """One generation, with the first few also mirrored (Brockhoff and others' sampling)."""
 
     draws: Array
     """Standard normal vectors."""
@@ -48,7 +48,7 @@ class Samples(NamedTuple):
     """The draws, transformed to have the covariance."""
     pairs: int
     selected: float
-    """The share of them that the Gaussian is to move toward."""
+    """The share of the samples that the Gaussian is to move toward."""
     mean_step: Array
     """The steps' mean size along each coordinate."""
     scale: Array
@@ -69,7 +69,7 @@ class Gaussian(NamedTuple):
     """The step size, in widths of the box."""
     covariance: Covariance
     path: Array
-    """Recent drift. It is long where steps are too short, and short where they overshoot."""
+    """The recent drift. It is long where steps are too short, and short where they overshoot."""
     pooling: Array
     """So many generations teach it what one would in a population this many times larger."""
 

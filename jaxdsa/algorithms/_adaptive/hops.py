@@ -88,7 +88,7 @@ class Hops(NamedTuple):
         return self.doubts < 0
 
     def to_beat(self) -> Array:
-        """A little below the centre, so that a descent that is returning to it gives up early."""
+        """Give a value a little below the centre's, so that a returning descent gives up early."""
         return self.centre.fitness - _MARGIN * self.gap
 
     def is_due(self, context: Context) -> Array:

@@ -32,7 +32,7 @@ def integer_neighbours(optima: Array, context: Context) -> tuple[Array, Array]:
 
 
 def _stepped(points: Array, context: Context) -> Array:
-    """Each, with one to three of its integers changed by 1."""
+    """Change one to three of each point's integers by 1."""
     space, random, count = context.space, context.random, len(points)
     movable = jnp.asarray(space.integer) & (space.width > 0)
     chosen = jnp.zeros(points.shape, bool)

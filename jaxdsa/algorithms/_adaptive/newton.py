@@ -30,7 +30,7 @@ _MOST_ROUNDS = 6
 _HORIZON, _HOP_HORIZON = 30, 100
 """A search gives up if it would not reach the record in so many iterations at its present pace."""
 _RESTORING_GRADIENTS = 7
-"""The last of the budget, which SQP spends on feasibility alone."""
+"""SQP spends this many gradients at the budget's end on feasibility alone."""
 _MOST_RESCALES = 6
 _CHEAP_ITERATIONS = 10
 """A search may make so many times more iterations where they need no differences."""

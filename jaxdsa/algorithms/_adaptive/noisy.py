@@ -220,7 +220,7 @@ class NoisySearch(NamedTuple):
         return jnp.where(newton.starting, self.average, newton.base.x)
 
     def descent(self) -> Array | None:
-        """`patience` waits until the answer has been made feasible."""
+        """Give the descent's status, so that `patience` waits until the answer is feasible."""
         if self.restoration is None:
             return None
         return jnp.where(self.restoration.over, np.int32(Descent.NONE), np.int32(Descent.DUE))

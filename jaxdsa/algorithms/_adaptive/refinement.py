@@ -22,7 +22,7 @@ class Refinement(NamedTuple):
     kinked: Array
     """True if sampling has improved on such a point nearby, so that gradients cannot judge."""
     status: Array
-    """A `Descent`."""
+    """The number of a `Descent`."""
 
     @classmethod
     def begin(cls, best: Scored, status: Array) -> "Refinement":

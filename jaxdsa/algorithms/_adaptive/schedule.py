@@ -11,7 +11,7 @@ from jaxdsa._core.algorithm import Context
 
 
 class Kind(enum.IntEnum):
-    """Each begins at the record if its kind has not yet been tried there, and else anywhere."""
+    """The kinds of search. Each begins at the record if it is untried there, or else anywhere."""
 
     GLOBAL = 0
     """The evolution strategy, pooled over ever more generations."""
@@ -31,7 +31,7 @@ _NEWTON_SHARE, _LEADING_NEWTON_SHARE = 0.08, 3.0
 """Where the evolution strategy finds no better basin, there is no trend for it to follow, and
 many quick descents are the better use of the budget."""
 _HOPPING_SHARE, _RETURNING_SHARE = 0.5, 0.02
-"""The lesser share where gradients are given: while descents find other basins, and else."""
+"""With given gradients, descents get the first share while they find other basins."""
 _INTEGER_NEWTON_SHARE = 0.6
 """The descents' share where there are integers, since each also tries other values for them."""
 _EVIDENT_NOVELTY = 3
@@ -75,7 +75,7 @@ class Outcome(NamedTuple):
 
 class Schedule(NamedTuple):
     spent: Array
-    """Evaluations, by kind."""
+    """The evaluations that each kind has spent."""
     tried: Array
     """A flag for each kind that has been tried on the record."""
     pooling: Array

@@ -39,7 +39,7 @@ class Start(enum.IntEnum):
 
 
 def _unmeasured(seen: Differentiated, rows: Array) -> Differentiated:
-    """As if `rows` had not been evaluated."""
+    """Blank out `rows`, as if they had not been evaluated."""
     measured = Measured(
         seen.measured.points,
         jnp.where(rows, jnp.inf, seen.measured.fitness),
@@ -57,7 +57,7 @@ class Search(NamedTuple):
     """True if the search refines the record, or the user's own starting point."""
     start: Array
     began: Array
-    """The count of evaluations then."""
+    """The count of evaluations when the search began."""
     found: Scored
     """The search's best point. Before any evaluation it is the point that was given."""
     evolution: Evolution
@@ -105,7 +105,7 @@ class Search(NamedTuple):
         settings: Settings,
         context: Context,
     ) -> Loop[tuple["Search", Record]]:
-        """One batch. Now and then its first rows evaluate the record again.
+        """Make one batch. Now and then its first rows evaluate the record again.
 
         A descent gives up when it cannot reach the fitness `to_beat`, or else the record's.
         """

@@ -55,7 +55,7 @@ class Sweep(NamedTuple):
         return cls(centre, context.random.uniform(), jnp.zeros((), np.int32), leaps)
 
     def leaps(self, count: int) -> Leaps:
-        """Axes come in turn. Along each, golden-ratio steps cover all scales with few gaps."""
+        """Draw leaps along the axes in turn. Golden-ratio steps cover all scales with few gaps."""
         dim, rows = len(self.centre), jnp.arange(count, dtype=np.int32)[:, None]
         numbers = self.age * (count - 1) + rows
         turn, axis = lax.div(numbers, np.int32(dim)), lax.rem(numbers, np.int32(dim))
