@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from jaxdsa import _checks as checks
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._problem.problem import Problem
-from jaxdsa._solving.choosing import algorithm_for
+from jaxdsa._solving.configuration import algorithm_for
 from jaxdsa._solving.recording import record
 from jaxdsa._types import Bounds, Function, Seed
 

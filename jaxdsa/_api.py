@@ -12,8 +12,8 @@ from jaxdsa._core.algorithm import (
     Scored,
     setting,
 )
+from jaxdsa._core.pure import init, step
 from jaxdsa._core.state import State
-from jaxdsa._core.stepping import init, step
 from jaxdsa._diagnosis import check
 from jaxdsa._jax.random import Random
 from jaxdsa._problem.bounds import Box, Log

@@ -19,9 +19,9 @@ from jaxdsa._core.loops import Run, Step
 from jaxdsa._core.state import State
 from jaxdsa._core.stopping import is_running
 from jaxdsa._jax import versions
+from jaxdsa._jax.carry import as_one_vector, parted
 from jaxdsa._jax.control import anywhere, highest, row_by_row
 from jaxdsa._jax.instalments import Instalments, Progress, called_by, inner_jaxprs, is_marked
-from jaxdsa._jax.joining import joined, parted
 from jaxdsa._types import Numbers, PyTree
 
 ACCELERATOR_BLOCK = 16
@@ -101,7 +101,7 @@ def block_by_block(step: Step, until: Numbers, run: Run) -> Run:
                 after, entry = jax.tree.unflatten(jax.tree.structure(like), outputs)
                 moves &= progress.begun == 0
             entries = _filled(entries, numbers[None] > made[:, None], entry)
-            return (row_by_row(moves, joined(_Block(after, entries)), whole), progress), None
+            return (row_by_row(moves, as_one_vector(_Block(after, entries)), whole), progress), None
 
         with jax.named_scope("block"):
             (whole, progress), _ = lax.scan(turn, (run.states, progress), length=length)
@@ -116,6 +116,6 @@ def block_by_block(step: Step, until: Numbers, run: Run) -> Run:
     def goes_on(carry: _Carry) -> Array:
         return anywhere(is_running(part(carry[0].states).states)) & (carry[0].loop < until)
 
-    whole: PyTree = joined(start)
+    whole: PyTree = as_one_vector(start)
     run, _ = lax.while_loop(goes_on, block, (run._replace(states=whole), progress))
     return run._replace(states=part(run.states).states)

@@ -185,7 +185,7 @@ def _score(
     return state, measured if seen is None else seen._replace(measured=measured)
 
 
-def context_of(setup: Setup, state: State, random: Random | None = None) -> Context:
+def loop_context(setup: Setup, state: State, random: Random | None = None) -> Context:
     limits, space, traits = state._limits, setup.space, setup.traits
     unlimited = limits.max_evals == checks.LARGEST_COUNT
     budget = limits.max_evals if limits.horizon is None else limits.horizon
@@ -245,7 +245,7 @@ def with_new_swarm(
         start = Scored(start.points[best][None], start.fitness[best][None])
     elif count != len(start.points):
         start = start.take(jnp.argsort(start.fitness)[np.arange(count) % len(start.points)])
-    swarm = algorithm.init(start, context or context_of(setup, state))
+    swarm = algorithm.init(start, context or loop_context(setup, state))
     return with_swarm(algorithm, state, swarm)
 
 
@@ -317,7 +317,7 @@ def opening(setup: Setup, key: Words, limits: Limits) -> Routine:
     answer = yield request
     state, fitness = absorb(setup.traits, state, answer)
     counts = (0, 0) if answer.levels is None else answer.levels.counts
-    context = context_of(setup, dataclasses.replace(blank, _counts=counts), random)
+    context = loop_context(setup, dataclasses.replace(blank, _counts=counts), random)
     state = with_new_swarm(setup, state, Scored(answer.points, fitness), context)
     survey = _surveyed(answer, setup.traits.fitting)
     state = dataclasses.replace(state, _key=fold(state._key, 0), _counts=counts, _survey=survey)
@@ -346,7 +346,7 @@ def looping(setup: Setup, before: State) -> Routine:
     Its swarm still moves, so the caller must see to `held_if_stopped`.
     """
     algorithm = _configured(setup)
-    loop: Any = algorithm.loop(before.swarm, context_of(setup, before))
+    loop: Any = algorithm.loop(before.swarm, loop_context(setup, before))
     if not isinstance(loop, Generator):
         raise ValueError(f"{type(algorithm).__name__}.loop must yield its candidates")
     running, noise = computed_once(is_running(before)), _noise_of(before)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.moments import Moments
-from jaxdsa._core.recommending import recommendation
+from jaxdsa._core.recommendation import recommendation
 from jaxdsa._core.state import Best, State, Trend
 from jaxdsa._jax.control import choose
 from jaxdsa._problem.space import Space

@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxdsa._core.stopping import Status
 from jaxdsa._jax.hosts import Hosts
+from jaxdsa._solving.checkpoint import Checkpoint
 from jaxdsa._solving.course import Course
-from jaxdsa._solving.reporting import Reporter
+from jaxdsa._solving.reporter import Reporter
 from jaxdsa._solving.result import Result
-from jaxdsa._solving.resuming import Checkpoint
 from jaxdsa._solving.runners import Runner
 from jaxdsa._stages.sequence import Outcome
 

@@ -13,7 +13,7 @@ from jaxdsa._core.state import Limits
 from jaxdsa._jax import devices
 from jaxdsa._jax.sharding import is_sharded
 from jaxdsa._problem.traced import TracedProblem
-from jaxdsa._solving.host.compiling import is_small
+from jaxdsa._solving.host.host_programs import is_small
 from jaxdsa._solving.shards import AXIS, Shards
 
 _MOST_LOOPS = 5000

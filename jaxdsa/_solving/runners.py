@@ -41,7 +41,7 @@ def in_python(
     return runner
 
 
-def compiled(
+def runner_maker(
     problem: TracedProblem,
     fused: bool,
     device: jax.Device | None = None,

@@ -24,7 +24,8 @@ from jaxdsa._problem.objective import Gradients
 from jaxdsa._problem.problem import Problem, as_fit, objective_of, python_traits
 from jaxdsa._problem.traced import TracedProblem
 from jaxdsa._solving import runners
-from jaxdsa._solving.choosing import algorithm_for, limits_for, swarm_count
+from jaxdsa._solving.checkpoint import Checkpoint
+from jaxdsa._solving.configuration import algorithm_for, limits_for, swarm_count
 from jaxdsa._solving.course import Course
 from jaxdsa._solving.fit import Fit
 from jaxdsa._solving.host.runner import in_workers
@@ -33,9 +34,8 @@ from jaxdsa._solving.implicit import with_derivatives
 from jaxdsa._solving.monitor import Monitor, progress_bar
 from jaxdsa._solving.options import Options
 from jaxdsa._solving.placement import Placement, placement_of, shards_for, swarms_in_one_memory
-from jaxdsa._solving.reporting import Reporter
+from jaxdsa._solving.reporter import Reporter
 from jaxdsa._solving.result import Result
-from jaxdsa._solving.resuming import Checkpoint
 from jaxdsa._stages import check, uncertainty
 from jaxdsa._stages.budget import Budget, divided
 from jaxdsa._stages.findings import warn_of_coarse_box
@@ -231,7 +231,7 @@ def _runner_for(call: _Call, placement: Placement, monitor: Monitor) -> runners.
         return runners.in_python(objective_of(call.problem), options.executor, after_each)
     if placement.shards is not None:
         traced = placement.shards.ready(traced, call.problem, call.swarms)
-    return runners.compiled(traced, placement.fused, placement.objective, placement.shards)
+    return runners.runner_maker(traced, placement.fused, placement.objective, placement.shards)
 
 
 def _from_host(call: _Call) -> Result:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsa._core import recommending
+from jaxdsa._core import recommendation
 from jaxdsa._core.algorithm import Context, Loop, Measure, Measured, setting
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.moments import Moments
-from jaxdsa._core.recommending import FINALISTS
+from jaxdsa._core.recommendation import FINALISTS
 from jaxdsa._core.state import Best, State, answer_of, luckiest_of, taken_back, with_answer
 from jaxdsa._core.stopping import Status
 from jaxdsa._core.streaming import MOST_STORED_VARIABLES, Rows
@@ -124,7 +124,7 @@ class Appraiser(Stage):
 
     def entered(self, setup: Setup, budget: Budget, state: State, verdict: Verdict) -> State:
         algorithm, space, _ = setup
-        finalists = recommending.finalists(algorithm, space, state)
+        finalists = recommendation.finalists(algorithm, space, state)
         if verdict.polished is not None:
             polished = jnp.concatenate([space.decode(verdict.polished), finalists[:2]])
             finalists = jnp.where(jnp.isnan(verdict.polished).any(), finalists, polished)

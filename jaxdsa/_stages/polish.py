@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxdsa._core import driver
 from jaxdsa._core.algorithm import Context, Descent, Differentiate, Differentiated, Loop, Scored
 from jaxdsa._core.driver import Setup
-from jaxdsa._core.recommending import recommendation
+from jaxdsa._core.recommendation import recommendation
 from jaxdsa._core.state import State, descent_of, luckiest_of, taken_back, with_descent
 from jaxdsa._core.stopping import Status, reached_target
 from jaxdsa._jax.control import choose, rarely
@@ -133,7 +133,7 @@ class Polish(Stage):
         point = space.encode(luckiest_of(state).point)
         starts = members.points[jnp.argsort(members.fitness)].at[0].set(point)
         best = Scored(point, jnp.full((), jnp.inf, space.dtype))
-        search = self._search_from(point, driver.context_of(setup, state))
+        search = self._search_from(point, driver.loop_context(setup, state))
         refinement = Refinement.begin(best, jnp.int32(Descent.UNDER_WAY))
         swarm = Descents(starts, jnp.int32(0), search, best, refinement, jnp.array(False))
         return self.first_state(state, swarm, budget.polish, budget.search.target)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from jaxdsa import _checks as checks
 from jaxdsa import algorithms
 from jaxdsa._core.algorithm import Algorithm, spelled_settings
-from jaxdsa._solving.choosing import as_algorithm
+from jaxdsa._solving.configuration import as_algorithm
 from jaxdsa._storage import fingerprints
 from jaxdsa._studies.entries import Entry, as_list, label_of, plain, spelled
 from jaxdsa._studies.imports import imported

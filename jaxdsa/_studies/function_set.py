@@ -20,7 +20,7 @@ from jaxdsa._studies.tasks import Task
 from jaxdsa.functions._bbob import BBOBFormula
 from jaxdsa.functions._bbob.formulas import FORMULAS
 from jaxdsa.functions._bbob.instances import Instance
-from jaxdsa.functions._benchmark import Benchmark, Placement, placement_of
+from jaxdsa.functions._benchmark import Benchmark, Displacement, displacement_of
 
 
 class _Branch(NamedTuple):
@@ -36,8 +36,10 @@ class _Branch(NamedTuple):
             return cls(Static(FORMULAS[formula.number]), False, rotated, True)
         return cls(Static(formula), function.noisy, rotated, False)
 
-    def value(self, x: Array, key: Array, placement: Placement, instance: Instance | None) -> Array:
-        point = placement.undo(x, self.rotated)
+    def value(
+        self, x: Array, key: Array, displacement: Displacement, instance: Instance | None
+    ) -> Array:
+        point = displacement.undo(x, self.rotated)
         if self.takes_instance and instance is not None:
             return self.formula.value(point, instance) + instance.minimum[0]
         return as_values(jnp, self.formula.value(point, *[key] * self.noisy), None, x.dtype)
@@ -73,15 +75,15 @@ class FunctionSet:
         branches = [functools.partial(branch.value) for branch in self._branches]
         return lax.switch(choice, branches + [_nothing] * (len(branches) == 1), x, key, *data)
 
-    def _arguments(self, function: Benchmark) -> tuple[np.int32, Placement, Instance | None]:
+    def _arguments(self, function: Benchmark) -> tuple[np.int32, Displacement, Instance | None]:
         """Give a function's arguments.
 
         The instance comes last, where `WithInstances` replaces it.
         """
-        placement = placement_of(function, self._dim, self._dtype)
-        if placement.rotation is None and any(branch.rotated for branch in self._branches):
-            placement = placement._replace(rotation=np.eye(self._dim, dtype=self._dtype))
-        return np.int32(self._branches.index(_Branch.of(function))), placement, self._blank
+        displacement = displacement_of(function, self._dim, self._dtype)
+        if displacement.rotation is None and any(branch.rotated for branch in self._branches):
+            displacement = displacement._replace(rotation=np.eye(self._dim, dtype=self._dtype))
+        return np.int32(self._branches.index(_Branch.of(function))), displacement, self._blank
 
     def problem(self, function: Benchmark) -> TracedProblem:
         space, _ = build_space(function.bounds(self._dim), dtype=self._dtype)

@@ -82,7 +82,9 @@ def _finished(
     runner_for: runners.RunnerFor = in_python
     if row.task.jit:  # only a rival's fresh draws come here
         batches = stages_after(setup, None)[0].population
-        runner_for = runners.compiled(tracer_of(problem).problem(lambda _: [batches]), fused=False)
+        runner_for = runners.runner_maker(
+            tracer_of(problem).problem(lambda _: [batches]), fused=False
+        )
     course = Course(setup, budget, None, origin, runner_for, status)
     outcome = runners.run_to_end(course)
     if not row.task.jit and status == Status.RUNNING:  # a rival evaluates single points anyway

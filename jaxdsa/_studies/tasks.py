@@ -26,7 +26,7 @@ from jaxdsa.functions import Benchmark, Design
 from jaxdsa.functions._bbob import NUMBERS, BBOBFormula
 from jaxdsa.functions._bbob.formulas import FORMULAS
 from jaxdsa.functions._bbob.instances import Instance
-from jaxdsa.functions._benchmark import Placement, placement_of
+from jaxdsa.functions._benchmark import Displacement, displacement_of
 from jaxdsa.functions._designs import DESIGNS
 
 DEFAULT_TARGET = 1e-8
@@ -50,10 +50,12 @@ class _Moved:
     """A shifted or rotated formula, for NumPy's points as for JAX's."""
 
     formula: Callable[..., Numbers]
-    placement: Placement
+    displacement: Displacement
 
     def __call__(self, x: Numbers, *rest: object) -> Numbers:
-        return self.formula(self.placement.undo(x, self.placement.rotation is not None), *rest)
+        return self.formula(
+            self.displacement.undo(x, self.displacement.rotation is not None), *rest
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -111,7 +113,7 @@ class Task:
             cec2022.check_dim(dim)
         dtype = dtype if self.jit else np.dtype(np.float64)
         if (function.shift_seed, function.rotation_seed) != (None, None):
-            fun = _Moved(fun, placement_of(function, dim, dtype))
+            fun = _Moved(fun, displacement_of(function, dim, dtype))
         own = {"bounds": function.bounds(dim), "stochastic": function.noisy, "gradient": False}
         options: dict[str, Any] = {**own, **self.options}
         if self.suite and isinstance(fun, BBOBFormula):  # as an argument, which can be swapped

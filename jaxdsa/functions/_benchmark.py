@@ -11,10 +11,10 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxdsa._jax.control import product
 from jaxdsa._types import Numbers
-from jaxdsa.functions._placement import rotation_matrix, shift_vector
+from jaxdsa.functions._displacement import rotation_matrix, shift_vector
 
 
-class Placement(NamedTuple):
+class Displacement(NamedTuple):
     """A shift, and a rotation about `pivot`, as arrays that a compiled program can be given."""
 
     shift: np.ndarray
@@ -71,8 +71,8 @@ class Benchmark:
             raise ValueError(f"{self.name} takes one point, of shape (D,); got {point.shape}")
         self._check_dim(len(point))
         if (self.shift_seed, self.rotation_seed) != (None, None):
-            placement = placement_of(self, len(point), point.dtype)
-            point = placement.undo(point, self.rotation_seed is not None)
+            displacement = displacement_of(self, len(point), point.dtype)
+            point = displacement.undo(point, self.rotation_seed is not None)
         return self.formula(point, key) if self.noisy else self.formula(point)
 
     def bounds(self, dim: int) -> np.ndarray:
@@ -83,8 +83,10 @@ class Benchmark:
     def optimum(self, dim: int) -> np.ndarray:
         """A point at which the function takes its minimum."""
         self._check_dim(dim)
-        placement = placement_of(dataclasses.replace(self, rotation_seed=None), dim, np.float64)
-        return placement.pivot + placement.shift
+        displacement = displacement_of(
+            dataclasses.replace(self, rotation_seed=None), dim, np.float64
+        )
+        return displacement.pivot + displacement.shift
 
     def _minimizer_in(self, dim: int) -> np.ndarray:
         return np.broadcast_to(self.minimizer, dim)
@@ -94,10 +96,10 @@ class Benchmark:
             raise ValueError(f"{self.name} is defined in {self.dim} dimensions only, not {dim}")
 
 
-def placement_of(function: Benchmark, dim: int, dtype: DTypeLike) -> Placement:
+def displacement_of(function: Benchmark, dim: int, dtype: DTypeLike) -> Displacement:
     pivot, shift, rotation = function._minimizer_in(dim), np.zeros(dim), None
     if function.shift_seed is not None:
         shift = shift_vector(function.shift_seed, function.bounds(dim), pivot)
     if function.rotation_seed is not None:
         rotation = rotation_matrix(function.rotation_seed, dim).astype(dtype)
-    return Placement(shift.astype(dtype), pivot.astype(dtype), rotation)
+    return Displacement(shift.astype(dtype), pivot.astype(dtype), rotation)

@@ -13,7 +13,7 @@ import jaxdsa
 from jaxdsa.algorithms._adaptive.bfgs import Dense, Limited
 from jaxdsa.algorithms._adaptive.differences import Differences
 from jaxdsa.algorithms._adaptive.neighbours import integer_neighbours
-from jaxdsa.algorithms._adaptive.schedule import Kind, Outcome, Schedule
+from jaxdsa.algorithms._adaptive.schedule import Ending, Kind, Schedule
 from jaxdsa.algorithms._adaptive.sweep import Sweep
 from jaxdsa.algorithms._selection import ranks
 
@@ -195,7 +195,7 @@ def test_quasi_newton_restarts_lead_where_basins_are_many_and_have_no_trend(
     where, schedule = context(2), Schedule.begin(context(2))
     searches = [(Kind.NEWTON, True), (Kind.NEWTON, False), (Kind.GLOBAL, outdone)]
     for kind, won in [*searches, (Kind.SWEEP, False), (Kind.LOCAL, False)]:
-        schedule = schedule.after(Outcome(*map(jnp.asarray, (int(kind), 100, won, True, returned))))
+        schedule = schedule.after(Ending(*map(jnp.asarray, (int(kind), 100, won, True, returned))))
     assert schedule.next_kind(jnp.array(True), jnp.array(False), where) == expected
 
 
@@ -204,7 +204,7 @@ def test_a_refining_search_runs_once_for_each_record(kind):
     where = context(2)
 
     def after(schedule, kind, cost, won):
-        return schedule.after(Outcome(*map(jnp.asarray, (int(kind), cost, won, True, False))))
+        return schedule.after(Ending(*map(jnp.asarray, (int(kind), cost, won, True, False))))
 
     def following(schedule):
         return schedule.next_kind(jnp.array(True), jnp.array(False), where)

@@ -18,9 +18,9 @@ from jaxdsa._core.history import slot_of
 from jaxdsa._core.run import advance, begin
 from jaxdsa._core.state import Limits
 from jaxdsa._jax import programs
+from jaxdsa._jax.carry import joined, parted
 from jaxdsa._jax.control import rarely
 from jaxdsa._jax.instalments import TURNS, resumable_while
-from jaxdsa._jax.joining import joined, parted
 from jaxdsa._jax.precision import working_precision
 from jaxdsa._jax.random import repeat_keys, seed_words
 from jaxdsa._jax.tracing import equations

@@ -22,10 +22,10 @@ from jaxdsa._problem.constraints import (
 from jaxdsa._problem.numbers import minimized, real_array
 from jaxdsa._problem.objective import Traits, split_returned
 from jaxdsa._problem.variables import build_space, check_points
-from jaxdsa._solving.choosing import algorithm_for, limits_for
+from jaxdsa._solving.configuration import algorithm_for, limits_for
 from jaxdsa._solving.course import Course
 from jaxdsa._solving.host.run import HostRun
-from jaxdsa._solving.reporting import Reporter
+from jaxdsa._solving.reporter import Reporter
 from jaxdsa._solving.result import Result
 from jaxdsa._stages.budget import divided
 from jaxdsa._stages.findings import warn_of_coarse_box

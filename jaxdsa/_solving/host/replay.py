@@ -24,7 +24,7 @@ from jaxdsa._jax.precision import usual_promotion
 from jaxdsa._jax.random import Words
 from jaxdsa._problem.constraints import Levels
 from jaxdsa._problem.space import Space
-from jaxdsa._solving.host.packing import Packed
+from jaxdsa._solving.host.packed import Packed
 from jaxdsa._storage.saved import Evaluations
 from jaxdsa._types import PyTree
 
@@ -134,7 +134,7 @@ def answer_from(space: Space, told: Evaluations, points: Array, decoded: Array |
     )
 
 
-def absorb(packed: Packed, batch: Evaluations) -> Packed:
+def take_values(packed: Packed, batch: Evaluations) -> Packed:
     """Take a batch's values, and give the swarms that wait for the next batch, or their states."""
     setup, limits, swarms = packed.unpack()
     answers = answer_from(setup.space, batch, swarms.points, swarms.decoded)

@@ -15,8 +15,8 @@ from jaxdsa._jax.random import Words
 from jaxdsa._problem.constraints import Levels
 from jaxdsa._problem.space import Space
 from jaxdsa._solving.course import Origin
-from jaxdsa._solving.host.compiling import HostPrograms, Told, blank_batch
-from jaxdsa._solving.host.packing import Packed, read
+from jaxdsa._solving.host.host_programs import HostPrograms, Told, blank_batch
+from jaxdsa._solving.host.packed import Packed, read
 from jaxdsa._solving.host.replay import Source
 from jaxdsa._solving.host.visited import Visited
 from jaxdsa._storage.saved import Evaluations, Saved

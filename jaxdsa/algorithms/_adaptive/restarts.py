@@ -14,7 +14,7 @@ from jaxdsa.algorithms._adaptive.gaussian import recombined
 from jaxdsa.algorithms._adaptive.hops import Hops
 from jaxdsa.algorithms._adaptive.memory import Record, archived, offered, same_optimum
 from jaxdsa.algorithms._adaptive.refinement import Refinement
-from jaxdsa.algorithms._adaptive.schedule import Kind, Outcome, Schedule, is_overdue
+from jaxdsa.algorithms._adaptive.schedule import Ending, Kind, Schedule, is_overdue
 from jaxdsa.algorithms._adaptive.search import Search, Start
 from jaxdsa.algorithms._adaptive.settings import Settings
 from jaxdsa.algorithms._adaptive.values import clearly_below
@@ -182,12 +182,12 @@ class Restarts(NamedTuple):
         )
         return after._with_next_search(over, urgent & applies, applies, settings, context)
 
-    def _outcome(self, over: Array, context: Context) -> Outcome:
+    def _outcome(self, over: Array, context: Context) -> Ending:
         search, best, by_newton = self.search, self.record.best, self.search.is_of(Kind.NEWTON)
         known = best.points[None]
         if self.hops is not None:  # finding any known optimum again is no sign of many basins
             known = jnp.where(_is_exact(self.hops, context), self.archive.points, known)
-        return Outcome(
+        return Ending(
             search.kind,
             cost=context.nfev - search.began,
             won=decided(clearly_below(search.found.fitness, best.fitness)),

@@ -56,7 +56,7 @@ def is_overdue(cost: Array, swamped: Array, context: Context) -> Array:
     return ((cost > third) & (_affordable_pooling(context) > 0.5)) | (swamped & (cost > tenth))
 
 
-class Outcome(NamedTuple):
+class Ending(NamedTuple):
     """The result of a search that has ended or paused."""
 
     kind: Array
@@ -93,7 +93,7 @@ class Schedule(NamedTuple):
         spent = jnp.where(_KINDS != Kind.NEWTON, _FITTING_HANDICAP * (context.residuals > 0), zeros)
         return cls(spent, zeros > 0, pooling, jnp.array(True), jnp.zeros((), np.int32))
 
-    def after(self, outcome: Outcome) -> "Schedule":
+    def after(self, outcome: Ending) -> "Schedule":
         kind, cost, won, finished, returned, over, hopped = outcome
         this, at_record = kind == _KINDS, ~self.tried[kind]
         refined = at_record & (this[Kind.NEWTON] | this[Kind.LOCAL])

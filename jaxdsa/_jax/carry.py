@@ -58,7 +58,7 @@ def _side_by_side(parts: list[Array]) -> Array:
     return lax.reshape(stacked, (rows, len(parts) * width))
 
 
-def joined(tree: PyTree) -> Joined:
+def as_one_vector(tree: PyTree) -> Joined:
     """Join a pytree whose leaves have one leading axis in common."""
     leaves = jax.tree.leaves(tree)
     groups = _by_width(leaves)

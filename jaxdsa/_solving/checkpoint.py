@@ -12,7 +12,7 @@ from jaxdsa._core.algorithm import Algorithm, Scored
 from jaxdsa._core.answering import outline_of_state
 from jaxdsa._core.array_names import Arrays
 from jaxdsa._core.driver import Setup
-from jaxdsa._core.recommending import keeps_members
+from jaxdsa._core.recommendation import keeps_members
 from jaxdsa._core.run import Run, each_swarm, with_entry
 from jaxdsa._core.state import Limits, State, constraint_counts, with_limits
 from jaxdsa._core.streaming import stored_members
@@ -22,8 +22,8 @@ from jaxdsa._jax.precision import usual_promotion, working_precision
 from jaxdsa._jax.random import Words
 from jaxdsa._problem.objective import Gradients
 from jaxdsa._problem.problem import Problem, objective_of
+from jaxdsa._solving.fingerprint import Fingerprint
 from jaxdsa._solving.host.replay import answer_from
-from jaxdsa._solving.recognizing import Fingerprint
 from jaxdsa._stages.budget import Budget
 from jaxdsa._stages.sequence import entered, open_verdict, stage_setup, stages_after
 from jaxdsa._stages.stage import stage_limits

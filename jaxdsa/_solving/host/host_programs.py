@@ -16,7 +16,7 @@ from jaxdsa._jax.threads import compile_side_by_side, usable_cores
 from jaxdsa._jax.tuning import tuned
 from jaxdsa._problem.constraints import Levels
 from jaxdsa._solving.host import replay
-from jaxdsa._solving.host.packing import Packed
+from jaxdsa._solving.host.packed import Packed
 from jaxdsa._storage.saved import Evaluations
 from jaxdsa._types import PyTree
 
@@ -27,7 +27,7 @@ _LARGEST_UNOPTIMIZED = 3000
 
 
 class Told(NamedTuple):
-    """Waiting swarms, and what is known of their batch: the arguments of `replay.absorb`."""
+    """Waiting swarms, and what is known of their batch: the arguments of `replay.take_values`."""
 
     packed: Packed
     batch: Evaluations
@@ -49,7 +49,7 @@ def is_small(setup: Setup, swarms: int) -> bool:
 
 
 def _proceed(*told: Any) -> Packed:
-    return replay.propose(replay.absorb(*told))
+    return replay.propose(replay.take_values(*told))
 
 
 class HostPrograms:
@@ -59,7 +59,7 @@ class HostPrograms:
             numbers = swarms * setup.algorithm.footprint(setup.space.dim)
             is_long_code = isinstance(setup.algorithm, algorithms.AdaptiveDSA)
             optimized = not is_long_code or numbers > _LARGEST_UNOPTIMIZED
-            self._proceed = as_two_kernels(replay.absorb, replay.propose, optimized)
+            self._proceed = as_two_kernels(replay.take_values, replay.propose, optimized)
             self._device = synchronous_cpu()
         else:
             self._proceed = tuned(_proceed, setup.space.dim, False, None)
