@@ -16,7 +16,7 @@ from PIL import Image
 NOTEBOOKS = Path(__file__).resolve().parents[2] / "notebooks"
 UNSTORED = "unstored"
 """The tag of a cell that times the reader's machine. It is not run here, and stays empty."""
-PROGRESS_BAR = re.compile(r"\r[^\r\n]*\n?")
+PROGRESS_BAR = re.compile(r"\r[^\r\n]*\n?|.*TqdmWarning: IProgress.*\n.*\n")
 FOLDERS_OF_SOURCE = re.compile(r"(?<!\S)\S*[/\\](?=[\w-]+\.py:\d)")  # as warnings name them
 
 
