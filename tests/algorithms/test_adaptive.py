@@ -47,24 +47,29 @@ def solve(name, centre=CENTRE, box=BOX, **options):
     return jaxdsa.minimize(landscape, box, args=args, repeats=20, **options)
 
 
+@pytest.mark.optimized
 def test_a_smooth_valley_takes_a_few_gradients_in_float32():
     """The evolution strategy alone needs about 4,000 evaluations."""
     assert np.median(solve("ellipsoid", target=1e-5, max_evals=7000).nfev) < 600
 
 
+@pytest.mark.optimized
 def test_the_covariance_learns_a_valley_that_has_no_gradient():
     assert solve("terraces", target=10, max_evals=7000).success.all()
 
 
+@pytest.mark.optimized
 def test_sweeps_solve_a_separable_rugged_function():
     assert solve("rastrigin", target=1e-5, max_evals=20_000).success.sum() >= 18
 
 
+@pytest.mark.optimized
 def test_no_pull_to_the_centre():
     centred, moved = (np.median(solve("sphere", at, target=1e-8).nfev) for at in (0.0, CENTRE))
     assert moved == pytest.approx(centred, rel=0.12)
 
 
+@pytest.mark.optimized
 def test_no_pull_to_the_origin():
     """The same problem twice, with the origin at its optimum and outside its box."""
     at_origin, away = (
@@ -74,12 +79,14 @@ def test_no_pull_to_the_origin():
     assert away == pytest.approx(at_origin, rel=0.2)
 
 
+@pytest.mark.optimized
 def test_an_optimum_on_the_walls_is_hit_exactly():
     result = solve("sphere", np.where(np.arange(DIM) < 5, 6, 1), max_evals=200)
     assert (np.asarray(result.x)[:, :5] == 5).all()
     np.testing.assert_allclose(result.fun, 5, atol=1e-4)
 
 
+@pytest.mark.optimized
 def test_restarts_remember_distinct_optima():
     found = solve("two wells").optima(radius=0.05, tolerance=1e-4)
     assert [len(optima) for optima in found] == [2] * 20
@@ -89,6 +96,7 @@ def test_a_nearly_optimal_x0_is_refined_though_its_basin_is_narrow():
     assert (solve("needle", x0=CENTRE + 0.005, max_evals=200).fun < 1e-6).all()
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_a_wide_batch_runs_every_kind_of_search_at_once():
     wide = {"algorithm": jaxdsa.AdaptiveDSA(population=512), "max_evals": 100 * 512}
@@ -117,6 +125,7 @@ def test_a_given_population_fills_every_batch():
     assert sizes == {6} and optimizer.result.fun < 1e-10
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_2_000_parameters_are_solved_in_linear_memory():
     dim, scales = 2000, np.linspace(1, 3, 2000, dtype=np.float32)
