@@ -11,6 +11,7 @@ from support import context, scored, sphere
 
 import jaxdsa
 from jaxdsa.algorithms._adaptive.bfgs import Dense, Limited
+from jaxdsa.algorithms._adaptive.covariance import FullCovariance, Selection
 from jaxdsa.algorithms._adaptive.differences import Differences
 from jaxdsa.algorithms._adaptive.neighbours import integer_neighbours
 from jaxdsa.algorithms._adaptive.schedule import Ending, Kind, Schedule
@@ -185,6 +186,19 @@ def test_an_inverse_hessian_meets_the_secant_equation(kind):
     for move, change in ([1.0, 0, 2], [3.0, 1, -1]), ([0.0, 1, 1], [5.0, 0.5, 0.5]):
         inverse = inverse.updated(jnp.array(move), jnp.array(change))
         np.testing.assert_allclose(inverse.times(jnp.array(change)), move, atol=1e-4)
+
+
+def test_the_covariance_s_update_for_many_draws_is_to_first_order_that_for_few():
+    draws = np.float32(np.random.default_rng(0).normal(size=(8, 3)))
+    gains, losses = np.float32([[0.7, 0.3, 0, 0, 0, 0, 0, 0], [0, 0, -0.1, -0.2, 0, 0, 0, 0]])
+
+    def change(count):
+        parts = draws[:count], draws[:count], gains[:count], losses[:count], gains @ draws
+        selection = Selection(*parts, np.float32(2), np.float32(4))
+        return FullCovariance.identity(3, np.float32).adapted(selection).factor - np.eye(3)
+
+    few, many = change(4), change(8)
+    assert abs(many - few).max() < 0.05 * abs(few).max()
 
 
 def test_a_sweep_combines_the_best_leap_along_each_axis():

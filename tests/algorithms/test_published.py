@@ -1,5 +1,7 @@
 """The other published algorithms' own rules, on small worked cases."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -246,6 +248,12 @@ def test_abc_onlookers_and_scout():
     after, _ = drive(abc.scout(colony, context(1, Scripted(uniform=[0.75]))))
     assert (after.bests.points.tolist(), after.failures.tolist()) == ([[0], [50]], [10, 0])
     assert not drive(abc.scout(after, context(1)))[1][0].mask
+
+
+def test_a_point_is_redrawn_in_its_box_or_evenly_round_itself_where_that_is_open():
+    space = jaxdsa.Problem(sphere, [(0, 8), (None, None)], x0=[1.0, 0.0], spread=1.0).space
+    where = dataclasses.replace(context(2, Scripted(uniform=[[[0.0], [0.75]]])), space=space)
+    assert where.redraw(jnp.full((2, 2), 5.0)).tolist() == [[0, 4], [6, 5.5]]
 
 
 def test_faure_points():

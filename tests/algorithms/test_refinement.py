@@ -70,6 +70,11 @@ def test_a_descent_that_the_budget_ends_says_so():
     assert whole.locally_optimal and "raise max_evals" not in whole.message
 
 
+@pytest.mark.parametrize("fun", [lambda x: 1.0, lambda x: np.nan], ids=["flat", "no value"])
+def test_a_descent_that_ends_for_want_of_any_slope_is_not_called_a_minimum(fun):
+    assert not in_python(fun, max_evals=300).locally_optimal
+
+
 def test_a_kinked_valley_is_not_called_a_minimum_halfway():
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
 

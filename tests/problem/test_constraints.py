@@ -161,10 +161,17 @@ def test_a_python_constraint_may_vary_in_length():
         (fractions.Fraction(1, 4), 0.25),
         (decimal.Decimal(2), 2),
         (10**400, np.inf),
+        (-(10**400), -np.inf),
         (np.ma.masked, np.nan),
     ],
-    ids=["int", "fraction", "decimal", "huge", "masked"],
+    ids=["int", "fraction", "decimal", "huge", "hugely negative", "masked"],
 )
 def test_any_real_number_counts(number, value):
     result = jaxdsa.minimize(lambda x: number, B, algorithm="pso", jit=False, max_evals=20)
     np.testing.assert_equal(result.fun, value)
+
+
+def test_a_candidate_beyond_the_budget_is_never_the_least_violating():
+    options = {"constraints": lambda x: x[0] + 6, "algorithm": "pso", "max_evals": 1}
+    result = jaxdsa.minimize(bowl, B, x0=[5, 1, 1], fused=True, **options)
+    assert (result.x.tolist(), result.fun, result.violation) == ([5, 1, 1], 16, 11)

@@ -117,3 +117,11 @@ def test_a_point_that_ran_away_is_no_success_and_a_distant_optimum_is():
     assert not unbounded.success and "unbounded" in unbounded.message
     distant = jaxdsa.minimize(lambda x: abs(x - 1e9).sum(), x0=[0, 0, 0], jit=False)
     assert distant.success and distant.fun < 1
+
+
+def test_the_stretch_that_scales_gradients_is_the_slope_of_the_decoding():
+    bounds = [Log(1e-3, 10), (0, 9), (0, 9)]
+    space = jaxdsa.Problem(sphere, bounds, integrality=[False, False, True]).space
+    point = jnp.array([-2.0, 3.0, 4.0])
+    slopes = jnp.diag(jax.jacfwd(space.decode)(point))
+    np.testing.assert_allclose(space.stretch(space.decode(point)), slopes, rtol=1e-6)

@@ -194,3 +194,11 @@ def test_an_animation_draws_sounds_and_calls(tmp_path):
     assert 0 < len(calls.get_segments()) <= 45
     with pytest.raises(ValueError, match="2 dimensions"):
         jaxdsa.animate(sphere, [(-5, 5)] * 3)
+
+
+def test_a_bar_joins_just_the_algorithms_within_the_critical_difference():
+    """The mean ranks are 1, 2 and 3, and over five problems the difference is 1.48."""
+    samples = {(name, f): [rank] for rank, name in enumerate("abc") for f in "fghij"}
+    (panel,) = results(samples, target=None).plot("ranks").axes
+    bars = [line.get_xdata() for line in panel.lines if line.get_color() == "black"]
+    np.testing.assert_allclose(bars, [[1, 2], [2, 3]], atol=0.05)

@@ -84,9 +84,10 @@ def test_a_complex_residual_counts_as_two():
 
 
 @pytest.mark.filterwarnings("ignore:.*only ranks points")
-def test_an_equality_takes_its_direction_out_of_the_errors():
+@pytest.mark.parametrize("copies", [1, 2])
+def test_an_equality_takes_its_direction_out_of_the_errors(copies):
     data = np.array([[0.2, 0.6], [0.4, 0.8]])
-    options = {"x0": [0.3, 0.7], "equalities": lambda p: p.sum() - 1, "jit": False}
+    options = {"x0": [0.3, 0.7], "equalities": [lambda p: p.sum() - 1] * copies, "jit": False}
     fit = quickly(lambda p: p - data, [(0, 1)] * 2, **options)
     np.testing.assert_allclose(fit.covariance, 0.04 / 3 / 4 * np.array([[1, -1], [-1, 1]]))
 

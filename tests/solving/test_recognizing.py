@@ -66,6 +66,16 @@ def test_a_change_near_the_best_point_alone_is_seen(run):
         run(lambda x: bowl(x) + (bowl(x) < 0.1), 1000)
 
 
+def test_a_function_that_is_nan_in_places_is_known_by_those_too(run):
+    def undefined_above(edge):
+        return lambda x: jax.numpy.where(x[0] > edge, np.nan, bowl(x))
+
+    run(undefined_above(-2.0))
+    assert run(undefined_above(-2.0), 400).nfev == 400
+    with pytest.raises(ValueError, match="other values"):
+        run(undefined_above(9.0), 400)
+
+
 def test_a_noisy_function_is_known_by_fixed_keys(run):
     def centred_on(centre):
         return lambda x, key: sphere(x - centre) + jax.random.normal(key)

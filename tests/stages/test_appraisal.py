@@ -7,7 +7,9 @@ import pytest
 from support import B, bowl
 
 import jaxdsa
+from jaxdsa._core.moments import Moments
 from jaxdsa._core.state import luckiest_of
+from jaxdsa._stages.appraisal import Appraisal
 
 REPEATS = 60
 SIZES = np.array([1e-5, 1, 1e5])
@@ -96,6 +98,20 @@ def test_a_callback_s_stop_is_appraised_and_the_run_resumes_as_if_unbroken(tmp_p
     longer = run(**options | {"max_evals": 2000})
     assert longer.nfev == 2000 and longer.fun_error != whole.fun_error and longer.success
     assert run(max_time=1e-9).reason == "time"
+
+
+def test_a_search_that_ran_out_of_patience_goes_on_when_it_is_given_more(tmp_path):
+    options = {"stochastic": True, "algorithm": "pso", "jit": False, "checkpoint": tmp_path / "run"}
+    first = jaxdsa.minimize(keyed, B, patience=3, max_evals=2000, **options)
+    assert first.reason == "patience" and first.nfev < 2000
+    later = jaxdsa.minimize(keyed, B, patience=500, max_evals=2000, **options)
+    assert (later.reason, later.nfev) == ("budget", 2000)
+
+
+def test_a_feasible_finalist_is_chosen_over_a_lower_infeasible_one():
+    trials = Moments(jnp.full(4, 9.0), jnp.array([0.0, 1, 3, 2]), jnp.zeros(4))
+    violations = jnp.array([0.5, 0.1, 0, 0])
+    assert Appraisal(None, None, None, violations, trials, None).chosen() == 3
 
 
 def test_a_function_without_a_key_is_called_exactly_nfev_times_also_by_ask_and_tell():

@@ -89,3 +89,11 @@ def test_constraints_are_followed_by_their_gradients():
     )
     assert result.success.all() and (jax.vmap(sphere)(result.x) <= 1 + 1e-7).all()
     np.testing.assert_allclose(result.fun, np.sqrt(9 / 5 + 2), atol=1e-4)
+
+
+def test_an_infinite_slope_along_a_pinned_variable_does_not_stop_it():
+    def steep(x):
+        return sphere(x[:3] - 1) + jnp.sqrt(x[3])
+
+    alone, polished = swarm_and_polished(steep, bounds=[*BOX[:3], (0, 0)])
+    assert polished.fun.max() < 1e-10 < alone.fun.min()

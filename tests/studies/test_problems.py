@@ -138,6 +138,23 @@ def test_pycma_gives_an_integers_end_values_their_whole_share():
     np.testing.assert_allclose(fmin.call_args.kwargs["options"]["bounds"], [[-0.49, 2], [1.49, 9]])
 
 
+def test_a_rival_is_given_the_lowest_and_highest_whole_number_as_an_integer_s_bounds():
+    given = []
+
+    def rival(fun, bounds):
+        given.append(bounds.tolist())
+        fun(bounds[:, 1])
+
+    problem = {"name": sphere, "integrality": [True, False], "jit": False}
+    jaxdsa.Study(rival, problem, bounds=[(0.25, 4.75)] * 2, max_evals=1, repeats=1).run()
+    assert given == [[[1, 4], [0.25, 4.75]]]
+
+
+def test_for_a_peer_an_equality_becomes_both_sides_of_its_tolerance():
+    levels = peers.as_inequalities(lambda x: x[:1], lambda x: x[1:], 0.5)
+    assert levels(np.array([7.0, 2.0])).tolist() == [7, 1.5, -2.5]
+
+
 def test_named_logarithmic_pinned_and_single_variables():
     def fit(x, centre):
         return (np.log10(x["rate"]) - centre) ** 2 + x["fixed"]
