@@ -22,6 +22,14 @@ hypothesis.settings.load_profile("seeded")
 
 EVERYDAY_ALGORITHMS = ("adaptive-dsa", "dsa")
 """Tests over the registry run the others in CI alone, since compiling them takes the time."""
+LONG_FOR_THE_DEFAULT = (
+    "accelerator_s_loop",
+    "test_an_unbounded_search",
+    "test_precision",
+    "test_repeats_differ",
+    "test_step_is_pure",
+)
+"""Each of these compiles the default again, so every day they run for `dsa` alone."""
 SLOW_FILES = (
     "test_commands",
     "test_dsa_paper",
@@ -71,6 +79,8 @@ def pytest_collection_modifyitems(items):
         in_ci_alone = (
             algorithm in jaxdsa.algorithms.names() and algorithm not in EVERYDAY_ALGORITHMS
         )
+        if algorithm == "adaptive-dsa":
+            in_ci_alone = any(part in item.name for part in LONG_FOR_THE_DEFAULT)
         if in_ci_alone or item.path.stem in SLOW_FILES:
             item.add_marker(pytest.mark.slow)
         if item.path.stem in OPTIMIZED_FILES:

@@ -93,6 +93,7 @@ def test_restarts_remember_distinct_optima():
     assert [len(optima) for optima in found] == [2] * 20
 
 
+@pytest.mark.slow
 def test_a_nearly_optimal_x0_is_refined_though_its_basin_is_narrow():
     assert (solve("needle", x0=CENTRE + 0.005, max_evals=200).fun < 1e-6).all()
 

@@ -294,6 +294,7 @@ def test_a_user_s_algorithm_plugs_in(jit):
     assert_allclose(result.history, result.history[0] / 4.0 ** np.arange(4), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["cma_es", "DifferentialEvolution"])
 def test_evosax_algorithms_plug_in(strategy):
     result = jaxdsa.minimize(

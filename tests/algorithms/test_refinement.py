@@ -51,6 +51,7 @@ def test_the_same_in_float32(gradient):
     assert result.fun < 1e-6 and result.locally_optimal
 
 
+@pytest.mark.slow
 def test_unbounded_parameters_of_very_different_sizes():
     """A rational function, with the sizes of NIST's Kirby2."""
     truth, x = np.array([1.7, -0.14, 2.6e-3, 2.2e-5]), np.linspace(10, 370, 60)
@@ -150,7 +151,8 @@ def rescaled(x, sizes, of_value, of_inequality, of_equality):
     return of_value * value, of_inequality * (z[:3].sum() - 1), of_equality * (z[0] - z[1])
 
 
-@pytest.mark.parametrize("jit", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("jit", [False, True])
 def test_powers_of_ten_change_nothing_without_a_word(jit):
     def powers(count, most):
         return st.lists(st.integers(-most, most), min_size=count, max_size=count)

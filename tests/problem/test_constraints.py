@@ -70,6 +70,7 @@ def test_bad_constraints_are_refused(options, complaint):
         jaxdsa.minimize(bowl, B, jit=False, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jit", [True, False])
 class TestWithTheDefaultAlgorithm:
     def test_a_linear_constraint(self, jit):

@@ -10,6 +10,8 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import jaxdsa
 
+pytestmark = pytest.mark.slow
+
 CONSTRAINTS = {
     "none": ({}, lambda x: True),
     "function": ({"constraints": lambda x: x[0] - x[1]}, lambda x: x[0] <= x[1] + 1e-6),
@@ -73,12 +75,7 @@ def check(algorithm, jit, kind, logarithmic, maximize, options):
 
 @pytest.mark.filterwarnings("ignore:.*only ranks points")
 @pytest.mark.parametrize(
-    "algorithm, jit, examples",
-    [
-        ("pso", False, 15),
-        pytest.param("pso", True, 10, marks=pytest.mark.slow),
-        pytest.param("adaptive-dsa", False, 6, marks=pytest.mark.slow),
-    ],
+    "algorithm, jit, examples", [("pso", False, 15), ("pso", True, 10), ("adaptive-dsa", False, 6)]
 )
 def test_value_and_success_are_true(algorithm, jit, examples):
     @settings(max_examples=examples)
@@ -89,7 +86,6 @@ def test_value_and_success_are_true(algorithm, jit, examples):
     holds()
 
 
-@pytest.mark.slow
 def test_every_algorithm_takes_them_all_at_once(name):
     options = {"integrality": [False, True], "skip_infeasible": True, "has_aux": True, "tol": 0.1}
     check(name, False, "linear", True, True, options | {"starts": [[3, 3]], "max_evals": 900})

@@ -46,6 +46,7 @@ def test_new_data_seeds_budgets_bounds_and_settings_compile_nothing():
     np.testing.assert_array_equal(result.history[:, -1], result.fun)
 
 
+@pytest.mark.slow
 def test_a_thousand_data_sets_in_one_call():
     centres = jax.random.uniform(jax.random.key(0), (1000, 2), minval=-4, maxval=4)
 
@@ -89,6 +90,7 @@ def test_init_and_step_make_minimize_s_run():
     assert "nfev: 50" in repr(result)
 
 
+@pytest.mark.slow
 def test_an_equinox_model_keeps_its_static_and_frozen_leaves():
     model = eqx.nn.MLP(1, 1, 3, 1, activation=jnp.tanh, key=jax.random.key(0))
     inputs = jnp.linspace(-1, 1, 20)[:, None]
@@ -127,6 +129,7 @@ def test_ways_to_give_bounds(bounds):
     assert jaxdsa.minimize(sphere, bounds, algorithm="pso", max_evals=500).x.tolist() == [0, 2]
 
 
+@pytest.mark.slow
 def test_large_objectives_are_evaluated_in_chunks(monkeypatch):
     def wide(x):
         return jnp.sort(x[0] * jnp.arange(50_000.0) % 7)[100] + sphere(x)

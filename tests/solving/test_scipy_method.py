@@ -53,6 +53,7 @@ def test_another_method_s_options_get_a_warning_and_a_constraint_s_args_are_unpa
     assert result.fun == pytest.approx(4 / 3, abs=1e-5) and caught[0].filename == __file__
 
 
+@pytest.mark.slow
 def test_basinhopping_passes_the_method_on():
     inner = {
         "method": jaxdsa.scipy_method,

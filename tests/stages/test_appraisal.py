@@ -43,6 +43,7 @@ def test_the_value_is_unbiased_and_its_error_is_right(stochastic):
     assert np.median(jax.vmap(bowl)(result.x)) < 0.3
 
 
+@pytest.mark.slow
 def test_noise_that_a_whole_batch_shares_is_not_averaged_away():
     def batched(points, key):
         return jax.vmap(bowl)(points) + jax.random.normal(key)
@@ -131,6 +132,7 @@ def test_a_function_without_a_key_is_called_exactly_nfev_times_also_by_ask_and_t
         assert found.x.tolist() == [1, 1, 1] and abs(found.fun) < 4 * found.fun_error < 0.8
 
 
+@pytest.mark.slow
 def test_an_algorithm_s_recommendation_is_returned_and_follows_a_drift():
     cma, times = jaxdsa.Evosax(strategy="CMA_ES"), jnp.linspace(0, 3, 300)
 
@@ -147,6 +149,7 @@ def test_an_algorithm_s_recommendation_is_returned_and_follows_a_drift():
         np.testing.assert_allclose(state.recommended_x, 3, atol=0.3)
 
 
+@pytest.mark.slow
 def test_polish_suits_noise():
     def minibatch_loss(x, key):
         return ((x - 1 - 3 * jax.random.normal(key, x.shape)) ** 2).mean()

@@ -29,11 +29,13 @@ def test_lbfgs_finishes_what_the_swarm_began(polish):
     assert np.median(polished.fun) < 1e-8 < 1e-3 < alone.fun.min()
 
 
+@pytest.mark.slow
 def test_the_user_s_optimizer_with_a_warm_up():
     _, polished = swarm_and_polished(sphere, optax.sgd(optax.linear_schedule(0.0, 0.3, 5)))
     assert polished.fun.max() < 1e-20
 
 
+@pytest.mark.slow
 def test_a_diverging_optimizer_does_no_harm():
     swarm_and_polished(sphere, optax.sgd(1e30))
 
@@ -63,6 +65,7 @@ def test_every_evaluation_is_inside_the_box_whole_and_counted():
     np.testing.assert_allclose(np.delete(result.x, 2), [2, 0.3, -1], atol=5e-3)
 
 
+@pytest.mark.slow
 def test_it_stays_feasible_and_maximizes_under_jit():
     @jax.jit
     def run(seed):

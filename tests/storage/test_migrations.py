@@ -32,6 +32,7 @@ def test_a_python_objective_resumes_and_repeats_no_call(name, tmp_path):
         assert result.fun == simulator(result.x) <= history[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call, sign", [("constrained", -1), ("constrained-default", 1)])
 def test_constraints_integers_and_args_resume(call, sign, tmp_path):
     for path, (history,) in copies(call, tmp_path):
@@ -45,6 +46,7 @@ def test_constraints_integers_and_args_resume(call, sign, tmp_path):
         assert result.fun == sign * simulator(result.x) and result.x[3] % 1 == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", ["compiled", "compiled-own", "compiled-noisy"])
 def test_a_compiled_run_resumes(call, tmp_path):
     for path, history in copies(call, tmp_path):

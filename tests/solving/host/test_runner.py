@@ -90,6 +90,7 @@ def test_a_process_pool(tmp_path):
         assert_serial_result(pool, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster(tmp_path):
     loopback = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
     quiet = {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
