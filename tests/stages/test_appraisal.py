@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from support import B, bowl
 
@@ -150,12 +151,15 @@ def test_an_algorithm_s_recommendation_is_returned_and_follows_a_drift():
 
 
 @pytest.mark.slow
-def test_polish_suits_noise():
+@pytest.mark.parametrize("polish", [True, optax.sgd(25.0)], ids=["default", "averaged"])
+def test_polish_suits_noise(polish):
+    """At this rate each iterate is as noisy as one draw, so only their average is near."""
+
     def minibatch_loss(x, key):
         return ((x - 1 - 3 * jax.random.normal(key, x.shape)) ** 2).mean()
 
     options = {"stochastic": True, "algorithm": "pso", "max_evals": 5000, "repeats": 4}
-    result = jaxdsa.minimize(minibatch_loss, [(-5, 5)] * 50, polish=True, **options)
+    result = jaxdsa.minimize(minibatch_loss, [(-5, 5)] * 50, polish=polish, **options)
     errors = ((result.x - 1) ** 2).mean(axis=1)
     assert (errors < 0.05).all() and (result.nfev == 5000).all() and result.success.all()
     assert (abs(result.fun - 9 - errors) < 4 * result.fun_error).all()
