@@ -36,8 +36,15 @@ SLOW_FILES = (
     "test_other_papers",
     "test_examples",
     "test_accelerated",
+    "test_noisy",
 )
-OPTIMIZED_FILES = ("test_dsa_paper", "test_other_papers", "test_examples", "test_lapack")
+OPTIMIZED_FILES = (
+    "test_dsa_paper",
+    "test_other_papers",
+    "test_examples",
+    "test_lapack",
+    "test_noisy",
+)
 """These run for longer than they compile, or try what a compiler has been known to get wrong."""
 QUICK_FILES = ("test_dsa", "test_functions", "test_study")
 
