@@ -56,6 +56,7 @@ def test_a_compiled_run_resumes(call, tmp_path):
         assert result.fun.max() < {"compiled": 1e-8, "compiled-own": 1.1}.get(call, 0.05)
 
 
+@pytest.mark.optimized  # it compares, to the last bit, with numbers that a release stored
 @pytest.mark.parametrize(("call", "made"), [("choosing", 349), ("estimating", 383)])
 def test_a_run_cut_among_its_fresh_draws_keeps_them(call, made, tmp_path):
     whole, found = CALLS_BY_NAME[call](None), sorted(DATA.glob(f"checkpoints-v*/{call}.npz"))
