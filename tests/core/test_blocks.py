@@ -18,7 +18,7 @@ from jaxdsa._core.history import slot_of
 from jaxdsa._core.run import advance, begin
 from jaxdsa._core.state import Limits
 from jaxdsa._jax import programs
-from jaxdsa._jax.carry import joined, parted
+from jaxdsa._jax.carry import as_one_vector, parted
 from jaxdsa._jax.control import rarely
 from jaxdsa._jax.instalments import TURNS, resumable_while
 from jaxdsa._jax.precision import working_precision
@@ -147,7 +147,7 @@ def test_joining_keeps_every_value(dtype):
     with working_precision(dtype):
         whole = jax.jit(joined)(tree)
         found = jax.jit(lambda whole: parted(whole, tree))(whole)
-        text = jax.jit(lambda tree: parted(joined(tree), tree)).lower(tree).as_text()
+        text = jax.jit(lambda tree: parted(as_one_vector(tree), tree)).lower(tree).as_text()
     assert whole.matrix.shape == (2, 10) and len(whole.apart) == 3
     assert not re.search("bitcast_convert.*f64", text)  # a TPU could not
     for ours, given in zip(jax.tree.leaves(found), jax.tree.leaves(tree), strict=True):
