@@ -145,7 +145,7 @@ def test_joining_keeps_every_value(dtype):
         "others": [np.array([True, False]), np.zeros((2, 0), dtype), np.ones((2, 2**18), dtype)],
     }
     with working_precision(dtype):
-        whole = jax.jit(joined)(tree)
+        whole = jax.jit(as_one_vector)(tree)
         found = jax.jit(lambda whole: parted(whole, tree))(whole)
         text = jax.jit(lambda tree: parted(as_one_vector(tree), tree)).lower(tree).as_text()
     assert whole.matrix.shape == (2, 10) and len(whole.apart) == 3
