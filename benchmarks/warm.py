@@ -54,20 +54,19 @@ def ours(
     return lambda: int(jaxdsa.minimize(fun, bounds, **options, **more).nfev.sum())
 
 
-def evosax_forms(fun: Any, size: dict[str, int]) -> dict[int, Runner]:
-    """As it comes, and with the set of options that is quickest on a tenth of the budget."""
+def _best_options(size: dict[str, int]) -> list[dict[str, Any]]:
+    """The set, if any, with which evosax is quickest on Rosenbrock at a tenth of the budget."""
     choices, short = peers.compiler_options(), size | {"evals": size["evals"] // 10}
-    trials = (peers.evosax_pso(fun, BOUND, **short, options=options) for options in choices)
+    trials = (peers.evosax_pso(rosenbrock, BOUND, **short, options=one) for one in choices)
     found = rates(dict(enumerate(trials)), 3)
-    chosen = [None, *(choices[number] for number in sorted(found, key=found.get)[-1:])]
-    return dict(enumerate(peers.evosax_pso(fun, BOUND, **size, options=one) for one in chosen))
+    return [choices[number] for number in sorted(found, key=found.get)[-1:]]
 
 
 def _against_evosax(size: dict[str, int], rounds: int, targets: dict[str, float]) -> Iterator[str]:
     """Ratios to evosax's PSO in its quickest form, on each objective and as a geometric mean."""
-    measured = {}
+    measured, choices = {}, [None, *_best_options(size)]
     for label, fun in objectives(size["dim"]).items():
-        forms = evosax_forms(fun, size)
+        forms = dict(enumerate(peers.evosax_pso(fun, BOUND, **size, options=o) for o in choices))
         found = rates(forms | {name: ours(name, fun, **size) for name in targets}, rounds)
         measured[label] = found | {"evosax": max(found[form] for form in forms)}
     peer = statistics.geometric_mean(found["evosax"] for found in measured.values())
@@ -86,10 +85,8 @@ def against_evosax() -> Iterator[str]:
 
 
 def many_repeats() -> Iterator[str]:
-    """1,000 swarms against evosax's PSO, at D=30 and D=10."""
-    for dim in 30, 10:
-        size = USUAL | {"repeats": 1000, "dim": dim, "evals": 5000}
-        yield from _against_evosax(size, 3, {"dsa": 8, "pso": 5})
+    """1,000 swarms of 10 at D=30, against evosax's PSO."""
+    return _against_evosax(USUAL | {"repeats": 1000, "evals": 3000}, 3, {"dsa": 8})
 
 
 def few_variables() -> Iterator[str]:
@@ -100,7 +97,7 @@ def few_variables() -> Iterator[str]:
 def large_swarm() -> Iterator[str]:
     """One swarm of 256 at D=1,000, against evosax's PSO."""
     size = {"repeats": 1, "population": 256, "dim": 1000, "evals": 64_000}
-    return _against_evosax(size, 3, {"dsa": 1, "pso": 1})
+    return _against_evosax(size, 3, {"dsa": 1})
 
 
 def against_evosax_cma() -> Iterator[str]:
