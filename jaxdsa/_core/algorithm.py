@@ -28,36 +28,54 @@ def first_lowest(fitness: Array) -> Array:
 
 
 class Batch(NamedTuple):
-    """Candidates of shape (..., D), of which only those where `mask` holds are evaluated."""
+    """Candidates of which only some are to be evaluated. A loop yields it in place of an array.
+
+    >>> points = jnp.array([[1.0, 2.0], [9.0, 0.0]])
+    >>> Batch(points, mask=(points < 5).all(axis=1)).mask.tolist()
+    [True, False]
+
+    Attributes:
+        points: The candidates, of shape (..., D).
+        mask: Which of them to evaluate. The others cost nothing, and get infinite fitness.
+    """
 
     points: Array
     mask: Array | None = None
 
 
 class Scored(NamedTuple):
-    """The driver's answer: the candidates, clipped to the box, and their fitness.
+    """Points with their fitness, which is what a loop is sent for the candidates that it yields.
 
     Lower fitness is better. It is never NaN, and is infinite exactly where a candidate was
     masked, lay beyond the budget or gave NaN with no violation to rank it by. Infeasible points
     score above 1e28, in the order of their violation, so arithmetic on fitness has to survive
     very large values.
+
+    >>> known = Scored(jnp.array([[1.0], [2.0]]), jnp.array([5.0, 3.0]))
+    >>> tried = Scored(jnp.array([[7.0], [8.0]]), jnp.array([1.0, 4.0]))
+    >>> known.improved_by(tried).points.tolist(), known.best().points.tolist()
+    ([[7.0], [2.0]], [2.0])
+
+    Attributes:
+        points: The candidates, clipped to the box, of shape (..., D).
+        fitness: One number for each point.
     """
 
     points: Array
     fitness: Array
 
     def best(self) -> "Scored":
-        """The fittest along the last axis of `fitness`; the first of equals."""
+        """Pick the fittest along the last axis of `fitness`, and of equals the first."""
         index = first_lowest(self.fitness)[..., None, None]
         points = jnp.take_along_axis(self.points, index, axis=-2, mode="promise_in_bounds")
         return Scored(points[..., 0, :], self.fitness.min(axis=-1))
 
     def take(self, index: Array) -> "Scored":
-        """The rows at `index`, which must be in range."""
+        """Pick the rows at `index`, which must be in range."""
         return Scored(*(part.at[index].get(mode="promise_in_bounds") for part in self))
 
     def improved_by(self, other: "Scored") -> "Scored":
-        """Row by row, `other` where it is strictly better."""
+        """Replace each row by that of `other`, where that is strictly better."""
         better = other.fitness < self.fitness
         return Scored(
             jnp.where(better[..., None], other.points, self.points),
@@ -66,26 +84,50 @@ class Scored(NamedTuple):
 
 
 class Measure(NamedTuple):
-    """A `Batch` that is answered with `Measured`, for algorithms that model the problem."""
+    """A `Batch` that is answered with `Measured`, for algorithms that model the problem.
+
+    >>> import jaxdsa
+    >>> class Gauge(jaxdsa.RandomSearch):
+    ...     def loop(self, swarm, context):
+    ...         measured = yield Measure(context.redraw(swarm.positions))
+    ...         assert measured.inequalities.shape == (self.population, 1)
+    ...         return swarm._replace(bests=swarm.bests.improved_by(measured.scored))
+    >>> problem = jaxdsa.Problem(sum, [(-5, 5)] * 2, constraints=lambda x: x @ x - 1)
+    >>> int(jaxdsa.step(Gauge(), problem, jaxdsa.init(Gauge(), problem, 0)).nfev)
+    60
+
+    Attributes:
+        points: The candidates, of shape (..., D).
+        mask: Which of them to evaluate. By default all are.
+    """
 
     points: Array
     mask: Array | None = None
 
 
 class Measured(NamedTuple):
-    """`Scored`, with the numbers behind the fitness. They are NaN wherever they are unknown."""
+    """The answer to a `Measure`: the fitness, and the numbers behind it.
+
+    Those numbers are NaN wherever they are unknown. `Measure` has an example.
+
+    Attributes:
+        points: The candidates, clipped to the box.
+        fitness: As in `Scored`.
+        values: The objective's values, in the minimized sign, at infeasible points too.
+        inequalities: A row for each point, which is feasible where all are at most 0.
+        equalities: A row for each point, which is feasible where all are within
+            `context.equality_tolerance` of 0.
+    """
 
     points: Array
     fitness: Array
     values: Array
-    """The objective's, in the minimized sign, at infeasible points too."""
     inequalities: Array
-    """(..., context.inequalities): feasible where all are at most 0."""
     equalities: Array
-    """(..., context.equalities): feasible within `context.equality_tolerance` of 0."""
 
     @property
     def scored(self) -> Scored:
+        """The points and their fitness alone."""
         return Scored(self.points, self.fitness)
 
 
@@ -127,22 +169,37 @@ Loop = Generator[Array | Batch | Measure | Differentiate, Any, Swarm]
 
 @dataclasses.dataclass(frozen=True)
 class Context:
-    """What an algorithm may know in one loop besides its own swarm."""
+    """What an algorithm may know in one loop besides its own swarm. The driver makes it.
+
+    >>> import jaxdsa
+    >>> class Peek(jaxdsa.RandomSearch):
+    ...     def init(self, start, context):
+    ...         print(context.space.dim, context.noisy, context.stride(0.1).shape)
+    ...         return super().init(start, context)
+    >>> _ = jaxdsa.init(Peek(), jaxdsa.Problem(sum, [(-5, 5)] * 2), key=0)
+    2 False (2,)
+
+    Attributes:
+        space: The box, as a `Space`.
+        random: This loop's random numbers, as a `Random`.
+        nit: The number of loops completed.
+        nfev: The number of evaluations made before this loop.
+        max_evals: The budget, or the default budget where the run has none.
+        progress: The share of the run that is over, from 0 to 1, for schedules.
+        noisy: Whether one point may give another value each time.
+        inequalities: The number of inequalities that each point has.
+        equalities: The number of equalities.
+        equality_tolerance: How near 0 they must be: one number, or one for each equality.
+    """
 
     space: Space
     random: Random
     nit: Array
-    """Loops completed."""
     nfev: Array
-    """Evaluations made before this loop."""
     max_evals: Array
-    """The budget, or the default budget where the run has none."""
     progress: Array
-    """The share of the run that is over, from 0 to 1, for schedules."""
     noisy: bool = False
-    """Whether one point may give another value each time."""
     inequalities: int = 0
-    """How many inequality constraints each point has."""
     equalities: int = 0
     equality_tolerance: Array | float = 0.0
     # The rest serves jaxdsa's own local search, and is not public.
@@ -153,11 +210,11 @@ class Context:
     """How many residuals each point of a fit has."""
 
     def relative(self, offsets: Array) -> Array:
-        """Offsets in widths of the box, so that uneven or huge scales do no harm."""
+        """Measure offsets in widths of the box, so that uneven or huge scales do no harm."""
         return offsets / jnp.where(self.space.width > 0, self.space.width, 1)
 
     def stride(self, share: Array | float) -> Array:
-        """A share of the box's width; along an integer at least enough to reach the next value."""
+        """Give a share of the box's width, but along an integer enough to reach the next value."""
         space = self.space
         if space.integer is None:
             return share * space.width
@@ -166,7 +223,7 @@ class Context:
         )
 
     def redraw(self, points: Array) -> Array:
-        """Uniform points in the box; along an open coordinate, within half a width of `points`."""
+        """Draw uniform points in the box, or along an open side within half a width of `points`."""
         space, share = self.space, self.random.uniform(points.shape)
         anywhere = space.lower * (1 - share) + space.upper * share
         nearby = points + space.width * (share - 0.5)
@@ -183,7 +240,21 @@ def setting(
     maximum: float = math.inf,
     choices: tuple[str, ...] = (),
 ) -> Any:
-    """An algorithm's setting, with the values that it may take."""
+    """Declare a setting of an algorithm, with the values that it may take.
+
+    >>> class Climber(Algorithm):
+    ...     reach: float = setting(0.02, above=0)
+    >>> Climber(reach=-1)
+    Traceback (most recent call last):
+    ValueError: Climber's reach must be above 0, got -1.0
+
+    Args:
+        default: The value that it has unless the user gives another.
+        minimum: The lowest value allowed.
+        above: A number that the value must exceed.
+        maximum: The highest value allowed.
+        choices: The words allowed, for a setting that is a word.
+    """
     allowed = {"minimum": minimum, "above": above, "maximum": maximum, "choices": choices}
     return dataclasses.field(default=default, metadata=allowed)
 
@@ -247,6 +318,21 @@ class Algorithm:
     Settings annotated `float` are leaves, so changing or sweeping them compiles nothing; the
     rest are static. A subclass defines `init` and `loop`, and never calls the objective.
 
+    >>> import jaxdsa
+    >>> class Climber(Algorithm):
+    ...     def init(self, start, context):
+    ...         return start
+    ...     def loop(self, bests, context):
+    ...         tried = yield bests.points + 0.1 * context.random.normal(bests.points.shape)
+    ...         return bests.improved_by(tried)
+    ...     def bests(self, bests):
+    ...         return bests
+    ...     def positions(self, bests):
+    ...         return bests.points
+    >>> bowl = lambda x: ((x - 2) ** 2).sum()
+    >>> jaxdsa.minimize(bowl, [(-5, 5)] * 2, algorithm=Climber()).x.round().tolist()
+    [2.0, 2.0]
+
     Attributes:
         population: The number of starting points.
         start: "uniform" draws them at random; "faure" takes them from the Faure sequence.
@@ -254,7 +340,7 @@ class Algorithm:
 
     name: ClassVar[str]
     revision: ClassVar[int] = 1
-    """Raise it when a seed gives other numbers or the swarm changes its arrays."""
+    """Raise this number when a seed gives other numbers or the swarm changes its arrays."""
 
     models_constraints: ClassVar[bool] = False
     """Whether it uses the constraints' own values. Ranking alone cannot follow an equality."""
@@ -282,11 +368,11 @@ class Algorithm:
             object.__setattr__(self, field.name, value)
 
     def init(self, start: Scored, context: Context) -> Any:
-        """The first swarm, a pytree of arrays, from the evaluated starting points."""
+        """Build the first swarm, a pytree of arrays, from the evaluated starting points."""
         raise NotImplementedError(f"{type(self).__name__} must define init(start, context)")
 
     def loop(self, swarm: Any, context: Context) -> Loop[Any]:
-        """One loop: `scored = yield candidates` for each batch, then return the next swarm.
+        """Make one loop: `scored = yield candidates` for each batch, then return the next swarm.
 
         It is traced like any jitted code, so its number of batches and their shapes are fixed.
         """

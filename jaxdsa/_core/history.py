@@ -33,7 +33,7 @@ class History(NamedTuple):
 
 
 def slot_of(loop: Numbers) -> Numbers:
-    """For a traced loop number or a Python int."""
+    """Give the history's slot for a loop, whose number is traced or a Python int."""
     traced = not isinstance(loop, int | np.integer | np.ndarray)
     length: Numbers = 32 - lax.clz(loop) if traced else int(loop).bit_length()
     sparse = jnp.int32(length > _DENSE_BITS) if traced else int(length > _DENSE_BITS)
@@ -57,7 +57,7 @@ def continued(entries: Numbers, last: Numbers, length: int) -> Numbers:
 
 
 def trimmed(history: History, last_loop: Numbers) -> History:
-    """(SLOTS, R) buffers as (R, entries). Under tracing all slots stay, padded with the last."""
+    """Turn (SLOTS, R) buffers into (R, entries). Under tracing all slots stay, padded."""
     last = slot_of(last_loop)
     length = SLOTS if isinstance(last_loop, jax.Array) else last + 1
     return jax.tree.map(lambda entries: continued(entries, last, length).T, history)

@@ -22,9 +22,9 @@ Step = Callable[[PyTree], tuple[PyTree, History]]
 
 class Run(NamedTuple):
     states: State
-    """With a leading axis of R swarms."""
+    """The states, with a leading axis of R swarms."""
     history: History
-    """Of shape (SLOTS, R). On the host it may end after its last entry."""
+    """The history has shape (SLOTS, R). On the host it may end after its last entry."""
     loop: Numbers
     """The loops that the longest-running swarm has made."""
 
@@ -33,7 +33,7 @@ held_where_stopped = jax.vmap(driver.held_if_stopped)
 
 
 def stop_by_stop(stepper: Stepper, until: Numbers, run: Run) -> Run:
-    """Stopped swarms are put back only when another stops, since that takes a CPU long.
+    """Restore finished swarms only when one finishes: masking them in every loop is slow.
 
     The stepper's outputs are the history's entry, and whether each swarm goes on.
     """

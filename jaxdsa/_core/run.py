@@ -33,7 +33,7 @@ def each_swarm(function: Callable[..., Any], algorithm: Algorithm, mapped: PyTre
 
 
 def with_entry(run: Run) -> Run:
-    """`run` with its present state as the last entry of its history. NumPy stays NumPy."""
+    """Add a run's present state to its history. NumPy stays NumPy."""
 
     def write(rows: Numbers, row: Numbers) -> Numbers:
         if row is None:  # only the search's loops measure diversity

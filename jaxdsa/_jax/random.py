@@ -69,6 +69,14 @@ class Random:
 
     It is `context.random`. Each call takes the next stretch of the stream. The position advances
     while JAX traces, so draw outside any `lax.scan` of your own and pass the numbers in.
+
+    >>> import jaxdsa
+    >>> class Peek(jaxdsa.RandomSearch):
+    ...     def init(self, start, context):
+    ...         print(context.random.uniform((3,)).shape, context.random.integers((), 6).dtype)
+    ...         return super().init(start, context)
+    >>> _ = jaxdsa.init(Peek(), jaxdsa.Problem(sum, [(-5, 5)] * 2), key=0)
+    (3,) int32
     """
 
     def __init__(self, key: Words, dtype: DTypeLike) -> None:
@@ -77,14 +85,14 @@ class Random:
         self._drawn = 0
 
     def bits(self, shape: Shape = ()) -> Array:
-        """Uniform uint32 words."""
+        """Draw uniform uint32 words."""
         size = math.prod(shape)
         counter = lax.iota(np.uint32, size) + np.uint32(self._drawn)
         self._drawn += size
         return _hash(counter, self._key[0], self._key[1]).reshape(shape)
 
     def signed(self, shape: Shape = ()) -> Array:
-        """Uniform on (-1, 1), never 0: a grid of 2**24 points in float32, 2**32 in float64."""
+        """Draw on (-1, 1), never 0, from a grid of 2**24 points in float32 and 2**32 in float64."""
         return computed_once(self._signed(math.prod(shape), self._dtype)).reshape(shape)
 
     def _signed(self, size: int, dtype: np.dtype) -> Array:
@@ -93,22 +101,22 @@ class Random:
         return (whole.astype(dtype) + 0.5) * 2.0 ** (1 - digits)
 
     def uniform(self, shape: Shape = ()) -> Array:
-        """Uniform on (0, 1), never at an end: 2**23 points in float32, 2**31 in float64."""
+        """Draw on (0, 1), never at an end, from 2**23 points in float32 and 2**31 in float64."""
         digits = 23 if self._dtype == np.float32 else 31
         whole = (self.bits(shape) >> (32 - digits)).astype(np.int32)
         return (whole.astype(self._dtype) + 0.5) * 2.0**-digits
 
     def normal(self, shape: Shape = ()) -> Array:
-        """Standard normal, to float32's precision in either dtype: 2**24 values within ±5.5."""
+        """Draw standard normal numbers, from 2**24 values within ±5.5 in either dtype."""
         flat = math.sqrt(2) * lax.erf_inv(self._signed(math.prod(shape), np.dtype(np.float32)))
         return computed_once(flat.astype(self._dtype)).reshape(shape)
 
     def integers(self, shape: Shape, count: ArrayLike) -> Array:
-        """Uniform int32 in [0, count)."""
+        """Draw uniform int32 numbers in [0, count)."""
         return (self.bits(shape) % jnp.asarray(count, np.uint32)).astype(np.int32)
 
     def key(self) -> Array:
-        """A fresh JAX key, for distributions that only `jax.random` has."""
+        """Make a fresh JAX key, for distributions that only `jax.random` has."""
         return as_jax_key(self.bits((2,)))
 
 

@@ -42,7 +42,7 @@ def _hides_data(equation: core.JaxprEqn) -> bool:
 
 
 class _Separation:
-    """Copies a trace, moving its constants, those of `jit` calls too, to a list of inputs."""
+    """A copier of traces that moves their constants, those of `jit` calls too, to the inputs."""
 
     def __init__(self, inputs: list[core.Var]) -> None:
         self.equations: list[core.JaxprEqn] = []
@@ -100,7 +100,7 @@ class _Separation:
         return self.equations[-1].outvars[0]
 
     def _number_as_input(self, atom: Any) -> Any:
-        """Only beside a varying operand: XLA works out once what depends on numbers alone."""
+        """Make a number an input only beside a varying operand, since XLA folds the others."""
         is_float = isinstance(atom, core.Literal) and jnp.issubdtype(
             cast(Any, atom.aval).dtype, jnp.floating
         )
@@ -150,13 +150,13 @@ class Traced:
         return cls(data, operations, jax.tree.structure(shapes), varies)
 
     def holding(self, held: PyTree) -> "Traced":
-        """With other data in `held`, of the shapes that it was traced with."""
+        """Replace the data in `held` by other data of the shapes that it was traced with."""
         data = Split.of(held, is_data).data
         return dataclasses.replace(self, data=self.data[: len(self.data) - len(data)] + data)
 
     @property
     def shapes(self) -> PyTree:
-        """Of what it returns."""
+        """The shapes of what the function returns."""
         return jax.tree.unflatten(self.returns, [one.aval for one in self.operations.jaxpr.outvars])
 
     def __call__(self, *arguments: PyTree) -> PyTree:

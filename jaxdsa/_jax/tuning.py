@@ -18,7 +18,7 @@ _LONG_ROW = 256
 _TINY_BYTES = 512
 """XLA makes one kernel of a loop that reads and writes less than twice this."""
 _LONGEST_PLAIN_SUM = 4096
-"""Terms. Longer sums are added as a tree, which is slower but rounds less."""
+"""Sums of more terms than this are added as a tree, which is slower but rounds less."""
 
 
 @functools.cache
@@ -32,7 +32,7 @@ def _accepts(*options: tuple[str, Any]) -> bool:
 
 
 def options_taken(**options: Any) -> dict[str, Any]:
-    """Those of the compiler options that this version of XLA knows."""
+    """Keep the compiler options that this version of XLA knows."""
     return options if _accepts(*options.items()) else dict(filter(_accepts, options.items()))
 
 
@@ -108,6 +108,6 @@ def tuned(
 
 
 def compiled(function: Callable[..., Any], dim: int, one_thread: bool, arguments: PyTree) -> Any:
-    """`tuned` as a study needs it, and kept for the next call with arguments of the same kind."""
+    """Give the `tuned` function, and keep it for the next call with arguments of the same kind."""
     key = function, one_thread, under_trace(), programs.signature(arguments)
     return programs.kept(key, lambda: tuned(function, dim, one_thread, arguments, brief=True))

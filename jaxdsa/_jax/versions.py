@@ -17,7 +17,7 @@ LAPACK_CAN_HANG = (0, 7, 2) < jax.__version_info__ < (0, 12, 1)
 
 
 def _found(name: str, *modules: str) -> Any:
-    """From the first module that has it. A deprecated name is in no module's own dictionary."""
+    """Find a name in the first module whose own dictionary has it, which skips deprecated ones."""
     for module in modules:
         with contextlib.suppress(ImportError, KeyError):
             return vars(importlib.import_module(module))[name]
@@ -48,7 +48,7 @@ def constants(jaxpr: Any) -> list[Any]:
 
 
 def as_function(jaxpr: core.Jaxpr) -> Callable[..., list[Any]]:
-    """Of a jaxpr without constants."""
+    """Make a function of a jaxpr that has no constants."""
     closed: Any = jaxpr if hasattr(jaxpr, "consts") else _ClosedJaxpr(jaxpr, [])
     return core.jaxpr_as_fun(closed)
 
@@ -59,7 +59,7 @@ def context_of(equation: core.JaxprEqn) -> object:
 
 
 def context_key(context: object) -> Hashable:
-    """Where equations keep no context, the present settings apply to them all."""
+    """Make a key of an equation's context, or of the present settings where it keeps none."""
     return repr(jax.config.values if context is None else context)
 
 
@@ -69,7 +69,7 @@ def is_reference(shape: object) -> bool:
 
 
 def writes_references(jaxpr: core.Jaxpr) -> bool:
-    """Other than those that it makes itself."""
+    """Say whether a jaxpr writes to references other than those that it makes itself."""
     return any(type(one).__name__ in ("WriteEffect", "AccumEffect") for one in jaxpr.effects)
 
 

@@ -102,7 +102,7 @@ def _program(mesh: Mesh, keep_diversity: bool, keep_members: bool, lanes: bool) 
 
 
 class BatchRunner:
-    """Traces the functions of its `batches` at once, so that threads never call users' code."""
+    """A runner of batches. It traces their functions first, so threads never call users' code."""
 
     def __init__(
         self, plan: Plan, batches: list[StudyBatch], devices: Sequence[jax.Device], one_thread: bool

@@ -30,6 +30,16 @@ def fitness_ratio(known: Array, local: Array) -> Array:
 class DSA(Algorithm):
     """The Dolphin Swarm Algorithm of Wu, Yao and Yang (2016), doi:10.1631/FITEE.1500287.
 
+    A dolphin at X evaluates T1 points along each of M sounds V. L is the best of them, and K the
+    best point that it has found or been told of. It then closes in on K if that lies within its
+    search, and otherwise encircles K along a random unit vector u::
+
+        X_jt = X + t V_j,  t = 1, ..., T1                           (Eq. 4)
+        X <- K + (1 - 2 / e) (X - K)                                (Eqs. 16, 17)
+        X <- K + u (DK - (DK + (DK - DKL) f(K) / f(L)) / e)         (Eqs. 20, 21, 23)
+
+    Here DK is the distance from X to K, and DKL that from L to K.
+
     A loop costs `population * (sounds * search_time + 1)` evaluations. The defaults are the
     paper's Table 1. Its step is fixed, so prefer `AdaptiveDSA` for real problems.
 
@@ -49,7 +59,7 @@ class DSA(Algorithm):
         radius_reduction: e; the larger, the more slowly dolphins close in.
 
     References:
-        docs/algorithms/dsa.md gives the readings, and what reproduces.
+        docs/algorithms/dsa.md says how it was read, and what reproduces.
     """
 
     name = "dsa"

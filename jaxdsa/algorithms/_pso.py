@@ -8,7 +8,12 @@ from jaxdsa.algorithms._particles import Particles, ParticleSwarm
 
 
 class PSO(ParticleSwarm):
-    """v <- w v + c1 r1 (p - x) + c2 r2 (g - x), with the settings of the DSA paper's Table 1.
+    """Particle swarm optimization, with the settings of the DSA paper's Table 1.
+
+    With p a particle's best point, g the swarm's, and r1 and r2 uniform on (0, 1)::
+
+        v <- w v + c1 r1 (p - x) + c2 r2 (g - x)
+        x <- x + v
 
     Particles are clipped to the box.
 
@@ -25,7 +30,7 @@ class PSO(ParticleSwarm):
 
     References:
         The settings are those of Wu, Yao and Yang (2016), doi:10.1631/FITEE.1500287.
-        docs/algorithms/baselines.md gives the readings.
+        docs/algorithms/baselines.md says how it was interpreted.
     """
 
     name = "pso"
