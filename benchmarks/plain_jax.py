@@ -127,7 +127,7 @@ def cell(
 
 def study() -> None:
     """The paper's five rows, in float64 as jaxdsa runs them."""
-    from jaxdsa._studies.papers import DSA_CONDITIONS
+    from jaxdsa._papers.dsa import DSA_CONDITIONS
 
     jax.config.update("jax_enable_x64", True)
     keys = random.split(random.key(0), 20)
