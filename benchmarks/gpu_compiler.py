@@ -21,9 +21,9 @@ import jaxdsa
 from benchmarks.peers import evosax_cma_run, evosax_swarms
 from benchmarks.timing import verdict
 from jaxdsa._jax import versions
-from jaxdsa._jax.instalments import called_by, inner_jaxprs
+from jaxdsa._jax.instalments import called_by
 from jaxdsa._jax.precision import working_precision
-from jaxdsa._jax.tracing import equations
+from jaxdsa._jax.tracing import equations, inner_jaxprs
 
 _T4 = {
     "threads_per_block_limit": 1024,

@@ -15,13 +15,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsa._core.history import History, entry_of, slot_of, with_entries
-from jaxdsa._core.loops import Run, Step
+from jaxdsa._core.loops import Run
 from jaxdsa._core.state import State
 from jaxdsa._core.stopping import is_running
 from jaxdsa._jax import versions
 from jaxdsa._jax.carry import as_one_vector, parted
 from jaxdsa._jax.control import anywhere, highest, row_by_row
-from jaxdsa._jax.instalments import Instalments, Progress, called_by, inner_jaxprs, is_marked
+from jaxdsa._jax.instalments import Instalments, Progress, called_by, is_marked
+from jaxdsa._jax.tracing import inner_jaxprs
 from jaxdsa._types import Numbers, PyTree
 
 ACCELERATOR_BLOCK = 16
@@ -35,6 +36,9 @@ _TERMS_IN_NUMBER = 32
 """A product adds up about so many terms in the time that it takes to write a number."""
 _UNKNOWN_WORK = ("while", "callback", "ffi_call", "pallas_call", "eig", "svd")
 """Parts of the names of operations whose shapes do not show how long they take."""
+
+_Step = Callable[[PyTree], tuple[PyTree, History]]
+"""One loop of all swarms: their next states, and the entry for the history."""
 
 
 class _Block(NamedTuple):
@@ -71,7 +75,7 @@ def _work(program: Any) -> float:
     return total
 
 
-def block_by_block(step: Step, until: Numbers, run: Run) -> Run:
+def block_by_block(step: _Step, until: Numbers, run: Run) -> Run:
     """Loop until every swarm has stopped, or until `run.loop` reaches `until`."""
     traced, like = jax.make_jaxpr(step, return_shape=True)(run.states)
     instalments, length, progress = Instalments(traced), ACCELERATOR_BLOCK, None

@@ -1,6 +1,5 @@
 """A run's loops, as a CPU makes them."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -14,10 +13,7 @@ from jaxdsa._core.state import State
 from jaxdsa._core.stopping import is_running
 from jaxdsa._jax.control import anywhere
 from jaxdsa._jax.lanes.stepper import Stepper
-from jaxdsa._types import Numbers, PyTree
-
-Step = Callable[[PyTree], tuple[PyTree, History]]
-"""One loop of all swarms: their next states, and the entry for the history."""
+from jaxdsa._types import Numbers
 
 
 class Run(NamedTuple):

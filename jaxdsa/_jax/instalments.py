@@ -39,11 +39,6 @@ def is_marked(equation: core.JaxprEqn) -> bool:
     return equation.primitive.name == "jit" and equation.params["name"] == "resumable_while"
 
 
-def inner_jaxprs(equation: core.JaxprEqn) -> Iterator[Any]:
-    for setting in equation.params.values():
-        yield from filter(versions.is_jaxpr, setting if isinstance(setting, tuple) else (setting,))
-
-
 def called_by(equation: core.JaxprEqn) -> Any:
     """The jaxpr that an accelerator runs for a `jit` call or a choice by platform; else None."""
     if equation.primitive.name == "jit":

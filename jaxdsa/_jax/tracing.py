@@ -24,14 +24,17 @@ _MOST_NUMBERS = 32
 """Python floats that become data. Each is an argument, which costs time in every call."""
 
 
+def inner_jaxprs(equation: core.JaxprEqn) -> Iterator[Any]:
+    for setting in equation.params.values():
+        yield from filter(versions.is_jaxpr, setting if isinstance(setting, tuple) else (setting,))
+
+
 def equations(program: Any) -> Iterator[core.JaxprEqn]:
     """Every operation of a jaxpr or a `jax.stages.Traced`, with those in its loops and calls."""
     for equation in versions.bare(program).eqns:
         yield equation
-        for setting in equation.params.values():
-            for inner in setting if isinstance(setting, tuple) else (setting,):
-                if versions.is_jaxpr(inner):
-                    yield from equations(inner)
+        for inner in inner_jaxprs(equation):
+            yield from equations(inner)
 
 
 def _hides_data(equation: core.JaxprEqn) -> bool:
