@@ -263,7 +263,7 @@ def _is_annotated(field: dataclasses.Field[Any], kind: type) -> bool:
     return field.type in (kind, kind | None, kind.__name__, f"{kind.__name__} | None")
 
 
-def _checked(owner: str, field: dataclasses.Field[Any], value: Any) -> Any:
+def _valid_setting(owner: str, field: dataclasses.Field[Any], value: Any) -> Any:
     name, allowed = f"{owner}'s {field.name}", field.metadata or setting(None).metadata
     if value is None and field.default is None:
         return None
@@ -364,7 +364,7 @@ class Algorithm:
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
-            value = _checked(type(self).__name__, field, getattr(self, field.name))
+            value = _valid_setting(type(self).__name__, field, getattr(self, field.name))
             object.__setattr__(self, field.name, value)
 
     def init(self, start: Scored, context: Context) -> Any:

@@ -47,7 +47,7 @@ class _Block(NamedTuple):
     """Each swarm's row has an entry for each loop of the block, and then repeats its latest."""
 
 
-_Carry = tuple[Run, Progress | None]
+_BlockState = tuple[Run, Progress | None]
 """A run that has a joined `_Block` for its states, and the progress of its unfinished loop."""
 
 
@@ -89,7 +89,7 @@ def block_by_block(step: _Step, until: Numbers, run: Run) -> Run:
     start = _Block(run.states, jax.tree.map(lambda row: jnp.tile(row[:, None], length), latest))
     part: Callable[[PyTree], _Block] = partial(parted, like=start)
 
-    def block(carry: _Carry) -> _Carry:
+    def block(carry: _BlockState) -> _BlockState:
         run, progress = carry
         first = part(run.states).states.nit
 
@@ -117,7 +117,7 @@ def block_by_block(step: _Step, until: Numbers, run: Run) -> Run:
         history = with_entries(run.history, jax.tree.map(jnp.transpose, entries), loops)
         return Run(whole, history, loops[-1]), progress
 
-    def goes_on(carry: _Carry) -> Array:
+    def goes_on(carry: _BlockState) -> Array:
         return anywhere(is_running(part(carry[0].states).states)) & (carry[0].loop < until)
 
     whole: PyTree = as_one_vector(start)

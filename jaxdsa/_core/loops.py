@@ -25,7 +25,7 @@ class Run(NamedTuple):
     """The loops that the longest-running swarm has made."""
 
 
-held_where_stopped = jax.vmap(driver.held_if_stopped)
+_held_where_stopped = jax.vmap(driver.held_if_stopped)
 
 
 def stop_by_stop(stepper: Stepper, until: Numbers, run: Run) -> Run:
@@ -46,7 +46,7 @@ def stop_by_stop(stepper: Stepper, until: Numbers, run: Run) -> Run:
 
         entered = first._replace(states=stepper.enter(first.states))
         last, _ = lax.while_loop(lambda turn: turn[1], loop, (entered, jnp.array(True)))
-        return last._replace(states=held_where_stopped(first.states, stepper.leave(last.states)))
+        return last._replace(states=_held_where_stopped(first.states, stepper.leave(last.states)))
 
     return lax.while_loop(
         lambda run: anywhere(is_running(run.states)) & (run.loop < until), to_next_stop, run

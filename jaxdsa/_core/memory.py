@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._core.answering import traced_for
+from jaxdsa._core.answers import traced_for
 from jaxdsa._core.run import Run, advance, begin
 from jaxdsa._core.state import Limits
 from jaxdsa._jax.precision import working_precision

@@ -4,7 +4,7 @@ import dataclasses
 
 from jaxdsa._core import driver, memory
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._core.answering import complete, setup_of, traced_for
+from jaxdsa._core.answers import complete, setup_of, traced_for
 from jaxdsa._core.recommendation import recommendation
 from jaxdsa._core.state import Limits, State, with_layout
 from jaxdsa._core.streaming import streams

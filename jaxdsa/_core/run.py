@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxdsa import _checks as checks
 from jaxdsa._core import driver
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._core.answering import complete, setup_of
+from jaxdsa._core.answers import complete, setup_of
 from jaxdsa._core.blocks import block_by_block
 from jaxdsa._core.history import SLOTS, History, entry_of, slot_of
 from jaxdsa._core.loops import Run, stop_by_stop

@@ -40,7 +40,7 @@ def _by_width(leaves: Sequence[Array]) -> dict[int, list[int]]:
     return places
 
 
-def _side_by_side(parts: list[Array]) -> Array:
+def _joined_rows(parts: list[Array]) -> Array:
     """Concatenate the rows of equal matrices, with no branch.
 
     XLA compiles a concatenation as a branch for each part, and repeats there what the parts share.
@@ -50,7 +50,7 @@ def _side_by_side(parts: list[Array]) -> Array:
         return lax.concatenate(parts, 1)
     if len(parts) > _MOST_SELECTED:
         starts = range(0, len(parts), _MOST_SELECTED)
-        return lax.concatenate([_side_by_side(parts[i : i + _MOST_SELECTED]) for i in starts], 1)
+        return lax.concatenate([_joined_rows(parts[i : i + _MOST_SELECTED]) for i in starts], 1)
     rows, width = parts[0].shape
     shape = rows, len(parts), width
     spread = [lax.broadcast_in_dim(part, shape, (0, 2)) for part in parts]
@@ -71,7 +71,7 @@ def as_one_vector(tree: PyTree) -> Joined:
         leaf = lax.convert_element_type(leaf, np.float64 if is_double else np.uint32)
         return lax.reshape(leaf, (len(leaf), width))
 
-    parts = [_side_by_side([rows(leaves[i], width) for i in its]) for width, its in groups.items()]
+    parts = [_joined_rows([rows(leaves[i], width) for i in its]) for width, its in groups.items()]
     matrix = lax.concatenate(parts, 1) if parts else jnp.zeros((len(leaves[0]), 0), np.uint32)
     return Joined(matrix, [leaf for place, leaf in enumerate(leaves) if place not in inside])
 

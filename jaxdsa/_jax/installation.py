@@ -62,7 +62,7 @@ def _installed() -> dict[str, str]:
     return versions
 
 
-def _setting(name: str) -> Any:
+def _jax_option(name: str) -> Any:
     return jax.config.values[name]
 
 
@@ -71,13 +71,13 @@ def described() -> Iterator[str]:
     yield f"jaxdsa {__version__}, Python {platform.python_version()}, {platform.platform()}"
     yield ", ".join(f"{name} {version}" for name, version in _installed().items())
     settings = {name: os.environ.get(name) for name in _VARIABLES}
-    settings |= {name.upper(): _setting(name) for name in _SETTINGS}
+    settings |= {name.upper(): _jax_option(name) for name in _SETTINGS}
     yield from (f"{name}={value}" for name, value in settings.items() if value is not None)
 
 
 def cure_for_unseen(gpus: list[Gpu]) -> str:
     """What to do so that JAX sees these GPUs."""
-    platforms = _setting("jax_platforms")
+    platforms = _jax_option("jax_platforms")
     if platforms and not {"cuda", "gpu"} & set(platforms.split(",")):
         return f"JAX_PLATFORMS={platforms} leaves it out: unset that."
     if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):

@@ -19,7 +19,7 @@ _ROUTINES = frozenset(
 )
 
 
-def _batch_sizes(equations: Iterator[Any]) -> Iterator[int]:
+def _matrix_counts(equations: Iterator[Any]) -> Iterator[int]:
     if versions.LAPACK_CAN_HANG:
         for equation in equations:
             if equation.primitive in _ROUTINES:
@@ -28,12 +28,12 @@ def _batch_sizes(equations: Iterator[Any]) -> Iterator[int]:
 
 def hangs_if_mapped(equations: Iterator[Any]) -> bool:
     """Whether `vmap` would give batches to LAPACK, of which XLA may run several at once."""
-    return any(_batch_sizes(equations))
+    return any(_matrix_counts(equations))
 
 
 def hangs_in_threads(equations: Iterator[Any]) -> bool:
     """Whether a CPU program gives batches to LAPACK, so that no other such may run meanwhile."""
-    return any(size > 1 for size in _batch_sizes(equations))
+    return any(size > 1 for size in _matrix_counts(equations))
 
 
 def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:

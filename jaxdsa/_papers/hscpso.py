@@ -60,7 +60,7 @@ def _study(grid: Grid) -> Plan:
     return dataclasses.replace(merged_plans(blocks), keep_diversity=True)
 
 
-def _side_by_side(cells: list[Cell], printed: pd.DataFrame) -> pd.DataFrame:
+def _ours_and_printed(cells: list[Cell], printed: pd.DataFrame) -> pd.DataFrame:
     summary = analysis.summary(where(cells, centred=None))
     summary = summary[summary["algorithm"] != "c-pso"]
     ours = summary[[*_KEYS, "mean"]].assign(evaluations=summary["evals_to_target"])
@@ -201,7 +201,7 @@ def _printed_tables(table: pd.DataFrame) -> Iterator[Section]:
 
 def _sections(cells: list[Cell]) -> Iterator[Section]:
     citation, printed = Printed.of("hscpso")
-    table, clubs = _side_by_side(cells, printed), _against_clubs(cells)
+    table, clubs = _ours_and_printed(cells, printed), _against_clubs(cells)
     tests = _rank_sums(cells, table)
     by_algorithm = table.dropna(subset="printed mean").groupby("algorithm", sort=False)
     means = {str(name): (own["mean"], own["printed mean"]) for name, own in by_algorithm}

@@ -187,7 +187,7 @@ def _with_places(x0: Candidate, menus: Iterable[Menu]) -> Candidate:
     return x0
 
 
-def _placed(layout: Layout, menus: _Menus, numbers: np.ndarray) -> tuple[Menu, ...]:
+def _searched_menus(layout: Layout, menus: _Menus, numbers: np.ndarray) -> tuple[Menu, ...]:
     """Give the menus that are searched, each with its coordinates."""
     placed = []
     for menu, number in menus.items():
@@ -230,7 +230,7 @@ def read_bounds(
         raise ValueError(f"bounds has {len(pairs.lower)} pairs but x0 has {layout.dim} variables")
     if menus:
         numbers = numbers if trees is None else layout.broadcast("bounds", numbers, 0)
-        placed = _placed(layout, menus, numbers)
+        placed = _searched_menus(layout, menus, numbers)
         for menu in (menu for menu, number in menus.items() if number not in numbers):
             if x0 is None:
                 raise ValueError(f"{name_at(menu.keys)} is frozen, so give its option in x0")

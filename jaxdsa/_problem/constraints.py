@@ -181,7 +181,7 @@ def _from_scipy(given: Any) -> Constraint:
     return Constraint(fun, lower, upper, (), bool(np.any(getattr(given, "keep_feasible", False))))
 
 
-def _read(given: Any, as_equality: bool) -> Constraint:
+def _constraint_from(given: Any, as_equality: bool) -> Constraint:
     if callable(given):
         return Constraint(given, 0.0, 0.0) if as_equality else Constraint(given)
     if as_equality:
@@ -208,6 +208,6 @@ def as_tuple(given: Constraints) -> tuple[Any, ...]:
 
 def read_constraints(constraints: Constraints, equalities: Constraints) -> tuple[Constraint, ...]:
     return (
-        *(_read(given, as_equality=False) for given in as_tuple(constraints)),
-        *(_read(given, as_equality=True) for given in as_tuple(equalities)),
+        *(_constraint_from(given, as_equality=False) for given in as_tuple(constraints)),
+        *(_constraint_from(given, as_equality=True) for given in as_tuple(equalities)),
     )

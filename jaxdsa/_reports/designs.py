@@ -16,7 +16,7 @@ def _best_run(cell: Cell) -> int:
     return int(np.lexsort((cell.values, cell.violations))[0])
 
 
-def _design(cell: Cell) -> dict[str, object]:
+def _best_design(cell: Cell) -> dict[str, object]:
     run = _best_run(cell)
     cost = cell.sign * float(cell.values[run]) if cell.feasible[run] else np.nan
     design: dict[str, object] = {"best": cost, "violation": float(cell.violations[run])}
@@ -35,11 +35,11 @@ def _in_order(designs: list[dict[str, object]]) -> pd.DataFrame:
 def designs_frame(cells: list[Cell]) -> pd.DataFrame:
     rows = pd.DataFrame([{key: cell.facts[key] for key in ROW_COLUMNS} for cell in cells])
     rows["repeat"] = [int(cell.outcome["repeat"][_best_run(cell)]) for cell in cells]
-    return with_whole_populations(rows.join(_in_order([_design(cell) for cell in cells])))
+    return with_whole_populations(rows.join(_in_order([_best_design(cell) for cell in cells])))
 
 
 def lacks_constraint_values(cell: Cell) -> bool:
-    return all(pd.isna(value) for name, value in _design(cell).items() if name[0] in "gh")
+    return all(pd.isna(value) for name, value in _best_design(cell).items() if name[0] in "gh")
 
 
 def _costs(cell: Cell) -> dict[str, float]:
@@ -56,7 +56,7 @@ def _costs(cell: Cell) -> dict[str, float]:
 
 def design_table(rivals: list[Cell]) -> Table:
     """Tabulate each algorithm's costs, then the variables and constraints of its best run."""
-    designs = _in_order([_design(cell) for cell in rivals])
+    designs = _in_order([_best_design(cell) for cell in rivals])
     if not designs["violation"].any():
         designs = designs.drop(columns="violation")
     exact = pd.DataFrame(map(_costs, rivals)).join(designs.rename(columns={"best": "best cost"})).T

@@ -57,20 +57,20 @@ def history_frame(cells: list[Cell]) -> pd.DataFrame:
     return _with_row_columns(cells, [piece(cell) for cell in cells])
 
 
-def _listed(settings: Mapping[str, object]) -> str:
+def _settings_text(settings: Mapping[str, object]) -> str:
     return ", ".join(f"{name}={value}" for name, value in settings.items())
 
 
-def _box(lower: float | list[float], upper: float | list[float]) -> str:
+def _box_text(lower: float | list[float], upper: float | list[float]) -> str:
     sides = np.stack(np.broadcast_arrays(np.atleast_1d(lower), upper), axis=1).astype(float)
     if (sides == sides[0]).all():
         sides = sides[:1]
     return " × ".join(f"[{low:.10g}, {high:.10g}]" for low, high in sides)
 
 
-def _function_facts(cell: Cell) -> dict[str, object]:
+def _function_line(cell: Cell) -> dict[str, object]:
     facts, word = cell.facts, "minimum" if cell.sign > 0 else "maximum"
-    listed: dict[str, object] = {"box": _box(*facts["bounds"])} if "bounds" in facts else {}
+    listed: dict[str, object] = {"box": _box_text(*facts["bounds"])} if "bounds" in facts else {}
     if facts["minimum"] is not None:
         listed[word] = f"{cell.sign * facts['minimum'] + 0.0:.12g}"
     if facts["target"] is not None and facts["minimum"] is not None:
@@ -84,7 +84,7 @@ def _function_facts(cell: Cell) -> dict[str, object]:
     return listed | {k: v for k, v in given.items() if v is not None and v is not False}
 
 
-def _algorithm_facts(cells: list[Cell]) -> dict[str, object]:
+def _algorithm_lines(cells: list[Cell]) -> dict[str, object]:
     """List each algorithm's settings. A version 1 folder has only those that were not defaults."""
     first = cells[0].facts
     values: dict[str, dict[str, None]] = {}
@@ -107,10 +107,10 @@ def settings_frame(cells: list[Cell], general: Mapping[str, Mapping[str, object]
         for cell in cells:
             algorithms.setdefault(cell.algorithm, []).append(cell)
         for rivals in {cell.problem[:2]: cell for cell in cells}.values():
-            described = rivals.problem.function, _listed(_function_facts(rivals))
+            described = rivals.problem.function, _settings_text(_function_line(rivals))
             functions.setdefault(described, {})[rivals.problem.dim] = None
         for name, own in algorithms.items():
-            yield "algorithm", name, _listed(_algorithm_facts(own))
+            yield "algorithm", name, _settings_text(_algorithm_lines(own))
         for (name, listed), dims in functions.items():
             yield "function", name, f"D={' or '.join(map(str, dims))}, {listed}"
         for kind, facts in general.items():

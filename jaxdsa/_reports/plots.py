@@ -60,7 +60,7 @@ def _with_log_axis(panel: Axes, floor: float, top: float) -> None:
     with_plain_ticks(panel.yaxis)
 
 
-def _highest(values: np.ndarray) -> float:
+def _highest_finite(values: np.ndarray) -> float:
     return float(values[np.isfinite(values)].max(initial=0))
 
 
@@ -91,7 +91,7 @@ def draw_bands(
             panel.fill_between(at, low, high, color=style_of(cell)["color"], alpha=0.15, lw=0)
         # A curve that ends at 0 is given the room that its last positive value needs.
         ends.append(quartiles[:, -1] if middle[-1] > 0 else middle[middle > 0][-1:])
-        top = max(top, _highest(quartiles))
+        top = max(top, _highest_finite(quartiles))
     if history != "best" or _suits_logarithms(rivals):
         _with_log_axis(panel, _axis_floor(ends, fewest_kept=2), top)
     draws = ", mean of latest draws" if first.has_fresh_draws else ", luckiest draw"

@@ -23,7 +23,7 @@ def _heading(section: Section) -> list[str]:
     return [section.title, "-" * tables.columns_of(section.title)]
 
 
-def _rows(table: tables.Table | None, most: int) -> list[str]:
+def _table_lines(table: tables.Table | None, most: int) -> list[str]:
     if table is None:
         return []
     entries = tables.entries_of(table)
@@ -34,7 +34,7 @@ def _rows(table: tables.Table | None, most: int) -> list[str]:
 
 def _lines(section: Section) -> list[str]:
     paragraphs = (line for text in section.paragraphs for line in _wrapped(text))
-    return [*_heading(section), *paragraphs, *_rows(section.table, _LONGEST_TABLE)]
+    return [*_heading(section), *paragraphs, *_table_lines(section.table, _LONGEST_TABLE)]
 
 
 def _is_narrow(lines: list[str]) -> bool:
@@ -51,7 +51,7 @@ def as_text(verdict: Section, sections: Iterable[Section]) -> str:
 
 def _closing(verdict: Section) -> list[str]:
     """Fit the verdict on a screen: its table, as many notes as fit, and last its first words."""
-    rows = _rows(verdict.table, _LONGEST_STANDINGS)
+    rows = _table_lines(verdict.table, _LONGEST_STANDINGS)
     lines = [*_heading(verdict), *([*rows, ""] if rows and _is_narrow(rows) else [])]
     lead, *notes = map(_wrapped, verdict.paragraphs)
     lead = lead[: _SCREEN - len(lines) - 2]

@@ -76,7 +76,7 @@ def _how_surely(cells: list[Cell], ranks: pd.DataFrame) -> str:
     return f"{scope} lead over all the others is significant at 5%."
 
 
-def _standing(cells: list[Cell], ranks: pd.DataFrame) -> str:
+def _lead_in_words(cells: list[Cell], ranks: pd.DataFrame) -> str:
     top, titles = ranks.iloc[0], titles_in(cells)
     if len(ranks) < 2 or not top["problems"]:
         return _without_ranks(cells)
@@ -141,7 +141,7 @@ def _cautions(cells: list[Cell]) -> Iterator[str]:
 def verdict(record: StudyRecord, cells: list[Cell], caveats: list[str], baseline: str) -> Section:
     ranks, titles = analysis.ranks(cells), titles_in(cells)
     contests = list(analysis.contests(cells, baseline, "rank-sum"))
-    lead = _standing(cells, ranks)
+    lead = _lead_in_words(cells, ranks)
     if record.missing_runs:
         lead = f"The study is unfinished: {record.missing_runs:,} runs are missing. So far: {lead}"
     paragraphs = [lead, *too_few_repeats(contests, "rank-sum")]

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxdsa._core import driver
 from jaxdsa._core.algorithm import Algorithm, Scored
-from jaxdsa._core.answering import outline_of_state
+from jaxdsa._core.answers import outline_of_state
 from jaxdsa._core.array_names import Arrays
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.recommendation import keeps_members

@@ -95,7 +95,7 @@ def _merge(parts: list[Run]) -> Run:
     return Run(states, jax.tree.map(joined, *(part.history for part in parts)), loop)
 
 
-def _rows(swarms: int, count: int) -> np.ndarray:
+def _swarms_of_parts(swarms: int, count: int) -> np.ndarray:
     """The swarms of each of `count` equal parts. The last swarm is repeated to fill them."""
     return np.minimum(np.arange(count * math.ceil(swarms / count)), swarms - 1).reshape(count, -1)
 
@@ -105,7 +105,7 @@ def _part(run: Run, rows: np.ndarray | slice) -> Run:
     return Run(states, jax.tree.map(lambda entries: entries[:, rows], run.history), run.loop)
 
 
-def _placed(problem: TracedProblem, device: jax.Device | None) -> TracedProblem:
+def _with_data_on_device(problem: TracedProblem, device: jax.Device | None) -> TracedProblem:
     """Large arrays go to the device once, and not in each call or for each trace that has them."""
 
     def moves(leaf: object) -> bool:
@@ -140,9 +140,13 @@ class DeviceRunner:
             Hosts(shards.mesh if shards else None),
         )
         self._swarms = len(origin.states.nfev if isinstance(origin, Run) else origin[0])
-        self._rows = _rows(self._swarms, shards.count if shards else _part_count(self._swarms))
+        self._rows = _swarms_of_parts(
+            self._swarms, shards.count if shards else _part_count(self._swarms)
+        )
         self._fixed: tuple[Algorithm, TracedProblem] = (
-            shards.copied((algorithm, problem)) if shards else (algorithm, _placed(problem, device))
+            shards.copied((algorithm, problem))
+            if shards
+            else (algorithm, _with_data_on_device(problem, device))
         )
         self._loop = self.nfev = 0
         self._held: list[Run] = []

@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxdsa._core import driver
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._core.answering import setup_of, traced_for
+from jaxdsa._core.answers import setup_of, traced_for
 from jaxdsa._core.pure import init, step
 from jaxdsa._core.state import State, luckiest_of
 from jaxdsa._problem.problem import Problem, tracer_of

@@ -44,7 +44,7 @@ class Optimum(NamedTuple):
     fun: float
 
 
-def _plain(value: Any) -> Any:
+def _python_scalar(value: Any) -> Any:
     """A single count or flag as a Python value."""
     return value.item() if isinstance(value, np.ndarray | np.generic) and not value.ndim else value
 
@@ -152,22 +152,22 @@ class Result:
     @property
     def nfev(self) -> Numbers:
         """The number of evaluations made."""
-        return _plain(self._state.nfev)
+        return _python_scalar(self._state.nfev)
 
     @property
     def njev(self) -> Numbers:
         """The number of evaluations that also gave a gradient."""
-        return _plain(gradient_count(self._state))
+        return _python_scalar(gradient_count(self._state))
 
     @property
     def nit(self) -> Numbers:
         """The number of loops made."""
-        return _plain(self._state.nit)
+        return _python_scalar(self._state.nit)
 
     @property
     def nan_count(self) -> Numbers:
         """The number of evaluations that gave NaN."""
-        return _plain(self._state.nan_count)
+        return _python_scalar(self._state.nan_count)
 
     @property
     def success(self) -> Numbers:
@@ -177,7 +177,7 @@ class Result:
         """
         faults = self._no_value() | (self.violation > 0) | self._missed_target() | self._unjudged()
         found = self._findings
-        return _plain(~(faults | found.invalid_box | found.runaway | found.stale))
+        return _python_scalar(~(faults | found.invalid_box | found.runaway | found.stale))
 
     @property
     def locally_optimal(self) -> Numbers:
@@ -187,7 +187,7 @@ class Result:
         """
         found = self._findings
         faults = self._no_value() | (self.violation > 0) | found.runaway | found.stale | found.flat
-        return _plain(self._descent_is(Descent.CONVERGED) & ~faults)
+        return _python_scalar(self._descent_is(Descent.CONVERGED) & ~faults)
 
     @property
     def history(self) -> Numbers:
@@ -215,7 +215,7 @@ class Result:
         "polished", "gradients", "idle", "interrupted" and "running".
         """
         self._need_values("reason")
-        return _plain(
+        return _python_scalar(
             np.array([status.name.lower() for status in Status])[np.asarray(self._status)]
         )
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxdsa import _checks as checks
 from jaxdsa import _forks
-from jaxdsa._core.answering import setup_of, traced_for
+from jaxdsa._core.answers import setup_of, traced_for
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.state import default_budget
 from jaxdsa._jax import programs

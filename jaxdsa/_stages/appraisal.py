@@ -92,7 +92,7 @@ def confirms(estimate: Moments, violation: Numbers, target: Numbers) -> Numbers:
     return below if violation is None else below & (violation == 0)
 
 
-def _violations(measured: Measured, context: Context) -> Array:
+def _total_violations(measured: Measured, context: Context) -> Array:
     levels = Levels(measured.inequalities, measured.equalities)
     return levels.violation(jnp, context.equality_tolerance)
 
@@ -116,7 +116,7 @@ class Appraiser(Stage):
         else:
             measured = yield Measure(finalists[chosen], wanted)
         return swarm.after(
-            wanted, measured.values, _violations(measured, context), self.batch_noise
+            wanted, measured.values, _total_violations(measured, context), self.batch_noise
         )
 
     def _finished(self, swarm: Appraisal) -> Array:

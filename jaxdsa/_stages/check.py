@@ -40,11 +40,11 @@ def with_extra_evaluations(outcome: Outcome, nfev: Numbers, njev: Numbers = 0) -
     return outcome._replace(run=with_entry(run._replace(states=states)))
 
 
-def _at_each(aux: Traced, points: Numbers, keys: Words | None) -> PyTree:
+def _aux_at_each(aux: Traced, points: Numbers, keys: Words | None) -> PyTree:
     return jax.vmap(aux)(points, keys)
 
 
-def _at_first(aux: Traced, points: Numbers, keys: Words | None) -> PyTree:
+def _aux_at_first(aux: Traced, points: Numbers, keys: Words | None) -> PyTree:
     return aux(points[0], None if keys is None else keys[0])
 
 
@@ -52,7 +52,7 @@ def checked_in_jax(outcome: Outcome, problem: Problem, single: bool) -> Checked:
     """Fetch the aux, with an axis for repeats. A traced function stores nothing to be checked."""
     if not objective_of(problem).has_aux:
         return Checked(outcome)
-    states, evaluate = outcome.run.states, _at_first if single else _at_each
+    states, evaluate = outcome.run.states, _aux_at_first if single else _aux_at_each
     keys = side_key(states) if problem.stochastic else None
     arguments = tracer_of(problem).aux(), answer_of(states).point, keys
     aux = evaluate(*arguments) if under_trace() else programs.call(evaluate, *arguments)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._core.answering import setup_of
+from jaxdsa._core.answers import setup_of
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.moments import Moments
 from jaxdsa._core.run import Run, advance, begin, each_swarm, run_from, with_entry

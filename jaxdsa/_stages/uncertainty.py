@@ -143,7 +143,7 @@ def _uncertainty(
 
 
 @usual_promotion()
-def _in_jax(outputs: Traced, problem: TracedProblem, points: Numbers) -> Uncertainty:
+def _jax_uncertainty(outputs: Traced, problem: TracedProblem, points: Numbers) -> Uncertainty:
     def flat(point: Numbers) -> Numbers:
         return jnp.concatenate(outputs(point))
 
@@ -157,7 +157,7 @@ def _in_jax(outputs: Traced, problem: TracedProblem, points: Numbers) -> Uncerta
         return jax.vmap(at)(points)
 
 
-def _in_python(
+def _python_uncertainty(
     problem: Problem, objective: Objective, point: np.ndarray
 ) -> tuple[Uncertainty, int]:
     """The uncertainty at one point, and the calls that it took."""
@@ -185,10 +185,12 @@ def uncertainty_of(
     """Each swarm's uncertainty, and the outcome with the evaluations for it counted."""
     points = answer_of(outcome.run.states).point
     if traced is not None:
-        found = programs.call(_in_jax, tracer_of(problem).fit_outputs(), traced, points)
+        found = programs.call(_jax_uncertainty, tracer_of(problem).fit_outputs(), traced, points)
         return with_extra_evaluations(
             outcome, np.int32(evaluations_for(points.shape[-1])), np.int32(1)
         ), found
-    each, calls = zip(*(_in_python(problem, objective, point) for point in points), strict=True)
+    each, calls = zip(
+        *(_python_uncertainty(problem, objective, point) for point in points), strict=True
+    )
     found = Uncertainty(*map(np.array, zip(*each, strict=True)))
     return with_extra_evaluations(outcome, np.array(calls, np.int32)), found

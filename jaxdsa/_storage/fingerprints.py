@@ -47,10 +47,12 @@ def name_of(function: Any) -> str:
     return name if isinstance(name, str) else type(function).__name__
 
 
-def _plain(value: Any) -> Any:
+def _comparable(value: Any) -> Any:
     if is_array(value) or isinstance(value, tuple | list):
         return (
-            [_plain(item) for item in value] if isinstance(value, tuple | list) else value.tolist()
+            [_comparable(item) for item in value]
+            if isinstance(value, tuple | list)
+            else value.tolist()
         )
     return value if isinstance(value, str | int | float | None) else name_of(value)
 
@@ -58,8 +60,10 @@ def _plain(value: Any) -> Any:
 def changed_settings(algorithm: Algorithm) -> dict[str, Any]:
     """Give the settings that are not defaults, so that a setting added later changes nothing."""
     fields = dataclasses.fields(algorithm)
-    settings = {field.name: (_plain(getattr(algorithm, field.name)), field) for field in fields}
-    return {name: value for name, (value, f) in settings.items() if value != _plain(f.default)}
+    settings = {
+        field.name: (_comparable(getattr(algorithm, field.name)), field) for field in fields
+    }
+    return {name: value for name, (value, f) in settings.items() if value != _comparable(f.default)}
 
 
 def plain_data(thing: Any, named: bool = True, depth: int = _DEEPEST) -> Iterator[Any]:

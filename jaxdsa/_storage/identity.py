@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jaxdsa._core import answering, driver
+from jaxdsa._core import answers, driver
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.state import Limits
@@ -43,12 +43,12 @@ class AlgorithmIdentity(TypedDict):
     """The versions that made the digest. Under others, the same code may have another."""
 
 
-def _setting(value: Any) -> object:
+def _setting_text(value: Any) -> object:
     """Describe a setting in text and numbers that are the same in every process."""
     if versions.is_jaxpr(value):
         return digest(_operations(versions.bare(value), versions.constants(value)))
     if isinstance(value, tuple | list):
-        return [_setting(item) for item in value]
+        return [_setting_text(item) for item in value]
     if hasattr(value, "callback_func"):  # JAX's wrapper of Python that runs on the host
         return bytecode_digest(value.callback_func)
     if isinstance(value, set | frozenset):
@@ -67,7 +67,10 @@ def _operations(jaxpr: core.Jaxpr, constants: list[Any]) -> Iterator[object]:
 
     for step, equation in enumerate(_needed(jaxpr)):
         settings = {k: v for k, v in equation.params.items() if k not in ("name", *versions.RULES)}
-        yield equation.primitive.name, [(key, _setting(settings[key])) for key in sorted(settings)]
+        yield (
+            equation.primitive.name,
+            [(key, _setting_text(settings[key])) for key in sorted(settings)],
+        )
         yield [*map(read, equation.invars)], [str(one.aval) for one in equation.outvars]
         known |= {variable: (step, place) for place, variable in enumerate(equation.outvars)}
     yield [*map(read, jaxpr.outvars)]
@@ -89,8 +92,8 @@ def _rehearsal(
     """Run an algorithm's methods once. The count of loops is traced, so one loop stands for any."""
     setup = Setup(algorithm, space, traits)
     problem = _StandIn(space, traits, {}, None, None, widths=counts)
-    first = answering.complete(driver.opening(setup, *start), problem)
-    second = answering.complete(driver.looping(setup, first), problem)
+    first = answers.complete(driver.opening(setup, *start), problem)
+    second = answers.complete(driver.looping(setup, first), problem)
     seen: list[PyTree] = [first, second, algorithm.recommend(second.swarm)]
     with contextlib.suppress(AttributeError):  # a swarm need not keep its members' bests
         seen.append(algorithm.bests(second.swarm))
@@ -104,7 +107,7 @@ def _trace_digest(setup: Setup, counts: tuple[int, int]) -> str | None:
         trace = jax.make_jaxpr(functools.partial(_rehearsal, algorithm, counts))(*inputs)
     except Exception:  # the run itself shows the error, if it has one with its own constraints
         return bytecode_digest(algorithm)
-    return str(_setting(trace))
+    return str(_setting_text(trace))
 
 
 def _mentions(key: object, kind: type) -> bool:
@@ -125,7 +128,7 @@ def _drop_stale_programs(setup: Setup, found: str) -> None:
         with programs._lock:
             for stale in [one for one in programs._kept if _mentions(one, kind)]:
                 del programs._kept[stale]
-        answering._known_sizes.cache_clear()
+        answers._known_sizes.cache_clear()
     if known.setdefault(key, found) != found:
         _latest[kind] = {key: found}
 

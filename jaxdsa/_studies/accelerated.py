@@ -38,7 +38,7 @@ from jaxdsa._studies.plan import Plan
 from jaxdsa._studies.program import (
     BY_RUN,
     WHOLE,
-    Program,
+    BatchProgram,
     on_mesh,
     run_swarms,
     sharded,
@@ -54,7 +54,7 @@ _INPUTS = (WHOLE, WHOLE, WHOLE, WHOLE, BY_RUN, BY_RUN)
 _MOST_FUNCTIONS = 32
 """One call holds at most so many functions, since each adds its operations to the program."""
 _MOST_COMPILING = 8
-_Compiling = Future[tuple[Program, float]]
+_Compiling = Future[tuple[BatchProgram, float]]
 
 
 class GridBatch(NamedTuple):
@@ -135,7 +135,7 @@ class _InGrid(TracedProblem):
 
 
 @functools.cache
-def _program(mesh: Mesh, keep_diversity: bool, keep_members: bool) -> Program:
+def _program(mesh: Mesh, keep_diversity: bool, keep_members: bool) -> BatchProgram:
     def run_grid(
         algorithms: Algorithm,
         spaces: Space,
@@ -201,7 +201,7 @@ class GridRunner:
         program = _program(self._mesh, self._plan.keep_diversity, self._plan.keep_members)
         return compiled(program, inputs[1].dim, False, inputs)
 
-    def _compile(self, inputs: list[PyTree]) -> tuple[Program, float]:
+    def _compile(self, inputs: list[PyTree]) -> tuple[BatchProgram, float]:
         began = time.perf_counter()
         return self.program(inputs).lower(*inputs).compile(), time.perf_counter() - began
 

@@ -33,7 +33,7 @@ class BudgetRule(NamedTuple):
         return checks.whole_number("max_evals", round(self.factor * dim**self.power))
 
 
-def _read(given: object) -> BudgetRule:
+def _rule_from(given: object) -> BudgetRule:
     if not isinstance(given, str):
         return BudgetRule(checks.whole_number("max_evals", given))
     text = "".join(given[: 2 * _LONGEST].lower().split())
@@ -51,4 +51,4 @@ def _read(given: object) -> BudgetRule:
 def read_budgets(max_evals: object) -> list[BudgetRule]:
     if max_evals is None:
         return [BudgetRule(None)]
-    return list(dict.fromkeys(map(_read, as_list("max_evals", max_evals))))
+    return list(dict.fromkeys(map(_rule_from, as_list("max_evals", max_evals))))

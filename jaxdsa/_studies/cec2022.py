@@ -15,7 +15,7 @@ _ID_OFFSET = 1000
 
 
 @functools.cache
-def _problem(number: int, dim: int) -> "ioh.ProblemType":
+def _ioh_problem(number: int, dim: int) -> "ioh.ProblemType":
     """Make one of ioh's problems.
 
     Each process makes its own, since they cannot be sent to a worker.
@@ -28,13 +28,13 @@ def _problem(number: int, dim: int) -> "ioh.ProblemType":
 
 
 def value(x: np.ndarray, number: int) -> float:
-    return _problem(number, len(x))(x)
+    return _ioh_problem(number, len(x))(x)
 
 
 def minimum(number: int) -> float:
     if number not in NUMBERS:
         raise ValueError(f"cec2022 has functions 1 to {NUMBERS[-1]}, not {number}")
-    return _problem(number, DIMS[0]).optimum.y
+    return _ioh_problem(number, DIMS[0]).optimum.y
 
 
 def check_dim(dim: int) -> None:

@@ -94,7 +94,7 @@ class Rival:
                 )
 
 
-Optimizer = Algorithm | Rival
+Solver = Algorithm | Rival
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,12 +102,12 @@ class Contender:
     """One configuration under its label."""
 
     label: str
-    algorithm: Optimizer
+    algorithm: Solver
     sweep: str
     """Contenders of one sweep run side by side, where they differ only in real-valued settings."""
 
 
-def _optimizer(name: object) -> Optimizer:
+def _solver(name: object) -> Solver:
     if isinstance(name, str) and plain(name).startswith("evosax:"):
         return as_algorithm(name)
     if isinstance(name, str) and plain(name.partition(":")[0]) == "mealpy":
@@ -125,7 +125,7 @@ def _optimizer(name: object) -> Optimizer:
     return Rival(fingerprints.name_of(found).replace("<lambda>", "lambda"), found)
 
 
-def _changed(base: Optimizer, changes: Mapping[str, object]) -> Optimizer:
+def _changed(base: Solver, changes: Mapping[str, object]) -> Solver:
     if isinstance(base, Rival):
         return base.with_settings(changes)
     return dataclasses.replace(base, **changes)  # type: ignore[arg-type]
@@ -139,13 +139,13 @@ def _shown(value: object) -> str:
 class SettingSweep(NamedTuple):
     """One entry of `algorithms`: a configuration, and the values that its settings take."""
 
-    base: Optimizer
+    base: Solver
     values: dict[str, list[object]]
     label: str | None
 
     @classmethod
     def of(cls, entry: Entry) -> "SettingSweep":
-        base = _optimizer(entry["name"])
+        base = _solver(entry["name"])
         given = {key: value for key, value in entry.items() if key not in ("name", "label")}
         if isinstance(base, Rival):
             settings = dict(base.with_settings(given).settings)
@@ -160,7 +160,7 @@ class SettingSweep(NamedTuple):
     def size(self) -> int:
         return math.prod(map(len, self.values.values()))
 
-    def _label(self, algorithm: Optimizer, population: int | None) -> str:
+    def _label(self, algorithm: Solver, population: int | None) -> str:
         if isinstance(algorithm, Rival):
             settings, changed = algorithm.settings, dict(algorithm.settings)
         else:

@@ -14,7 +14,7 @@ from jaxdsa._problem.problem import objective_of, traits_of
 from jaxdsa._storage import fingerprints
 from jaxdsa._storage.fingerprints import digest, name_of, plain_data, source_digest
 from jaxdsa._storage.identity import AlgorithmIdentity, identity_of, identity_of_rival, is_own
-from jaxdsa._studies.contenders import Optimizer, Rival
+from jaxdsa._studies.contenders import Rival, Solver
 from jaxdsa._studies.growth import BY_NAME
 from jaxdsa._studies.plan import Plan, Row
 from jaxdsa._studies.record import Facts
@@ -24,14 +24,14 @@ from jaxdsa.functions._bbob import BBOBFormula
 _LONGEST_SHOWN = 40
 
 
-def _plain(value: object) -> object:
+def _for_json(value: object) -> object:
     """Make a value fit for JSON, which has no infinity, so that becomes text."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         value = value.tolist()
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_for_json(item) for item in value]
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): _for_json(item) for key, item in value.items()}
     if isinstance(value, float) and not math.isfinite(value):
         return str(value)
     return value if isinstance(value, str | int | float | None) else name_of(value)
@@ -51,19 +51,19 @@ def _code_facts(key: str, digest_of: Callable[..., str | None]) -> Facts:
     return {key: unnamed} | ({} if named == unnamed else {key + BY_NAME: named})
 
 
-def _algorithm_facts(algorithm: Optimizer) -> Facts:
+def _algorithm_facts(algorithm: Solver) -> Facts:
     if isinstance(algorithm, Rival):
-        changed, every = _plain(algorithm.settings), algorithm.all_settings
+        changed, every = _for_json(algorithm.settings), algorithm.all_settings
         code = _code_facts("algorithm_code", functools.partial(_code_and_data, algorithm.solve))
     else:
-        changed = _plain(fingerprints.changed_settings(algorithm))
+        changed = _for_json(fingerprints.changed_settings(algorithm))
         every = {f.name: getattr(algorithm, f.name) for f in dataclasses.fields(algorithm)}
         code = {"algorithm_code": source_digest(type(algorithm))}
     return {
         "algorithm_name": algorithm.name,
         "revision": algorithm.revision,
         "settings": changed,
-        "all_settings": _plain(every),
+        "all_settings": _for_json(every),
         **code,
     }
 
@@ -74,7 +74,7 @@ def _shown_options(task: Task) -> Iterator[tuple[str, object]]:
             yield key, " and ".join(map(name_of, value))
         elif key not in ("bounds", "maximize", "noisy", "equality_tolerance"):
             short = len(jax.tree.leaves(value)) <= _LONGEST_SHOWN >= np.size(getattr(value, "T", 0))
-            yield key, _plain(value) if short and key != "args" else "given"
+            yield key, _for_json(value) if short and key != "args" else "given"
     if not task.jit:
         yield "jit", "False, and so in float64"
 
@@ -114,8 +114,8 @@ def _function_facts(task: Task, dim: int, dtype: np.dtype) -> Facts:
     function, formula, gradient = task.function, task.function.formula, task.options.get("gradient")
     facts = {
         "formula": name_of(formula),
-        "bounds": _plain([function.lower, function.upper]),
-        "minimizer": _plain(function.minimizer),
+        "bounds": _for_json([function.lower, function.upper]),
+        "minimizer": _for_json(function.minimizer),
         "noisy": task.is_noisy,
         "gradient": callable(gradient) or (bool(gradient) and task.jit),
         "shift_seed": function.shift_seed,
@@ -125,7 +125,7 @@ def _function_facts(task: Task, dim: int, dtype: np.dtype) -> Facts:
         "centred": task.centred,
     }
     if isinstance(formula, BBOBFormula):
-        instances = _plain(task.instances) if task.suite else [formula.instance]
+        instances = _for_json(task.instances) if task.suite else [formula.instance]
         facts |= {"suite": task.suite, "number": formula.number, "instances": instances}
     return facts if task.is_plain else facts | _problem_facts(task, dim, dtype)
 

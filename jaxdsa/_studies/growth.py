@@ -32,7 +32,7 @@ class Grown(NamedTuple):
     """Each stored row's number in `study`, or None if its runs are set aside."""
 
 
-def _name(row: Facts) -> tuple[object, ...]:
+def _row_key(row: Facts) -> tuple[object, ...]:
     return tuple(row[key] for key in _NAMING)
 
 
@@ -101,14 +101,14 @@ def matching_rows(stored: Facts, study: Facts) -> list[int]:
             raise Different(f"{key} is {stored[key]} there and {study[key]} here")
     if stored["repeats"] > study["repeats"]:
         raise Different(f"it has {stored['repeats']} repeats, and a study can only add to them")
-    numbers = {_name(row): number for number, row in enumerate(study["rows"])}
+    numbers = {_row_key(row): number for number, row in enumerate(study["rows"])}
     for row in stored["rows"]:
-        if _name(row) not in numbers:
+        if _row_key(row) not in numbers:
             raise Different(
                 f"it also has {_title(row)}. To add to it, list that too: no run is made twice"
             )
-        _check_row(row, study["rows"][numbers[_name(row)]], stored["repeats"])
-    return [numbers[_name(row)] for row in stored["rows"]]
+        _check_row(row, study["rows"][numbers[_row_key(row)]], stored["repeats"])
+    return [numbers[_row_key(row)] for row in stored["rows"]]
 
 
 def grown(stored: StudyRecord, study: Facts, redo: Collection[str]) -> Grown:

@@ -36,7 +36,7 @@ from jaxdsa._studies.record import Part
 from jaxdsa._studies.timing import Stopwatch, with_times
 from jaxdsa._types import PyTree
 
-_Measure = Callable[[np.ndarray, np.ndarray | None], tuple[float, Levels | None]]
+_Evaluator = Callable[[np.ndarray, np.ndarray | None], tuple[float, Levels | None]]
 
 
 class Job(NamedTuple):
@@ -52,7 +52,7 @@ class Job(NamedTuple):
         return f"repeat {self.repeat} of {label} on {function}, D={self.row.dim}"
 
 
-class _Returned(Algorithm):
+class _FinishedRival(Algorithm):
     """An algorithm that stands for a finished rival. Its swarm is the rival's recommendation."""
 
     population: int | None = None  # type: ignore[assignment]
@@ -103,7 +103,7 @@ def _our_run(row: Row, problem: Problem, seen: SeenLevels, key: np.ndarray) -> P
     return _finished(setup, row, problem, seen, budget, (key[None], budget.search), Status.RUNNING)
 
 
-def _in_jax(problem: Problem) -> _Measure:
+def _jax_evaluator(problem: Problem) -> _Evaluator:
     """Evaluate a JAX problem by one program for all that differ only in their data."""
     traced = tracer_of(problem).one_point()
     empty, data = dataclasses.replace(traced, data=()), jax.device_put(traced.data)
@@ -111,7 +111,7 @@ def _in_jax(problem: Problem) -> _Measure:
     def at(data: PyTree, point: np.ndarray, key: np.ndarray | None) -> PyTree:
         return dataclasses.replace(empty, data=data)(point, key)
 
-    program = programs.kept((_in_jax, programs.signature(traced)), lambda: jax.jit(at))
+    program = programs.kept((_jax_evaluator, programs.signature(traced)), lambda: jax.jit(at))
 
     def measure(point: np.ndarray, key: np.ndarray | None) -> tuple[float, Levels | None]:
         value, levels = program(data, point, key)
@@ -120,7 +120,7 @@ def _in_jax(problem: Problem) -> _Measure:
     return measure
 
 
-def _in_python(problem: Problem, seen: SeenLevels) -> _Measure:
+def _python_evaluator(problem: Problem, seen: SeenLevels) -> _Evaluator:
     objective, skips = objective_of(problem), traits_of(problem).skip_infeasible
 
     def measure(point: np.ndarray, key: np.ndarray | None) -> tuple[float, Levels | None]:
@@ -132,7 +132,7 @@ def _in_python(problem: Problem, seen: SeenLevels) -> _Measure:
 
 
 def _evaluator(row: Row, problem: Problem, seen: SeenLevels, key: np.ndarray) -> Evaluate:
-    measure = _in_jax(problem) if row.task.jit else _in_python(problem, seen)
+    measure = _jax_evaluator(problem) if row.task.jit else _python_evaluator(problem, seen)
     calls = itertools.count()
     if not problem.stochastic:
         return lambda point: measure(point, None)
@@ -203,7 +203,7 @@ def _rival_run(rival: Rival, row: Row, problem: Problem, seen: SeenLevels, key: 
             f"The rival {rival.name} returned without calling fun. It must call the one that it is "
             "given, in this process, since that counts its evaluations."
         )
-    setup = Setup(_Returned(), space, traits)
+    setup = Setup(_FinishedRival(), space, traits)
     run = _as_run(setup, counter, returned, key, budget.search)
     if not row.fresh_draws:
         return outcome_of(run, open_verdict(setup, 1))

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxdsa import _checks as checks
 from jaxdsa._studies.counter import BudgetSpent
-from jaxdsa._studies.peers import Constraint, Objective, as_inequalities, quietly, widened
+from jaxdsa._studies.peers import RivalConstraint, RivalObjective, as_inequalities, quietly, widened
 
 _REHEARSED_EPOCHS, _MOST_EPOCHS = 20, 100_000
 _WORST = 1e100
@@ -49,8 +49,8 @@ def _optimizers() -> dict[str, type]:
 
 @dataclasses.dataclass
 class _Penalized:
-    fun: Objective
-    limits: Constraint
+    fun: RivalObjective
+    limits: RivalConstraint
     penalty: float
     calls: int = 0
 
@@ -77,7 +77,11 @@ def _seeded(random: np.random.Generator) -> Iterator[None]:
 
 
 def _solve(
-    optimizer: Any, fun: Objective, box: np.ndarray, random: np.random.Generator, x0: object = None
+    optimizer: Any,
+    fun: RivalObjective,
+    box: np.ndarray,
+    random: np.random.Generator,
+    x0: object = None,
 ) -> None:
     starts = None
     if x0 is not None:
@@ -144,14 +148,14 @@ class Mealpy:
 
     def __call__(
         self,
-        fun: Objective,
+        fun: RivalObjective,
         bounds: np.ndarray,
         *,
         seed: int,
         max_evals: int,
         x0: np.ndarray | None,
-        constraints: Constraint,
-        equalities: Constraint,
+        constraints: RivalConstraint,
+        equalities: RivalConstraint,
         equality_tolerance: float | np.ndarray,
         integrality: np.ndarray,
         penalty: float = 1e9,

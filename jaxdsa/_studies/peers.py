@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxdsa._studies.counter import BudgetSpent
 
-Objective = Callable[[np.ndarray], float]
-Constraint = Callable[[np.ndarray], np.ndarray] | None
+RivalObjective = Callable[[np.ndarray], float]
+RivalConstraint = Callable[[np.ndarray], np.ndarray] | None
 
 _RESTARTS = 9
 """pycma advises this many restarts, in which the population doubles nine times."""
@@ -32,8 +32,8 @@ def import_cma() -> types.ModuleType:
 
 
 def as_inequalities(
-    constraints: Constraint, equalities: Constraint, tolerance: float | np.ndarray
-) -> Constraint:
+    constraints: RivalConstraint, equalities: RivalConstraint, tolerance: float | np.ndarray
+) -> RivalConstraint:
     """No peer takes equalities, so each becomes the two sides of its tolerance."""
     if equalities is None:
         return constraints
@@ -62,14 +62,14 @@ def quietly() -> Iterator[None]:
 
 
 def pycma(
-    fun: Objective,
+    fun: RivalObjective,
     bounds: np.ndarray,
     *,
     seed: int,
     max_evals: int,
     x0: np.ndarray | None,
-    constraints: Constraint,
-    equalities: Constraint,
+    constraints: RivalConstraint,
+    equalities: RivalConstraint,
     equality_tolerance: float | np.ndarray,
     integrality: np.ndarray,
     noisy: bool,
@@ -132,14 +132,14 @@ def pycma(
 
 
 def differential_evolution(
-    fun: Objective,
+    fun: RivalObjective,
     bounds: np.ndarray,
     *,
     seed: int,
     max_evals: int,
     x0: np.ndarray | None,
-    constraints: Constraint,
-    equalities: Constraint,
+    constraints: RivalConstraint,
+    equalities: RivalConstraint,
     equality_tolerance: float | np.ndarray,
     integrality: np.ndarray,
     population: int | None = None,

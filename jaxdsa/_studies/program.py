@@ -15,7 +15,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._core.answering import traced_for
+from jaxdsa._core.answers import traced_for
 from jaxdsa._core.run import each_swarm
 from jaxdsa._jax.lapack import hangs_in_threads
 from jaxdsa._jax.random import Words, fold, seed_words
@@ -40,7 +40,7 @@ _INPUTS = (BY_RUN, WHOLE, BY_RUN, WHOLE, BY_RUN)
 _FEWEST_EVALUATIONS_IN_LANES = 10_000_000
 """In one batch. Lanes take longer to compile each function, which about so many repay."""
 
-Program = Callable[..., dict[str, Array]]
+BatchProgram = Callable[..., dict[str, Array]]
 
 
 def run_swarms(
@@ -62,8 +62,8 @@ def run_swarms(
 
 
 def sharded(
-    program: Program, mesh: Mesh, inputs: tuple[PartitionSpec, ...], output: PartitionSpec
-) -> Program:
+    program: BatchProgram, mesh: Mesh, inputs: tuple[PartitionSpec, ...], output: PartitionSpec
+) -> BatchProgram:
     def run_sharded(*arguments: PyTree) -> dict[str, Array]:
         # Each device loops at its own pace; they meet only to share the outcome.
         shards = jax.shard_map(
@@ -86,7 +86,7 @@ def traced_alone(row: Row, dtype: np.dtype, swarms: int) -> TracedProblem:
 
 
 @functools.cache
-def _program(mesh: Mesh, keep_diversity: bool, keep_members: bool, lanes: bool) -> Program:
+def _program(mesh: Mesh, keep_diversity: bool, keep_members: bool, lanes: bool) -> BatchProgram:
     def run_batch(
         algorithm: Algorithm,
         problem: TracedProblem,
@@ -112,7 +112,7 @@ class BatchRunner:
         self._sets: dict[Hashable, FunctionSet] = {}
         self._others: dict[Hashable, TracedProblem] = {}
         self._lock = threading.Lock()
-        self._executables = weakref.WeakKeyDictionary[Program, Program]()
+        self._executables = weakref.WeakKeyDictionary[BatchProgram, BatchProgram]()
         self._turns: dict[Hashable, contextlib.AbstractContextManager[object]] = {}
         for batch in batches:
             row = plan.rows[batch.rows[0]]

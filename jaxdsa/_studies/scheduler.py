@@ -42,7 +42,7 @@ class Resources(NamedTuple):
     workers: int | None = None
 
 
-def _side_by_side(
+def _parts_from_threads(
     run: Callable[[StudyBatch], Part], batches: list[StudyBatch], threads: int
 ) -> Iterator[Part]:
     """Yield parts as they finish. A program's first batch compiles it, so its others wait."""
@@ -88,7 +88,7 @@ def _compiled_parts(
     share = _least_among_hosts(room // (threads * jax.local_device_count()))  # of the one memory
     batches = cut_into_batches(plan, len(devices), share, done)
     runner = BatchRunner(plan, batches, devices, one_thread=usable_cores() > 1)
-    return _side_by_side(runner, batches, threads)
+    return _parts_from_threads(runner, batches, threads)
 
 
 def _missing_parts(

@@ -294,7 +294,7 @@ def _check_keys(entry: Entry, problem: str, keys: tuple[str, ...]) -> None:
         raise ValueError(f"{key} does not apply to {problem}, which takes {', '.join(keys[1:])}")
 
 
-def _design(entry: Entry, design: Design, target: object) -> Task:
+def _design_task(entry: Entry, design: Design, target: object) -> Task:
     _check_keys(entry, design.name, _DESIGN_KEYS)
     own: Entry = design.arguments | {"minimum": design.minimum}
     function = Benchmark(design.name, own.pop("fun"), minimizer=design.minimizer)
@@ -335,7 +335,7 @@ def read_tasks(entry: Entry, bounds: Bounds, target: object) -> Iterator[Task]:
     elif suite := re.fullmatch(r"cec[- ]?2022(?:-f?(\d{1,9}))?", name):
         yield from _cec2022(entry, [int(suite[1])] if suite[1] else list(cec2022.NUMBERS), target)
     elif isinstance(design := DESIGNS.get(name.replace(" ", "-"), entry["name"]), Design):
-        yield _design(entry, design, target)
+        yield _design_task(entry, design, target)
     elif "instances" in entry:
         raise ValueError(f"instances is for 'bbob' and its functions, not for {entry['name']!r}")
     else:

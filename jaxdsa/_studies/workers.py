@@ -89,7 +89,7 @@ def _deaths(processes: set[BaseProcess], notes: Path) -> str:
     )
 
 
-def _in_workers(jobs: list[Job], workers: int) -> Iterator[Part]:
+def _parts_from_workers(jobs: list[Job], workers: int) -> Iterator[Part]:
     """Run jobs under loky, which sends lambdas and needs no guard in the user's script."""
     from joblib.externals import loky
 
@@ -130,5 +130,5 @@ def _in_workers(jobs: list[Job], workers: int) -> Iterator[Part]:
 def run_jobs(jobs: list[Job], workers: int | None) -> Iterator[Part]:
     """Run the jobs, and yield their parts as they finish."""
     if workers is not None and (sent := list(filter(_can_travel, jobs))):
-        yield from _in_workers(sent, min(workers, len(sent)))
+        yield from _parts_from_workers(sent, min(workers, len(sent)))
     yield from (run_job(job) for job in jobs if workers is None or not _can_travel(job))

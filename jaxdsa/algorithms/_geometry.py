@@ -41,10 +41,10 @@ def _on_a_cpu(points: Array) -> Array:
     squares, own = norms - 2 * products, jnp.eye(len(points), dtype=bool)
     accurate = (own | (squares > norms / 16)).all()
     distances = jnp.sqrt(jnp.where(own, 0, jnp.maximum(squares, 0)))
-    return rarely(~accurate, lambda _: _row_by_row(points), distances)
+    return rarely(~accurate, lambda _: _one_point_at_a_time(points), distances)
 
 
-def _row_by_row(points: Array) -> Array:
+def _one_point_at_a_time(points: Array) -> Array:
     """All differences at once would take N times the swarm's memory."""
     return lax.map(lambda point: length(points - point[None]), points)
 

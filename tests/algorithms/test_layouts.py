@@ -10,7 +10,7 @@ import pytest
 
 import jaxdsa
 from jaxdsa._core import run
-from jaxdsa._core.answering import traced_for
+from jaxdsa._core.answers import traced_for
 from jaxdsa._core.state import Limits
 from jaxdsa._jax import programs
 from jaxdsa._jax.lanes import stepper

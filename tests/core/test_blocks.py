@@ -13,7 +13,7 @@ from support import sphere
 
 import jaxdsa
 from jaxdsa._core import blocks
-from jaxdsa._core.answering import traced_for
+from jaxdsa._core.answers import traced_for
 from jaxdsa._core.history import slot_of
 from jaxdsa._core.run import advance, begin
 from jaxdsa._core.state import Limits

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 
 import jaxdsa
-from jaxdsa._core.answering import traced_for
+from jaxdsa._core.answers import traced_for
 from jaxdsa._core.blocks import ACCELERATOR_BLOCK
 from jaxdsa._core.run import advance, begin
 from jaxdsa._core.state import Limits

@@ -8,7 +8,7 @@ from jax.experimental import io_callback
 
 import jaxdsa
 from benchmarks import rows
-from jaxdsa._core.answering import traced_for
+from jaxdsa._core.answers import traced_for
 
 BOX = [(-2, 2)] * rows.DIM
 

@@ -11,7 +11,7 @@ from jax.experimental import topologies
 
 import jaxdsa
 from benchmarks.gpu_compiler import _T4
-from jaxdsa._core.answering import traced_for
+from jaxdsa._core.answers import traced_for
 from jaxdsa._core.state import Limits
 from jaxdsa._solving.device import programs_for
 from jaxdsa._solving.placement import shards_for

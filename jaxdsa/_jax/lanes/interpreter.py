@@ -30,7 +30,7 @@ def _shared(array: Any, variable: Any) -> Operand:
     return Operand(known, shape_of(variable), mapped=False)
 
 
-def _is_plain(variable: Any) -> bool:
+def _fits_lanes(variable: Any) -> bool:
     return variable.aval.size > 0 and not jnp.issubdtype(variable.aval.dtype, jax.dtypes.extended)
 
 
@@ -69,7 +69,7 @@ class Interpreter:
         if not any(operand.mapped for operand in operands):
             found = _constant(equation, operands) or plainly(*map(_in_full, operands))
             return list(map(_shared, found, outputs))
-        if name in _RULES and all(map(_is_plain, [*equation.invars, *outputs])):
+        if name in _RULES and all(map(_fits_lanes, [*equation.invars, *outputs])):
             result = _RULES[name](self.layout, equation, operands)
             if result is not None:
                 is_long = result.shape[-1:] >= (_LONG_ROW,)

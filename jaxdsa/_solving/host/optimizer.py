@@ -42,7 +42,7 @@ from jaxdsa._types import (
     Tolerance,
 )
 
-Told = Iterable[PyTree] | Real
+Reported = Iterable[PyTree] | Real
 
 _FOR_TUPLES = " To tell (value, inequalities) tuples, make the Optimizer with has_constraints=True."
 
@@ -53,12 +53,12 @@ class _Asked(NamedTuple):
     """The row is None once another point has taken its place, or its batch is over."""
 
 
-def _name(point: np.ndarray) -> bytes:
+def _point_key(point: np.ndarray) -> bytes:
     """Make a key of a point. Adding 0 merges 0.0 with the -0.0 that rounding gives."""
     return (point + 0.0).tobytes()
 
 
-def _rows(name: str, given: Told, count: int, asked: bool) -> np.ndarray:
+def _told_rows(name: str, given: Reported, count: int, asked: bool) -> np.ndarray:
     """Read one row of numbers for each of `count` candidates."""
     if isinstance(given, Mapping | Set):
         raise ValueError(
@@ -89,7 +89,7 @@ def _is_failure(entry: object) -> bool:
 
 
 def _simulated(
-    given: Told, count: int, asked: bool, known: tuple[int, int] | None
+    given: Reported, count: int, asked: bool, known: tuple[int, int] | None
 ) -> tuple[list[PyTree], Levels | None]:
     """Split a simulation's tuples into values and levels. `known` counts the earlier levels."""
     several = isinstance(given, Iterable) and not isinstance(given, Mapping | Set)
@@ -225,10 +225,10 @@ class Optimizer:
 
     def tell(
         self,
-        values: Told,
-        constraints: Told | None = None,
+        values: Reported,
+        constraints: Reported | None = None,
         *,
-        equalities: Told | None = None,
+        equalities: Reported | None = None,
         candidates: PyTree = None,
     ) -> None:
         """Take one value for each candidate. A refused call changes nothing.
@@ -250,7 +250,7 @@ class Optimizer:
         in_tuples = self._takes_tuples and constraints is None and equalities is None
         if in_tuples:
             values, levels = _simulated(values, count, whole, self._counts)
-        numbers = _rows("values", values, count, whole).astype(np.float64)
+        numbers = _told_rows("values", values, count, whole).astype(np.float64)
         if numbers.shape[1] != 1 and count:
             cure = _FOR_TUPLES * (not self._takes_tuples)
             raise ValueError(f"values must have shape ({count},), got {numbers.shape}.{cure}")
@@ -266,7 +266,7 @@ class Optimizer:
         self._counts = self._counts or (levels.counts if levels and count else None)
         rows = [None if place is None else asked[place].row for place in places]
         self._asked = [one for place, one in enumerate(asked) if place not in taken]
-        self._answered |= {_name(asked[place].point) for place in places if place is not None}
+        self._answered |= {_point_key(asked[place].point) for place in places if place is not None}
         for index in sorted(range(len(points)), key=lambda index: rows[index] is None):
             row, place = rows[index], places[index]
             if row is None and (row := self._nearest_open_row(points[index])) is None:
@@ -303,7 +303,7 @@ class Optimizer:
         return points
 
     def _levels(
-        self, constraints: Told | None, equalities: Told | None, count: int, asked: bool
+        self, constraints: Reported | None, equalities: Reported | None, count: int, asked: bool
     ) -> Levels | None:
         if (
             constraints is not None or equalities is not None
@@ -316,7 +316,7 @@ class Optimizer:
         parts = (
             np.zeros((count, 0))
             if given is None
-            else constraint_values(np, _rows(name, given, count, asked), np.float64)
+            else constraint_values(np, _told_rows(name, given, count, asked), np.float64)
             for name, given in (("constraints", constraints), ("equalities", equalities))
         )
         return Levels(*parts)
@@ -325,12 +325,12 @@ class Optimizer:
         """Find which candidate each point is, or is a repair of. Any other point gets None."""
         free: dict[bytes, list[int]] = {}
         for place, one in reversed(list(enumerate(self._asked))):
-            free.setdefault(_name(one.point), []).append(place)
-        places = [same.pop() if (same := free.get(_name(point))) else None for point in points]
+            free.setdefault(_point_key(one.point), []).append(place)
+        places = [same.pop() if (same := free.get(_point_key(point))) else None for point in points]
         others = [point for point, place in zip(points, places, strict=True) if place is None]
         if others and self._report.setup.traits.noisy:
             raise ValueError("With noisy=True, candidates must be exactly those that ask gave")
-        told_before = [_name(point) in self._answered for point in others]
+        told_before = [_point_key(point) in self._answered for point in others]
         if len(others) == len(points) > 0 and all(told_before) and not self._takes_others:
             raise ValueError("These candidates have been told already")
         in_order = all(place in (None, index) for index, place in enumerate(places))

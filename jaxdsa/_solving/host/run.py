@@ -34,7 +34,7 @@ class Pending(NamedTuple):
     keys: np.ndarray | None
 
 
-class _Progress(NamedTuple):
+class _Snapshot(NamedTuple):
     """All that changes, so that Ctrl-C cannot catch a run half updated."""
 
     packed: Packed
@@ -190,9 +190,9 @@ class HostRun:
         self._programs.compile_ahead(told := self._told())
         packed = self._programs.proceed(told)
         if packed.outline.places[-1].answers:
-            self._now = self._progress(packed, (*now.journal, now.batch), now.loop)
+            self._now = self._snapshot(packed, (*now.journal, now.batch), now.loop)
         else:
-            self._now = self._progress(packed, (), now.loop + 1)
+            self._now = self._snapshot(packed, (), now.loop + 1)
 
     def snapshot(self) -> Run:
         """The run with every value known so far, also in the middle of a batch."""
@@ -228,7 +228,7 @@ class HostRun:
         if saved.visited is not None and self._visited is not None:
             self._visited.restore(saved.visited)
         if run is None:
-            self._now = self._progress(self._now.packed, (), -1)
+            self._now = self._snapshot(self._now.packed, (), -1)
         else:
             self._history[:] = np.stack(padded(run.history)[:3], axis=1)
             self._now = self._started(
@@ -276,15 +276,15 @@ class HostRun:
             return batch._replace(levels=_fitted(batch.levels, counts))
         return batch._replace(levels=Levels(*(np.zeros((size, count)) for count in counts)))
 
-    def _started(self, origins: State | Words, points: np.ndarray | None, loop: int) -> _Progress:
-        return self._progress(
+    def _started(self, origins: State | Words, points: np.ndarray | None, loop: int) -> _Snapshot:
+        return self._snapshot(
             self._programs.start(self._setup, self._limits, origins, points), (), loop
         )
 
     def _told(self) -> Told:
         return Told(self._now.packed, self._now.batch._replace(points=None))
 
-    def _progress(self, packed: Packed, journal: tuple[Evaluations, ...], loop: int) -> _Progress:
+    def _snapshot(self, packed: Packed, journal: tuple[Evaluations, ...], loop: int) -> _Snapshot:
         vector, places, running = np.asarray(packed.vector), packed.outline.places[-1], True
         if places.entry is not None:
             entry = vector[places.entry.span].reshape(-1, 4).T
@@ -296,7 +296,7 @@ class HostRun:
             batch = blank_batch(
                 places, (self._counts or (0, 0)) if self._setup.traits.constrained else None
             )
-        return _Progress(packed, vector, places, batch, journal, loop, running)
+        return _Snapshot(packed, vector, places, batch, journal, loop, running)
 
     def _run(self, states: State, loop: int) -> Run:
         best, *counts = self._history.swapaxes(0, 1)

@@ -23,7 +23,7 @@ _OUTSIDE_CONSTRAINTS = (
     "it never is."
 )
 
-_Call = tuple[int, Candidate, tuple[Any, ...]]
+_Evaluation = tuple[int, Candidate, tuple[Any, ...]]
 
 
 class BatchByBatch:
@@ -145,7 +145,7 @@ class HostRunner(BatchByBatch):
             key = None if pending.keys is None else pending.keys[index]
             calls.append((row, copies, objective.trailing_arguments(key)))
         if self.executor is not None:
-            _spread(self.executor, both, calls, finish, self.after_each)
+            _finish_in_workers(self.executor, both, calls, finish, self.after_each)
             return
         for row, copies, tail in calls:
             finish(row, both, copies, *tail)
@@ -183,7 +183,7 @@ class HostRunner(BatchByBatch):
 
         calls = zip(rows, candidates, tails, strict=True)
         if self.executor is not None:
-            _spread(self.executor, fun, calls, finish, self.after_each)
+            _finish_in_workers(self.executor, fun, calls, finish, self.after_each)
         elif self.after_each is not None or infeasible or objective.gives_levels:
             for row, x, tail in calls:
                 finish(row, fun, x, *tail)
@@ -221,10 +221,10 @@ def _part(pending: Pending, index: slice | np.ndarray) -> Pending:
     return Pending(rows[index], points[index], None if keys is None else keys[index])
 
 
-def _spread(
+def _finish_in_workers(
     executor: Executor,
     fun: Function,
-    calls: Iterable[_Call],
+    calls: Iterable[_Evaluation],
     finish: Callable[[int, Function], None],
     after_each: Callable[[], None] | None,
 ) -> None:

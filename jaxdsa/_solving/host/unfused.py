@@ -55,7 +55,7 @@ class UnfusedRunner(BatchByBatch):
             small
             and self._accelerator is None
             and not (problem.calls_the_host or is_sharded(problem))
-            and all(map(_is_plain, self._data))
+            and all(map(_fits_numpy, self._data))
         ):
             self._device = synchronous_cpu()
             self._data = jax.device_get(self._data)
@@ -105,6 +105,6 @@ class UnfusedRunner(BatchByBatch):
         self.run.tell(rows, values)
 
 
-def _is_plain(array: Any) -> bool:
+def _fits_numpy(array: Any) -> bool:
     """Say whether NumPy can hold the array, which it cannot if that is a key."""
     return not isinstance(array, jax.Array) or isinstance(array.dtype, np.dtype)

@@ -19,7 +19,7 @@ _ROOMY_DIM = 100
 _DENSE_FACTOR = 4
 """An inverse Hessian changes once in D evaluations, so it is affordable for longer."""
 
-Swarm = Restarts | Portfolio | NoisySearch | StreamedSearch
+AnySearch = Restarts | Portfolio | NoisySearch | StreamedSearch
 
 
 class AdaptiveDSA(Sparing):
@@ -70,16 +70,16 @@ class AdaptiveDSA(Sparing):
         rows = (dim if settings.full else 1) + models * 2 * (dim if settings.dense else 16)
         return super().footprint(dim) + 3 * rows * dim
 
-    def positions(self, swarm: Swarm) -> Array:
+    def positions(self, swarm: AnySearch) -> Array:
         return self.bests(swarm).points
 
-    def bests(self, swarm: Swarm) -> Scored:
+    def bests(self, swarm: AnySearch) -> Scored:
         return swarm.members()
 
-    def recommend(self, swarm: Swarm) -> Array:
+    def recommend(self, swarm: AnySearch) -> Array:
         return swarm.recommended()
 
-    def init(self, start: Scored, context: Context) -> Swarm:
+    def init(self, start: Scored, context: Context) -> AnySearch:
         settings = self.settings_for(context.space.dim)
         if self._streams(context.space, context.noisy, count_of(context) > 0):
             return StreamedSearch.begin(start, self.population, self.speed, context)
@@ -89,10 +89,10 @@ class AdaptiveDSA(Sparing):
         wide = is_wide(settings.population, context.space.dim) and not needs_gradients
         return (Portfolio if wide else Restarts).begin(start, settings, context)
 
-    def loop(self, swarm: Swarm, context: Context) -> Loop[Swarm]:
+    def loop(self, swarm: AnySearch, context: Context) -> Loop[AnySearch]:
         return swarm.loop(self.settings_for(context.space.dim), context)
 
-    def _descent(self, swarm: Swarm) -> Array | None:
+    def _descent(self, swarm: AnySearch) -> Array | None:
         return swarm.descent()
 
     def _leaves_rows_out(self, traits: Traits) -> bool:
@@ -103,7 +103,7 @@ class AdaptiveDSA(Sparing):
         is_large = space.dim > max(MOST_STORED_VARIABLES, self.full_shape_limit)
         return noisy and is_large and not constrained and space.integer is space.log is None
 
-    def _centre(self, swarm: Swarm) -> Scored | None:
+    def _centre(self, swarm: AnySearch) -> Scored | None:
         return swarm.centre() if isinstance(swarm, StreamedSearch) else None
 
     def settings_for(self, dim: int) -> Settings:

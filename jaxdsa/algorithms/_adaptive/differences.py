@@ -38,7 +38,7 @@ class Point(NamedTuple):
     """The objective's value, and then the constraints'."""
 
 
-class Probes(NamedTuple):
+class Stencil(NamedTuple):
     axes: Array
     """An (N, D) mask of the coordinate that each candidate changes. Spare ones change none."""
     offsets: Array
@@ -87,7 +87,7 @@ class Differences(NamedTuple):
         """Count the probes that are still to be made."""
         return _axes(space) * (1 + self.central.astype(np.int32)) - self.taken
 
-    def probes(self, point: Array, last_move: Array, count: int, context: Context) -> Probes:
+    def probes(self, point: Array, last_move: Array, count: int, context: Context) -> Stencil:
         """Give the next `count` probes round `point`. `last_move` is the last step's length."""
         space = context.space
         index = self.taken + jnp.arange(count, dtype=np.int32)[:, None]
@@ -106,10 +106,10 @@ class Differences(NamedTuple):
         )
         weights = jnp.where(one_sided & second, -0.5, (first | second).astype(point.dtype))
         bends = jnp.where(one_sided & first, -2, (first | second).astype(point.dtype))
-        return Probes(first | second, offsets, weights, bends)
+        return Stencil(first | second, offsets, weights, bends)
 
     def updated(
-        self, probes: Probes, moves: Array, changes: Array, rises: Array | None = None
+        self, probes: Stencil, moves: Array, changes: Array, rises: Array | None = None
     ) -> "Differences":
         """Add a batch of probes, given each one's move and changes of outputs and Lagrangian."""
         rises = changes[:, 0] if rises is None else rises

@@ -17,7 +17,7 @@ from jaxdsa._jax.control import choose, decided
 from jaxdsa._problem.objective import Gradients
 from jaxdsa.algorithms._adaptive import constraints
 from jaxdsa.algorithms._adaptive.bfgs import Bfgs, Limited
-from jaxdsa.algorithms._adaptive.differences import Differences, Point, Probes, continuous
+from jaxdsa.algorithms._adaptive.differences import Differences, Point, Stencil, continuous
 from jaxdsa.algorithms._adaptive.marquardt import Marquardt
 from jaxdsa.algorithms._adaptive.projected import ProjectedBfgs
 from jaxdsa.algorithms._adaptive.sqp import Sqp
@@ -263,7 +263,7 @@ class Newton(NamedTuple):
         space = dataclasses.replace(context.space, width=self.unit)
         return dataclasses.replace(context, space=space)
 
-    def _probes(self, count: int, context: Context) -> Probes:
+    def _probes(self, count: int, context: Context) -> Stencil:
         return self.differences.probes(self.base.x, self.distance, count, context)
 
     def _lengths(self, count: int) -> Array:

@@ -66,7 +66,7 @@ def nearest_in_polytope(
     return at(multipliers)[0], multipliers
 
 
-class _Fields(NamedTuple):
+class _ProjectedFields(NamedTuple):
     inverse_hessian: Limited
     """The Lagrangian's inverse Hessian along the constraints that hold."""
     direction: Array
@@ -76,7 +76,7 @@ class _Fields(NamedTuple):
     slope: Array
 
 
-class ProjectedBfgs(_Fields, Constrained):
+class ProjectedBfgs(_ProjectedFields, Constrained):
     """A direction, the model that gave it, and the merit function for its line search."""
 
     @classmethod

@@ -58,7 +58,7 @@ def constrained_step(
     return solution[:-1], multipliers[: len(levels)]
 
 
-class _Iterate(NamedTuple):
+class _ActiveSet(NamedTuple):
     point: Array
     multipliers: Array
     active: Array
@@ -91,7 +91,7 @@ def nearest_feasible(
         excess = jnp.where(settled, 0, jnp.where(equal, abs(excess), excess) - rounding)
         return jnp.where(excess.max() > 0, excess.argmax().astype(np.int32), -1)
 
-    def step(at: _Iterate) -> _Iterate:
+    def step(at: _ActiveSet) -> _ActiveSet:
         this = rows == at.entering
         excess = (normals[at.entering] * at.point).sum() - limits[at.entering]
         sign = jnp.where((this & equal).any() & (excess < 0), -1, 1).astype(excess.dtype)
@@ -119,13 +119,13 @@ def nearest_feasible(
         multipliers = at.multipliers + length * jnp.where(this, sign, -shares)
         ignored = at.ignored | (this & stuck)
         entering = jnp.where(adds | stuck, most_violated(point, active | ignored), at.entering)
-        return _Iterate(point, multipliers, active, inverse, ignored, entering, at.steps + 1)
+        return _ActiveSet(point, multipliers, active, inverse, ignored, entering, at.steps + 1)
 
     none, zeros = jnp.zeros(count, bool), jnp.zeros_like(limits)
     first = most_violated(target, ~usable)
     end = resumable_while(
         lambda at: (at.entering >= 0) & (at.steps < 10 * len(target) + 10),
         step,
-        _Iterate(target, zeros, none, jnp.zeros_like(normals), ~usable, first, 0 * first),
+        _ActiveSet(target, zeros, none, jnp.zeros_like(normals), ~usable, first, 0 * first),
     )
     return end.point, jnp.where(end.active, end.multipliers, 0) / lengths

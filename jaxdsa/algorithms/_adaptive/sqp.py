@@ -93,7 +93,7 @@ class Constrained:
         return jnp.clip(ratio, 0.1, 0.5), ratio > _SUFFICIENT
 
 
-class _Fields(NamedTuple):
+class _SqpFields(NamedTuple):
     factor: Array
     """The Lagrangian's inverse Hessian is `factor.T @ factor`."""
     whitened: Array
@@ -107,7 +107,7 @@ class _Fields(NamedTuple):
     """True if the model has yet to be scaled to its first gradient."""
 
 
-class Sqp(_Fields, Constrained):
+class Sqp(_SqpFields, Constrained):
     """A direction, the model that gave it, and the merit function for its line search."""
 
     @classmethod
