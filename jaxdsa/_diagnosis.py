@@ -40,7 +40,7 @@ class _Case(NamedTuple):
     fun: Callable[[Numbers], Numbers]
     options: dict[str, Any]
     allowed_errors: dict[str, float]
-    """By dtype, the greatest error in a coordinate that counts as right."""
+    """The greatest error in a coordinate that counts as right, for each dtype."""
 
 
 _APART = {"fused": False, "max_evals": 3000}

@@ -140,7 +140,7 @@ class Differentiate(NamedTuple):
     points: Array
     mask: Array | None
     sloped: Array | None
-    """None where the problem has no derivatives."""
+    """True if the first point's derivatives are wanted. It is None where the problem has none."""
 
 
 class Differentiated(NamedTuple):
@@ -155,7 +155,7 @@ class Descent(enum.IntEnum):
     """How far a local search from the best point has come. Checkpoints store these numbers."""
 
     NONE = 0
-    """None has ended there by its own test, and none will be made."""
+    """No local search has ended at the best point by its own test, and none will be made."""
     DUE = 1
     UNDER_WAY = 2
     CLOSING = 3
@@ -204,7 +204,7 @@ class Context:
     equality_tolerance: Array | float = 0.0
     # The rest serves jaxdsa's own local search, and is not public.
     closing: Array | bool = False
-    """Whether the run is about to end."""
+    """True if the run is about to end."""
     gradients: Gradients = Gradients.NONE
     residuals: int = 0
     """How many residuals each point of a fit has."""
@@ -343,12 +343,15 @@ class Algorithm:
     """Raise this number when a seed gives other numbers or the swarm changes its arrays."""
 
     models_constraints: ClassVar[bool] = False
-    """Whether it uses the constraints' own values. Ranking alone cannot follow an equality."""
+    """True if the algorithm uses the constraints' values.
+
+    Ranking alone cannot follow an equality.
+    """
 
     _takes_gradients: ClassVar[bool] = False
-    """Whether it asks for the problem's derivatives. No published algorithm does."""
+    """True if the algorithm asks for the problem's derivatives. No published one does."""
     _portable: ClassVar[bool] = False
-    """Whether it is known to run on any CPU device, although it is not in the registry."""
+    """True if the algorithm runs on any CPU device, although it is not in the registry."""
 
     population: int = setting(10, minimum=1)
     start: str = dataclasses.field(
@@ -387,7 +390,7 @@ class Algorithm:
         return 8 * self.size(dim) * dim
 
     def positions(self, swarm: Any) -> Array:
-        """Where the members are now, as (N, D)."""
+        """Give the members' present positions, as (N, D)."""
         return swarm.positions
 
     def bests(self, swarm: Any) -> Scored:
@@ -395,11 +398,11 @@ class Algorithm:
         return swarm.bests
 
     def recommend(self, swarm: Any) -> Array | None:
-        """Where the search believes the optimum is, as (D,); None leaves that to the driver."""
+        """Give the search's guess of the optimum, as (D,). None leaves that to the driver."""
         return None
 
     def calls(self, swarm: Any) -> Array | None:
-        """For animations: whether a message from member j is on its way to member i, as (N, N)."""
+        """Mark at (i, j) a message on its way from member j to member i. Animations draw these."""
         return None
 
     def _descent(self, swarm: Any) -> Array | None:
@@ -407,7 +410,10 @@ class Algorithm:
         return None
 
     def _finished(self, swarm: Any) -> Array | None:
-        """Whether it has no more to do, if it can end before its budget does."""
+        """Tell whether the swarm has no more to do.
+
+        None means that it runs until the budget ends.
+        """
         return None
 
 

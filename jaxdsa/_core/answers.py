@@ -78,7 +78,7 @@ def _with_slopes(
 
 
 def _chunk_size(problem: TracedProblem, request: Request, room: int) -> int:
-    """How many of a request's rows are made at once, in `room` bytes."""
+    """Count the rows of a request that can be made at once in `room` bytes."""
     count, space = len(request.points), problem.space
     if not isinstance(request.points, Rows):
         return count

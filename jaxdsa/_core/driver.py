@@ -62,7 +62,7 @@ class Request(NamedTuple):
     state: State
     """The state as it stands before this batch, in the middle of a loop."""
     sloped: Array | None = None
-    """Whether the first point's derivatives are wanted too."""
+    """True if the first point's derivatives are wanted too."""
 
 
 class Answer(NamedTuple):
@@ -72,7 +72,10 @@ class Answer(NamedTuple):
     decoded: Array | None
     known: Array
     counted: Array | None
-    """Where the objective was called, if not wherever `known`: it may be skipped or remembered."""
+    """The rows at which the objective was called.
+
+    None stands for `known`, where no row was skipped or remembered.
+    """
     values: Array
     levels: Levels | None
     slopes: Array | None = None

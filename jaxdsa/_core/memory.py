@@ -63,7 +63,7 @@ def swarm_bytes(algorithm: Algorithm, dim: int, dtype: DTypeLike) -> int:
 
 
 def compiled_bytes(algorithm: Algorithm, dim: int, dtype: DTypeLike, swarms: int) -> int:
-    """What XLA needs on this device for a run whose objective takes no memory itself."""
+    """Ask XLA how many bytes a run needs on this device, apart from its objective's."""
 
     def whole_run(algorithm: Algorithm, problem: TracedProblem, keys: Words) -> Run:
         return advance(algorithm, problem, begin(algorithm, problem, keys, Limits.of(dtype)))

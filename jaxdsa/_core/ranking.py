@@ -67,7 +67,7 @@ def _best_by_violation(points: Array, values: Array, violations: Array) -> Best:
 
 
 def outranks(xp: ArrayModule, new: Best, old: Best) -> Numbers:
-    """Whether `new` is strictly better."""
+    """Tell whether `new` is strictly better."""
     better = (new.value < old.value) | (xp.isnan(old.value) & ~xp.isnan(new.value))
     if new.violation is None or old.violation is None:
         return better

@@ -1,4 +1,4 @@
-"""Where a search believes the optimum is, which under noise is not its best point."""
+"""A search's recommendation of the optimum, which under noise is not its best point."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,7 +26,7 @@ def _centroid(members: Scored) -> Array:
 
 
 def keeps_members(algorithm: Algorithm, state: State) -> bool:
-    """Whether the swarm has `bests`, which a user's need not unless it is polished."""
+    """Tell whether the swarm has `bests`. A user's swarm needs them only to be polished."""
     return type(algorithm).bests is not Algorithm.bests or "bests" in dir(state.swarm)
 
 

@@ -33,7 +33,7 @@ class Limits(NamedTuple):
     horizon: Numbers | None = None
     """The evaluations that schedules span, where that is not `max_evals`."""
     closing: Numbers | None = None
-    """From so many evaluations on, an algorithm that can should descend from its best point."""
+    """The count of evaluations at which the default begins its last descent."""
 
     @classmethod
     def of(
@@ -107,7 +107,7 @@ class Trend(NamedTuple):
     window_start: Array
     best_window: Array
     stalled: Array
-    """Whether the last whole window was no better than an earlier one."""
+    """True if the last whole window was no better than an earlier one."""
     next_test: Array
     """The target does not stop the search again before so many evaluations."""
 
@@ -152,7 +152,7 @@ class State:
     _descent: Array | None = None
     """A `Descent`, for algorithms that search locally."""
     _finished: Array | None = None
-    """Whether a stage has no more to do."""
+    """True if a stage has no more to do."""
     _recommended: Array | None = None
     _layout: Layout | None = None
     _maximize: bool = static_field(False)

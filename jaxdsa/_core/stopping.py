@@ -85,7 +85,7 @@ def _stall_rules(state: State) -> dict[Status, Array]:
 
 
 def is_closing(state: State) -> Array:
-    """Whether the search is about to end, so that its best point should be refined now."""
+    """Tell whether the search is about to end, so that its best point should be refined now."""
     stalled = functools.reduce(operator.or_, _stall_rules(state).values())
     closing = state._limits.closing
     return stalled if closing is None else stalled | (state.nfev >= closing)

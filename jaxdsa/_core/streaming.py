@@ -26,11 +26,11 @@ class Rows:
 
     count: int
     make: Callable[[Array, Array], Array]
-    """From `sources` and a row's number to that row."""
+    """This makes one row, given `sources` and the row's number."""
     sources: Array
-    """(K, D)."""
+    """The (K, D) points from which every row is made."""
     picks: bool = False
-    """Whether each coordinate of a row is that of some source, unchanged."""
+    """True if each coordinate of a row is that of some source, unchanged."""
 
     def __len__(self) -> int:
         return self.count
@@ -89,15 +89,15 @@ class Sparing(Algorithm):
     """An algorithm that spares the driver from storing or evaluating whole batches."""
 
     def _leaves_rows_out(self, traits: Traits) -> bool:
-        """Whether many of its batches want only a few of their rows."""
+        """Tell whether many of the algorithm's batches want only a few of their rows."""
         raise NotImplementedError
 
     def _streams(self, space: Space, noisy: bool, constrained: bool) -> bool:
-        """Whether it yields `Rows` on such a problem, and begins from the best start alone."""
+        """Tell whether the algorithm yields `Rows` here, and so keeps only the best start."""
         raise NotImplementedError
 
     def _centre(self, swarm: PyTree) -> Scored | None:
-        """For a swarm that streams, one row that stands for members too large to be gathered."""
+        """Give one row to stand for a streamed swarm's members, which are too large to gather."""
         raise NotImplementedError
 
 

@@ -26,7 +26,7 @@ class Hosts:
 
     @property
     def is_first(self) -> bool:
-        """Whether this process owns the first device."""
+        """True if this process owns the first device."""
         return self.mesh is None or self.mesh.devices.flat[0] in self.mesh.local_devices
 
     def each(self, value: np.ndarray) -> np.ndarray:

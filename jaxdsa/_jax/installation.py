@@ -76,7 +76,7 @@ def described() -> Iterator[str]:
 
 
 def cure_for_unseen(gpus: list[Gpu]) -> str:
-    """What to do so that JAX sees these GPUs."""
+    """Say what to do so that JAX sees these GPUs."""
     platforms = _jax_option("jax_platforms")
     if platforms and not {"cuda", "gpu"} & set(platforms.split(",")):
         return f"JAX_PLATFORMS={platforms} leaves it out: unset that."

@@ -68,7 +68,7 @@ def _evaluated(closed: Any, arguments: Sequence[Array], marked: bool, loop: _Loo
     plain: list[core.JaxprEqn] = []
 
     def values(atoms: Sequence[Any]) -> list[Array]:
-        """Also evaluates the plain equations that have been put off."""
+        """Give the atoms' values, after evaluating the plain equations that have been put off."""
         made = [one for equation in plain for one in equation.outvars]
         part = core.Jaxpr([], list(known), [*made, *atoms], plain[:], jaxpr.effects, names)
         outputs = versions.as_function(part)(*known.values())

@@ -1,4 +1,4 @@
-"""Running a small program as whole CPU kernels, in the thread that calls it.
+"""Small programs that run as whole CPU kernels, in the thread that calls them.
 
 XLA's runtime hands each operation of a program to a thread pool, which for a swarm's hundred tiny
 operations takes three times as long as doing them. XLA avoids that for small loops by marking a

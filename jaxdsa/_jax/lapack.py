@@ -27,12 +27,12 @@ def _matrix_counts(equations: Iterator[Any]) -> Iterator[int]:
 
 
 def hangs_if_mapped(equations: Iterator[Any]) -> bool:
-    """Whether `vmap` would give batches to LAPACK, of which XLA may run several at once."""
+    """Tell whether `vmap` would give batches to LAPACK, of which XLA may run several at once."""
     return any(_matrix_counts(equations))
 
 
 def hangs_in_threads(equations: Iterator[Any]) -> bool:
-    """Whether a CPU program gives batches to LAPACK, so that no other such may run meanwhile."""
+    """Tell whether a CPU program gives batches to LAPACK. Two such must not run at once."""
     return any(size > 1 for size in _matrix_counts(equations))
 
 

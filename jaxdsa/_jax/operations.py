@@ -30,7 +30,7 @@ class Operations:
         self.jaxpr, self._key = jaxpr, reader.jaxpr(jaxpr)
         self.primitives = frozenset(reader.primitives)
         self.rules_fail = False
-        """Whether it has a user's rule, and no gradient by the point can be compiled."""
+        """True if the trace has a user's rule, and no gradient by the point can be compiled."""
         if reader.users_rules and inputs is not None:
             self._key = self._key, self._rules_key(reader.users_rules, inputs, varying)
         self._hash = hash(self._key)

@@ -24,14 +24,14 @@ _lock = threading.Lock()
 
 
 def signature(arguments: PyTree) -> tuple[Any, ...]:
-    """What JAX would compile another program for. It refers to no array."""
+    """Give the facts that would make JAX compile another program. They refer to no array."""
     leaves, structure = jax.tree.flatten(arguments)
     kinds = ((getattr(one, "shape", ()), getattr(one, "dtype", type(one))) for one in leaves)
     return structure, tuple(kinds), default_float(), jax.sharding.get_abstract_mesh()
 
 
 def kept(key: Hashable, build: Callable[[], Built]) -> Built:
-    """What `build` made for this key, if that is among the most recently used."""
+    """Give the program for this key, and `build` it unless it is among the most recently used."""
     with _lock:
         if key in _kept:
             _kept.move_to_end(key)

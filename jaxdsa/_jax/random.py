@@ -125,7 +125,7 @@ def as_jax_key(words: Words) -> Array:
 
 
 def drawn_seed(seed: Seed) -> Seed:
-    """None stands for a fresh seed, and a NumPy generator for its next number."""
+    """Replace None by a fresh seed, and a NumPy generator by its next number."""
     if isinstance(seed, np.random.RandomState):
         return int(seed.randint(2**63, dtype=np.uint64))
     if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):

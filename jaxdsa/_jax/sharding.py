@@ -87,8 +87,10 @@ def automatically_sharded(tree: PyTree) -> PyTree:
 
 
 def is_sharded(tree: PyTree) -> bool:
-    """Whether it needs JAX's own devices: a mesh is current, some array lies on several devices,
-    or a trace names some."""
+    """Tell whether a run needs JAX's own devices.
+
+    It does if a mesh is current, some array lies on several devices, or a trace names some.
+    """
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
     parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Traced))
     return (

@@ -1,4 +1,4 @@
-"""Running compiled programs on several CPU cores at once.
+"""Threads that run compiled programs on several CPU cores at once.
 
 One swarm's operations are too small for XLA to split, so cores take whole batches of swarms.
 """
@@ -23,7 +23,7 @@ Returned = TypeVar("Returned")
 
 
 def usable_cores() -> int:
-    """How many programs are worth running at once: 1 on an accelerator."""
+    """Count the programs that are worth running at once, which is 1 on an accelerator."""
     if devices.is_accelerator(devices.default_device()) or _CONFIG.jax_disable_jit:
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -94,7 +94,7 @@ class _Separation:
         return variable
 
     def _as_own_reference(self, content: Any) -> core.Var:
-        """What a reference holds now is data, of which the trace makes a reference of its own."""
+        """Treat what a reference now holds as data, and give the trace a new reference to them."""
         making = jax.make_jaxpr(lambda array: jax.new_ref(array)[...])(content).eqns[0]
         held = self._as_input(making.invars[0].aval, jax.device_get(content))
         self.equations.append(

@@ -40,13 +40,13 @@ class Tuning(NamedTuple):
     """What decides a CPU program's compiler options."""
 
     long_rows: bool
-    """Whether the last axes are long: there are many variables, or the swarms are in lanes."""
+    """True if the last axes are long: there are many variables, or the swarms are in lanes."""
     one_thread: bool
     plain_sums: bool = False
     tiny_loop: bool = False
-    """Whether XLA may make one kernel of a loop with a barrier, which it then cannot compile."""
+    """True if XLA may make one kernel of a loop with a barrier, which it then cannot compile."""
     brief: bool = False
-    """Whether it is likely to compile for longer than it runs."""
+    """True if the program is likely to compile for longer than it runs."""
 
     def options(self) -> dict[str, Any]:
         # Before JAX 0.12, this pass removes `computed_once`.
@@ -70,7 +70,7 @@ class Tuning(NamedTuple):
 
 
 def _terms(equation: Any) -> int:
-    """How many numbers an operation adds up for each that it gives."""
+    """Count the numbers that an operation adds up for each one that it gives."""
     if equation.primitive.name == "reduce_sum":
         axes = equation.params["axes"]
     elif equation.primitive.name == "dot_general":  # XLA makes a sum of some

@@ -64,7 +64,7 @@ def context_key(context: object) -> Hashable:
 
 
 def is_reference(shape: object) -> bool:
-    """Whether an abstract value is that of a `jax.new_ref`."""
+    """Tell whether an abstract value is that of a `jax.new_ref`."""
     return hasattr(shape, "inner_aval")
 
 
@@ -90,7 +90,7 @@ def rule_in(name: str, setting: Any) -> tuple[Callable[..., Any], tuple[Any, ...
 
 
 def under_trace() -> bool:
-    """Whether the caller runs inside `jit`, `vmap` or another transformation."""
+    """Tell whether the caller runs inside `jit`, `vmap` or another transformation."""
     if _take_current_trace is not None:
         with _take_current_trace() as trace:
             return type(trace).__name__ != "EvalTrace"

@@ -83,6 +83,6 @@ def cost_of(trace: Traced, rows: int | None = None) -> Cost:
 
 
 def pays_by_row(costs: list[Cost]) -> bool:
-    """Whether rows are costly, and hardly cheaper in a batch than one at a time."""
+    """Tell whether rows are costly, and hardly cheaper in a batch than one at a time."""
     shared, own = map(sum, zip(*costs, strict=True))
     return own >= max(_COSTLY, 2 * shared)

@@ -1,4 +1,4 @@
-"""Whether JAX can differentiate a traced problem, and a Python problem's derivatives."""
+"""The test of whether JAX can differentiate a problem, and a Python problem's derivatives."""
 
 import dataclasses
 import functools

@@ -33,7 +33,7 @@ def _is_number_list(value: Any) -> bool:
 
 
 def has_unsorted_dict(tree: Any) -> bool:
-    """Whether JAX flattens some dict in another order than it was written."""
+    """Tell whether JAX flattens some dict in another order than it was written."""
     if type(tree) is dict:
         return list(tree) != sorted(tree) or any(map(has_unsorted_dict, tree.values()))
     return type(tree) in (list, tuple) and any(map(has_unsorted_dict, tree))

@@ -27,7 +27,7 @@ _OF_SHAPES = re.compile("shape|broadcast|dimension|unpack|out of bounds")
 
 
 class Gradients(enum.Enum):
-    """Whether a run may use the derivatives that its problem gives."""
+    """The rule for whether a run may use the derivatives that its problem gives."""
 
     NONE = enum.auto()
     TRIED = enum.auto()
@@ -106,18 +106,18 @@ class Objective:
     tolerance_shape: tuple[int, ...]
     gradient: Function | bool | None = None
     sums_squares: bool = False
-    """Whether `fun` returns residuals in place of a value."""
+    """True if `fun` returns residuals in place of a value."""
     gives_residuals: bool = False
-    """Whether the residuals are passed on as the levels, for want of constraints."""
+    """True if the residuals are passed on as the levels, for want of constraints."""
 
     @property
     def gives_levels(self) -> bool:
-        """Whether a call of `fun` has levels of its own."""
+        """True if a call of `fun` has levels of its own."""
         return self.has_constraints or self.gives_residuals
 
     @property
     def may_have_inequalities(self) -> bool:
-        """Whether there may be inequalities. Under `has_constraints`, only a call can tell."""
+        """True if there may be inequalities. Under `has_constraints`, only a call can tell."""
         return self.has_constraints or any(np.any(c.lower != c.upper) for c in self.constraints)
 
     @property

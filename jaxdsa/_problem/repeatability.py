@@ -1,4 +1,4 @@
-"""Whether a function traces to the same numbers each time, as one with NumPy's noise does not."""
+"""The test that a function traces to the same numbers each time, as NumPy's noise does not."""
 
 import functools
 import pickle

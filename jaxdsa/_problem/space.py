@@ -108,7 +108,7 @@ class Space:
         return xp.where(self.log.used, xp.log(xp.where(self.log.used, points, 1)), points)
 
     def whole(self) -> Numbers:
-        """Which coordinates the objective sees as integers."""
+        """Mark the coordinates that the objective sees as integers."""
         marks = self.integer if self.integer is not None else np.zeros(self.dim, bool)
         return marks if self.log is None else marks | self.log.integer
 
@@ -149,7 +149,7 @@ class Space:
         )
 
     def is_runaway(self, points: Numbers) -> Numbers:
-        """Whether points have left along an open side, by 1e15 widths of the starting region."""
+        """Mark the points that have left along an open side, by 1e15 starting widths."""
         beyond = array_module(self, points).maximum(
             self.start_lower - points, points - self.start_upper
         )

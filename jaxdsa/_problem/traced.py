@@ -39,9 +39,9 @@ class TracedProblem:
     """The trace of the constraints that are apart from `fun`."""
     chunk_size: int | None = static_field()
     forward: bool = static_field(False)
-    """Whether it is differentiated in forward mode."""
+    """True if the problem is differentiated in forward mode."""
     by_row: bool = static_field(False)
-    """Whether a CPU evaluates one row at a time, so that it can skip those that are not wanted.
+    """True if a CPU evaluates one row at a time, so that it can skip those that are not wanted.
 
     Then it does so in every batch. A row's value in a whole batch would round otherwise, and the
     default would take that for an objective that moves.
@@ -121,12 +121,12 @@ class TracedProblem:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is no subclass, which shares a batch among devices or among functions."""
+        """True unless this is a subclass, which shares a batch among devices or among functions."""
         return type(self) is TracedProblem
 
     @property
     def pays_by_row(self) -> bool:
-        """Whether its rows are costly, and hardly cheaper in a batch than one at a time."""
+        """True if rows are costly, and hardly cheaper in a batch than one at a time."""
         size = max(self.values)
         costs = [cost_of(self.values[size], None if size == _ONE_POINT else size)]
         return pays_by_row(costs if self.levels is None else [*costs, cost_of(self.levels)])

@@ -16,7 +16,7 @@ _SMALLEST_EXCESS = 1.05
 
 
 def _shortfall_allowed(cell: Cell) -> float:
-    """How far rounding, or the tolerance of an equality, can take a run below a true minimum."""
+    """Find how far rounding, or an equality's tolerance, can take a run below a true minimum."""
     rounding = _ROUNDING_STEPS * float(np.finfo(cell.outcome["best"].dtype).eps)
     slack = _EQUALITY_SLACK * np.max(cell.facts.get("equality_tolerance") or 0)
     return max(max(rounding, slack) * max(1, abs(cell.minimum or 0)), _SMALLEST_SHORTFALL)

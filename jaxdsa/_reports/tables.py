@@ -44,9 +44,9 @@ class Table(NamedTuple):
     titles: Mapping[str, str] = {}
     """What to show in place of a text or a column's name."""
     figures: bool = False
-    """Whether the texts after the keys are numbers, to be aligned as such."""
+    """True if the texts after the keys are numbers, to be aligned as such."""
     scientific: bool = False
-    """Whether all floats take that one format, so that neighbouring columns can be compared."""
+    """True if all floats take that one format, so that neighbouring columns can be compared."""
     exact: pd.DataFrame | None = None
     """The numbers that `frame` has as rounded text. The CSV file gets these."""
     caption: str = ""

@@ -156,7 +156,7 @@ class Checkpoint:
         self._file.write(Document(header, arrays))
 
     def resume(self, stored: Document) -> Saved:
-        """What the file holds, under the present call's limits."""
+        """Give the run that the file holds, under the present call's limits."""
         header = stored.header
         for name, value in self._call.items():
             if (before := header.get("call", {}).get(name)) != value:

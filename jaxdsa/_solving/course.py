@@ -47,7 +47,10 @@ class Course(Generic[RunnerType]):
         runner_for: Callable[[Setup, Origin], RunnerType],
         ended: Status = Status.RUNNING,
     ) -> None:
-        """If the search has `ended` elsewhere, `origin` is its run, and it gets no runner."""
+        """Begin at `origin`.
+
+        If the search has `ended` elsewhere, that is its run, and needs no runner.
+        """
         self._setup, self._budget, self._polish = setup, budget, polish
         self._runner_for = runner_for
         if ended == Status.RUNNING:

@@ -1,4 +1,4 @@
-"""Running swarms whose objective is compiled into the program."""
+"""The runner of swarms whose objective is compiled into the program."""
 
 import dataclasses
 import functools
@@ -44,7 +44,7 @@ class _Programs:
     begin: Any
     advance: Any
     in_turns: bool
-    """Whether the parts must take turns to run them."""
+    """True if the parts must take turns to run these programs."""
     loop_seconds: float = np.inf
     """The pace of the latest stretch, which spares the next call a short first one."""
 
@@ -213,7 +213,7 @@ class DeviceRunner:
                 self._loop_seconds = max(before, seconds / _MOST_OVERHEAD)
 
     def advance(self, seconds: float) -> None:
-        """At least one loop, and as many as should take `seconds`."""
+        """Run as many loops as should take `seconds`, and at least one."""
         program = self._compiled().advance
         guess = seconds / self._loop_seconds if self._loop_seconds < np.inf else 1
         loops = int(min(max(guess, 1), _GROWTH * self._stretch))

@@ -76,7 +76,7 @@ def swarms_in_one_memory(chosen: Devices, swarms: int) -> int:
 
 
 def _is_small_run(setup: Setup, limits: Limits, swarms: int, device: jax.Device) -> bool:
-    """Whether the run should end sooner with its algorithm on the CPU, apart from its objective."""
+    """Tell whether the run should end sooner if its algorithm stays apart, on the CPU."""
     algorithm, dim = setup.algorithm, setup.space.dim
     loops = swarms * (int(limits.max_evals) // algorithm.size(dim))
     if not devices.is_accelerator(device):

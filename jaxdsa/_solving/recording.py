@@ -25,7 +25,7 @@ class Frame(NamedTuple):
     candidates: Numbers
     """The loop's first batch."""
     calls: Numbers
-    """Whether j's call is on its way to i, as (N, N), or None for algorithms without calls."""
+    """The (N, N) mask of calls on their way from j to i, or None for algorithms without calls."""
     best_x: Numbers
     best_fun: Numbers
     nfev: Numbers

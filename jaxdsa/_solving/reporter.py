@@ -25,10 +25,10 @@ class Reporter:
     seed: Words
     maximize: bool
     single: bool
-    """Whether to drop the axis of repeats."""
+    """True if the result has no axis of repeats."""
     on_host: bool
     remembers: bool = False
-    """Whether no point is evaluated twice, so that an idle search has run out of new ones."""
+    """True if no point is evaluated twice, so that an idle search has run out of new ones."""
 
     def __call__(
         self, outcome: Outcome, aux: PyTree = None, stale: Numbers = False, warns_at: int = 0

@@ -38,7 +38,7 @@ _OTHERS_KEYS = {
 
 
 class Optimum(NamedTuple):
-    """One of `Result.optima`."""
+    """A point and its value, as `Result.optima` lists them."""
 
     x: Candidate
     fun: float
@@ -171,7 +171,7 @@ class Result:
 
     @property
     def success(self) -> Numbers:
-        """Whether `x` is feasible, has a finite value and meets the target, if there is one.
+        """True if `x` is feasible, has a finite value and meets the target, if there is one.
 
         Under noise the value must be a fresh estimate, three standard errors beyond the target.
         """
@@ -181,7 +181,7 @@ class Result:
 
     @property
     def locally_optimal(self) -> Numbers:
-        """Whether a local search ended at `x` by its own test, and not for want of budget.
+        """True if a local search ended at `x` by its own test, and not for want of budget.
 
         It is false under noise, and for a published algorithm without `polish`.
         """

@@ -1,4 +1,4 @@
-"""Which runner executes a stage."""
+"""The choice of the runner that executes a stage."""
 
 import dataclasses
 from collections.abc import Callable

@@ -101,7 +101,7 @@ class _Watch:
 
 
 def _takes_gradients(options: dict[str, Any]) -> bool:
-    """Whether a run can use `jac`, which SciPy passes on whatever the options are."""
+    """Tell whether a run can use `jac`, which SciPy passes on whatever the options are."""
     is_exact = not any(options.get(name) for name in ("noisy", "stochastic"))
     searches = as_algorithm(options.get("algorithm", "adaptive-dsa"))._takes_gradients and is_exact
     return (searches or bool(options.get("polish"))) and not options.get("has_constraints")

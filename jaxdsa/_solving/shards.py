@@ -73,7 +73,7 @@ class Shards:
 
     mesh: Mesh
     by_repeats: bool
-    """Whether the devices share out the repeats, and not each batch."""
+    """True if the devices share out the repeats, and not each batch."""
 
     @property
     def count(self) -> int:

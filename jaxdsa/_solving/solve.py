@@ -1,4 +1,4 @@
-"""From `minimize`'s options to a result: search, refine and check."""
+"""The path from `minimize`'s options to a result: search, refine and check."""
 
 import dataclasses
 import inspect

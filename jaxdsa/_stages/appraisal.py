@@ -86,7 +86,7 @@ class Appraisal(NamedTuple):
 
 
 def confirms(estimate: Moments, violation: Numbers, target: Numbers) -> Numbers:
-    """Whether the estimate lies so far below `target` that luck cannot explain it."""
+    """Tell whether the estimate lies so far below `target` that luck cannot explain it."""
     below = estimate.mean + _ERRORS_BELOW_TARGET * estimate.error <= target
     below = below & (estimate.count >= _FEWEST_DRAWS_FOR_TARGET) & (target > -np.inf)
     return below if violation is None else below & (violation == 0)
@@ -164,7 +164,7 @@ class Appraiser(Stage):
 
 
 def _is_last(budget: Budget, state: State, verdict: Verdict) -> Array:
-    """Whether the search has spent its share, or a test of the target would spend the rest."""
+    """Tell whether the search has spent its share, or a test of the target would spend the rest."""
     spends_it = draws_for_test(state.nfev) >= budget.search.max_evals - state.nfev
     testing = verdict.status == Status.TARGET.value
     return (verdict.status == Status.BUDGET.value) | (testing & spends_it)

@@ -30,7 +30,7 @@ class Checked(NamedTuple):
     outcome: Outcome
     aux: PyTree = None
     stale: Numbers = False
-    """Whether each swarm's value or constraints turned out to be another point's."""
+    """True if each swarm's value or constraints turned out to be another point's."""
 
 
 def with_extra_evaluations(outcome: Outcome, nfev: Numbers, njev: Numbers = 0) -> Outcome:
@@ -65,7 +65,7 @@ def _are_equal(first: Levels, second: Levels) -> bool:
 
 
 def _is_another(value: float, recorded: float, states: State, repeat: int) -> bool:
-    """Whether two values of one point differ by enough to have misled the search."""
+    """Tell whether two values of one point differ by enough to have misled the search."""
     survey = survey_of(states)
     with np.errstate(invalid="ignore"):
         spread = 0 if survey is None else np.nan_to_num(abs(survey.highest[repeat] - recorded))

@@ -27,7 +27,7 @@ class Verdict(NamedTuple):
     status: Numbers
     """Why its search ended."""
     final: Numbers
-    """Whether a noisy run's answer has been appraised for the last time."""
+    """True if a noisy run's answer has been appraised for the last time."""
     estimate: Moments | None = None
     """Fresh draws at a noisy run's answer."""
     polished: Numbers | None = None

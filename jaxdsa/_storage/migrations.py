@@ -27,7 +27,7 @@ class Format:
 
     @property
     def stamp(self) -> dict[str, Any]:
-        """What a header of the newest version starts with."""
+        """Give the entries with which a header of the newest version starts."""
         return {"format": self.name, "format_version": len(self.steps) + 1}
 
     def upgraded(self, path: Path, document: Document) -> Document:

@@ -1,4 +1,4 @@
-"""From a study's arguments to its plan."""
+"""The grid of rows that a study's arguments stand for, as a plan."""
 
 import collections
 import dataclasses

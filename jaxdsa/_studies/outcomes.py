@@ -1,4 +1,4 @@
-"""From finished swarms to the arrays that a study keeps."""
+"""The arrays that a study keeps of its finished swarms."""
 
 import numpy as np
 

@@ -24,11 +24,11 @@ class Row:
     max_loops: int | None = None
     """If given, this count of loops alone ends a run, and `max_evals` is nominal."""
     fresh_draws: bool = False
-    """Whether a run ends by estimating a noisy value afresh. The papers keep their best draw."""
+    """True if a run ends by estimating a noisy value afresh. The papers keep their best draw."""
 
     @property
     def is_compiled(self) -> bool:
-        """Whether the row's runs are one compiled program. Otherwise Python drives them in turn."""
+        """True if the row's runs are one compiled program. Otherwise Python drives them in turn."""
         return self.task.jit and not isinstance(self.contender.algorithm, Rival)
 
     @property

@@ -1,4 +1,4 @@
-"""Running one batch of one function, sharded over the devices."""
+"""The program that runs one batch of one function, sharded over the devices."""
 
 import contextlib
 import dataclasses
@@ -38,7 +38,10 @@ from jaxdsa.functions._bbob.instances import Instance
 BY_RUN, WHOLE = PartitionSpec("runs"), PartitionSpec()
 _INPUTS = (BY_RUN, WHOLE, BY_RUN, WHOLE, BY_RUN)
 _FEWEST_EVALUATIONS_IN_LANES = 10_000_000
-"""In one batch. Lanes take longer to compile each function, which about so many repay."""
+"""A batch of so many evaluations repays the longer compilation of lanes.
+
+The count is tuned on the DSA paper's study.
+"""
 
 BatchProgram = Callable[..., dict[str, Array]]
 

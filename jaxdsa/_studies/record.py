@@ -13,7 +13,7 @@ from jaxdsa._core.history import continued
 from jaxdsa._version import __version__
 
 Facts: TypeAlias = dict[str, Any]
-"""Some of `study.json`."""
+"""A part of `study.json`, as JSON's reader gives it."""
 Part: TypeAlias = dict[str, np.ndarray]
 """Arrays with one run in each row, as docs/formats.md lists them."""
 

@@ -32,7 +32,7 @@ from jaxdsa._types import FilePath
 _MOST_THREADS = 8
 """Each thread may be compiling, which takes a few hundred megabytes."""
 _PROGRAMS_AT_ONCE = programs.MOST_KEPT // 2
-"""So few programs run at once that none is dropped from those kept while it still has batches."""
+"""This limit ensures that no program is dropped from those kept while it still has batches."""
 _PACKAGES = {"pycma": "cma", "evosax": "evosax", "mealpy": "mealpy"}
 
 

@@ -71,18 +71,18 @@ class Task:
     """Further arguments of `Problem`, and its bounds where pairs of numbers cannot say them."""
     jit: bool = True
     suite: bool = False
-    """Whether each repeat has another instance of a BBOB function, less its minimum."""
+    """True if each repeat has another instance of a BBOB function, less its minimum."""
     instances: tuple[int, ...] | None = None
     """A suite's instances, which by default are 1, 2, 3 and so on."""
 
     @property
     def is_plain(self) -> bool:
-        """Whether the task can share a compiled program with other plain tasks."""
+        """True if the task can share a compiled program with other plain tasks."""
         return self.jit and not self.options
 
     @property
     def is_own(self) -> bool:
-        """Whether any of the task's code is the user's."""
+        """True if any of the task's code is the user's."""
         return bool(self.options) or not _is_built_in(self.function)
 
     @property
@@ -91,7 +91,7 @@ class Task:
 
     @property
     def can_move(self) -> bool:
-        """Whether the task can be shifted. That would part it from its constraints and integers."""
+        """True if a shift would not part the task from its constraints, integers or start."""
         return not {*_CONSTRAINING, "bounds", *_OF_SPACE} & set(self.options)
 
     def formula(self, repeat: int) -> Callable[..., Numbers]:

@@ -137,6 +137,6 @@ class DSA(Algorithm):
         return context.stride(1 / self.STEPS_ACROSS_BOX) if self.speed is None else self.speed
 
     def _in_steps(self, offsets: Array, context: Context) -> Array:
-        """In units of `speed`."""
+        """Express offsets in units of `speed`."""
         speed = self._speed(context)
         return offsets * jnp.where(speed > 0, 1 / speed, 0)

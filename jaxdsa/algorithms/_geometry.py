@@ -31,8 +31,11 @@ def _all_differences(points: Array) -> Array:
 
 
 def _on_a_cpu(points: Array) -> Array:
-    """For many long vectors a matrix product is several times quicker than differences, but it
-    cancels between near neighbours. So it is used only while it loses at most four bits."""
+    """Find all distances, by a matrix product while that loses at most four bits.
+
+    For many long vectors it is several times quicker than differences, but it cancels between near
+    neighbours.
+    """
     if len(points) * points.size < _FEWEST_TERMS_FOR_PRODUCT:
         return _round_a_ring(points)
     centred = points - product(jnp.full(len(points), 1 / len(points), points.dtype), points)[None]

@@ -22,7 +22,7 @@ class Particles(NamedTuple):
         return weight * context.random.uniform(self.positions.shape) * (guides - self.positions)
 
     def inside(self, context: Context) -> Array:
-        """Whether each coordinate lies in the box."""
+        """Mark the coordinates that lie in the box."""
         return (self.positions >= context.space.lower) & (self.positions <= context.space.upper)
 
 
@@ -76,7 +76,7 @@ def graded_chances(count: int, steepness: float, dtype: np.dtype) -> np.ndarray:
 
 
 def steepest_exemplars(gains: Array, bests: Array, origins: Array) -> Array:
-    """For each i and d, the `bests[j, d]` with the highest fitness-distance ratio.
+    """Pick for each particle and coordinate the best point of highest fitness-distance ratio.
 
     The ratio is gains[i, j] / |bests[j, d] - origins[i, d]|, and 0 at no distance. Where none is
     positive, the exemplar is `bests[i, d]`.

@@ -22,7 +22,7 @@ def ranks(fitness: Array) -> Array:
 
 
 def order(fitness: Array) -> Array:
-    """A stable argsort."""
+    """List the members from the fittest on. Equals keep their order."""
     if len(fitness) > _LARGEST_COUNTED:
         return jnp.argsort(fitness).astype(np.int32)
     index = jnp.arange(len(fitness), dtype=np.int32)

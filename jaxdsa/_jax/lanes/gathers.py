@@ -95,7 +95,7 @@ def _taken(layout: LaneLayout, source: Operand, index: Operand) -> Operand:
 
 
 def _steps_round_a_ring(layout: LaneLayout, source: Operand, numbers: Numbers) -> list[int] | None:
-    """How far each column of a constant index turns a folded axis round, if that is all it does."""
+    """Find how far each column of a constant index turns a folded axis, if that is all it does."""
     count = layout.folds
     fills_folds = count > 1 and numbers.shape[:1] == source.shape[:1] == (count,)
     if not fills_folds or not isinstance(numbers, np.ndarray):

@@ -22,7 +22,7 @@ class Operand(NamedTuple):
     stored: Numbers
     shape: Shape
     mapped: bool = True
-    """Whether the copies differ. Only then does `stored` end in an axis of lanes."""
+    """True if the copies differ. Only then does `stored` end in an axis of lanes."""
     folded: int | None = None
     """The axis that is cut into `folds` equal runs, which lie side by side in the lanes."""
     work: int = 0
@@ -76,11 +76,14 @@ class LaneLayout:
         return 0 if self.folds > 1 and shape[:1] == (self.folds,) else None
 
     def whole(self, operand: Operand, folded: int | None) -> Numbers:
-        """In lanes with that axis folded, and with every broadcast carried out."""
+        """Store an operand in lanes with that axis folded, and carry out every broadcast."""
         return spread(self.refolded(operand, folded), self.stored_shape(operand.shape, folded))
 
     def refolded(self, operand: Operand, folded: int | None) -> Numbers:
-        """With that axis folded. What is the same in all copies may have a single lane."""
+        """Store an operand with that axis folded.
+
+        One that all copies share may have a single lane.
+        """
         if operand.folded == folded and operand.mapped:
             return operand.stored
         array = self._unfolded(operand) if operand.mapped else operand.stored[..., None]
@@ -103,7 +106,7 @@ class LaneLayout:
         return array.reshape(*array.shape[:axis], operand.shape[axis], *array.shape[axis + 2 :])
 
     def from_rows(self, rows: Array, folded: int | None) -> Operand:
-        """From an array with the copies along its first axis, as `vmap` has them."""
+        """Make an operand of an array whose first axis holds the copies, as under `vmap`."""
         operand = Operand(jnp.moveaxis(rows, 0, -1), rows.shape[1:])
         return Operand(self.refolded(operand, folded), operand.shape, folded=folded)
 

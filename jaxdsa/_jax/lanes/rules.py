@@ -17,7 +17,10 @@ Rule = Callable[[LaneLayout, core.JaxprEqn, list[Operand]], Operand | None]
 _TERMS = 10
 """LLVM vectorizes a sum across the lanes only if it has unrolled it, as it does for so many."""
 _MOST_WORK = 100
-"""In an unrolled sum. Costlier terms are stored first. Both limits are tuned on test functions."""
+"""The most work that an unrolled sum's term may take.
+
+Costlier terms are stored first. Both limits are tuned on test functions.
+"""
 _LIBRARY_WORK = 25
 
 _SIMPLE = frozenset(
@@ -45,7 +48,7 @@ def shape_of(variable: Any) -> Shape:
 
 
 def _common_fold(layout: LaneLayout, operands: Sequence[Operand], shape: Shape) -> int | None:
-    """That of the largest folded operand; else the first axis, where folding moves few numbers."""
+    """Choose the axis to fold: the largest folded operand's, or else the first if that is cheap."""
     folded = [operand for operand in operands if operand.folded is not None]
     if folded:
         return min(folded, key=lambda operand: (-operand.size, operand.folded)).folded

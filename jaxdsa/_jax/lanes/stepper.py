@@ -18,7 +18,7 @@ _FEWEST_LANES = 32
 """Fewer leave the vector registers half empty, and do not repay the longer compilation."""
 
 Body = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
-"""From one copy's settings and carry to its next carry and its outputs."""
+"""A loop's body, which maps one copy's settings and carry to its next carry and its outputs."""
 
 
 class Stepper(NamedTuple):
@@ -34,7 +34,7 @@ def uses_lanes(program: Any) -> bool:
 
 
 def in_lanes_if_quicker(body: Body, settings: PyTree, carry: PyTree, rows: int) -> Stepper | None:
-    """None where shapes and the trace say that `vmap` is as good.
+    """Put a loop's body in lanes, or give None if its shapes and trace show no gain over `vmap`.
 
     If the copies are few, each one's `rows` go into the lanes too.
     """
@@ -65,7 +65,10 @@ def traced_once(body: Body, settings: PyTree, carry: PyTree) -> tuple[Any, PyTre
 def in_lanes(
     closed: Any, returned: PyTree, settings: PyTree, carry: PyTree, layout: LaneLayout
 ) -> tuple[Stepper, int]:
-    """Also gives `Interpreter.gain`. Each setting is a number, or has one for each copy."""
+    """Put a traced body in lanes, and give `Interpreter.gain` too.
+
+    Each setting is a number, or has one for each copy.
+    """
     interpreter = Interpreter(layout)
     given = [Operand(jnp.asarray(one), (), jnp.ndim(one) > 0) for one in jax.tree.leaves(settings)]
     shapes = list(map(shape_of, versions.bare(closed).invars[len(given) :]))

@@ -43,7 +43,10 @@ def blank_batch(places: Any, counts: tuple[int, int] | None) -> Evaluations:
 
 
 def is_small(setup: Setup, swarms: int) -> bool:
-    """Whether the swarms run as whole kernels. Another's algorithm may need JAX's usual device."""
+    """Tell whether the swarms run as whole kernels.
+
+    A user's algorithm may need JAX's usual device.
+    """
     own = setup.algorithm._portable or type(setup.algorithm) in algorithms._REGISTRY.values()
     return own and swarms * setup.algorithm.footprint(setup.space.dim) <= _LARGEST_KERNEL
 

@@ -194,7 +194,7 @@ class Optimizer:
         self._handed_out: tuple[PyTree, np.ndarray] | None = None
         self._answered: set[bytes] = set()
         self._takes_others = space.whole().any()
-        """Whether a point told again may be a repair that happens to equal an earlier one."""
+        """True if a point told again may be a repair that happens to equal an earlier one."""
 
     @property
     def _run(self) -> HostRun:
@@ -202,7 +202,7 @@ class Optimizer:
 
     @property
     def done(self) -> bool:
-        """Whether a limit has ended the run."""
+        """True if a limit has ended the run."""
         return not self._course.running
 
     @property

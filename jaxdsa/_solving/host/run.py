@@ -110,7 +110,7 @@ class HostRun:
 
     @property
     def remembers(self) -> bool:
-        """Whether no point is evaluated twice."""
+        """True if no point is evaluated twice."""
         return self._visited is not None
 
     @property
@@ -156,7 +156,7 @@ class HostRun:
         return [swarm * places.wanted.shape[1] for swarm, flag in enumerate(flags) if flag]
 
     def wanted(self) -> np.ndarray:
-        """For each row, whether its value is wanted without its derivatives."""
+        """Mark the rows whose value is wanted without their derivatives."""
         rows = self._now.vector[self._now.places.wanted.span] > 0
         rows[self.sloped()] = False
         return rows

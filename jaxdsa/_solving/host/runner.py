@@ -1,4 +1,4 @@
-"""Running swarms whose objective is any Python function."""
+"""The runner of swarms whose objective is any Python function."""
 
 import dataclasses
 import functools
@@ -67,7 +67,7 @@ class HostRunner(BatchByBatch):
     after_each: Callable[[], None] | None = None
     """This is called after each evaluation, so that a slow batch can be saved or cut short."""
     _takes_rows: bool = False
-    """Whether a vectorized `fun` has been seen to take a batch that is not square."""
+    """True if a vectorized `fun` has been seen to take a batch that is not square."""
     _separate: dict[int, Levels] = dataclasses.field(default_factory=dict)
     """The separate constraints' levels, by row, while they wait for those that `fun` returns."""
 

@@ -41,7 +41,7 @@ def _program(structure: Any, dim: int, sloped: bool, example: PyTree) -> Any:
 
 class UnfusedRunner(BatchByBatch):
     def __init__(self, run: HostRun, problem: TracedProblem, device: jax.Device | None) -> None:
-        """Without a `device` for the objective, large data stay where they are."""
+        """Compile the objective for `device`. If that is None, large data stay where they are."""
         self.run, self._skips = run, problem.traits.skip_infeasible
         self._dim, self._dtype = problem.space.dim, problem.space.dtype
         self._by_row = problem.by_row

@@ -99,7 +99,10 @@ class AdaptiveDSA(Sparing):
         return self.population is None and not traits.noisy
 
     def _streams(self, space: Space, noisy: bool, constrained: bool) -> bool:
-        """Whether it samples corners, whose fixed steps might never reach another integer."""
+        """Tell whether the search samples corners.
+
+        With integers it cannot, since its fixed steps might never reach another.
+        """
         is_large = space.dim > max(MOST_STORED_VARIABLES, self.full_shape_limit)
         return noisy and is_large and not constrained and space.integer is space.log is None
 

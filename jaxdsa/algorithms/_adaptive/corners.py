@@ -63,6 +63,6 @@ class Corners(NamedTuple):
         return lax.scan(add, jnp.zeros_like(self.centre), (firsts, groups))[0]
 
     def _bits_from(self, draw: Array) -> Array:
-        """For each weight, a word whose lowest bits are the signs of this draw and the next few."""
+        """Give each weight a word whose lowest bits are the signs of this draw and the next few."""
         words = stream_after(self.key, draw // _BITS, self.centre).bits(self.centre.shape)
         return words >> (draw % _BITS)

@@ -71,7 +71,7 @@ class Gaussian(NamedTuple):
     path: Array
     """The recent drift. It is long where steps are too short, and short where they overshoot."""
     pooling: Array
-    """So many generations teach it what one would in a population this many times larger."""
+    """The count of generations that act as one generation of a population so many times larger."""
 
     def sample(self, count: int, context: Context, selected: float = _HALF) -> Samples:
         space, pairs = context.space, mirrored_pairs(count)

@@ -44,7 +44,7 @@ def _fresh_every(dim: int) -> int:
 
 
 def drawn_near_and_far(centres: Array, context: Context) -> Array:
-    """Points from all over the box, half of whose coordinates follow what is known of their size.
+    """Draw points from the whole box. Half of their coordinates follow what is known of their size.
 
     A variable whose box ends at 0 often lies decades below its other side, so it is drawn nearer
     0. An open one is drawn round `x0`, within its size.

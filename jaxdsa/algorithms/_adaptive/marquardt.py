@@ -64,5 +64,5 @@ class Marquardt(NamedTuple):
         return (self.direction * self.gradient).sum() * length
 
     def next_length(self, ratio: Array, improved: Array, cheap: Array) -> tuple[Array, Array]:
-        """Any gain is taken, since the next step's damping corrects the length."""
+        """Accept any gain, since the next step's damping corrects the length."""
         return jnp.clip(ratio, 0.1, 0.5), improved

@@ -88,7 +88,7 @@ def _averaged(average: Array, mean: Array, age: Array) -> Array:
 
 
 def _is_cut_short(total: int, context: Context) -> Array:
-    """Whether the budget ends inside this generation, which then teaches nothing."""
+    """Tell whether the budget ends inside this generation, which then teaches nothing."""
     return (context.nfev < context.max_evals) & (context.nfev + total > context.max_evals)
 
 
@@ -201,7 +201,7 @@ class NoisySearch(NamedTuple):
     def _with_long_step(
         self, adapted: Gaussian, offsets: Array, centred: Array, context: Context
     ) -> Gaussian:
-        """With many weights a generation is a stochastic gradient step, whose rate falls.
+        """Take a stochastic gradient step, whose rate falls over the budget. It suits many weights.
 
         Half of it is CMA-ES's step. The other half uses the worse samples too, which is less noisy.
         """
@@ -240,7 +240,7 @@ class StreamedSearch(NamedTuple):
     first_sigma: Array
     latest: Corners
     fitness: Array
-    """The latest generation's."""
+    """The fitness of the latest generation."""
     age: Array
 
     @classmethod

@@ -21,7 +21,7 @@ class BBOBFormula:
     number: int
     instance: int
     from_minimum: bool = False
-    """Whether values are measured from the instance's minimum, which so becomes 0."""
+    """True if values are measured from the instance's minimum, which so becomes 0."""
 
     def check_dim(self, dim: int) -> None:
         if dim < 2:
