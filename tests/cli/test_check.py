@@ -102,7 +102,7 @@ def test_a_gpu_that_jax_does_not_see_gets_its_cure(
     (tmp_path / "nvidia-smi").chmod(0o755)
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
     monkeypatch.setattr(installation, "_installed", lambda: {plugin: "1"} if plugin else {})
-    monkeypatch.setattr(installation, "_setting", {"jax_platforms": platforms}.get)
+    monkeypatch.setattr(installation, "_jax_option", {"jax_platforms": platforms}.get)
     assert jaxdsa.check()
     last = capsys.readouterr().out.splitlines()[-1]
     assert cure in last if cure else "GPU" not in last

@@ -80,7 +80,7 @@ def test_mealpy_s_names_and_settings_are_checked(mealpy):
 def test_a_missing_extra_gets_its_command(package, algorithm, function, monkeypatch):
     monkeypatch.setitem(sys.modules, package, None)
     mealpy_rival._optimizers.cache_clear()
-    cec2022._problem.cache_clear()
+    cec2022._ioh_problem.cache_clear()
     with pytest.raises(ValueError, match=f'pip install "?{package}'):
         jaxdsa.Study(algorithm, function, dims=10)
 
