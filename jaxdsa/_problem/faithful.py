@@ -53,14 +53,12 @@ def _tracing_errors() -> Iterator[list[bool]]:
         frame.f_trace_lines = False
         return in_frame
 
-    if sys.gettrace() is not None:  # a debugger's, which must go on working
-        yield seen
-        return
+    debugger = sys.gettrace()  # it has seen the first trace, so it can miss this one
     sys.settrace(on_call)
     try:
         yield seen
     finally:
-        sys.settrace(None)
+        sys.settrace(debugger)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -2,6 +2,7 @@
 
 import math
 import random
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +45,20 @@ def guarded_in_part(x):
 def test_a_handler_that_swallows_the_tracing_error(fun, options):
     with pytest.raises(TypeError, match=r"except clause.*jit=False"):
         jaxdsa.minimize(fun, B, **options)
+
+
+def test_a_swallowed_error_is_seen_under_a_debugger_which_goes_on_working():
+    def debugger(frame, event, details):
+        return None
+
+    before = sys.gettrace()
+    sys.settrace(debugger)
+    try:
+        with pytest.raises(TypeError, match="except clause"):
+            jaxdsa.minimize(lambda x: guarded_in_part(x), B)
+        assert sys.gettrace() is debugger
+    finally:
+        sys.settrace(before)
 
 
 def test_the_cure_works_and_so_does_a_constant_with_constraints():
