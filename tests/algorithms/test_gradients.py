@@ -92,6 +92,20 @@ def test_a_bad_use_names_its_cause(fun, options, complaint):
         jaxdsa.minimize(fun, B, **options)
 
 
+@pytest.mark.slow
+def test_a_python_gradient_goes_with_constraints_that_have_none():
+    calls = []
+
+    def slope(x):
+        calls.append(x)
+        return 2 * (x - 1)
+
+    options = {"constraints": lambda x: x @ [1, 2, 2] - 2, "jit": False, "max_evals": 40}
+    result = jaxdsa.minimize(bowl, B, gradient=slope, **options)
+    assert calls and result.success
+    np.testing.assert_allclose(result.x, [2 / 3, 1 / 3, 1 / 3], atol=1e-3)
+
+
 def test_a_python_function_brings_its_own_and_resumes_without_a_call_again(tmp_path):
     def run(fails_at=None, **options):
         def fun(x):

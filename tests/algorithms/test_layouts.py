@@ -53,6 +53,7 @@ def test_both_layouts_make_the_same_loops(name, monkeypatch):
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_so_they_do_with_swept_settings_constraints_integers_and_noise(monkeypatch):
     problem = jaxdsa.Problem(
         lambda x, key: bowl(x) + jax.random.normal(key),

@@ -196,6 +196,7 @@ MATRIX = np.random.default_rng(0).normal(size=(30, 10)).astype(np.float32)
 TARGET = MATRIX @ np.linspace(-1, 1, 10, dtype=np.float32)
 
 
+@pytest.mark.slow
 def test_products_that_an_accelerator_would_round_do_not_spoil_a_linear_fit():
     def rounded(array):
         is_full = jax.config.jax_default_matmul_precision == "highest"

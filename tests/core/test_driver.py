@@ -383,6 +383,7 @@ def test_tol_stops_a_run_that_has_converged(name):
     assert late[0] - result.fun <= 1e-3
 
 
+@pytest.mark.slow
 def test_an_integer_point_is_evaluated_once_also_across_a_resume(name, tmp_path):
     seen = []
     options = {"integrality": True, "algorithm": name, "jit": False, "checkpoint": tmp_path / "run"}

@@ -38,6 +38,7 @@ def test_x0_and_spread_keep_the_user_s_units():
     assert seen[0] == (0.003, 123) and all(0.002 <= rate <= 0.004 for rate, _ in seen)
 
 
+@pytest.mark.slow
 def test_polish_moves_in_the_logarithm_and_a_side_is_hit_exactly():
     def fun(x):
         return (jnp.log(x[0]) + 12) ** 2 + jnp.log(x[1]) + (x[2] - 3.3) ** 2
@@ -60,6 +61,7 @@ def test_starts_are_evaluated_first_however_many(count):
     assert result.fun <= bowl(starts[-1]) and result.population.shape == (10, 3)
 
 
+@pytest.mark.slow
 def test_a_population_of_pytrees_seeds_another_run():
     options = {"integrality": WHOLE, "algorithm": "pso", "jit": False}
     first = jaxdsa.minimize(tuning, NAMED, max_evals=200, repeats=2, **options)
@@ -72,6 +74,7 @@ def test_a_population_of_pytrees_seeds_another_run():
     assert jaxdsa.minimize(tuning, NAMED, starts=listed, max_evals=1, **options).fun == first.fun[1]
 
 
+@pytest.mark.slow
 def test_under_vmap_a_box_with_swapped_sides_fails():
     def run(low):
         return jaxdsa.minimize(bowl, [(low, 5.0)] * 3, algorithm="pso", max_evals=50, repeats=2)

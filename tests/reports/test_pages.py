@@ -106,6 +106,7 @@ def test_a_label_gets_a_font_that_has_its_characters_and_stays_text(kind):
     assert any(r"\$x^2\$" in text.get_text() for text in figure.findobj(Text))
 
 
+@pytest.mark.slow
 def test_a_label_that_no_font_has_is_named_in_a_warning(monkeypatch, tmp_path):
     shipped = [f for f in font_manager.fontManager.ttflist if get_data_path() in f.fname]
     monkeypatch.setattr(font_manager.fontManager, "ttflist", shipped)

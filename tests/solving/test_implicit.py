@@ -38,6 +38,7 @@ def test_the_point_the_value_and_a_bound_under_jit():
     jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, atol=1e-2), found, wanted)
 
 
+@pytest.mark.slow
 def test_plain_grad_closures_maximizing_and_aux():
     def total(a):
         result = jaxdsa.maximize(

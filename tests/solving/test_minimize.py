@@ -248,6 +248,7 @@ def test_large_integers_stay_in_the_box():
     assert jaxdsa.maximize(lambda x: x[0], [(0, 10_000_001)], **options).x[0] == 10_000_001
 
 
+@pytest.mark.slow
 def test_strict_promotion_rules_do_no_harm():
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         options = {"max_evals": 200, "polish": True, "algorithm": "pso"}

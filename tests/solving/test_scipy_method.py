@@ -26,6 +26,7 @@ def test_numpy_functions_bounds_constraints_and_args():
     assert result.fun == pytest.approx(4 / 3, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_scipy_s_callbacks_tol_and_maxiter():
     points, values = [], []
 

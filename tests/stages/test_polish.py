@@ -40,6 +40,7 @@ def test_a_diverging_optimizer_does_no_harm():
     swarm_and_polished(sphere, optax.sgd(1e30))
 
 
+@pytest.mark.slow
 def test_nan_gradients_do_no_harm():
     def kinked(x):
         return sphere(x) + jnp.sqrt(0 * x.sum())
@@ -84,6 +85,7 @@ def test_a_function_without_gradients_is_refused():
         jaxdsa.minimize(halving, BOX, polish=True)
 
 
+@pytest.mark.slow
 def test_constraints_are_followed_by_their_gradients():
     """A curved inequality and an equality are both active, and PSO alone meets neither well."""
     options = {"constraints": lambda x: sphere(x) - 1, "equalities": lambda x: x[0] - 2 * x[1]}
@@ -94,6 +96,7 @@ def test_constraints_are_followed_by_their_gradients():
     np.testing.assert_allclose(result.fun, np.sqrt(9 / 5 + 2), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_infinite_slope_along_a_pinned_variable_does_not_stop_it():
     def steep(x):
         return sphere(x[:3] - 1) + jnp.sqrt(x[3])

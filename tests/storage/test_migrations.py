@@ -58,6 +58,7 @@ def test_a_compiled_run_resumes(call, tmp_path):
 
 @pytest.mark.optimized  # it compares, to the last bit, with numbers that a release stored
 @pytest.mark.parametrize(("call", "made"), [("choosing", 349), ("estimating", 383)])
+@pytest.mark.slow
 def test_a_run_cut_among_its_fresh_draws_keeps_them(call, made, tmp_path):
     whole, found = CALLS_BY_NAME[call](None), sorted(DATA.glob(f"checkpoints-v*/{call}.npz"))
     assert len(found) == CHECKPOINT.stamp["format_version"] - 1  # version 1 made no fresh draws

@@ -143,6 +143,7 @@ def test_an_algorithm_that_failed_can_be_mended(tmp_path):
     assert len(study(defined()["rival"]).run(tmp_path).runs) == 2
 
 
+@pytest.mark.slow
 def test_under_another_jax_nothing_is_mixed_or_lost(tmp_path, monkeypatch):
     mine, edited = defined()["Mine"], defined(SOURCE.replace(*EDITS[0]))["Mine"]
     with monkeypatch.context() as patch:

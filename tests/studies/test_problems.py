@@ -37,6 +37,7 @@ def slsqp(fun, bounds, constraints, equalities):
     optimize.minimize(fun, bounds.mean(axis=1), method="SLSQP", bounds=bounds, constraints=limits)
 
 
+@pytest.mark.slow
 def test_the_suite_compiles_once_and_each_repeat_has_its_own_instance():
     study = jaxdsa.Study(
         ["pso", random_search], {"name": "bbob", "instances": [7, 2]}, 3, None, "10*D"
@@ -64,6 +65,7 @@ def test_one_instance_keeps_cocos_values_beside_other_functions():
 
 
 @pytest.mark.parametrize("jit", [True, False])
+@pytest.mark.slow
 def test_a_constrained_mixed_maximum_is_found_by_all(jit):
     problem = {"name": lambda x: x[0] + x[1], "bounds": BOX, "maximize": True, "jit": jit}
     problem |= {"constraints": lambda x: x[0] + 2 * x[1] - 12.5, "integrality": [False, True]}
@@ -165,6 +167,7 @@ def test_named_logarithmic_pinned_and_single_variables():
     np.testing.assert_allclose(results.best_x, [[2, 1e-6]] * 3, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_noisy_runs_end_on_fresh_draws_and_none_succeeds_by_luck():
     def noisy(x, key):
         return sphere(x) + jax.random.normal(key)
@@ -219,3 +222,26 @@ def test_a_failure_names_its_run_and_keeps_the_finished_ones(tmp_path):
         study.run(tmp_path)
     with pytest.warns(UserWarning, match="20 runs are missing"):
         assert len(jaxdsa.load_results(tmp_path).runs) == 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("jit", [True, False])
+def test_a_function_of_your_own_is_shifted_alike_for_jax_and_numpy(jit):
+    entry = {"name": sphere, "bounds": [(-5, 5)] * 2, "minimum": 0, "jit": jit}
+    study = jaxdsa.Study(["pso", PEERS[1]], entry, max_evals=1500, repeats=1, shift_check=True)
+    results = study.run()
+    points, is_shifted = np.array(results.best_x), results.runs["function"] != "sphere"
+    assert results.runs["best"].max() < 1e-4 and is_shifted.sum() == 2
+    np.testing.assert_allclose(points[~is_shifted], 0, atol=0.02)
+    np.testing.assert_allclose(*points[is_shifted], atol=0.02)
+    assert 0.1 < abs(points[is_shifted]).max() <= 2
+
+
+def test_a_folder_refuses_other_instances_of_the_suite(tmp_path):
+    def study(*instances):
+        entry = {"name": "bbob-f1", "instances": list(instances)}
+        return jaxdsa.Study(random_search, entry, 2, max_evals=10, repeats=2)
+
+    study(1, 2).run(tmp_path)
+    with pytest.raises(ValueError, match=r"instances \[1, 2\] there and \[1, 3\] here"):
+        study(1, 3).run(tmp_path)

@@ -77,6 +77,7 @@ def test_a_memory_budget_cuts_equal_batches_and_changes_no_run():
     )
 
 
+@pytest.mark.slow
 def test_own_functions_evosax_and_fixed_dimensions():
     def dip(x, key):
         return sphere(x) - 3 + 0 * jax.random.normal(key)
@@ -141,6 +142,9 @@ def test_a_study_makes_no_implicit_transfer():
             {"algorithms": lambda f, b: 0, "functions": {"name": sphere, "equalities": sphere}},
             "needs a parameter called 'equalities'",
         ),
+        ({"functions": {"name": "sphere", "instances": [1]}}, "instances is for 'bbob'"),
+        ({"functions": [{"label": "mine"}]}, "needs a name"),
+        ({"functions": {"name": sphere, "minimum": -np.inf}}, "must be finite"),
         ({"max_evals": "D+5"}, "such as '10000.D'"),
         ({"repeats": 10**9}, "1,000,000,000 runs"),
         (

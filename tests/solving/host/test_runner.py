@@ -289,3 +289,10 @@ def test_a_large_swarm_runs_where_jax_has_no_cpu_back_end(monkeypatch):
 
     monkeypatch.setattr(jax, "local_devices", without_cpu)
     assert run(bounds=[(-5, 5)] * 700).nfev == 60
+
+
+def test_a_checkpoint_that_cannot_be_written_is_refused_before_the_search(tmp_path):
+    (tmp_path / "file").touch()
+    for path, complaint in (tmp_path, "is a folder"), (tmp_path / "file" / "run", "be written"):
+        with pytest.raises(ValueError, match=complaint):
+            jaxdsa.minimize(lambda x: 1 / 0, [(0, 1)], jit=False, checkpoint=path)

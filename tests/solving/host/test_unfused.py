@@ -12,6 +12,7 @@ import jaxdsa
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_a_new_objective_compiles_only_itself_and_earlier_calls_change_nothing():
     first = jaxdsa.minimize(bowl, B, max_evals=300)
     with compilations() as compiled:
