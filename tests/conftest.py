@@ -25,9 +25,13 @@ EVERYDAY_ALGORITHMS = ("adaptive-dsa", "dsa")
 LONG_FOR_THE_DEFAULT = (
     "accelerator_s_loop",
     "test_an_unbounded_search",
+    "test_integers_are_whole",
+    "test_lowers_for_accelerators",
     "test_precision",
     "test_repeats_differ",
+    "test_shapes",
     "test_step_is_pure",
+    "test_traces_in_one_and_many",
 )
 """Each of these compiles the default again, so every day they run for `dsa` alone."""
 SLOW_FILES = (

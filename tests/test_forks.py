@@ -29,6 +29,7 @@ with concurrent.futures.ProcessPoolExecutor(1, mp_context=forking) as pool:
 
 @pytest.mark.quick
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork here")
+@pytest.mark.slow
 def test_jax_in_a_forked_worker_names_spawn_and_numpy_works(tmp_path):
     finished = python(tmp_path, "-c", SCRIPT)
     assert finished.returncode == 0, finished.stderr[-3000:]

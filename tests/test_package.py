@@ -33,6 +33,7 @@ LAYERS = [
 ]
 SOURCES = sorted((ROOT / "jaxdsa").rglob("*.py"))
 SLOW_EXAMPLES = {"algorithms", "_diagnosis.py", "_study.py", "_animate.py"}
+SLOW_EXAMPLES |= {"fit.py", "optimizer.py", "results.py", "scipy_method.py"}
 PUBLIC = """ABC AdaptiveDSA Algorithm Batch Box CFGPSO CFLPSO CLPSO CPSOH Context DPO DSA Evosax
 FDRPSO FIPS GA HSCPSO Log Loop Measure Measured Optimizer Random Space scipy_method
 PSO Problem Result Scored State Study algorithms animate functions
@@ -77,6 +78,7 @@ def test_only_the_core_reads_a_state_s_private_fields():
                 assert ast.unparse(node.value) == "self", f"{path} reads {ast.unparse(node)}"
 
 
+@pytest.mark.slow
 def test_importing_loads_little_and_starts_nothing(tmp_path):
     script = """
 import sys, jaxdsa, jaxdsa._cli

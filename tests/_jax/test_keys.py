@@ -75,6 +75,7 @@ def test_a_kept_program_runs_the_present_rule(rule):
 
 
 @pytest.mark.parametrize("rule", [forward, backward])
+@pytest.mark.slow
 def test_the_gradient_through_init_and_step_follows_the_rule(rule):
     def best(slope, scale):
         same, pso = rule(lambda: slope), jaxdsa.PSO()
@@ -165,6 +166,7 @@ def test_products_have_full_precision_unless_the_user_has_chosen(chosen, lowered
 
 
 @pytest.mark.parametrize("placing", ["shard_map", "constraint", "device_put"])
+@pytest.mark.slow
 def test_an_objective_that_names_devices(placing):
     mesh, whole = Mesh(jax.devices()[:1], ("data",)), PartitionSpec()
     place = {

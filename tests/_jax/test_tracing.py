@@ -74,6 +74,7 @@ def test_a_constraint_s_helper_is_seen():
 
 
 @pytest.mark.parametrize("kind", ["helper", "array"])
+@pytest.mark.slow
 def test_one_problem_follows_its_function_also_through_the_user_s_jit(kind):
     fun, move = holder(kind)
     problem, pso = jaxdsa.Problem(fun, B), jaxdsa.PSO()
@@ -92,6 +93,7 @@ def test_one_problem_follows_its_function_also_through_the_user_s_jit(kind):
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+@pytest.mark.slow
 def test_a_new_closure_compiles_nothing_and_is_freed(wrap):
     def over(data):
         return wrap(lambda x: jax.nn.relu(sphere(x - data)))
@@ -135,6 +137,7 @@ def test_what_a_printed_trace_hides_tells_programs_apart():
     assert traced(lambda x: x[0]) != traced(lambda x: x[1])
 
 
+@pytest.mark.slow
 def test_polish_follows_a_changed_derivative_rule():
     def with_slope(slope):
         fun = jax.custom_jvp(bowl)
@@ -146,6 +149,7 @@ def test_polish_follows_a_changed_derivative_rule():
     assert right < 1e-9 < useless
 
 
+@pytest.mark.slow
 def test_the_programs_kept_are_bounded_and_the_oldest_is_freed(monkeypatch):
     monkeypatch.setattr(programs, "_kept", type(programs._kept)())
     monkeypatch.setattr(programs, "MOST_KEPT", 3)

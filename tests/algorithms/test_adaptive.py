@@ -60,6 +60,7 @@ def test_the_covariance_learns_a_valley_that_has_no_gradient():
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_sweeps_solve_a_separable_rugged_function():
     assert solve("rastrigin", target=1e-5, max_evals=20_000).success.sum() >= 18
 
@@ -71,6 +72,7 @@ def test_no_pull_to_the_centre():
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_no_pull_to_the_origin():
     """The same problem twice, with the origin at its optimum and outside its box."""
     at_origin, away = (
@@ -117,6 +119,7 @@ def test_a_wide_swarm_is_linear_in_the_population():
     assert numbers(8192) < 8.5 * numbers(1024)
 
 
+@pytest.mark.slow
 def test_a_given_population_fills_every_batch():
     algorithm = jaxdsa.AdaptiveDSA(6, speed=0.3, acceleration=0.5, start="faure")
     optimizer, sizes = jaxdsa.Optimizer(BOX, algorithm=algorithm, max_evals=600), set()

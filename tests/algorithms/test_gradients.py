@@ -46,6 +46,7 @@ MISLEADING = {
 }
 
 
+@pytest.mark.slow
 def test_a_value_with_its_gradient_is_one_evaluation():
     exact, blind = (
         jaxdsa.minimize(valley, B, target=1e-8, gradient=gradient) for gradient in (None, False)

@@ -8,6 +8,7 @@ import jaxdsa
 from jaxdsa.algorithms._l_shade import Archive, Successes
 
 
+@pytest.mark.slow
 def test_the_population_falls_linearly_and_loses_its_worst():
     algorithm, points = jaxdsa.LSHADE(), np.linspace(18, 1, 18)[:, None]
     swarm = algorithm.init(scored(points), context(1))

@@ -269,6 +269,7 @@ def test_the_paper_s_four_algorithms_start_from_the_same_points():
     assert all((start == starts[0]).all() for start in starts)
 
 
+@pytest.mark.slow
 def test_dpo_reports_the_three_minima_of_branin():
     branin, dpo = jaxdsa.functions.get("branin"), jaxdsa.DPO(50, start="faure")
     result = jaxdsa.minimize(branin, branin.bounds(2), algorithm=dpo, max_evals=5600, repeats=40)

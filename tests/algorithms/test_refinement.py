@@ -39,6 +39,7 @@ def test_every_sine_fit_ends_at_a_minimum(gradient):
 
 
 @pytest.mark.parametrize("sizes", [1.0, np.array([1e-5, 1e5, 1, 1e-2])])
+@pytest.mark.slow
 def test_a_start_in_a_huge_box_is_refined(sizes):
     result = in_python(lambda x: rosenbrock(x / sizes), 1e10)
     assert result.fun < 1e-15 and result.locally_optimal
@@ -136,6 +137,7 @@ def test_a_polish_on_a_hidden_gradient_claims_nothing_that_it_could_not_confirm(
     assert not hidden.locally_optimal
 
 
+@pytest.mark.slow
 def test_a_published_algorithm_is_locally_optimal_only_after_a_polish():
     options = {"algorithm": "pso", "max_evals": 2000}
     assert not jaxdsa.minimize(rosenbrock, [(-2, 2)] * 4, **options).locally_optimal

@@ -21,6 +21,7 @@ def one_case_and_no_gpu(monkeypatch, tmp_path):
     monkeypatch.setenv("PATH", str(tmp_path))
 
 
+@pytest.mark.slow
 def test_right_answers_pass_with_a_report_to_paste(capsys):
     assert main(["check"]) == 0
     printed = capsys.readouterr().out
@@ -59,6 +60,7 @@ def test_a_faulty_device_fails(monkeypatch, capsys, device, word):
     assert word in printed and "1 of 1 answers" in printed
 
 
+@pytest.mark.slow
 def test_a_back_end_that_cannot_start_fails_with_the_versions(tmp_path):
     finished = python(tmp_path, "-m", "jaxdsa", "check", JAX_PLATFORMS="missing")
     assert finished.returncode == 1 and "Traceback" not in finished.stderr

@@ -73,6 +73,7 @@ class Counting(jaxdsa.Algorithm):
 
 
 @pytest.mark.parametrize("costly", [False, True])
+@pytest.mark.slow
 def test_stretches_of_any_length_give_the_cpu_s_run(costly, monkeypatch):
     """Swarms stop at different loops, and a second `vmap` is round that over swarms."""
     algorithm = Counting(population=4)
@@ -121,6 +122,7 @@ COSTLY = {
 
 
 @pytest.mark.parametrize("kind", COSTLY)
+@pytest.mark.slow
 def test_a_costly_objective_is_never_evaluated_for_an_idle_turn(kind):
     assert block_lengths(sphere) == [16] and block_lengths(COSTLY[kind]) == [1]
 
@@ -211,6 +213,7 @@ def test_products_that_an_accelerator_would_round_do_not_spoil_a_linear_fit():
 
 
 @pytest.mark.parametrize("chosen, lowered", [(None, "HIGHEST"), ("bfloat16", "DEFAULT")])
+@pytest.mark.slow
 def test_a_run_s_products_with_their_gradients_are_lowered_in_full_precision(chosen, lowered):
     def run(seed):
         problem = lambda x: sphere(MATRIX @ x - TARGET), [(-5, 5)] * 10

@@ -15,12 +15,14 @@ BOX = [(-2, 2)] * rows.DIM
 
 @pytest.mark.parametrize("fused", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("gradient", [None, False], ids=["gradients", "differences"])
+@pytest.mark.slow
 def test_it_computes_no_more_rows_than_it_counts(fused, gradient):
     computed, result = rows.counted(rows.rosenbrock, fused=fused, gradient=gradient)
     assert computed == result.nfev
     assert result.fun < 0.1 and (result.njev > 0) == (gradient is None)
 
 
+@pytest.mark.slow
 def test_an_objective_may_hold_an_io_callback():
     def logged(x, key=None):
         return x.sum() + io_callback(lambda x: x[0], jax.ShapeDtypeStruct((), x.dtype), x)

@@ -37,6 +37,7 @@ def test_labels_go_into_a_run_and_come_out_of_it():
     assert again.x["steel"].tolist() == ["S355"] * 2 and (again.fun <= result.fun).all()
 
 
+@pytest.mark.slow
 def test_a_frozen_label_passes_through():
     x0 = {"steel": "S235", "bolt": 6, "span": 2.0}
     result = jaxdsa.minimize(misfit, NAMED, x0=x0, frozen={"steel": True}, jit=False, **QUICK)
@@ -62,6 +63,7 @@ def test_numbers_are_compiled_with_constraints_and_repeats():
     assert np.isin(result.population[..., 0], np.float32([0.1, 2.5, 40])).all()
 
 
+@pytest.mark.slow
 def test_numbers_work_under_jit_and_vmap():
     def solve(wanted, start):
         bounds, x0 = dict(enumerate(LISTED)), {0: start, 1: 0.0, 2: 10}

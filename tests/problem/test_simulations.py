@@ -156,6 +156,7 @@ def test_a_function_of_columns_is_told_that_candidates_are_in_rows(population, j
         jaxdsa.minimize(in_columns, B, vectorized=True, jit=jit, algorithm=algorithm)
 
 
+@pytest.mark.slow
 def test_the_work_of_a_tell_is_linear(monkeypatch):
     """Each place that `tell` goes through is counted."""
     visits = []

@@ -21,6 +21,7 @@ def tuning(p, seen=None):
     return (xp.log10(p["rate"]) + 5) ** 2 + (p["momentum"] - 0.9) ** 2 + widths**2
 
 
+@pytest.mark.slow
 def test_logs_and_names_need_no_x0_and_every_decade_counts():
     seen, options = [], {"algorithm": jaxdsa.PSO(200), "jit": False, "max_evals": 6000}
     result = jaxdsa.minimize(tuning, NAMED, args=(seen,), integrality=WHOLE, **options)
@@ -115,6 +116,7 @@ def test_two_sides_that_pass_for_two_pairs_get_a_warning(bounds):
         jaxdsa.Problem(sphere, bounds)
 
 
+@pytest.mark.slow
 def test_a_point_that_ran_away_is_no_success_and_a_distant_optimum_is():
     unbounded = jaxdsa.minimize(lambda x: x.sum(), x0=[0, 0, 0], jit=False)
     assert not unbounded.success and "unbounded" in unbounded.message

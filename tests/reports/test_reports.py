@@ -125,6 +125,7 @@ def test_friedman_ranks():
         [1e300, 1e-300],
     ],
 )
+@pytest.mark.slow
 def test_ties_infinities_and_single_runs(values, tmp_path):
     made = results({(algorithm, function): values for algorithm in "abc" for function in "fg"})
     for test in ("rank-sum", "signed-rank"):
@@ -136,6 +137,7 @@ def test_ties_infinities_and_single_runs(values, tmp_path):
 
 
 @pytest.mark.parametrize("size", [4, 8, 13, 14, 30, 60])
+@pytest.mark.slow
 def test_p_values_are_scipy_s_with_and_without_ties(size):
     draws = np.random.default_rng(size).normal(size=(6, 2, size)) + np.array([[0], [0.5]])
     for first, second in [*draws[:3], *(2 * draws[3:]).round()]:

@@ -76,6 +76,7 @@ def test_a_function_that_is_nan_in_places_is_known_by_those_too(run):
         run(undefined_above(9.0), 400)
 
 
+@pytest.mark.slow
 def test_a_noisy_function_is_known_by_fixed_keys(run):
     def centred_on(centre):
         return lambda x, key: sphere(x - centre) + jax.random.normal(key)

@@ -66,6 +66,7 @@ def mixed(x, a, kink, flat):
         ((0.0, 0.0), "history", "only result.x"),
     ],
 )
+@pytest.mark.slow
 def test_where_it_cannot_be_right_it_raises(args, part, complaint):
     with pytest.raises(ValueError, match=complaint):
         jax.grad(lambda a: solve(mixed, a, *args)[part].sum())(A / 2)
@@ -77,6 +78,7 @@ def test_a_flat_minimum_s_value_has_a_derivative():
     )
 
 
+@pytest.mark.slow
 def test_an_active_constraint_raises_under_jit_and_noise_at_once():
     def constrained(a):
         return jaxdsa.minimize(

@@ -41,6 +41,7 @@ def test_the_fit_and_its_covariance_are_curve_fit_s(jit):
     assert jit or len(calls) == 400
 
 
+@pytest.mark.slow
 def test_a_wrong_rule_for_the_derivative_makes_no_wrong_error():
     def hidden(p):
         return misfit([p[0], 0.5 * p[1] + jax.lax.stop_gradient(0.5 * p[1]), p[2]])
@@ -49,6 +50,7 @@ def test_a_wrong_rule_for_the_derivative_makes_no_wrong_error():
 
 
 @pytest.mark.parametrize("jit", [True, False])
+@pytest.mark.slow
 def test_parameters_that_the_data_do_not_determine_get_no_error(jit):
     def product(p):
         return misfit([p["a"] * p["b"], p["rate"], p["floor"]]) + 0 * p["unused"]
@@ -85,6 +87,7 @@ def test_a_complex_residual_counts_as_two():
 
 @pytest.mark.filterwarnings("ignore:.*only ranks points")
 @pytest.mark.parametrize("copies", [1, 2])
+@pytest.mark.slow
 def test_an_equality_takes_its_direction_out_of_the_errors(copies):
     data = np.array([[0.2, 0.6], [0.4, 0.8]])
     options = {"x0": [0.3, 0.7], "equalities": [lambda p: p.sum() - 1] * copies, "jit": False}

@@ -12,6 +12,7 @@ def through_scipy(fun=bowl, x0=(0, 0, 0), **arguments):
     return optimize.minimize(fun, x0, method=jaxdsa.scipy_method, **arguments)
 
 
+@pytest.mark.slow
 def test_numpy_functions_bounds_constraints_and_args():
     result = through_scipy(
         lambda x, centre: float(np.sum(np.square(x - centre))),

@@ -77,6 +77,7 @@ def keyed(x, key):
     return bowl(x) + np.random.default_rng(key).normal()
 
 
+@pytest.mark.slow
 def test_a_batch_shares_its_key_while_searching_but_not_in_the_estimate():
     keys = []
     options = {"stochastic": "shared", "algorithm": "pso", "jit": False, "max_evals": 600}
@@ -84,6 +85,7 @@ def test_a_batch_shares_its_key_while_searching_but_not_in_the_estimate():
     assert len(set(keys[:500])) == 50 and len(set(keys[:10])) == 1 and len(set(keys[-64:])) == 64
 
 
+@pytest.mark.slow
 def test_a_callback_s_stop_is_appraised_and_the_run_resumes_as_if_unbroken(tmp_path):
     def run(**options):
         return jaxdsa.minimize(keyed, B, stochastic=True, algorithm="pso", jit=False, **options)
@@ -116,6 +118,7 @@ def test_a_feasible_finalist_is_chosen_over_a_lower_infeasible_one():
     assert Appraisal(None, None, None, violations, trials, None).chosen() == 3
 
 
+@pytest.mark.slow
 def test_a_function_without_a_key_is_called_exactly_nfev_times_also_by_ask_and_tell():
     generator, calls = np.random.default_rng(0), []
 
@@ -166,6 +169,7 @@ def test_polish_suits_noise(polish):
 
 
 @pytest.mark.parametrize("lucky", [{}, {"target": -0.5, "starts": np.ones((32, 3))}])
+@pytest.mark.slow
 def test_max_time_covers_the_fresh_draws_of_a_slow_objective(monkeypatch, lucky):
     """The clock is the test's own, and each call takes 50 ms of it."""
     generator, calls = np.random.default_rng(0), []

@@ -107,6 +107,7 @@ def test_our_algorithms_and_rivals_rank_a_feasible_nan_alike():
 
 
 @pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.slow
 def test_a_stored_flag_is_caught_though_the_last_call_left_the_same_one(noisy):
     stored = {"flag": 0.0}
 
@@ -131,6 +132,7 @@ def test_a_slightly_irreproducible_simulation_passes_the_check_in_its_worker():
     assert result.success and result.nfev == 500
 
 
+@pytest.mark.slow
 def test_a_noisy_constraint_is_not_met_by_luck():
     random = np.random.default_rng(0)
 

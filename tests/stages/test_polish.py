@@ -51,6 +51,7 @@ def test_nan_gradients_do_no_harm():
     assert set(polished.reason) == {"gradients"} and "NaN" in polished.message
 
 
+@pytest.mark.slow
 def test_every_evaluation_is_inside_the_box_whole_and_counted():
     seen = []
 

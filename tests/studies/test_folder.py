@@ -168,6 +168,7 @@ def test_an_edited_function_is_refused_and_a_comment_is_not(tmp_path, jit, old, 
     assert contents(tmp_path / "out") == before
 
 
+@pytest.mark.slow
 def test_one_study_follows_a_helper_that_changes_between_its_runs(monkeypatch):
     same = study(functions=stored_calls.bowl, max_evals=300)
     assert np.median(same.run().best_x) == pytest.approx(1, abs=0.2)
@@ -175,6 +176,7 @@ def test_one_study_follows_a_helper_that_changes_between_its_runs(monkeypatch):
     assert np.median(same.run().best_x) == pytest.approx(3, abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_study_grows_and_makes_only_the_new_runs(tmp_path):
     calls = []
 

@@ -108,6 +108,7 @@ def test_another_process_finds_the_same_identity(stored, tmp_path):
     assert finished.returncode == 0, finished.stderr
 
 
+@pytest.mark.slow
 def test_redo_runs_the_edited_helper_and_nothing_else(tmp_path):
     names = defined()
     both, best = study(names["Mine"], "pso"), []

@@ -25,6 +25,7 @@ def study(function, algorithms="pso"):
     "jit, together", [(True, True), (True, False), (False, True), (False, False)]
 )
 @pytest.mark.filterwarnings("ignore:.*equalit")
+@pytest.mark.slow
 def test_constraint_values_are_stored_with_no_further_call(tmp_path, monkeypatch, jit, together):
     calls = []
 
@@ -46,6 +47,7 @@ def test_constraint_values_are_stored_with_no_further_call(tmp_path, monkeypatch
     assert results.designs()[["g1", "g2", "h1"]].notna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_a_row_of_old_and_new_parts_has_nan_for_the_old(tmp_path):
     folder = shutil.copytree(DATA / "results-v2", tmp_path / "results")
     jaxdsa.Study(**stored_calls.STUDIES["results"] | {"repeats": 5}).run(folder)
@@ -53,6 +55,7 @@ def test_a_row_of_old_and_new_parts_has_nan_for_the_old(tmp_path):
     assert runs["seconds"].notna().equals(runs["repeat"] == 4)
 
 
+@pytest.mark.slow
 def test_gradients_make_another_study_and_are_named_in_tables(tmp_path):
     results = study({"name": "sphere", "gradient": True}).run(tmp_path)
     assert results.info["rows"][0]["gradient"] is True

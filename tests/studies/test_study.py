@@ -17,6 +17,7 @@ def study(algorithms="pso", functions="sphere", **options):
     return jaxdsa.Study(algorithms, functions, **SMALL | options)
 
 
+@pytest.mark.slow
 def test_one_program_serves_all_functions_seeds_budgets_bounds_and_settings():
     functions = ["sphere", "rastrigin", "step", "shifted-sphere"]
     with compilations() as first:
@@ -50,6 +51,7 @@ def test_runs_are_minimize_s_and_keep_their_points_and_histories():
     )
 
 
+@pytest.mark.slow
 def test_adding_rows_changes_no_other_row():
     alone = study().run().runs
     among = study(["ga", "pso"], ["rotated-ackley", "sphere"], max_evals=[100, 300]).run().runs
@@ -59,6 +61,7 @@ def test_adding_rows_changes_no_other_row():
     )
 
 
+@pytest.mark.slow
 def test_a_sweep_is_one_batch_and_gives_each_value_its_own_run():
     sweep = study({"name": "pso", "inertia": [0.3, 0.8], "social": 2})
     assert len(cut_into_batches(sweep._plan, 1, 2**30)) == 1
@@ -94,6 +97,7 @@ def test_own_functions_evosax_and_fixed_dimensions():
     ]
 
 
+@pytest.mark.slow
 def test_float64_leaves_jax_as_it_was():
     results = study(
         functions="schwefel-2.22", dims=30, bounds=(-100, 100), dtype="float64", max_evals=10
@@ -101,6 +105,7 @@ def test_float64_leaves_jax_as_it_was():
     assert 1e39 < results.runs["best"].max() < np.inf and not jax.config.jax_enable_x64
 
 
+@pytest.mark.slow
 def test_a_study_makes_no_implicit_transfer():
     guarded = study("dsa", ["rotated-rastrigin", "bbob-f21"], dtype="float32")
     jax.config.update("jax_transfer_guard", "disallow")  # for the worker threads too

@@ -45,6 +45,7 @@ def test_a_guessed_code_page_is_said_where_it_changes_a_value(tmp_path):
         jaxdsa.Study.from_file(tmp_path / "greek.toml")
 
 
+@pytest.mark.slow
 def test_each_study_file_gets_the_module_beside_it_as_it_is_now(tmp_path):
     for folder, offset in [("a", 0), ("b", 1000), ("a", 2000)]:
         (tmp_path / folder).mkdir(exist_ok=True)

@@ -38,6 +38,7 @@ def test_changed_candidates_must_be_named():
 
 
 @pytest.mark.parametrize("together", [True, False])
+@pytest.mark.slow
 def test_a_loop_that_repairs_every_candidate_converges(together):
     worker = optimizer(algorithm="adaptive-dsa", max_evals=1500)
     while not worker.done:

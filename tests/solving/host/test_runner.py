@@ -63,6 +63,7 @@ def test_a_function_may_change_its_argument_and_return_any_number():
     assert run(lambda x: jnp.asarray([2.0])).fun == 2
 
 
+@pytest.mark.slow
 def test_repeats_pytrees_and_keys():
     keys = []
 
