@@ -1,13 +1,16 @@
 """Adaptive DSA with constraints, in float32: SQP, its quadratic program, and the Lagrangian."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
-from support import sphere
+from support import context, sphere
 
 import jaxdsa
+from jaxdsa.algorithms._adaptive.evolution import Evolution
 from jaxdsa.algorithms._adaptive.quadratic import constrained_step
 
 DIM = 10
@@ -81,6 +84,22 @@ def test_a_problem_without_constraints_carries_none_of_their_state():
     problem = jaxdsa.Problem(sphere, [(-1, 1)] * 3)
     search = jax.eval_shape(lambda: jaxdsa.init(jaxdsa.AdaptiveDSA(), problem, 0)).swarm.search
     assert search.evolution.lagrangian is None and search.newton.restoring is None
+
+
+def test_sigma_widens_on_a_terrace_and_not_because_the_feasible_samples_rank_last():
+    @jax.jit
+    def sigma_after(values, fitness):
+        within = dataclasses.replace(context(2), inequalities=1)
+        evolution = Evolution.begin(jnp.zeros(2), 0.1, 1, True, within)
+        samples = evolution.gaussian.sample(6, within)
+        levels = jnp.zeros((6, 1)), jnp.zeros((6, 0))
+        measured = jaxdsa.Measured(samples.offsets(), fitness, values, *levels)
+        return evolution.updated(samples, measured, jnp.inf, within).gaussian.sigma
+
+    rising, terrace = np.float32([0, 1, 2, 3, 4, 5]), np.float32([0, 0, 0, 0, 4, 5])
+    usual = sigma_after(rising, rising)
+    assert sigma_after(rising, rising[::-1]) == usual
+    assert sigma_after(terrace, terrace) > 1.2 * usual
 
 
 EQUAL = np.arange(8) >= 6

@@ -67,8 +67,10 @@ class Evolution(NamedTuple):
         behind = 10 * spread < jnp.minimum(merits.min(), self.lowest) - record
         settled = ~(spread > 8 * resolution(merits.min())) | (narrowed & behind)
         # Where half of the samples tie for best, the steps are shorter than a terrace is wide.
+        # The halves are split by merit, so the best fitness may lie in the worse one without a tie.
+        ties = (merits.min() == jnp.where(worse_half, merits, jnp.inf).min()) & (lowest < jnp.inf)
+        widening = jnp.where(ties, _WIDENING, 1)
         adapted = gaussian.adapted(samples, places, context)
-        widening = jnp.where((lowest == median) & (lowest < jnp.inf), _WIDENING, 1)
         return Evolution(
             adapted._replace(sigma=adapted.sigma * widening.astype(lowest.dtype)),
             lagrangian,
