@@ -20,6 +20,7 @@ Numbers: TypeAlias = Any
 """A NumPy array on the host, and a JAX array in a trace; code that takes it serves both."""
 ArrayModule: TypeAlias = "ModuleType"
 """`numpy` or `jax.numpy`."""
+Shape: TypeAlias = tuple[int, ...]
 
 Function: TypeAlias = Callable[..., Any]
 """A user's objective or constraint."""

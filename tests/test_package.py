@@ -32,8 +32,16 @@ LAYERS = [
     {"__main__"},
 ]
 SOURCES = sorted((ROOT / "jaxdsa").rglob("*.py"))
-SLOW_EXAMPLES = {"algorithms", "_diagnosis.py", "_study.py", "_animate.py"}
-SLOW_EXAMPLES |= {"fit.py", "optimizer.py", "results.py", "scipy_method.py"}
+SLOW_EXAMPLES = {
+    "algorithms",
+    "_animate.py",
+    "_diagnosis.py",
+    "_study.py",
+    "fit.py",
+    "optimizer.py",
+    "results.py",
+    "scipy_method.py",
+}
 PUBLIC = """ABC AdaptiveDSA Algorithm Batch Box CFGPSO CFLPSO CLPSO CPSOH Context DPO DSA Evosax
 FDRPSO FIPS GA HSCPSO Log Loop Measure Measured Optimizer Random Space scipy_method
 PSO Problem Result Scored State Study algorithms animate functions

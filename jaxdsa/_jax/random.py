@@ -15,9 +15,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxdsa._jax.control import computed_once
-from jaxdsa._types import Seed
+from jaxdsa._types import Seed, Shape
 
-Shape = tuple[int, ...]
 Words = Array | np.ndarray
 """A stream's key: two uint32 words."""
 

@@ -11,9 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsa._jax.control import computed_once
-from jaxdsa._types import Numbers
-
-Shape = tuple[int, ...]
+from jaxdsa._types import Numbers, Shape
 
 
 class Operand(NamedTuple):

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxdsa._jax.lanes.layout import LaneLayout, Operand, Shape, once, spread, with_length
+from jaxdsa._jax.lanes.layout import LaneLayout, Operand, once, spread, with_length
+from jaxdsa._types import Shape
 
 Rule = Callable[[LaneLayout, core.JaxprEqn, list[Operand]], Operand | None]
 
