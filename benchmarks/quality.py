@@ -114,8 +114,13 @@ def _points(case: Case, functions: list[Any], repeats: int, seed: int) -> list[n
     algorithm = row.peer if case.contender == PEER else VARIANTS[case.contender](row.population)
     budget = row.budget * (row.population or case.dim)
     options = {"max_evals": budget, "repeats": repeats, "seed": seed, "dtype": case.dtype}
-    # Only registered algorithms get the quickest programs for Python functions.
-    with warnings.catch_warnings(action="ignore"), mock.patch.dict(_REGISTRY, VARIANTS):
+    with (
+        warnings.catch_warnings(action="ignore"),
+        # Only registered algorithms get the quickest programs for Python functions.
+        mock.patch.dict(_REGISTRY, VARIANTS),
+        # Nothing is stored, and tracing a variant to identify it takes longer than a short run.
+        mock.patch("jaxdsa._studies.description.identity_of", return_value=None),
+    ):
         return jaxdsa.Study(algorithm, functions, case.dim, **options).run().best_x
 
 
