@@ -38,6 +38,22 @@ def below_one(x):
     return x[:2] - 0.5
 
 
+class Climber(jaxdsa.Algorithm):
+    """A user's own algorithm. Stored files know it by its source, so it must never be edited."""
+
+    reach: float = 0.05
+
+    def init(self, start, context):
+        return start
+
+    def loop(self, bests, context):
+        steps = context.stride(self.reach) * context.random.normal(bests.points.shape)
+        return bests.improved_by((yield bests.points + steps))
+
+    def bests(self, bests):
+        return bests
+
+
 def in_python(path, cut=False, solve=jaxdsa.minimize, sign=1, **options):
     """Cut in mid-batch, so that the file holds a state and a journal."""
 
@@ -85,7 +101,9 @@ def checkpointed():
         "constrained-default": functools.partial(in_python, **hard),
         "choosing": functools.partial(in_appraisal, calls=349),
         "estimating": functools.partial(in_appraisal, calls=383),
+        "own-algorithm": functools.partial(in_python, algorithm=Climber()),
         "compiled": compiled,
+        "compiled-own-algorithm": functools.partial(compiled, algorithm=Climber()),
         "compiled-own": functools.partial(
             compiled, fun=bowl, args=(2.0,), constraints=below_one, algorithm="pso"
         ),
@@ -98,6 +116,7 @@ def checkpointed():
 SMALL = {"dims": 3, "max_evals": 200, "repeats": 4, "bounds": (-5, 5)}
 STUDIES = {
     "results": SMALL | {"algorithms": ["pso", "dsa"], "functions": "sphere"},
+    "results-own-algorithm": SMALL | {"algorithms": [Climber(), "pso"], "functions": "sphere"},
     "results-own": SMALL
     | {
         "algorithms": ["pso", "adaptive-dsa"],
