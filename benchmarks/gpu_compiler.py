@@ -21,9 +21,8 @@ import jaxdsa
 from benchmarks.peers import evosax_cma_run, evosax_swarms
 from benchmarks.timing import verdict
 from jaxdsa._jax import versions
-from jaxdsa._jax.instalments import called_by
-from jaxdsa._jax.precision import working_precision
-from jaxdsa._jax.tracing import equations, inner_jaxprs
+from jaxdsa._jax.devices import working_precision
+from jaxdsa._jax.versions import called_off_cpu, equations, inner_jaxprs
 
 _T4 = {
     "threads_per_block_limit": 1024,
@@ -95,7 +94,7 @@ def _waits(jaxpr: Any) -> int:
     """The fewest times that a GPU waits for its host, if each `while_loop` makes one turn."""
     total = 0
     for equation in versions.bare(jaxpr).eqns:
-        if (called := called_by(equation)) is not None:
+        if (called := called_off_cpu(equation)) is not None:
             total += _waits(called)
         else:
             inner = max(map(_waits, inner_jaxprs(equation)), default=0)

@@ -15,7 +15,7 @@ from benchmarks.coco import share_of_targets
 from benchmarks.noisy_tasks import TASKS, evosax_trainer
 from benchmarks.quality import described
 from benchmarks.timing import verdict
-from jaxdsa._jax.precision import working_precision
+from jaxdsa._jax.devices import working_precision
 from jaxdsa.functions._bbob import suite_data, suite_value
 
 DIM, INSTANCES, SEEDS = 10, range(6, 11), range(100, 107)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from benchmarks.timing import Runner
-from jaxdsa._jax.tuning import Tuning
+from jaxdsa._jax.programs import Tuning
 
 
 def compiler_options() -> list[dict[str, Any]]:

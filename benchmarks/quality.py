@@ -118,8 +118,8 @@ def _points(case: Case, functions: list[Any], repeats: int, seed: int) -> list[n
         warnings.catch_warnings(action="ignore"),
         # Only registered algorithms get the quickest programs for Python functions.
         mock.patch.dict(_REGISTRY, VARIANTS),
-        # Nothing is stored, and tracing a variant to identify it takes longer than a short run.
-        mock.patch("jaxdsa._studies.description.identity_of", return_value=None),
+        # No variant is edited, and tracing one to see that takes longer than a short run.
+        mock.patch("jaxdsa._studies.plan.is_users", return_value=False),
     ):
         return jaxdsa.Study(algorithm, functions, case.dim, **options).run().best_x
 

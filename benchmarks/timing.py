@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
-from jaxdsa._jax.precision import working_precision
+from jaxdsa._jax.devices import working_precision
 
 Runner = Callable[[], int]
 """Does the work, waits for it, and returns the evaluations that it made."""

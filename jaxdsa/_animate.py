@@ -1,11 +1,11 @@
-"""`animate`, which joins recording a run to drawing it."""
+"""`animate`, which records a run in two dimensions loop by loop, and has it drawn."""
 
 from typing import TYPE_CHECKING
 
 from jaxdsa import _checks as checks
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._problem.problem import Problem
-from jaxdsa._solving.configuration import algorithm_for
+from jaxdsa._solving.options import one_algorithm
 from jaxdsa._solving.recording import record
 from jaxdsa._types import Bounds, Function, Seed
 
@@ -38,6 +38,5 @@ def animate(
     """
     from jaxdsa._reports.animation import draw  # Matplotlib is slow to import
 
-    problem = Problem(fun, bounds)
-    chosen = algorithm_for(algorithm, problem.space, 1)
+    problem, chosen = Problem(fun, bounds), one_algorithm(algorithm)
     return draw(record(chosen, problem, seed, checks.whole_number("loops", loops)))

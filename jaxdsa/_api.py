@@ -12,7 +12,6 @@ from jaxdsa._core.algorithm import (
     Scored,
     setting,
 )
-from jaxdsa._core.pure import init, step
 from jaxdsa._core.state import State
 from jaxdsa._diagnosis import check
 from jaxdsa._jax.random import Random
@@ -23,6 +22,7 @@ from jaxdsa._problem.space import Space
 from jaxdsa._solving.fit import Fit
 from jaxdsa._solving.host.optimizer import Optimizer
 from jaxdsa._solving.minimize import least_squares, maximize, minimize
+from jaxdsa._solving.pure import init, step
 from jaxdsa._solving.result import Result
 from jaxdsa._solving.scipy_method import scipy_method
 from jaxdsa._study import Study, load_results, reproduce

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxdsa._jax import devices, installation
-from jaxdsa._jax.precision import working_precision
+from jaxdsa._jax.devices import working_precision
 from jaxdsa._solving.minimize import minimize
 from jaxdsa._types import Numbers
 

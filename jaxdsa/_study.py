@@ -14,9 +14,10 @@ from jax.typing import DTypeLike
 from jaxdsa import _checks as checks
 from jaxdsa import _papers as papers
 from jaxdsa._core.algorithm import Algorithm
+from jaxdsa._jax.devices import finest_float
 from jaxdsa._studies.entries import short_complaints
 from jaxdsa._studies.folder import Folder
-from jaxdsa._studies.grid import finest_float, plan_grid
+from jaxdsa._studies.grid import plan_grid
 from jaxdsa._studies.record import StudyRecord
 from jaxdsa._studies.scheduler import Resources, run_plan
 from jaxdsa._studies.study_file import read_study_file

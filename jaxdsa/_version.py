@@ -1,3 +1,3 @@
-"""The version, where every layer may read it."""
+"""The version, where every layer may read it. Each release has its own."""
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"

@@ -7,7 +7,7 @@ import tempfile
 import jax
 from jax._src import compiler
 
-from jaxdsa._jax import programs, tuning
+from jaxdsa._jax import programs
 
 _HASTY = {
     "xla_backend_optimization_level": 0,
@@ -42,6 +42,6 @@ def be_hasty(hasty):
     if hasty != bool(_overrides):
         compiler.get_compile_options = _options  # no public setting overrides a program's options
         _overrides.clear()
-        _overrides.update(tuning.options_taken(**_HASTY) if hasty else {})
+        _overrides.update(programs.options_taken(**_HASTY) if hasty else {})
         programs._kept.clear()
         jax.clear_caches()

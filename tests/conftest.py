@@ -1,4 +1,5 @@
 import gc
+from unittest import mock
 
 import compiling
 import hypothesis
@@ -6,6 +7,7 @@ import jax
 import pytest
 
 import jaxdsa
+from jaxdsa._jax import devices
 
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 gc.set_threshold(100_000)  # tracing makes so many objects that collections took 7% of the time
@@ -78,6 +80,22 @@ def pytest_runtest_setup(item):
 def name(request):
     """Each algorithm of the registry."""
     return request.param
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """The CPU passes for an accelerator, so runs take that path."""
+    monkeypatch.setattr(devices, "is_accelerator", lambda device: True)
+
+
+@pytest.fixture
+def beside_tpu(monkeypatch):
+    """JAX's default device is a TPU, on which nothing can be run."""
+    tpu = mock.Mock(platform="tpu", **{"memory_stats.return_value": {"bytes_limit": 2**34}})
+    usual = jax.local_devices
+    monkeypatch.setattr(
+        jax, "local_devices", lambda backend=None: usual(backend=backend) if backend else [tpu]
+    )
 
 
 @pytest.hookimpl(tryfirst=True)

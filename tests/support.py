@@ -12,7 +12,9 @@ import numpy as np
 
 import jaxdsa
 from jaxdsa._jax.random import Random, seed_words
-from jaxdsa._problem.variables import build_space
+from jaxdsa._problem.bounds import build_space
+from jaxdsa._studies.batches import cut_into_batches, grouped_into_calls
+from jaxdsa._studies.program import CallRunner
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -103,3 +105,12 @@ B = [(-5, 5)] * 3
 
 def bowl(x):
     return ((x - 1) ** 2).sum()
+
+
+def first_call(study):
+    """The program of a study's first call on the default device, and its arguments."""
+    plan = study._plan
+    calls = grouped_into_calls(plan, cut_into_batches(plan, 1, 2**32), 2**32)
+    runner = CallRunner(plan, calls, jax.devices()[:1])
+    inputs = runner.inputs(calls[0])
+    return runner.program(inputs), inputs

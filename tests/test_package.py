@@ -31,6 +31,7 @@ LAYERS = [
     {"_cli"},
     {"__main__"},
 ]
+ENGINE = {"_jax", "_problem", "_core", "_stages", "_storage", "_solving"}
 SOURCES = sorted((ROOT / "jaxdsa").rglob("*.py"))
 SLOW_EXAMPLES = {
     "algorithms",
@@ -78,9 +79,9 @@ def test_imports_point_down_the_layers():
             assert part == own or height[part] < height[own], f"{path} imports {part}"
 
 
-def test_only_the_core_reads_a_state_s_private_fields():
+def test_only_the_engine_reads_a_state_s_private_fields():
     private = {field.name for field in dataclasses.fields(jaxdsa.State) if field.name[0] == "_"}
-    for path in (path for path in SOURCES if not {"_core", "_jax"} & set(path.parts)):
+    for path in (path for path in SOURCES if not ENGINE & set(path.parts)):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Attribute) and node.attr in private:
                 assert ast.unparse(node.value) == "self", f"{path} reads {ast.unparse(node)}"

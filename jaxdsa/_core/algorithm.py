@@ -295,12 +295,11 @@ def _register(cls: Any) -> None:
     """Real-valued settings become leaves, and the rest static."""
     fields = dataclasses.fields(cls)
     leaves = [field.name for field in fields if _is_annotated(field, float)]
-    static = [field.name for field in fields if field.name not in leaves]
+    static = [*(field.name for field in fields if field.name not in leaves), "_trace_digest"]
 
     def flatten(algorithm: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        settings = vars(algorithm)
-        keyed = [(jax.tree_util.GetAttrKey(name), settings[name]) for name in leaves]
-        return keyed, tuple(settings[name] for name in static)
+        keyed = [(jax.tree_util.GetAttrKey(name), getattr(algorithm, name)) for name in leaves]
+        return keyed, tuple(getattr(algorithm, name) for name in static)
 
     def unflatten(static_values: tuple[Any, ...], leaf_values: Any) -> Any:
         algorithm = object.__new__(cls)  # unchecked: JAX puts placeholders in the leaves
@@ -352,6 +351,8 @@ class Algorithm:
     """True if the algorithm asks for the problem's derivatives. No published one does."""
     _portable: ClassVar[bool] = False
     """True if the algorithm runs on any CPU device, although it is not in the registry."""
+    _trace_digest: ClassVar[str | None] = None
+    """A run's copy of a user's algorithm has this, so that an edit makes it another pytree."""
 
     population: int = setting(10, minimum=1)
     start: str = dataclasses.field(

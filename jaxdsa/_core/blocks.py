@@ -1,125 +1,160 @@
-"""A run's loops, as an accelerator makes them: in blocks of a fixed length.
+"""A run's loops as an accelerator makes them: in scans of a fixed length.
 
-A GPU waits for its host at every test for a stop, so it tests once in a block. The program holds
-the loop's body once, and a turn of the block that is not wanted changes nothing.
+A GPU waits for its host at every test for a stop, so it tests once in a block of turns. XLA writes
+each small array of a scan's carry with a kernel of its own, so those are joined into one matrix,
+with a row for each swarm. That halves the kernels that a turn launches.
 """
 
+import collections
+import functools
 import math
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsa._core.history import History, entry_of, slot_of, with_entries
-from jaxdsa._core.loops import Run
+from jaxdsa._core.history import SLOTS, History, Run, slot_of
 from jaxdsa._core.state import State
 from jaxdsa._core.stopping import is_running
-from jaxdsa._jax import versions
-from jaxdsa._jax.carry import as_one_vector, parted
-from jaxdsa._jax.control import anywhere, highest, row_by_row
-from jaxdsa._jax.instalments import Instalments, Progress, called_by, is_marked
-from jaxdsa._jax.tracing import inner_jaxprs
+from jaxdsa._jax.control import anywhere, highest
+from jaxdsa._jax.cost import program_cost
 from jaxdsa._types import Numbers, PyTree
 
-ACCELERATOR_BLOCK = 16
-"""The turns in a block. It has twice as many if a loop may take several turns."""
-_COSTLY = 2**28
-"""A loop that works out so many numbers makes a wait slight. A T4's memory takes 3 ms to write
-them. This and the next two are rough estimates, and were not timed on a GPU."""
-_TURN_OF_SCAN = 2**20
-"""The numbers that each turn of a scan counts for, since it launches kernels of its own."""
-_TERMS_IN_NUMBER = 32
-"""A product adds up about so many terms in the time that it takes to write a number."""
-_UNKNOWN_WORK = ("while", "callback", "ffi_call", "pallas_call", "eig", "svd")
-"""Parts of the names of operations whose shapes do not show how long they take."""
-
-_Step = Callable[[PyTree], tuple[PyTree, History]]
-"""One loop of all swarms: their next states, and the entry for the history."""
+BLOCK = 16
+"""The turns in a block."""
+_MOST_NUMBERS_IN_TURN, _MOST_INNER_TURNS = 2**28, 256
+"""Beside a loop that writes so many numbers, or whose own scans have so many turns, a wait is
+slight. A T4's memory takes 3 ms to write them. Both are estimates, and were not timed on a GPU."""
+_LARGEST_JOINED = 2**18
+"""The most numbers in an array that is joined. Copying more would take longer than a launch."""
+_LARGEST_SELECTED, _MOST_SELECTED = 2**12, 8
+"""Arrays of up to so many numbers are joined by selection, so many at a time. The second was tuned
+on the default's launches for a T4."""
+_JOINED_TYPES = tuple(map(np.dtype, (np.float32, np.int32, np.uint32, np.float64, bool)))
 
 
-class _Block(NamedTuple):
-    states: State
-    entries: History
-    """Each swarm's row has an entry for each loop of the block, and then repeats its latest."""
+Step = Callable[[State], tuple[State, tuple[History, Array]]]
+"""One loop of all swarms: their next states, the history's entry, and whether each goes on."""
 
 
-_BlockState = tuple[Run, Progress | None]
-"""A run that has a joined `_Block` for its states, and the progress of its unfinished loop."""
+class _Joined(NamedTuple):
+    """A pytree as a matrix of 32-bit words.
+
+    A TPU cannot bitcast float64, so beside float64 arrays each word is held as the float64 of the
+    same value, which is exact.
+    """
+
+    matrix: Array
+    apart: list[Array]
+    """The leaves that are too large to join, or of another type."""
 
 
-def _filled(entries: History, places: Array, entry: History) -> History:
-    return jax.tree.map(lambda old, new: jnp.where(places, new[:, None], old), entries, entry)
+def _by_width(leaves: Sequence[Array]) -> dict[int, list[int]]:
+    """The places of the leaves that are joined, by the numbers that each has for one swarm."""
+    places = collections.defaultdict(list)
+    for place, leaf in enumerate(leaves):
+        if 0 < leaf.size <= _LARGEST_JOINED and leaf.dtype in _JOINED_TYPES:
+            places[math.prod(leaf.shape[1:])].append(place)
+    return places
 
 
-def _work(program: Any) -> float:
-    """Roughly how many numbers a jaxpr works out on an accelerator."""
-    total = 0.0
-    for equation in versions.bare(program).eqns:
-        name, settings = equation.primitive.name, equation.params
-        if any(part in name for part in _UNKNOWN_WORK):
-            return math.inf
-        if (called := called_by(equation)) is not None:
-            total += 0 if is_marked(equation) else _work(called)
-            continue
-        inner = sum(map(_work, inner_jaxprs(equation)))
-        total += settings["length"] * (inner + _TURN_OF_SCAN) if name == "scan" else inner
-        sizes = [getattr(one.aval, "size", 0) for one in equation.outvars]
-        total += sum(sizes)
-        if name in ("dot_general", "conv_general_dilated"):  # for matrices, this counts the terms
-            left, right = (getattr(one.aval, "size", 0) for one in equation.invars)
-            total += math.sqrt(left * right * sizes[0]) / _TERMS_IN_NUMBER
-    return total
+def _joined_rows(parts: list[Array]) -> Array:
+    """Concatenate the rows of equal matrices, with no branch.
+
+    XLA compiles a concatenation as a branch for each part, and repeats there what the parts share.
+    A selection compiles sooner, but reads every part for each number that it writes.
+    """
+    if len(parts) == 1 or parts[0].size > _LARGEST_SELECTED:
+        return lax.concatenate(parts, 1)
+    if len(parts) > _MOST_SELECTED:
+        starts = range(0, len(parts), _MOST_SELECTED)
+        return lax.concatenate([_joined_rows(parts[i : i + _MOST_SELECTED]) for i in starts], 1)
+    rows, width = parts[0].shape
+    shape = rows, len(parts), width
+    spread = [lax.broadcast_in_dim(part, shape, (0, 2)) for part in parts]
+    stacked = lax.select_n(lax.broadcasted_iota(np.int32, shape, 1), *spread)
+    return lax.reshape(stacked, (rows, len(parts) * width))
 
 
-def block_by_block(step: _Step, until: Numbers, run: Run) -> Run:
-    """Loop until every swarm has stopped, or until `run.loop` reaches `until`."""
-    traced, like = jax.make_jaxpr(step, return_shape=True)(run.states)
-    instalments, length, progress = Instalments(traced), ACCELERATOR_BLOCK, None
-    if _work(traced) >= _COSTLY:  # an idle turn would cost more than a wait
-        length = 1
-    elif instalments.loops:
-        length, progress = 2 * length, instalments.unbegun()
-    numbers = jnp.arange(1, length + 1, dtype=np.int32)
-    latest = jax.tree.map(lambda rows: rows[slot_of(run.loop)], run.history)
-    latest = entry_of(run.states)._replace(diversity=latest.diversity)
-    start = _Block(run.states, jax.tree.map(lambda row: jnp.tile(row[:, None], length), latest))
-    part: Callable[[PyTree], _Block] = partial(parted, like=start)
+def _joined(tree: PyTree) -> _Joined:
+    """Join a pytree whose leaves have one leading axis in common."""
+    leaves = jax.tree.leaves(tree)
+    groups = _by_width(leaves)
+    inside = {place for places in groups.values() for place in places}
+    is_double = any(leaves[place].dtype == np.float64 for place in inside)
 
-    def block(carry: _BlockState) -> _BlockState:
-        run, progress = carry
-        first = part(run.states).states.nit
+    def rows(leaf: Array, width: int) -> Array:
+        if leaf.dtype in (np.float32, np.int32):
+            leaf = lax.bitcast_convert_type(leaf, np.uint32)
+        leaf = lax.convert_element_type(leaf, np.float64 if is_double else np.uint32)
+        return lax.reshape(leaf, (len(leaf), width))
 
-        def turn(carry: tuple[PyTree, Progress | None], _: None) -> PyTree:
-            whole, progress = carry
-            before, entries = part(whole)
-            made = before.nit - first
-            moves = is_running(before) & (made < until - run.loop)
-            if progress is None:
-                after, entry = step(before)
-            else:
-                outputs, progress = instalments(jax.tree.leaves(before), progress, moves)
-                after, entry = jax.tree.unflatten(jax.tree.structure(like), outputs)
-                moves &= progress.begun == 0
-            entries = _filled(entries, numbers[None] > made[:, None], entry)
-            return (row_by_row(moves, as_one_vector(_Block(after, entries)), whole), progress), None
+    parts = [_joined_rows([rows(leaves[i], width) for i in its]) for width, its in groups.items()]
+    matrix = lax.concatenate(parts, 1) if parts else jnp.zeros((len(leaves[0]), 0), np.uint32)
+    return _Joined(matrix, [leaf for place, leaf in enumerate(leaves) if place not in inside])
 
+
+def _parted(whole: PyTree, like: PyTree) -> PyTree:
+    """The pytree that was joined, which is shaped `like` this."""
+    leaves, structure = jax.tree.flatten(like)
+    found, start = {}, 0
+    for width, places in _by_width(leaves).items():
+        for place in places:
+            words = lax.slice_in_dim(whole.matrix, start, start := start + width, axis=1)
+            words = lax.reshape(words, leaves[place].shape)
+            if (dtype := leaves[place].dtype) in (np.float32, np.int32):
+                words = lax.bitcast_convert_type(words.astype(np.uint32), dtype)
+            found[place] = words.astype(dtype)
+    apart = iter(whole.apart)
+    parts = [found[place] if place in found else next(apart) for place in range(len(leaves))]
+    return jax.tree.unflatten(structure, parts)
+
+
+def _with_entries(run: Run, entries: History, made: Array) -> History:
+    """The run's history, with the first `made` of a block's entries. A slot keeps its last."""
+    numbers = jnp.arange(BLOCK, dtype=np.int32)
+    in_slot = slot_of(run.loop + 1 + numbers)[None] == jnp.arange(SLOTS, dtype=np.int32)[:, None]
+    last = jnp.where(in_slot & (numbers < made)[None], numbers[None], -1).max(axis=1)
+    return jax.tree.map(
+        lambda old, new: jnp.where(last[:, None] < 0, old, new[last]), run.history, entries
+    )
+
+
+def suits_blocks(step: Step, states: State) -> bool:
+    """Tell whether a turn in which no swarm moves would cost an accelerator less than a wait."""
+    cost = program_cost(jax.make_jaxpr(step)(states))
+    return cost.shared + cost.own < _MOST_NUMBERS_IN_TURN and cost.turns < _MOST_INNER_TURNS
+
+
+def block_by_block(step: Step, until: Numbers, run: Run) -> Run:
+    """Loop until every swarm has stopped, or to the end of the block that reaches `until`."""
+    states_of = functools.partial(_parted, like=run.states)
+    entry_like = jax.tree.map(lambda entries: entries[0], run.history)
+
+    def turn(carry: _Joined, _: None) -> tuple[_Joined, _Joined]:
+        before = states_of(carry)
+        moves = is_running(before)
+        after, (entry, _running) = step(before)
+
+        def chosen(new: Array, old: Array) -> Array:
+            return jnp.where(lax.broadcast_in_dim(moves, new.shape, (0,)), new, old)
+
+        return jax.tree.map(chosen, _joined(after), carry), _joined(entry)
+
+    def block(run: Run) -> Run:
+        carry: PyTree = run.states
         with jax.named_scope("block"):
-            (whole, progress), _ = lax.scan(turn, (run.states, progress), length=length)
-        states, entries = part(whole)
-        made = states.nit - first
-        # A swarm that has not moved still holds an earlier block's entries, and its last stands.
-        entries = _filled(entries, made[:, None] == 0, jax.tree.map(lambda e: e[:, -1], entries))
-        loops = run.loop + jnp.minimum(numbers, highest(made))
-        history = with_entries(run.history, jax.tree.map(jnp.transpose, entries), loops)
-        return Run(whole, history, loops[-1]), progress
+            carry, stacked = lax.scan(turn, carry, length=BLOCK)
+        made = highest(states_of(carry).nit - states_of(run.states).nit)
+        entries = jax.vmap(functools.partial(_parted, like=entry_like))(stacked)
+        return Run(carry, _with_entries(run, entries, made), run.loop + made)
 
-    def goes_on(carry: _BlockState) -> Array:
-        return anywhere(is_running(part(carry[0].states).states)) & (carry[0].loop < until)
+    def goes_on(run: Run) -> Array:
+        return anywhere(is_running(states_of(run.states))) & (run.loop < until)
 
-    whole: PyTree = as_one_vector(start)
-    run, _ = lax.while_loop(goes_on, block, (run._replace(states=whole), progress))
-    return run._replace(states=part(run.states).states)
+    first: PyTree = _joined(run.states)
+    last = lax.while_loop(goes_on, block, run._replace(states=first))
+    return last._replace(states=states_of(last.states))

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxdsa import _checks as checks
-from jaxdsa._core import ranking, trend
+from jaxdsa._core import ranking
 from jaxdsa._core.algorithm import (
     Algorithm,
     Batch,
@@ -26,6 +26,7 @@ from jaxdsa._core.algorithm import (
     Scored,
     first_lowest,
 )
+from jaxdsa._core.noise import blank_trend, trend_with, with_trend
 from jaxdsa._core.starts import starting_points, starting_rows
 from jaxdsa._core.state import Best, Limits, State, Survey, default_budget, with_evaluations
 from jaxdsa._core.stopping import is_closing, is_running, reached_target, with_plateau
@@ -35,7 +36,7 @@ from jaxdsa._jax.random import Random, Words, fold
 from jaxdsa._problem.constraints import Levels
 from jaxdsa._problem.objective import Gradients, Traits
 from jaxdsa._problem.space import Space
-from jaxdsa._types import PyTree
+from jaxdsa._types import Numbers, PyTree
 
 _NOISE_STREAM = 2**31
 """The noise's stream lies above every loop number, since those name the algorithms' streams."""
@@ -107,7 +108,7 @@ def absorb(traits: Traits, state: State, answer: Answer) -> tuple[State, Array]:
         _best=choose(improved, found, state._best),
         _improved_at=jnp.where(improved, state.nit, state._improved_at),
         _evaluated_at=jnp.where(count > 0, state.nit, state._evaluated_at),
-        _trend=state._trend and trend.with_values(state._trend, values, violations),
+        _trend=state._trend and trend_with(state._trend, values, violations),
     )
     return state, ranking.fitness_of(values, violations)
 
@@ -255,44 +256,29 @@ def with_new_swarm(
 def completed(setup: Setup, state: State) -> State:
     """Supply the parts of a stored state that its file lacked."""
     if state._trend is None and setup.traits.noisy:
-        state = dataclasses.replace(state, _trend=trend.blank(state._best))
+        state = dataclasses.replace(
+            state, _trend=jax.tree.map(jnp.asarray, blank_trend(state._best))
+        )
     return state if state._plateau is not None else with_plateau(state)
 
 
-def _blank_state(traits: Traits, point: Array, key: Words, limits: Limits) -> State:
+def blank_state(traits: Traits, point: Numbers, key: Words, limits: Limits) -> State:
     """A state before any evaluation, whose answer is `point` for want of another."""
-    zero, worst = jnp.zeros((), np.int32), jnp.full((), jnp.inf, point.dtype)
-    best = Best(point, worst * jnp.nan, worst if traits.constrained else None)
+    zero, worst = np.zeros((), np.int32), np.full((), np.inf, point.dtype)
+    best = Best(point, np.full((), np.nan, point.dtype), worst if traits.constrained else None)
     return State(
-        None,
-        zero,
-        zero,
-        zero,
-        best,
-        zero,
-        zero,
-        jnp.asarray(key),
-        jax.tree.map(jnp.asarray, limits),
-        _trend=trend.blank(best) if traits.noisy else None,
+        swarm=None,
+        nfev=zero,
+        nit=zero,
+        nan_count=zero,
+        _best=best,
+        _improved_at=zero,
+        _evaluated_at=zero,
+        _key=key,
+        _limits=limits,
+        _trend=blank_trend(best) if traits.noisy else None,
         _njev=None if traits.gradients is Gradients.NONE else zero,
     )
-
-
-def finished_state(
-    traits: Traits,
-    swarm: PyTree,
-    best: Best,
-    nfev: int,
-    nan_count: int,
-    counts: tuple[int, int],
-    key: Words,
-    limits: Limits,
-) -> State:
-    """The state after a search that another library has made, one evaluation in each loop."""
-    made, nans = np.int32(nfev), np.int32(nan_count)
-    parts: PyTree = swarm, made, made, nans, best, made, made, key, limits
-    progress = trend.blank(best) if traits.noisy else None
-    return dataclasses.replace(State(*parts), _trend=progress, _counts=counts)
 
 
 def _surveyed(answer: Answer, fitting: bool) -> Survey:
@@ -313,7 +299,8 @@ def opening(setup: Setup, key: Words, limits: Limits) -> Routine:
         points = starting_rows(algorithm, space, key)
     else:
         points = starting_points(algorithm, space, random)
-    blank = state = _blank_state(setup.traits, space.decode(space.clip(points[0])), key, limits)
+    first_point = space.decode(space.clip(points[0]))
+    blank = state = jax.tree.map(jnp.asarray, blank_state(setup.traits, first_point, key, limits))
     request = _request(setup, state, Batch(points), jnp.array(True), _noise_of(state))
     if space.starts is not None and request.decoded is not None:  # a logarithm would round them
         request = request._replace(decoded=with_first(space.starts, request.decoded))
@@ -324,7 +311,7 @@ def opening(setup: Setup, key: Words, limits: Limits) -> Routine:
     state = with_new_swarm(setup, state, Scored(answer.points, fitness), context)
     survey = _surveyed(answer, setup.traits.fitting)
     state = dataclasses.replace(state, _key=fold(state._key, 0), _counts=counts, _survey=survey)
-    return trend.after_loop(algorithm, space, with_plateau(state), jnp.array(True))
+    return with_trend(algorithm, space, with_plateau(state), jnp.array(True))
 
 
 def _check_unchanged(algorithm: Algorithm, before: PyTree, after: PyTree) -> None:
@@ -368,4 +355,4 @@ def looping(setup: Setup, before: State) -> Routine:
     )
     key = jnp.where(running, fold(state._key, state.nit), state._key)
     after = dataclasses.replace(after, _key=key, _descent=descent, _finished=finished)
-    return trend.after_loop(algorithm, setup.space, with_plateau(after), running)
+    return with_trend(algorithm, setup.space, with_plateau(after), running)

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsa._core.state import State, answer_of
+from jaxdsa._core.state import Limits, State, answer_of
 from jaxdsa._core.stopping import feasible_value
+from jaxdsa._jax.random import Words
 from jaxdsa._problem.layout import array_module
 from jaxdsa._types import Numbers
 
@@ -30,6 +31,15 @@ class History(NamedTuple):
     nit: Numbers
     diversity: Numbers = None
     """The members' mean distance from their centroid, where it was asked for."""
+
+
+class Run(NamedTuple):
+    states: State
+    """The states, with a leading axis of R swarms."""
+    history: History
+    """The history has shape (SLOTS, R). On the host it may end after its last entry."""
+    loop: Numbers
+    """The loops that the longest-running swarm has made."""
 
 
 def slot_of(loop: Numbers) -> Numbers:
@@ -68,11 +78,31 @@ def padded(history: History) -> History:
     return jax.tree.map(lambda entries: continued(entries, len(entries) - 1, SLOTS), history)
 
 
-def with_entries(history: History, entries: History, loops: Array) -> History:
-    """(SLOTS, R) buffers, with the (K, R) entries of these K loops. A slot keeps its last."""
-    numbers = jnp.arange(len(loops), dtype=np.int32)
-    mine = slot_of(loops)[None] == jnp.arange(SLOTS, dtype=np.int32)[:, None]
-    last = jnp.where(mine, numbers[None], -1).max(axis=1)
-    return jax.tree.map(
-        lambda old, new: jnp.where(last[:, None] < 0, old, new[last]), history, entries
+def with_entry(run: Run) -> Run:
+    """Add a run's present state to its history. NumPy stays NumPy."""
+
+    def write(rows: Numbers, row: Numbers) -> Numbers:
+        if row is None:  # only the search's loops measure diversity
+            return rows
+        if isinstance(rows, jax.Array):
+            return rows.at[slot_of(run.loop)].set(row)
+        return np.concatenate([rows[: slot_of(run.loop)], row[None]])
+
+    return run._replace(history=History(*map(write, run.history, entry_of(run.states))))
+
+
+def run_from(states: State, first: History | None = None) -> Run:
+    """A run that has made no loop yet. NumPy stays NumPy."""
+    xp = array_module(states.nfev)
+    history = jax.tree.map(
+        lambda row: xp.broadcast_to(row, (SLOTS, len(row))), first or entry_of(states)
     )
+    return Run(states, history, xp.zeros((), np.int32))
+
+
+Origin = tuple[Words, Limits] | Run
+"""Where an executor begins: a key for each swarm and their limits, or a run that has begun."""
+
+
+def swarms_in(origin: Origin) -> int:
+    return len(origin.states.nfev if isinstance(origin, Run) else origin[0])

@@ -12,12 +12,15 @@ from jax import Array, lax
 
 from jaxdsa._core.algorithm import Scored, first_lowest
 from jaxdsa._core.state import Best
+from jaxdsa._jax.control import never_on_tpu
 from jaxdsa._types import ArrayModule, Numbers
 
 
 def _lift(violations: Array) -> Array:
     """Violations, in order, above every feasible fitness; they lose 4 bits of precision."""
     whole: Any = np.int32 if violations.dtype == np.float32 else np.int64
+    if whole is np.int64:
+        violations = never_on_tpu(violations)
     floor = feasible_ceiling(violations.dtype).view(whole) + whole(1)
     bits = lax.bitcast_convert_type(violations, whole)
     return lax.bitcast_convert_type((bits >> 4) + floor, violations.dtype)
@@ -72,3 +75,23 @@ def outranks(xp: ArrayModule, new: Best, old: Best) -> Numbers:
     if new.violation is None or old.violation is None:
         return better
     return xp.where(new.violation == old.violation, better, new.violation < old.violation)
+
+
+def distinct(
+    points: Numbers,
+    fitness: Numbers,
+    width: Numbers,
+    radius: float,
+    tolerance: float,
+    constrained: bool = False,
+) -> list[int]:
+    """Pick the points with no better one kept within `radius` widths, as indices, best first."""
+    ceiling = feasible_ceiling(fitness.dtype) if constrained else np.finfo(fitness.dtype).max
+    scaled = points / np.where(width > 0, width, 1)
+    kept: list[int] = []
+    for index in np.argsort(fitness, kind="stable").tolist():
+        if not fitness[index] < ceiling or (kept and fitness[index] > fitness[kept[0]] + tolerance):
+            break
+        if not (np.linalg.norm(scaled[kept] - scaled[index], axis=1) <= radius).any():
+            kept.append(index)
+    return kept

@@ -1,6 +1,10 @@
-"""Many swarms side by side, compiled: `begin` starts them and `advance` runs them."""
+"""Swarms whose objective is evaluated in the trace: `begin` starts them and `advance` runs them."""
 
-from collections.abc import Callable
+import contextlib
+import dataclasses
+import enum
+import functools
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any
 
@@ -12,18 +16,222 @@ from jax import Array, lax
 from jaxdsa import _checks as checks
 from jaxdsa._core import driver
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._core.answers import complete, setup_of
-from jaxdsa._core.blocks import block_by_block
-from jaxdsa._core.history import SLOTS, History, entry_of, slot_of
-from jaxdsa._core.loops import Run, stop_by_stop
+from jaxdsa._core.blocks import block_by_block, suits_blocks
+from jaxdsa._core.driver import Answer, Request, Routine, Setup
+from jaxdsa._core.history import History, Run, entry_of, run_from, slot_of
 from jaxdsa._core.state import Limits, State
 from jaxdsa._core.stopping import is_running
+from jaxdsa._core.streaming import Rows, Sparing
+from jaxdsa._jax.control import anywhere, rarely
+from jaxdsa._jax.devices import on_accelerator, usual_promotion
 from jaxdsa._jax.lanes.stepper import Stepper, in_lanes_if_quicker
-from jaxdsa._jax.precision import usual_promotion
+from jaxdsa._jax.programs import signature
 from jaxdsa._jax.random import Words
-from jaxdsa._problem.layout import array_module
-from jaxdsa._problem.traced import TracedProblem
+from jaxdsa._problem.constraints import Levels
+from jaxdsa._problem.objective import Gradients, Objective
+from jaxdsa._problem.traced import (
+    CACHED_BYTES,
+    CHUNK_BYTES,
+    TracedProblem,
+    even_size,
+    map_by_number,
+)
+from jaxdsa._problem.tracer import Tracer, with_gradients
 from jaxdsa._types import Numbers, PyTree
+
+
+def setup_of(algorithm: Algorithm, problem: TracedProblem) -> Setup:
+    return Setup(algorithm, problem.space, problem.traits)
+
+
+def answer_with(
+    request: Request, values: Array, levels: Levels | None, skips: bool, slopes: Array | None = None
+) -> Answer:
+    counted = None
+    if skips and levels is not None:
+        counted = request.wanted & levels.allow_objective
+        values = jnp.where(counted, values, jnp.nan)
+    return Answer(request.points, request.decoded, request.wanted, counted, values, levels, slopes)
+
+
+def _complete(routine: Routine, answer_to: Callable[[Request], Answer]) -> State:
+    answer: Any = None
+    while True:
+        try:
+            request = routine.send(answer)
+        except StopIteration as end:
+            return end.value
+        answer = answer_to(request)
+
+
+def _with_slopes(
+    problem: TracedProblem, request: Request, points: Array, swarms: int
+) -> tuple[Array, Levels | None, Array]:
+    """Evaluate the batch, its first point's derivatives, or both. A CPU skips what none wants."""
+    sloped, keys, size = request.sloped, request.keys, len(points)
+    assert sloped is not None
+    blank = _made_up(setup_of(Algorithm(), problem), problem.counts, request)
+    rows, is_first = (blank.values, blank.levels), jnp.arange(size, dtype=np.int32) == 0
+    *first, slopes = rarely(
+        request.wanted[0] if size == 1 else sloped,
+        lambda _: problem.differentiate(points[0], keys[0]),
+        (*jax.tree.map(lambda part: part[0], rows), blank.slopes),
+    )
+    if size > 1:
+        in_batch = request.wanted & ~(is_first & sloped)
+        rows = rarely(
+            in_batch.any(), lambda _: problem.evaluate_wanted(points, keys, in_batch, swarms), rows
+        )
+
+    def merged(one: Array, batch: Array) -> Array:
+        taken = (is_first & sloped) | (size == 1)
+        return jnp.where(taken.reshape(-1, *[1] * one.ndim), one[None], batch)
+
+    return *jax.tree.map(merged, tuple(first), rows), slopes
+
+
+def _chunk_size(problem: TracedProblem, request: Request, room: int) -> int:
+    """Count the rows of a request that can be made at once in `room` bytes."""
+    count, space = len(request.points), problem.space
+    if not isinstance(request.points, Rows):
+        return count
+    return even_size(count, room // (space.dim * space.dtype.itemsize))
+
+
+def _streamed(
+    problem: TracedProblem, request: Request, rows: Rows, swarms: int
+) -> tuple[Array, Levels | None]:
+    """Make a few rows and evaluate them, until the batch is done."""
+    vectorized = problem.traits.batch_noise
+
+    def evaluate(numbers: Array) -> tuple[Array, Levels | None]:
+        keys = request.keys[0 * numbers if vectorized else numbers]
+        return problem.evaluate(rows[numbers], keys, swarms)
+
+    def within(room: int) -> tuple[Array, Levels | None]:
+        return map_by_number(evaluate, len(rows), _chunk_size(problem, request, room))
+
+    if vectorized and len(rows) in problem.values:  # it takes only the sizes that it was traced at
+        return map_by_number(evaluate, len(rows), len(rows))
+    if vectorized or not problem.is_plain:
+        return within(CHUNK_BYTES)
+    rooms = CACHED_BYTES // swarms, CHUNK_BYTES // swarms
+    return problem.by_platform(*(functools.partial(within, room) for room in rooms))
+
+
+def complete(routine: Routine, problem: TracedProblem, swarms: int = 1) -> State:
+    """Run a routine to its end, evaluating in JAX."""
+
+    def answer_to(request: Request) -> Answer:
+        points = request.points if request.decoded is None else request.decoded
+        slopes = None
+        if isinstance(points, Rows):
+            values, levels = _streamed(problem, request, points, swarms)
+        elif request.sloped is None:
+            values, levels = problem.evaluate_wanted(points, request.keys, request.wanted, swarms)
+        else:
+            values, levels, slopes = _with_slopes(problem, request, points, swarms)
+        return answer_with(request, values, levels, problem.traits.skip_infeasible, slopes)
+
+    return _complete(routine, answer_to)
+
+
+@functools.lru_cache(maxsize=256)
+def _known_sizes(setup: Hashable, counts: tuple[int, int]) -> set[int]:
+    return set()
+
+
+def _made_up(setup: Setup, counts: tuple[int, int], request: Request) -> Answer:
+    size, dtype = len(request.points), setup.space.dtype
+    levels = Levels(*(jnp.zeros((size, count), dtype) for count in counts))
+    slopes = (
+        None if request.sloped is None else jnp.zeros((setup.space.dim, 1 + sum(counts)), dtype)
+    )
+    given = levels if setup.traits.constrained else None
+    return answer_with(request, jnp.zeros(size, dtype), given, False, slopes)
+
+
+def outline_of_state(setup: Setup, limits: Limits, counts: tuple[int, int]) -> State:
+    """The shapes of one swarm's state, with so many inequalities and equalities."""
+
+    @usual_promotion()
+    def rehearse(setup: Setup, key: Array, limits: Limits) -> State:
+        return _complete(
+            driver.opening(setup, key, limits), functools.partial(_made_up, setup, counts)
+        )
+
+    return jax.eval_shape(rehearse, setup, np.zeros(2, np.uint32), limits)
+
+
+def _batch_sizes(algorithm: Algorithm, problem: TracedProblem) -> set[int]:
+    """The sizes of the batches, found by tracing the start and a loop against made-up values."""
+    setup, counts = setup_of(algorithm, problem), problem.counts
+    known, sizes = _known_sizes(signature(setup), counts), set()
+
+    @usual_promotion()
+    def rehearse(setup: Setup, key: Array) -> None:
+        def answer_to(request: Request) -> Answer:
+            sizes.add(_chunk_size(problem, request, CHUNK_BYTES))
+            return _made_up(setup, counts, request)
+
+        state = _complete(driver.opening(setup, key, Limits.of(setup.space.dtype)), answer_to)
+        _complete(driver.looping(setup, state), answer_to)
+
+    if not known:
+        jax.eval_shape(rehearse, setup, np.zeros(2, np.uint32))
+        known.update(sizes)
+    return known
+
+
+def traced_for(
+    algorithm: Algorithm, objective: Objective, swarms: int = 1, polishes: bool = False
+) -> TracedProblem:
+    """Trace the user's functions as they are now, for this algorithm's batches."""
+    tracer = Tracer(objective)
+    traced = tracer.problem(functools.partial(_batch_sizes, algorithm), swarms)
+    leaves_rows_out = isinstance(algorithm, Sparing) and algorithm._leaves_rows_out(traced.traits)
+    if leaves_rows_out and swarms == 1 and traced.pays_by_row:
+        with contextlib.suppress(Exception):  # a vectorized function need not take a batch of one
+            traced = dataclasses.replace(tracer.with_single_rows(traced), by_row=True)
+    wanted = objective.wanted_gradients(algorithm._takes_gradients, polishes)
+    if wanted is Gradients.NONE:
+        return traced
+    if callable(objective.gradient):
+        raise ValueError(
+            "A gradient function goes with jit=False. A JAX function's own gradient is used, and "
+            "jax.custom_jvp can give it another."
+        )
+    needed_by = "polish" if polishes else None
+    if not polishes and wanted is Gradients.INSISTED:
+        needed_by = "gradient=True"
+    try:
+        with_one_row = tracer.with_single_rows(traced)
+    except Exception:  # a vectorized function need not take a batch of one
+        if needed_by:
+            raise
+        return traced
+    return with_gradients(with_one_row, wanted, needed_by)
+
+
+@jax.tree_util.register_static
+class LoopForm(enum.Enum):
+    """How a run's loops are compiled. No form changes the answer but by rounding."""
+
+    PLAIN = enum.auto()
+    """A `while_loop` round `vmap`, which can stop after any loop."""
+    LANES = enum.auto()
+    """The same, but in lanes if they gain. Only `programs.tuned` compiles those well."""
+    BLOCKS = enum.auto()
+    """Scans of a fixed length, unless a loop is too costly for that."""
+    BY_PLATFORM = enum.auto()
+    """Plain on a CPU and else in blocks, for a user's program whose device is not known."""
+
+    @classmethod
+    def on_device(cls, lanes: bool = False) -> "LoopForm":
+        """The form for the run's device, where `lanes` says that a CPU may use them."""
+        if on_accelerator():
+            return cls.BLOCKS
+        return cls.LANES if lanes else cls.PLAIN
 
 
 def each_swarm(function: Callable[..., Any], algorithm: Algorithm, mapped: PyTree) -> PyTree:
@@ -32,32 +240,10 @@ def each_swarm(function: Callable[..., Any], algorithm: Algorithm, mapped: PyTre
     return jax.vmap(function, in_axes=(axes, 0))(algorithm, mapped)
 
 
-def with_entry(run: Run) -> Run:
-    """Add a run's present state to its history. NumPy stays NumPy."""
-
-    def write(rows: Numbers, row: Numbers) -> Numbers:
-        if row is None:  # only the search's loops measure diversity
-            return rows
-        if isinstance(rows, jax.Array):
-            return rows.at[slot_of(run.loop)].set(row)
-        return np.concatenate([rows[: slot_of(run.loop)], row[None]])
-
-    return run._replace(history=History(*map(write, run.history, entry_of(run.states))))
-
-
 def _entry(algorithm: Algorithm, states: State, diversity: bool) -> History:
     if not diversity:
         return entry_of(states)
     return entry_of(states, each_swarm(type(algorithm).positions, algorithm, states.swarm))
-
-
-def run_from(states: State, first: History | None = None) -> Run:
-    """A run that has made no loop yet. NumPy stays NumPy."""
-    xp = array_module(states.nfev)
-    history = jax.tree.map(
-        lambda row: xp.broadcast_to(row, (SLOTS, len(row))), first or entry_of(states)
-    )
-    return Run(states, history, xp.zeros((), np.int32))
 
 
 @usual_promotion()
@@ -78,18 +264,41 @@ def begin(
     return run_from(states, _entry(algorithm, states, diversity))
 
 
+def _stop_by_stop(stepper: Stepper, until: Numbers, run: Run) -> Run:
+    """Restore finished swarms only when one finishes: masking them in every loop is slow.
+
+    The stepper's outputs are the history's entry, and whether each swarm goes on.
+    """
+
+    def to_next_stop(first: Run) -> Run:
+        was_running = is_running(first.states)
+
+        def loop(turn: tuple[Run, Array]) -> tuple[Run, Array]:
+            run = turn[0]
+            states, (entry, running) = stepper.step(run.states)
+            write = partial(lax.dynamic_update_index_in_dim, index=slot_of(run.loop + 1), axis=0)
+            run = Run(states, jax.tree.map(write, run.history, entry), run.loop + 1)
+            return run, ~anywhere(was_running & ~running) & (run.loop < until)
+
+        entered = first._replace(states=stepper.enter(first.states))
+        last, _ = lax.while_loop(lambda turn: turn[1], loop, (entered, jnp.array(True)))
+        states = jax.vmap(driver.held_if_stopped)(first.states, stepper.leave(last.states))
+        return last._replace(states=states)
+
+    return lax.while_loop(
+        lambda run: anywhere(is_running(run.states)) & (run.loop < until), to_next_stop, run
+    )
+
+
 @usual_promotion()
 def advance(
     algorithm: Algorithm,
     problem: TracedProblem,
     run: Run,
+    form: LoopForm,
     until: Numbers = checks.LARGEST_COUNT,
-    lanes: bool = True,
 ) -> Run:
-    """Loop until every swarm has stopped, or until `run.loop` reaches `until`.
-
-    The swarms may go into `lanes` only in a program that `tuning.tuned` compiles, as it is.
-    """
+    """Loop until every swarm has stopped, or `run.loop` reaches `until`. A block may pass that."""
     swarms, diversity = len(run.states.nfev), run.history.diversity is not None
 
     def step(algorithm: Algorithm, state: State) -> tuple[State, tuple[History, Array]]:
@@ -97,20 +306,17 @@ def advance(
         positions = algorithm.positions(state.swarm) if diversity else None
         return state, (entry_of(state, positions), is_running(state))
 
-    if lanes and swarms > 1 and jax.default_backend() == "cpu":
+    if form is LoopForm.LANES and swarms > 1:
         step = jax.jit(step)  # so that it is traced once, whichever layout it gets
         members = algorithm.size(problem.space.dim)
         if (stepper := in_lanes_if_quicker(step, algorithm, run.states, members)) is not None:
-            return stop_by_stop(stepper, until, run)
+            return _stop_by_stop(stepper, until, run)
 
     each_step = jax.jit(partial(each_swarm, step, algorithm))  # traced once for all of its uses
-
-    def without_stops(states: State) -> tuple[State, History]:
-        states, (entry, _) = each_step(states)
-        return states, entry
-
-    return lax.platform_dependent(
-        run,
-        cpu=partial(stop_by_stop, Stepper(each_step), until),
-        default=partial(block_by_block, without_stops, until),
-    )
+    plainly = partial(_stop_by_stop, Stepper(each_step), until)
+    if form in (LoopForm.PLAIN, LoopForm.LANES) or not suits_blocks(each_step, run.states):
+        return plainly(run)
+    in_blocks = partial(block_by_block, each_step, until)
+    if form is LoopForm.BLOCKS:
+        return in_blocks(run)
+    return lax.platform_dependent(run, cpu=plainly, default=in_blocks)

@@ -1,20 +1,55 @@
-"""One swarm's state, and all that other packages may read or change in it."""
+"""One swarm's state. Its fields with an underscore are the engine's, and no part of the API."""
 
 import dataclasses
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
 from jaxdsa import _checks as checks
-from jaxdsa._core.moments import Moments
 from jaxdsa._jax.random import fold
 from jaxdsa._jax.static import static_field
-from jaxdsa._problem.layout import Layout
+from jaxdsa._problem.layout import Layout, array_module
 from jaxdsa._problem.numbers import minimized
 from jaxdsa._types import Candidate, Count, Numbers, PyTree, Real
+
+
+class Moments(NamedTuple):
+    """The mean and spread of draws that arrive a batch at a time."""
+
+    count: Numbers
+    mean: Numbers
+    squares: Numbers
+    """The sum of squared deviations from the mean."""
+
+    @classmethod
+    def empty(cls, shape: tuple[int, ...], dtype: DTypeLike) -> "Moments":
+        return cls(*[jnp.zeros(shape, dtype)] * 3)
+
+    @classmethod
+    def of(cls, values: Array, used: Array) -> "Moments":
+        """Take the moments of the `used` values, along the last axis."""
+        count = used.sum(axis=-1, dtype=values.dtype)
+        mean = jnp.where(used, values / jnp.maximum(count, 1)[..., None], 0).sum(axis=-1)
+        return cls(count, mean, jnp.where(used, (values - mean[..., None]) ** 2, 0).sum(axis=-1))
+
+    def merged(self, other: "Moments") -> "Moments":
+        """Merge two samples by Chan, Golub and LeVeque's update, which does not cancel."""
+        count, step = self.count + other.count, other.mean - self.mean
+        share = other.count / jnp.maximum(count, 1)
+        between = jnp.where(self.count * share > 0, step**2 * self.count * share, 0)
+        mean = self.mean + jnp.where(share > 0, share * step, 0)
+        return Moments(count, mean, self.squares + other.squares + between)
+
+    @property
+    def error(self) -> Numbers:
+        """The mean's standard error; NaN for fewer than two draws. NumPy stays NumPy."""
+        xp = array_module(self)
+        pairs = xp.where(self.count > 1, self.count * (self.count - 1), xp.nan)
+        return xp.sqrt(self.squares / pairs).astype(self.mean.dtype)
 
 
 def default_budget(dim: int) -> int:
@@ -104,11 +139,11 @@ class Trend(NamedTuple):
     loop_values: Moments
     window_values: Moments
     """The values of the present `patience` loops."""
-    window_start: Array
-    best_window: Array
-    stalled: Array
+    window_start: Numbers
+    best_window: Numbers
+    stalled: Numbers
     """True if the last whole window was no better than an earlier one."""
-    next_test: Array
+    next_test: Numbers
     """The target does not stop the search again before so many evaluations."""
 
 
@@ -137,18 +172,18 @@ class State:
     """
 
     swarm: PyTree
-    nfev: Array
-    nit: Array
-    nan_count: Array
+    nfev: Numbers
+    nit: Numbers
+    nan_count: Numbers
     _best: Best
-    _improved_at: Array
-    _evaluated_at: Array
-    _key: Array
+    _improved_at: Numbers
+    _evaluated_at: Numbers
+    _key: Numbers
     _limits: Limits
     _plateau: Plateau | None = None
     _trend: Trend | None = None
     _survey: Survey | None = None
-    _njev: Array | None = None
+    _njev: Numbers | None = None
     _descent: Array | None = None
     """A `Descent`, for algorithms that search locally."""
     _finished: Array | None = None
@@ -188,44 +223,6 @@ def with_answer(state: State, answer: Best) -> State:
     return dataclasses.replace(state, _trend=state._trend._replace(answer=answer))
 
 
-def luckiest_of(state: State) -> Best:
-    """The best point evaluated, which under noise is not the answer."""
-    return state._best
-
-
-def survey_of(state: State) -> Survey | None:
-    return state._survey
-
-
-def descent_of(state: State) -> Array | None:
-    return state._descent
-
-
-def with_descent(state: State, descent: Array) -> State:
-    return dataclasses.replace(state, _descent=descent)
-
-
-def gradient_count(state: State) -> Numbers:
-    return 0 * state.nfev if state._njev is None else state._njev
-
-
-def constraint_counts(state: State) -> tuple[int, int]:
-    return state._counts
-
-
-def limits_of(state: State) -> Limits:
-    return state._limits
-
-
-def with_limits(state: State, limits: Limits) -> State:
-    return dataclasses.replace(state, _limits=limits)
-
-
-def with_layout(state: State, layout: Layout | None, maximize: bool) -> State:
-    """A state whose public attributes are in the user's structure and sign."""
-    return dataclasses.replace(state, _layout=layout, _maximize=maximize)
-
-
 def side_key(state: State) -> Array:
     """A key for draws outside the search. It changes with every evaluation."""
     return fold(~state._key, state.nfev)
@@ -235,33 +232,3 @@ def with_evaluations(state: State, nfev: Numbers, njev: Numbers = 0) -> State:
     """A state that has counted so many more evaluations and gradients."""
     total = None if state._njev is None else state._njev + njev
     return dataclasses.replace(state, nfev=state.nfev + nfev, _njev=total)
-
-
-def handed_over(state: State, swarm: PyTree, limits: Limits) -> State:
-    """The state in which a later stage begins, with the search's counts, key and best point."""
-    return State(
-        swarm,
-        state.nfev,
-        state.nit,
-        state.nan_count,
-        state._best,
-        state.nit,
-        state.nit,
-        state._key,
-        limits,
-        _njev=state._njev,
-        _counts=state._counts,
-    )
-
-
-def taken_back(state: State, stage: State) -> State:
-    """The search's state, with what a later stage has counted and found."""
-    return dataclasses.replace(
-        state,
-        nfev=stage.nfev,
-        nan_count=stage.nan_count,
-        _best=stage._best,
-        _key=stage._key,
-        _njev=stage._njev,
-        _descent=state._descent if stage._descent is None else stage._descent,
-    )

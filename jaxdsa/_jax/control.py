@@ -11,8 +11,23 @@ from jax import Array, lax
 
 from jaxdsa._jax import versions
 
-_barrier = versions.new_cpu_hint("cpu_barrier", lax.optimization_barrier)
-_decided = versions.new_cpu_hint("cpu_decided", lambda flag: lax.sqrt(flag.astype(np.float32)) > 0)
+
+def _refuse_tpu(array: Array) -> Array:
+    raise ValueError(
+        "On a TPU, constraints and least_squares need float32: a TPU emulates float64 within "
+        "float32's range, which leaves no room to rank infeasible points. Turn jax_enable_x64 off, "
+        "or pass devices=jax.devices('cpu')."
+    )
+
+
+_barrier = versions.new_hint("cpu_barrier", "cpu", lax.optimization_barrier)
+_decided = versions.new_hint(
+    "cpu_decided", "cpu", lambda flag: lax.sqrt(flag.astype(np.float32)) > 0
+)
+never_on_tpu = versions.new_hint("never_on_tpu", "tpu", _refuse_tpu)
+HINTS = "cpu_barrier", "cpu_decided", "never_on_tpu"
+"""The names of those operations, which change no value."""
+
 _MOST_PLAIN_LEAVES = 4
 
 
@@ -27,7 +42,8 @@ def computed_once(array: Array) -> Array:
 def decided(flag: Array) -> Array:
     """Keep XLA's CPU back end from compiling all that leads to `flag` again for each of its users.
 
-    A whole kernel can hold no barrier, but XLA never copies a square root.
+    XLA recomputes cheap operations in each fusion that uses them. It never does so for a square
+    root, so one here makes it store the flag. A whole kernel could not hold a barrier.
     """
     return _decided(jnp.asarray(flag))
 
@@ -68,15 +84,6 @@ def choose(condition: Array, chosen: Any, otherwise: Any) -> Any:
         if are_arrays and (one.shape, one.dtype) == (other.shape, other.dtype):
             return lax.select(condition, one, other)  # far quicker to trace
         return jnp.where(condition, one, other)
-
-    return jax.tree.map(where, chosen, otherwise)
-
-
-def row_by_row(flags: Array, chosen: Any, otherwise: Any) -> Any:
-    """Choose between two pytrees whose leaves have the axes of `flags` as their leading ones."""
-
-    def where(one: Array, other: Array) -> Array:
-        return jnp.where(lax.broadcast_in_dim(flags, one.shape, range(flags.ndim)), one, other)
 
     return jax.tree.map(where, chosen, otherwise)
 

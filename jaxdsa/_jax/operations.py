@@ -1,16 +1,88 @@
-"""The test of whether two traces are one program. Printed jaxprs hide constants and callbacks."""
+"""Keys of traces, which say when two are one program. Printed jaxprs hide constants and callbacks.
 
+A trace holds a custom rule for a derivative as Python, and runs it only when it is asked. So a
+rule is known by the trace of the derivative, unless it is one of JAX's own.
+"""
+
+import enum
+import functools
 import hashlib
+import itertools
+import numbers
 import types
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxdsa._jax import rules, versions
+from jaxdsa._jax import versions
+from jaxdsa._jax.control import HINTS
 from jaxdsa._jax.static import Identity, Static
+
+_DEEPEST = 12
+_HOMES = ("jax._src.", "contextlib")
+
+
+class _MayChange(Exception):
+    pass
+
+
+def _fixed(value: Any, depth: int) -> Hashable:
+    if isinstance(value, int | float | str | np.dtype | None):
+        return repr(value)
+    if not depth:
+        raise _MayChange
+    if isinstance(value, tuple):
+        return tuple(_fixed(item, depth - 1) for item in value)
+    if isinstance(value, types.FunctionType):
+        if not value.__globals__.get("__name__", "").startswith(_HOMES):
+            raise _MayChange
+        held = tuple(cell.cell_contents for cell in value.__closure__ or ())
+        return value.__code__, _fixed((held, value.__defaults__), depth - 1) if held else None
+    if type(value).__module__ == "jax._src.config":  # a setting that decorates a rule
+        return value
+    if isinstance(value, jax.custom_jvp | jax.stages.Wrapped):
+        return _fixed(getattr(value, "__wrapped__", object()), depth - 1)
+    raise _MayChange
+
+
+def key_if_jax_s_own(rule: object) -> Hashable | None:
+    """Key a rule that is made of JAX's functions and constants alone, which need not be traced."""
+    try:
+        return None if rule is None else _fixed(rule, _DEEPEST)
+    except (_MayChange, ValueError):
+        return None
+
+
+def _is_inexact(array: Any) -> bool:
+    return jax.dtypes.issubdtype(jax.typeof(array).dtype, jnp.inexact)
+
+
+def derivative(
+    function: Callable[..., list[Any]], inputs: Sequence[Any], places: Sequence[int], reverse: bool
+) -> Any:
+    """The trace of a derivative by the inputs at `places`, or None if tracing it fails."""
+    places = [place for place in places if _is_inexact(inputs[place])]
+
+    def with_changed(given: Sequence[Any], *changed: Any) -> list[Any]:
+        replaced = dict(enumerate(given)) | dict(zip(places, changed, strict=True))
+        return list(filter(_is_inexact, function(*replaced.values())))
+
+    def differentiate(*given: Any) -> Any:
+        part, at = functools.partial(with_changed, given), [given[place] for place in places]
+        if not reverse:
+            return jax.jvp(part, at, at)
+        outputs, pull_back = jax.vjp(part, *at)
+        return outputs, pull_back(outputs)
+
+    try:
+        return jax.make_jaxpr(differentiate)(*inputs)
+    except Exception:  # whoever differentiates the function will meet the error
+        return None
+
 
 _DEEPEST_FUNCTION = 4
 
@@ -41,8 +113,8 @@ class Operations:
         function, transformed = versions.as_function(self.jaxpr), versions.under_trace()
         attempts = (range(len(inputs)), True), (varying, True), (varying, False)
         for attempt, (places, reverse) in enumerate(attempts):
-            derivative, reader = rules.derivative(function, inputs, places, reverse), _Reader()
-            key = None if derivative is None else reader.setting(derivative)
+            traced, reader = derivative(function, inputs, places, reverse), _Reader()
+            key = None if traced is None else reader.setting(traced)
             # A rule that closes over `args` holds a tracer of a trace that has ended, and a
             # `custom_vjp` in forward mode leaves an operation that cannot be compiled.
             if key is None or reader.holds_tracers or "custom_lin" in reader.primitives:
@@ -63,10 +135,6 @@ class Operations:
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Operations) and self._key == other._key)
 
-    def outline(self) -> Hashable:
-        """The operations that its results need, without objects that each trace makes anew."""
-        return _Reader(numbers_only=True).jaxpr(self.jaxpr)
-
 
 def array_key(array: Any) -> Hashable:
     """Key an array by its content. A tracer has none, and a reference's content may change."""
@@ -79,47 +147,47 @@ def array_key(array: Any) -> Hashable:
     return array.dtype, array.shape, content if array.size < 4 else hashlib.sha256(content).digest()
 
 
-def _needed(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
-    wanted, needed = set(map(id, jaxpr.outvars)), []
-    for equation in reversed(jaxpr.eqns):
-        if equation.effects or not wanted.isdisjoint(map(id, equation.outvars)):
-            wanted.update(map(id, equation.invars))
-            needed.append(equation)
-    return needed[::-1]
-
-
 class _Reader:
     """A reader that makes keys of jaxprs, and notes what it meets in them."""
 
-    def __init__(self, numbers_only: bool = False) -> None:
+    def __init__(self) -> None:
         self.primitives: set[str] = set()
         self.users_rules: dict[Hashable, str] = {}
         self.holds_tracers = False
-        self._numbers_only = numbers_only
         self._seen: dict[int, Hashable] = {}
 
     def jaxpr(self, jaxpr: core.Jaxpr) -> Hashable:
         if id(jaxpr) in self._seen:
             return self._seen[id(jaxpr)]
-        numbers: dict[core.Var, int] = {}
+        known: dict[core.Var, Hashable] = {}
+        counter = itertools.count()
 
         def bind(variables: list[core.Var]) -> Hashable:
-            for variable in variables:
-                numbers[variable] = len(numbers)
+            known.update(zip(variables, counter, strict=False))
             return tuple(variable.aval for variable in variables)
 
         def read(atom: Any) -> Hashable:
             is_literal = isinstance(atom, core.Literal)
-            return (atom.aval, self._array(atom.val)) if is_literal else numbers[atom]
+            return (atom.aval, self._array(atom.val)) if is_literal else known[atom]
 
         steps = [bind([*jaxpr.constvars, *jaxpr.invars])]
-        for equation in _needed(jaxpr) if self._numbers_only else jaxpr.eqns:
-            self.primitives.add(equation.primitive.name)
-            settings = tuple((name, self._named(name, v)) for name, v in equation.params.items())
-            action = equation.primitive, settings, self._context(equation)
-            steps.append((action, tuple(map(read, equation.invars)), bind(equation.outvars)))
+        for equation in self._equations(jaxpr):
+            operands = tuple(map(read, equation.invars))
+            if (action := self._action(equation)) is None:
+                known.update(zip(equation.outvars, operands, strict=True))
+            else:
+                steps.append((action, operands, bind(equation.outvars)))
         self._seen[id(jaxpr)] = tuple(steps), tuple(map(read, jaxpr.outvars))
         return self._seen[id(jaxpr)]
+
+    def _equations(self, jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
+        return jaxpr.eqns
+
+    def _action(self, equation: core.JaxprEqn) -> Hashable:
+        """Key what an operation does. None says that it only passes its operands on."""
+        self.primitives.add(equation.primitive.name)
+        settings = tuple((name, self._named(name, v)) for name, v in equation.params.items())
+        return equation.primitive, settings, self._context(equation)
 
     def setting(self, value: Any, depth: int = _DEEPEST_FUNCTION) -> Hashable:
         if versions.is_jaxpr(value):
@@ -129,8 +197,6 @@ class _Reader:
             return type(value), *(self.setting(item, depth) for item in value)
         if isinstance(value, float | complex | np.generic):
             return type(value).__name__, repr(value)
-        if self._numbers_only:
-            return value if isinstance(value, int) else None
         if isinstance(value, types.FunctionType) and depth:
             return self._function(value, depth - 1)
         if hasattr(value, "callback_func") and hasattr(value, "in_tree"):  # JAX's wrapper
@@ -150,10 +216,10 @@ class _Reader:
     def _named(self, name: str, value: Any) -> Hashable:
         if name == "out_trees":  # it only reports what a rule returned
             return None
-        if name not in versions.RULES or self._numbers_only:
+        if name not in versions.RULES:
             return self.setting(value)
         rule = versions.rule_in(name, value)
-        if (key := rules.key_if_jax_s_own(rule)) is None:
+        if (key := key_if_jax_s_own(rule)) is None:
             self.users_rules[Identity(value) if rule is None else self.setting(rule)] = name
         return key
 
@@ -173,3 +239,43 @@ class _Reader:
         defaults = function.__defaults__, tuple((function.__kwdefaults__ or {}).items())
         home = Identity(function.__code__), Identity(function.__globals__)
         return home, variables, self.setting(defaults, depth)
+
+
+def outline_of(program: Any, name_callback: Callable[[Any], object] = type) -> str:
+    """Digest the operations that a trace's results need, alike in every process.
+
+    It leaves out names, rules, hints to the compiler, and objects that each trace makes anew.
+    `name_callback` describes a function that the trace calls on the host.
+    """
+    with versions.handling_jaxprs():
+        return str(_Outliner(name_callback).setting(program))
+
+
+class _Outliner(_Reader):
+    def __init__(self, name_callback: Callable[[Any], object]) -> None:
+        super().__init__()
+        self._name_callback = name_callback
+
+    def setting(self, value: Any, depth: int = _DEEPEST_FUNCTION) -> Hashable:
+        if versions.is_jaxpr(value):
+            return hashlib.sha256(repr(super().setting(value)).encode()).hexdigest()
+        if isinstance(value, tuple):
+            return tuple(map(self.setting, value))
+        if hasattr(value, "callback_func"):
+            return repr(self._name_callback(value.callback_func))
+        is_plain = isinstance(value, numbers.Number | np.generic | np.dtype | enum.Enum)
+        return repr(value) if is_plain else None
+
+    def _equations(self, jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
+        wanted, needed = set(map(id, jaxpr.outvars)), []
+        for equation in reversed(jaxpr.eqns):
+            if equation.effects or not wanted.isdisjoint(map(id, equation.outvars)):
+                wanted.update(map(id, equation.invars))
+                needed.append(equation)
+        return needed[::-1]
+
+    def _action(self, equation: core.JaxprEqn) -> Hashable:
+        if equation.primitive.name in HINTS:
+            return None
+        settings = ((name, self.setting(value)) for name, value in sorted(equation.params.items()))
+        return equation.primitive.name, tuple(pair for pair in settings if pair[1] is not None)

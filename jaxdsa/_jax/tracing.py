@@ -5,6 +5,8 @@ array edited in place is always seen, and a new closure over other arrays compil
 """
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, cast
 
@@ -13,28 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxdsa._jax import lapack, versions
+from jaxdsa._jax import versions
+from jaxdsa._jax.devices import full_products, on_accelerator, usual_promotion
 from jaxdsa._jax.operations import Operations
-from jaxdsa._jax.precision import full_products, usual_promotion
 from jaxdsa._jax.static import Split, is_data, static_field
-from jaxdsa._jax.versions import under_trace as under_trace
+from jaxdsa._jax.versions import equations
 from jaxdsa._types import PyTree
 
 _MOST_NUMBERS = 32
 """Python floats that become data. Each is an argument, which costs time in every call."""
-
-
-def inner_jaxprs(equation: core.JaxprEqn) -> Iterator[Any]:
-    for setting in equation.params.values():
-        yield from filter(versions.is_jaxpr, setting if isinstance(setting, tuple) else (setting,))
-
-
-def equations(program: Any) -> Iterator[core.JaxprEqn]:
-    """Every operation of a jaxpr or a `jax.stages.Traced`, with those in its loops and calls."""
-    for equation in versions.bare(program).eqns:
-        yield equation
-        for inner in inner_jaxprs(equation):
-            yield from equations(inner)
 
 
 def _hides_data(equation: core.JaxprEqn) -> bool:
@@ -57,15 +46,10 @@ class _Separation:
         jaxpr = versions.bare(closed)
         known = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
-            if not versions.is_reference(variable.aval):
-                known[variable] = self._as_input(variable.aval, value)
-            elif versions.writes_references(jaxpr):
-                raise TypeError(
-                    "fun or a constraint writes to a jax.new_ref from outside it, but compiled "
-                    "candidates are evaluated side by side. Pass jit=False."
-                )
-            else:
+            if versions.is_reference(variable.aval):
                 known[variable] = self._as_own_reference(value[...])
+            else:
+                known[variable] = self._as_input(variable.aval, value)
 
         def read(atom: Any) -> Any:
             if not isinstance(atom, core.Literal):
@@ -139,16 +123,22 @@ class Traced:
 
         with usual_promotion(), full_products():
             closed, shapes = jax.make_jaxpr(afresh, return_shape=True)(split.data, *examples)
-        whole, point_count = versions.bare(closed), len(jax.tree.leaves(examples[0]))
-        inputs = list(whole.invars)
-        copy = _Separation(inputs[len(split.data) :][:point_count])
-        outputs = copy.copy(closed, inputs)
-        names = whole.debug_info._replace(arg_names=None)
-        jaxpr = core.Jaxpr([], [*copy.data, *inputs], outputs, copy.equations, whole.effects, names)
-        varies = tuple(isinstance(one, core.Var) and one in copy.varying for one in outputs)
-        data = (*copy.data.values(), *split.data)
-        given = [*data, *jax.tree.leaves(examples)] if is_key else None
-        with usual_promotion(), full_products():
+        if versions.writes_references(closed):
+            raise TypeError(
+                "fun or a constraint writes to a jax.new_ref from outside it, but compiled "
+                "candidates are evaluated side by side. Pass jit=False."
+            )
+        point_count = len(jax.tree.leaves(examples[0]))
+        with versions.handling_jaxprs(), usual_promotion(), full_products():
+            whole = versions.bare(closed)
+            inputs, names = list(whole.invars), whole.debug_info._replace(arg_names=None)
+            copy = _Separation(inputs[len(split.data) :][:point_count])
+            outputs = copy.copy(closed, inputs)
+            arguments = [*copy.data, *inputs]
+            jaxpr = core.Jaxpr([], arguments, outputs, copy.equations, whole.effects, names)
+            varies = tuple(isinstance(one, core.Var) and one in copy.varying for one in outputs)
+            data = (*copy.data.values(), *split.data)
+            given = [*data, *jax.tree.leaves(examples)] if is_key else None
             operations = Operations(jaxpr, given, range(len(data), len(data) + point_count))
         return cls(data, operations, jax.tree.structure(shapes), varies)
 
@@ -170,9 +160,40 @@ class Traced:
 
         It must take all its arrays as arguments, the trace among them.
         """
-        hangs = lapack.hangs_if_mapped(equations(self.operations.jaxpr))
-        return lapack.one_by_one(function) if hangs else function
+        return one_by_one(function) if any(_matrix_counts(self.operations.jaxpr)) else function
 
     def plainly(self, *arguments: PyTree) -> PyTree:
         run = versions.as_function(self.operations.jaxpr)
         return jax.tree.unflatten(self.returns, run(*self.data, *jax.tree.leaves(arguments)))
+
+
+_ROUTINES = frozenset(
+    one for one in vars(jax.lax.linalg).values() if isinstance(one, core.Primitive)
+)
+
+
+def _matrix_counts(program: Any) -> Iterator[int]:
+    """Count the matrices in each call of LAPACK, where this version of jaxlib can deadlock on them.
+
+    Given a batch of matrices, a thread of XLA's pool hands them to the pool and waits. When as many
+    such batches run at once as there are cores, no thread is left to do the work.
+    """
+    if versions.LAPACK_CAN_HANG:
+        for equation in equations(program):
+            if equation.primitive in _ROUTINES:
+                yield math.prod(cast(Any, equation.invars[0].aval).shape[:-2])
+
+
+def hangs_in_threads(program: Any) -> bool:
+    """Tell whether a CPU program gives batches to LAPACK. Two such must not run at once."""
+    return any(size > 1 for size in _matrix_counts(program))
+
+
+def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make `vmap` loop over `function` on a CPU. The loop has no reverse mode of its own."""
+    looped = jax.custom_jvp(jax.custom_batching.sequential_vmap(function))
+    looped.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    if not on_accelerator():
+        return looped
+    # Beside an accelerator, only the compiler knows which device will run the work.
+    return functools.partial(jax.lax.platform_dependent, cpu=looped, default=function)

@@ -1,12 +1,20 @@
-"""What differs between versions of JAX, and each part of it that JAX does not promise.
+"""What differs between versions of JAX, and every use of a part that JAX does not promise.
 
-A part that is missing is None here, and its user takes a slower, plain path.
+| The part | What it is for | If it is missing or has changed |
+|---|---|---|
+| Jaxprs, read and built by hand | Keys of programs, and data as arguments | A clear error |
+| An equation's `ctx` | JAX's settings in a key | The present settings stand in |
+| The closures round a custom rule | Not tracing JAX's own rules | Every rule is traced |
+| `jax.interpreters` | Hints to one platform's compiler | There are no hints |
+| `set_xla_metadata` | A host step as one kernel | It runs as many |
+| `make_cpu_client` | Host steps in the calling thread | They run on JAX's own CPU |
+| XLA's CPU options, in `programs.py` | Speed | Those that XLA refuses are left out |
+| `xla_bridge._backends`, in `_forks.py` | Refusing to hang after a fork | Nothing is refused |
 """
 
 import contextlib
 import importlib
-import inspect
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -25,13 +33,25 @@ def _found(name: str, *modules: str) -> Any:
 
 
 enable_x64 = _found("enable_x64", "jax", "jax.experimental")
-_ClosedJaxpr = _found("ClosedJaxpr", "jax.extend.core", "jax._src.core")
-_take_current_trace = _found("take_current_trace", "jax.extend.core", "jax._src.core")
+_ClosedJaxpr = _found("ClosedJaxpr", "jax.extend.core")
+_trace_state = _found("get_opaque_trace_state", "jax.extend.core", "jax.core")
 _set_xla_metadata = _found("set_xla_metadata", "jax.experimental.xla_metadata")
 _THUNKS = {"jvp_jaxpr_fun": "jvp", "fwd_jaxpr_thunk": "fwd"}
 """An equation's settings that trace a rule when they are asked, and their name for that rule."""
 RULES = frozenset({*_THUNKS, "bwd", "transpose_thunk"})
 """The settings of an equation that hold a rule for its derivative."""
+
+
+@contextlib.contextmanager
+def handling_jaxprs() -> Iterator[None]:
+    """Name the cause if JAX's traces are not as expected. No user's code may run in the block."""
+    try:
+        yield
+    except (AttributeError, LookupError, TypeError) as error:
+        raise RuntimeError(
+            f"jaxdsa cannot work with the traces of JAX {jax.__version__} (the cause is above). "
+            "Upgrade jaxdsa, or install a JAX from 0.7.2 to 0.12."
+        ) from error
 
 
 def is_jaxpr(value: object) -> bool:
@@ -68,7 +88,7 @@ def is_reference(shape: object) -> bool:
     return hasattr(shape, "inner_aval")
 
 
-def writes_references(jaxpr: core.Jaxpr) -> bool:
+def writes_references(jaxpr: Any) -> bool:
     """Say whether a jaxpr writes to references other than those that it makes itself."""
     return any(type(one).__name__ in ("WriteEffect", "AccumEffect") for one in jaxpr.effects)
 
@@ -91,13 +111,10 @@ def rule_in(name: str, setting: Any) -> tuple[Callable[..., Any], tuple[Any, ...
 
 def under_trace() -> bool:
     """Tell whether the caller runs inside `jit`, `vmap` or another transformation."""
-    if _take_current_trace is not None:
-        with _take_current_trace() as trace:
-            return type(trace).__name__ != "EvalTrace"
-    frame = inspect.currentframe()  # a transformation is then known by its having called us
-    while frame is not None and not frame.f_globals.get("__name__", "").startswith("jax._src."):
-        frame = frame.f_back
-    return frame is not None
+    with handling_jaxprs():
+        present = _trace_state(convention="nnx")
+        with jax.core.eval_context():
+            return present != _trace_state(convention="nnx")
 
 
 def with_xla_metadata(arrays: Any, **metadata: str) -> Any:
@@ -115,10 +132,10 @@ def new_synchronous_cpu() -> Any:
         return None
 
 
-def new_cpu_hint(
-    name: str, on_cpu: Callable[[jax.Array], jax.Array]
+def new_hint(
+    name: str, platform: str, there: Callable[[jax.Array], jax.Array]
 ) -> Callable[[jax.Array], jax.Array]:
-    """An operation that changes no value. It is `on_cpu` on a CPU, and elsewhere nothing."""
+    """An operation that changes no value. It is lowered as `there` on one platform alone."""
     hint = core.Primitive(name)
     try:
         from jax.interpreters import ad, batching, mlir
@@ -128,7 +145,28 @@ def new_cpu_hint(
         batching.defvectorized(hint)
         ad.deflinear2(hint, lambda cotangent, _: [cotangent])
         mlir.register_lowering(hint, lambda _, array: [array])
-        mlir.register_lowering(hint, mlir.lower_fun(on_cpu, False), platform="cpu")
+        mlir.register_lowering(hint, mlir.lower_fun(there, False), platform=platform)
     except (ImportError, AttributeError, TypeError):
         return lambda array: array
     return hint.bind
+
+
+def inner_jaxprs(equation: core.JaxprEqn) -> Iterator[Any]:
+    for setting in equation.params.values():
+        yield from filter(is_jaxpr, setting if isinstance(setting, tuple) else (setting,))
+
+
+def equations(program: Any) -> Iterator[core.JaxprEqn]:
+    """Every operation of a jaxpr or a `jax.stages.Traced`, with those in its loops and calls."""
+    for equation in bare(program).eqns:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from equations(inner)
+
+
+def called_off_cpu(equation: core.JaxprEqn) -> Any:
+    """The jaxpr that an accelerator runs for a `jit` call or a choice by platform; else None."""
+    if equation.primitive.name == "jit":
+        return equation.params["jaxpr"]
+    platforms = equation.params.get("branches_platforms") or ()
+    return equation.params["branches"][platforms.index(None)] if None in platforms else None

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdsa import functions
-from jaxdsa._core.optima import distinct
+from jaxdsa._core.ranking import distinct
 from jaxdsa._papers.paper import (
     Grid,
     Paper,

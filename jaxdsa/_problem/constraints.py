@@ -66,8 +66,8 @@ def read_tolerance(given: Tolerance, dtype: DTypeLike) -> Numbers:
     return np.asarray(given, dtype)
 
 
-def check_tolerance_fits(shape: tuple[int, ...], equalities: int) -> None:
-    if shape not in ((), (equalities,)):
+def check_tolerance_fits(tolerance: Numbers, equalities: int) -> None:
+    if (shape := np.shape(tolerance)) not in ((), (equalities,)):
         raise ValueError(
             f"equality_tolerance has {shape[-1]} entries, but there are {equalities} equalities. "
             "Give one number, or one for each value: first those that fun returns, then those of "

@@ -21,6 +21,7 @@ from jaxdsa._problem.constraints import (
 )
 from jaxdsa._problem.layout import Layout
 from jaxdsa._problem.numbers import FOR_TUPLES, IN_ROWS, as_residuals, as_values, minimized
+from jaxdsa._problem.space import Space
 from jaxdsa._types import ArrayModule, Function, Numbers, PyTree
 
 _OF_SHAPES = re.compile("shape|broadcast|dimension|unpack|out of bounds")
@@ -93,27 +94,53 @@ def split_returned(
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """The user's functions, made to take flat points and give values in the minimized sign."""
+    """A `Problem` as the engine takes it. It calls the user's functions on flat points."""
 
     fun: Function
     args: tuple[Any, ...]
     constraints: tuple[Constraint, ...]
+    gradient: Function | bool | None
+    space: Space
     layout: Layout
+    traits: Traits
     maximize: bool
     vectorized: bool
     has_aux: bool
     has_constraints: bool
-    tolerance_shape: tuple[int, ...]
-    gradient: Function | bool | None = None
+    chunk_size: int | None
     sums_squares: bool = False
     """True if `fun` returns residuals in place of a value."""
-    gives_residuals: bool = False
-    """True if the residuals are passed on as the levels, for want of constraints."""
+
+    def as_fit(self) -> "Objective":
+        """Take what `fun` returns for residuals. Without constraints they travel as equalities."""
+        traits = self.traits
+        if traits.noisy:
+            raise ValueError(
+                "least_squares needs residuals that are the same at every call: noise belongs in "
+                "the data. For a noisy model, call minimize on the sum of squares."
+            )
+        if not traits.constrained:
+            unlimited = np.asarray(np.inf, self.space.dtype)
+            traits = dataclasses.replace(traits, equality_tolerance=unlimited, fitting=True)
+        return dataclasses.replace(self, traits=traits, sums_squares=True)
+
+    def wanted_gradients(self, by_algorithm: bool, by_polish: bool) -> Gradients:
+        """Decide how a run treats the problem's derivatives. A search under noise takes none."""
+        if self.gradient is False or not (by_polish or (by_algorithm and not self.traits.noisy)):
+            return Gradients.NONE
+        return Gradients.INSISTED if self.gradient is True else Gradients.TRIED
+
+    def python_traits(self, by_algorithm: bool, by_polish: bool = False) -> Traits:
+        """The traits of a run in plain Python, which has gradients only if they are given."""
+        if not callable(self.gradient):
+            return self.traits
+        wanted = self.wanted_gradients(by_algorithm, by_polish)
+        return dataclasses.replace(self.traits, gradients=wanted)
 
     @property
     def gives_levels(self) -> bool:
         """True if a call of `fun` has levels of its own."""
-        return self.has_constraints or self.gives_residuals
+        return self.has_constraints or self.traits.fitting
 
     @property
     def may_have_inequalities(self) -> bool:
@@ -124,14 +151,12 @@ class Objective:
     def may_have_equalities(self) -> bool:
         return self.has_constraints or any(c.has_equality for c in self.constraints)
 
-    def outcome(
-        self, xp: ArrayModule, point: Numbers, key: Numbers | None, skip_infeasible: bool = False
-    ) -> CallResult:
+    def outcome(self, xp: ArrayModule, point: Numbers, key: Numbers | None) -> CallResult:
         """Get the value, all the levels and the aux of one point, from one call of `fun`.
 
         Where `skip_infeasible` forbids the call, the value is NaN.
         """
-        separate = self.levels(xp, point) if self.constraints and skip_infeasible else None
+        separate = self.levels(xp, point) if self.traits.skip_infeasible else None
         if separate is not None and not separate.allow_objective:
             return CallResult(np.nan, self.all_levels(xp, None, separate), None)
         value, own, aux = self.call_one(xp, point, key)
@@ -173,7 +198,7 @@ class Objective:
             own = returned_levels(xp, sides, count, dtype) if sides else None
         if self.sums_squares:
             residuals = as_residuals(xp, returned, count, dtype)
-            own = Levels(residuals[..., :0], residuals) if self.gives_residuals else own
+            own = Levels(residuals[..., :0], residuals) if self.traits.fitting else own
             with np.errstate(over="ignore"):
                 returned = (residuals**2).sum(axis=-1)
         if count is not None or not isinstance(returned, float) or xp is not np:
@@ -187,12 +212,10 @@ class Objective:
             returned = split_returned(returned, self.has_constraints, self.has_aux)[0]
         return as_residuals(xp, returned, count, dtype)
 
-    def fit_outputs(
-        self, xp: ArrayModule, point: Numbers, skip_infeasible: bool = False
-    ) -> tuple[Numbers, ...] | None:
+    def fit_outputs(self, xp: ArrayModule, point: Numbers) -> tuple[Numbers, ...] | None:
         """Give a point's residuals, inequalities and equalities, or None if it must be skipped."""
         levels, count = self.levels(xp, point), 1 if self.vectorized else None
-        if skip_infeasible and not levels.allow_objective:
+        if self.traits.skip_infeasible and not levels.allow_objective:
             return None
         returned = self._returned(point[None] if count else point, None)
         own = self.read(xp, returned, count, point.dtype).levels if self.has_constraints else None
@@ -219,5 +242,5 @@ class Objective:
     ) -> Levels | None:
         """Join the levels that `fun` returned to those of the separate constraints."""
         if (levels := joined(xp, [own, separate])) is not None:
-            check_tolerance_fits(self.tolerance_shape, levels.counts[1])
+            check_tolerance_fits(self.traits.equality_tolerance, levels.counts[1])
         return levels

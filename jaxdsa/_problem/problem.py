@@ -1,6 +1,5 @@
 """An objective with its search space, as the user describes it."""
 
-import copy
 import dataclasses
 from collections.abc import Hashable
 from typing import Any, Literal
@@ -11,9 +10,8 @@ from jax.typing import DTypeLike
 
 from jaxdsa import _checks as checks
 from jaxdsa._jax.operations import array_key
-from jaxdsa._jax.sharding import automatically_sharded
 from jaxdsa._jax.static import Identity, Split, is_data
-from jaxdsa._problem.choices import name_at
+from jaxdsa._problem.bounds import build_space
 from jaxdsa._problem.constraints import (
     as_tuple,
     check_tolerance_fits,
@@ -21,10 +19,9 @@ from jaxdsa._problem.constraints import (
     read_tolerance,
 )
 from jaxdsa._problem.layout import Layout
-from jaxdsa._problem.objective import Gradients, Objective, Traits
+from jaxdsa._problem.objective import Objective, Traits
 from jaxdsa._problem.space import Space
-from jaxdsa._problem.traced import Tracer
-from jaxdsa._problem.variables import build_space
+from jaxdsa._problem.tracer import Tracer
 from jaxdsa._types import (
     Bounds,
     Candidate,
@@ -36,6 +33,12 @@ from jaxdsa._types import (
     PyTree,
     Tolerance,
 )
+
+
+class MayTakeKey:
+    """The base of jaxdsa's own test functions, of which the `noisy` ones get a key unasked."""
+
+    noisy: bool
 
 
 def _checked_gradient(gradient: object, has_constraints: bool) -> Function | bool | None:
@@ -88,7 +91,6 @@ class Problem:
     chunk_size: int | None
     _has_aux: bool
     _has_constraints: bool
-    _sums_squares: bool
     _traced_as: Hashable
     """What the functions were when JAX took the problem apart; None in the user's own."""
 
@@ -145,9 +147,10 @@ class Problem:
             )
         constrained = bool(read) or has_constraints
         if not constrained:
-            check_tolerance_fits(tolerance.shape, 0)
+            check_tolerance_fits(tolerance, 0)
         shared, vectorized = _is_shared(stochastic), checks.flag("vectorized", vectorized)
-        keyed = bool(stochastic) or getattr(fun, "noisy", None) is True
+        unjitted = getattr(fun, "__wrapped__", fun)
+        keyed = bool(stochastic) or (isinstance(unjitted, MayTakeKey) and unjitted.noisy)
         noisy = checks.flag("noisy", noisy) or keyed
         # As in SciPy, anything but a tuple is the only argument.
         args = args if isinstance(args, tuple) else (args,)
@@ -171,7 +174,6 @@ class Problem:
             else checks.whole_number("chunk_size", chunk_size),
             _has_aux=checks.flag("has_aux", has_aux),
             _has_constraints=has_constraints,
-            _sums_squares=False,
             _traced_as=None,
         )
 
@@ -183,77 +185,31 @@ class Problem:
     def constrained(self) -> bool:
         return self._traits.constrained
 
-
-def traits_of(problem: Problem) -> Traits:
-    return problem._traits
-
-
-def objective_of(problem: Problem) -> Objective:
-    functions = problem._functions
-    fun, args, constraints, equalities, gradient = (
-        functions.join() if isinstance(functions, Split) else functions
-    )
-    return Objective(
-        fun,
-        args,
-        read_constraints(constraints, equalities),
-        problem.layout,
-        problem.maximize,
-        problem.vectorized,
-        problem._has_aux,
-        problem._has_constraints,
-        np.shape(problem._traits.equality_tolerance),  # type: ignore[arg-type]
-        gradient,
-        problem._sums_squares,
-        problem._traits.fitting,
-    )
-
-
-def as_fit(problem: Problem) -> Problem:
-    """The problem whose `fun` returns residuals, of which the sum of squares is minimized."""
-    fit, traits = copy.copy(problem), problem._traits
-    if traits.noisy:
-        raise ValueError(
-            "least_squares needs residuals that are the same at every call: noise belongs in the "
-            "data. For a noisy model, call minimize on the sum of squares."
+    @property
+    def _objective(self) -> Objective:
+        functions = self._functions
+        if isinstance(functions, Split):
+            functions = functions.join()
+        fun, args, constraints, equalities, gradient = functions
+        return Objective(
+            fun=fun,
+            args=args,
+            constraints=read_constraints(constraints, equalities),
+            gradient=gradient,
+            space=self.space,
+            layout=self.layout,
+            traits=self._traits,
+            maximize=self.maximize,
+            vectorized=self.vectorized,
+            has_aux=self._has_aux,
+            has_constraints=self._has_constraints,
+            chunk_size=self.chunk_size,
         )
-    if not traits.constrained:
-        unlimited = np.asarray(np.inf, problem.space.dtype)
-        traits = dataclasses.replace(traits, equality_tolerance=unlimited, fitting=True)
-    vars(fit).update(_sums_squares=True, _traits=traits)
-    return fit
-
-
-def wanted_gradients(problem: Problem, by_algorithm: bool, by_polish: bool) -> Gradients:
-    """Decide how a run treats the problem's derivatives. A search under noise takes none."""
-    given = objective_of(problem).gradient
-    if given is False or not (by_polish or (by_algorithm and not problem._traits.noisy)):
-        return Gradients.NONE
-    return Gradients.INSISTED if given is True else Gradients.TRIED
-
-
-def python_traits(problem: Problem, by_algorithm: bool, by_polish: bool = False) -> Traits:
-    """The traits of a run that calls plain Python, which has gradients only if they are given."""
-    if not callable(objective_of(problem).gradient):
-        return problem._traits
-    wanted = wanted_gradients(problem, by_algorithm, by_polish)
-    return dataclasses.replace(problem._traits, gradients=wanted)
-
-
-def tracer_of(problem: Problem) -> Tracer:
-    for menu in problem.layout.labelled:
-        raise ValueError(
-            f"The Choice for {name_at(menu.keys)} has labels, which JAX cannot trace. Pass "
-            "jit=False, or choose among numbers."
-        )
-    objective = objective_of(problem)
-    objective = dataclasses.replace(objective, args=automatically_sharded(objective.args))
-    return Tracer(objective, problem.space, problem._traits, problem.chunk_size)
 
 
 def _stamp(problem: Problem, leaves: PyTree) -> Hashable:
     """Make a key of all that is not a leaf, since the user's own `jit` keeps all of that."""
-    traced, passed = tracer_of(problem).one_point(), set(map(id, jax.tree.leaves(leaves)))
+    traced, passed = Tracer(problem._objective).one_point(), set(map(id, jax.tree.leaves(leaves)))
     held = [one for one in traced.data if id(one) not in passed]
     keys = (Identity(one) if isinstance(one, jax.Array) else array_key(one) for one in held)
     return traced.operations, tuple(keys)
@@ -265,7 +221,7 @@ def _flatten(problem: Problem) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         functions = Split.of(functions, is_data)
     children = problem.space, problem.layout, problem._traits, functions
     options = problem.vectorized, problem.maximize, problem.chunk_size
-    returns = problem._has_aux, problem._has_constraints, problem._sums_squares
+    returns = problem._has_aux, problem._has_constraints
     return children, (*options, *returns, problem._traced_as or _stamp(problem, children))
 
 

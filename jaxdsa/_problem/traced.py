@@ -1,28 +1,31 @@
-"""A problem as compiled programs take it: arrays and traces, with no user's object in it."""
+"""A problem as compiled programs take it: arrays and traces, with no user's object in it.
+
+A batch is evaluated a few candidates at a time where that bounds the objective's memory.
+"""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxdsa._jax.control import anywhere
-from jaxdsa._jax.precision import full_products
+from jaxdsa._jax.cost import cost_of, pays_by_row
+from jaxdsa._jax.devices import full_products
 from jaxdsa._jax.static import static_field
 from jaxdsa._jax.tracing import Traced
-from jaxdsa._problem import chunks
-from jaxdsa._problem.constraints import Levels, check_tolerance_fits, joined
-from jaxdsa._problem.cost import cost_of, pays_by_row
-from jaxdsa._problem.faithful import trace_faithfully
-from jaxdsa._problem.numbers import IN_ROWS, WrongShape
-from jaxdsa._problem.objective import Objective, Traits
+from jaxdsa._jax.versions import equations
+from jaxdsa._problem.constraints import Levels, joined
+from jaxdsa._problem.objective import Traits
 from jaxdsa._problem.space import Space
-from jaxdsa._types import ArrayModule, Function, Numbers, PyTree
+from jaxdsa._types import PyTree
 
-_ONE_POINT = 0
+ONE_POINT = 0
 
 
 @jax.tree_util.register_dataclass
@@ -51,17 +54,15 @@ class TracedProblem:
         """Evaluate (B, D) points with (B, 2) keys, in chunks that suit `swarms` side by side."""
         with jax.named_scope("objective"):
             given = keys if self.traits.keyed else None
-            if _ONE_POINT in self.values:
-                each = jax.vmap(self.values[_ONE_POINT])
-                values = chunks.map_in_chunks(each, (points, given), self.chunk_size, swarms)
+            if ONE_POINT in self.values:
+                each = jax.vmap(self.values[ONE_POINT])
+                values = map_in_chunks(each, (points, given), self.chunk_size, swarms)
             else:
                 values = self.values[len(points)](points, given)
             values, own = values if isinstance(values, tuple) else (values, None)
             if self.levels is None:
                 return values, own
-            separate = chunks.map_in_chunks(
-                jax.vmap(self.levels), (points,), self.chunk_size, swarms
-            )
+            separate = map_in_chunks(jax.vmap(self.levels), (points,), self.chunk_size, swarms)
             return values, joined(jnp, [own, separate])
 
     def evaluate_wanted(
@@ -128,13 +129,13 @@ class TracedProblem:
     def pays_by_row(self) -> bool:
         """True if rows are costly, and hardly cheaper in a batch than one at a time."""
         size = max(self.values)
-        costs = [cost_of(self.values[size], None if size == _ONE_POINT else size)]
+        costs = [cost_of(self.values[size], None if size == ONE_POINT else size)]
         return pays_by_row(costs if self.levels is None else [*costs, cost_of(self.levels)])
 
     @property
     def traces(self) -> list[Traced]:
         """The traces that evaluate one point."""
-        single = self.values.get(_ONE_POINT) or self.values.get(1)
+        single = self.values.get(ONE_POINT) or self.values.get(1)
         return [one for one in (single, self.levels) if one is not None]
 
     @property
@@ -151,131 +152,60 @@ class TracedProblem:
         return own[0] + separate[0], own[1] + separate[1]
 
 
-@dataclasses.dataclass(frozen=True)
-class Tracer:
-    """A tracer of a user's functions, as they are now."""
+CHUNK_BYTES = 256 * 2**20
+"""The most that one intermediate array of the objective may take, over all swarms."""
+CACHED_BYTES = 2**19
+"""The most that a CPU makes of streamed rows at once, so that they stay in its cache.
 
-    objective: Objective
-    space: Space
-    traits: Traits
-    chunk_size: int | None
+It is tuned on tanh networks of 100,000 weights.
+"""
 
-    def problem(
-        self, batch_sizes: Callable[[TracedProblem], Iterable[int]], swarms: int = 1
-    ) -> TracedProblem:
-        """Trace the problem.
 
-        `batch_sizes` is asked only for a vectorized function, traced at each.
-        """
-        levels = None
-        if self.objective.constraints:
-            levels = trace_faithfully(
-                self._functions, lambda xp, _, x: self.objective.levels(xp, x), (), self._point
-            )
-        problem = TracedProblem(self.space, self.traits, {}, levels, self.chunk_size)
-        if not self.objective.vectorized:
-            values = {_ONE_POINT: self._trace(self._value, self._point, self._key)}
-        else:
-            # One row gives the number of constraints, and shows any that come in columns.
-            first = {1: self._batch(1, swarms)} if self.objective.gives_levels else {}
-            sizes = batch_sizes(self._counted(dataclasses.replace(problem, values=first)))
-            values = {size: first.get(size) or self._batch(size, swarms) for size in sizes}
-        problem = dataclasses.replace(problem, values=values)
-        return problem if self.objective.vectorized else self._counted(problem)
+def even_size(count: int, most: int) -> int:
+    """The size of the fewest equal chunks that hold `count` rows, with at most `most` in each."""
+    return math.ceil(count / math.ceil(count / max(most, 1)))
 
-    def one_point(self) -> Traced:
-        """Trace `(point, key)` to the value and the levels, with this call's derivative rules."""
-        return self._trace(self._outcome, self._point, self._key)
 
-    def with_single_rows(self, problem: TracedProblem) -> TracedProblem:
-        """Make the problem able to evaluate a batch of one point."""
-        if _ONE_POINT in problem.values or 1 in problem.values:
-            return problem
-        return dataclasses.replace(problem, values=problem.values | {1: self._batch(1, 1)})
+def map_by_number(function: Callable[[Array], PyTree], count: int, size: int) -> PyTree:
+    """`function(numbers)` for `count` rows, `size` at a time. The last row fills the last chunk."""
+    if size >= count:
+        return function(jnp.arange(count, dtype=np.int32))
 
-    def fit_outputs(self) -> Traced:
-        """Trace a point to its residuals, inequalities and equalities."""
+    def chunk(first: Array) -> PyTree:
+        return function(jnp.minimum(first + jnp.arange(size, dtype=np.int32), count - 1))
 
-        def outputs(args: PyTree, point: Array) -> PyTree:
-            return dataclasses.replace(self.objective, args=args).fit_outputs(jnp, point)
+    stacked = jax.lax.map(chunk, jnp.arange(0, count, size, dtype=np.int32))
+    padded = math.ceil(count / size) * size
+    return jax.tree.map(lambda rows: rows.reshape(padded, *rows.shape[2:])[:count], stacked)
 
-        return Traced.of(outputs, self.objective.args, self._point)
 
-    def aux(self) -> Traced:
-        """Trace `(point, key)` to what `fun` returns beside its value."""
+def _largest_array(jaxpr: Any) -> int:
+    """Bytes in the largest array that a traced function makes."""
+    made: list[Any] = [
+        variable.aval for equation in equations(jaxpr) for variable in equation.outvars
+    ]
+    sizes = [math.prod(a.shape) * a.dtype.itemsize for a in made if hasattr(a, "dtype")]
+    return max(sizes, default=0)
 
-        def aux(args: PyTree, point: Array, key: Array | None) -> PyTree:
-            return dataclasses.replace(self.objective, args=args).call_one(jnp, point, key).aux
 
-        return Traced.of(aux, self.objective.args, self._point, self._key)
-
-    @property
-    def _functions(self) -> list[Function]:
-        return [self.objective.fun, *(constraint.fun for constraint in self.objective.constraints)]
-
-    @property
-    def _point(self) -> Numbers:
-        return self.space.probes(1)[0]
-
-    @property
-    def _key(self) -> np.ndarray | None:
-        return np.zeros(2, np.uint32) if self.traits.keyed else None
-
-    def _counted(self, problem: TracedProblem) -> TracedProblem:
-        check_tolerance_fits(self.objective.tolerance_shape, problem.counts[1])
-        return problem
-
-    def _trace(self, evaluation: Callable[..., PyTree], *sample: PyTree) -> Traced:
-        return trace_faithfully(self._functions, evaluation, self.objective.args, *sample)
-
-    def _value(
-        self, xp: ArrayModule, args: PyTree, points: Numbers, key: Numbers | None
-    ) -> Numbers:
-        value, own, _ = dataclasses.replace(self.objective, args=args).call(xp, points, key)
-        return value if own is None else (value, own)
-
-    def _outcome(
-        self, xp: ArrayModule, args: PyTree, point: Numbers, key: Numbers | None
-    ) -> PyTree:
-        return dataclasses.replace(self.objective, args=args).outcome(xp, point, key)[:2]
-
-    def _batch(self, size: int, swarms: int) -> Traced:
-        def values(xp: ArrayModule, args: PyTree, points: Numbers, keys: Numbers | None) -> Numbers:
-            def chunk(points: Numbers, keys: Numbers | None) -> Numbers:
-                return self._value(xp, args, points, None if keys is None else keys[0])
-
-            if xp is np:
-                return chunk(points, keys)
-            return chunks.map_in_chunks(chunk, (points, keys), self.chunk_size, swarms)
-
-        if size == self.space.dim > 1:
-            self._check_takes_rows(size + 1)
-        point = self._point
-        points = point[None] + np.zeros((size, 1), self.space.dtype)
-        return self._trace(
-            values, points, None if self._key is None else np.zeros((size, 2), np.uint32)
-        )
-
-    def _check_takes_rows(self, size: int) -> None:
-        """Check that `fun` reads candidates from rows, which a square batch would hide."""
-        points = jax.ShapeDtypeStruct((size, self.space.dim), self.space.dtype)
-        try:
-            Traced.of(functools.partial(self._value, jnp), self.objective.args, points, self._key)
-        except WrongShape:
-            raise
-        except Exception as error:  # any other fault may be this size's alone
-            if self._takes_columns(size):
-                raise WrongShape(f"fun takes its candidates in columns. {IN_ROWS}") from error
-
-    def _takes_columns(self, size: int) -> bool:
-        def in_columns(args: PyTree, points: Array, key: Array | None) -> PyTree:
-            objective = dataclasses.replace(self.objective, args=args)
-            returned = objective.fun(points, *objective.trailing_arguments(key))
-            return objective.read(jnp, returned, size, points.dtype).value
-
-        points = jax.ShapeDtypeStruct((self.space.dim, size), self.space.dtype)
-        try:
-            Traced.of(in_columns, self.objective.args, points, self._key)
-        except Exception:
-            return False
-        return True
+def map_in_chunks(
+    function: Callable[..., Any], batch: tuple[Any, ...], chunk_size: int | None, swarms: int
+) -> Any:
+    """Call `function(*batch)`, a few rows at a time if all at once would pass `CHUNK_BYTES`."""
+    count = len(batch[0])
+    if chunk_size is None:
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*batch)
+        chunk_size = max(1, count * CHUNK_BYTES // max(1, swarms * _largest_array(traced)))
+        if chunk_size >= count:  # reuse the trace
+            outputs = jax.extend.core.jaxpr_as_fun(traced)(*jax.tree.leaves(batch))
+            return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    if chunk_size >= count:
+        return function(*batch)
+    whole = count - count % chunk_size
+    chunks = jax.tree.map(lambda rows: rows[:whole].reshape(-1, chunk_size, *rows.shape[1:]), batch)
+    stacked = jax.lax.map(lambda chunk: function(*chunk), chunks)
+    results = jax.tree.map(lambda rows: rows.reshape(whole, *rows.shape[2:]), stacked)
+    if whole == count:
+        return results
+    rest = function(*jax.tree.map(lambda rows: rows[whole:], batch))
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), results, rest)

@@ -1,5 +1,6 @@
 """A call's checkpoint, from which it goes on under the same or a later jaxdsa."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -9,58 +10,66 @@ import numpy as np
 
 from jaxdsa._core import driver
 from jaxdsa._core.algorithm import Algorithm, Scored
-from jaxdsa._core.answers import outline_of_state
-from jaxdsa._core.array_names import Arrays
 from jaxdsa._core.driver import Setup
-from jaxdsa._core.recommendation import keeps_members
-from jaxdsa._core.run import Run, each_swarm, with_entry
-from jaxdsa._core.state import Limits, State, constraint_counts, with_limits
+from jaxdsa._core.history import Run, with_entry
+from jaxdsa._core.noise import keeps_members, reopened
+from jaxdsa._core.run import each_swarm, outline_of_state
+from jaxdsa._core.state import Limits, State
 from jaxdsa._core.streaming import stored_members
-from jaxdsa._core.trend import reopened
 from jaxdsa._jax import programs
-from jaxdsa._jax.precision import usual_promotion, working_precision
+from jaxdsa._jax.devices import usual_promotion, working_precision
 from jaxdsa._jax.random import Words
-from jaxdsa._problem.objective import Gradients
-from jaxdsa._problem.problem import Problem, objective_of
-from jaxdsa._solving.fingerprint import Fingerprint
+from jaxdsa._problem.objective import Gradients, Objective
+from jaxdsa._problem.space import Space
 from jaxdsa._solving.host.replay import answer_from
-from jaxdsa._stages.budget import Budget
 from jaxdsa._stages.sequence import entered, open_verdict, stage_setup, stages_after
-from jaxdsa._stages.stage import stage_limits
-from jaxdsa._storage import fingerprints
-from jaxdsa._storage.checkpoint import CheckpointFile
+from jaxdsa._stages.stage import Budget, stage_limits
+from jaxdsa._storage.checkpoint import (
+    Arrays,
+    CheckpointFile,
+    Evaluations,
+    Saved,
+    appraisal_arrays,
+    as_arrays,
+    from_arrays,
+)
+from jaxdsa._storage.digests import changed_settings, digest
+from jaxdsa._storage.fingerprints import Fingerprint
 from jaxdsa._storage.identity import identity_of, is_same, why_unchecked
 from jaxdsa._storage.migrations import Document
-from jaxdsa._storage.saved import Evaluations, Saved, appraisal_arrays, as_arrays, from_arrays
+from jaxdsa.algorithms import AdaptiveDSA
 
 _SHOWN_AS = {"space": "space (bounds, x0, starts, spread or integrality)"}
 
 
+def _space_digest(space: Space) -> str:
+    region = space.lower, space.upper, space.start_lower, space.start_upper, space.x0, space.integer
+    return digest([*region, *jax.tree.leaves((space.log, space.starts))])
+
+
 def _describe_call(
-    setup: Setup, problem: Problem, seed: Words, repeats: int, jit: bool
+    setup: Setup, objective: Objective, seed: Words, repeats: int, jit: bool
 ) -> dict[str, Any]:
     """Describe what must not change between calls. A key that is None may be absent from a file."""
     algorithm, space, traits = setup
-    region = space.lower, space.upper, space.start_lower, space.start_upper, space.x0, space.integer
-    objective = objective_of(problem)
     return {
-        "algorithm": [algorithm.name, fingerprints.changed_settings(algorithm)],
+        "algorithm": [algorithm.name, changed_settings(algorithm)],
         "number of variables": space.dim,
         "repeats": repeats,
         "jit": jit,
         "dtype": space.dtype.name,
-        "direction": "maximize" if problem.maximize else "minimize",
+        "direction": "maximize" if objective.maximize else "minimize",
         "number of constraints": len(objective.constraints),
         "has_constraints": objective.has_constraints or None,
         "equality_tolerance": np.asarray(traits.equality_tolerance).tolist()
         if objective.may_have_equalities
         else None,
-        "Choice": [menu.described() for menu in problem.layout.menus] or None,
+        "Choice": [menu.described() for menu in objective.layout.menus] or None,
         "skip_infeasible": traits.skip_infeasible or None,
         "stochastic": "shared" if traits.shared_key else traits.keyed,
         "noisy": (traits.noisy and not traits.keyed) or None,
         "seed": np.asarray(seed).tolist(),
-        "space": fingerprints.digest([*region, *jax.tree.leaves((space.log, space.starts))]),
+        "space": _space_digest(space),
     }
 
 
@@ -113,7 +122,7 @@ def _told(journal: tuple[Evaluations, ...]) -> list[Evaluations]:
 
 def _under(limits: Limits, run: Run) -> Run:
     each = jax.tree.map(lambda limit: np.full(len(run.states.nfev), limit), limits)
-    return run._replace(states=with_limits(run.states, each))
+    return run._replace(states=dataclasses.replace(run.states, _limits=each))
 
 
 class Checkpoint:
@@ -123,15 +132,18 @@ class Checkpoint:
         self,
         file: CheckpointFile,
         setup: Setup,
-        problem: Problem,
+        objective: Objective,
         budget: Budget,
         seed: Words,
         repeats: int,
         jit: bool,
     ) -> None:
         self._file, self._setup, self._budget = file, setup, budget
-        self._call = _describe_call(setup, problem, seed, repeats, jit)
-        self._fingerprint, self._identity = Fingerprint(problem, jit), identity_of(setup)
+        self._call = _describe_call(setup, objective, seed, repeats, jit)
+        self._fingerprint, self._identity = (
+            Fingerprint(objective, jit),
+            identity_of(setup.algorithm),
+        )
         limits = budget.appraisal, *budget.search[1:5], budget.appraisal - budget.search.max_evals
         self._limits = repr(jax.tree.map(float, limits))
         takes_gradients = setup.algorithm._takes_gradients and not setup.traits.noisy
@@ -141,16 +153,16 @@ class Checkpoint:
         algorithm, arrays = self._setup.algorithm, as_arrays(saved)
         arrays["probes"] = self._fingerprint.probed
         if saved.run is not None and keeps_members(algorithm, saved.run.states):
-            with working_precision(self._setup.space.dtype):
-                members = programs.call(_members, algorithm, saved.run.states.swarm)
-            arrays["members.points"], arrays["members.fitness"] = jax.device_get(members)
+            dtype, swarm = self._setup.space.dtype, saved.run.states.swarm
+            members = programs.call_on_cpu(dtype, _members, algorithm, swarm)
+            arrays["members.points"], arrays["members.fitness"] = members
         header = {
             "call": self._call,
             "revision": algorithm.revision,
             "algorithm_identity": self._identity,
             "gradients": self._gradients,
             "limits": self._limits,
-            "counts": None if saved.run is None else constraint_counts(saved.run.states),
+            "counts": None if saved.run is None else saved.run.states._counts,
             "objective": self._fingerprint.described(),
         }
         self._file.write(Document(header, arrays))
@@ -158,8 +170,15 @@ class Checkpoint:
     def resume(self, stored: Document) -> Saved:
         """Give the run that the file holds, under the present call's limits."""
         header = stored.header
+        call, space = header.get("call", {}), self._setup.space
+        blank = dataclasses.replace(space, integer=space.whole() & False)
+        if space.integer is None and call.get("space") == _space_digest(blank):
+            # jaxdsa 0.1.0 kept a mask that marks nothing, and its default then had other arrays.
+            call = call | {"space": self._call["space"]}
+            if isinstance(self._setup.algorithm, AdaptiveDSA):
+                header["revision"] = None
         for name, value in self._call.items():
-            if (before := header.get("call", {}).get(name)) != value:
+            if (before := call.get(name)) != value:
                 shown = _SHOWN_AS.get(name, name)
                 raise self._file.refusal(f"its {shown} differs: {before} there, {value} here")
         self._fingerprint.check(self._file, stored)
@@ -221,8 +240,8 @@ class Checkpoint:
         appraising = appraisal_arrays(arrays)
         told = _told(saved.journal) if revised and not appraising else []
         if revised or len(jax.tree.leaves(run.states)) < len(jax.tree.leaves(outline)):
-            states = programs.call(_completed, setup, run.states, members, told)
-            run = run._replace(states=jax.device_get(states))
+            given = setup, run.states, members, told
+            run = run._replace(states=programs.call_on_cpu(setup.space.dtype, _completed, *given))
         if told:
             run = with_entry(run._replace(loop=run.loop + 1))
         journal = () if revised or appraising else saved.journal
@@ -238,6 +257,6 @@ class Checkpoint:
         assert saved.run is not None
         run = _under(stage_limits(np, budget.appraisal, setup.space.dtype), saved.run)
         if earlier:
-            states = programs.call(_with_draws, stage_setup(stage, setup), run.states, earlier)
-            run = run._replace(states=jax.device_get(states))
+            given = stage_setup(stage, setup), run.states, earlier
+            run = run._replace(states=programs.call_on_cpu(setup.space.dtype, _with_draws, *given))
         return saved._replace(run=run)

@@ -1,42 +1,34 @@
-"""A run's stages as the host takes them, one runner after another."""
+"""A run as the host takes it: stage after stage, with an eye on the clock and the callback."""
 
-from collections.abc import Callable
-from typing import Generic, Protocol, TypeVar
+import contextlib
+import dataclasses
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
 
-import jax
 import numpy as np
 
 from jaxdsa._core.driver import Setup
-from jaxdsa._core.run import Run, run_from
-from jaxdsa._core.state import Limits, taken_back
+from jaxdsa._core.history import Origin, Run, run_from, swarms_in
 from jaxdsa._core.stopping import Status
 from jaxdsa._jax import programs
-from jaxdsa._jax.precision import working_precision
-from jaxdsa._jax.random import Words
+from jaxdsa._jax.sharding import Hosts
+from jaxdsa._solving.checkpoint import Checkpoint
+from jaxdsa._solving.compiled import CompiledExecutor
+from jaxdsa._solving.host.executor import HostExecutor
+from jaxdsa._solving.result import Reporter, Result
 from jaxdsa._stages import sequence
-from jaxdsa._stages.budget import Budget
 from jaxdsa._stages.sequence import Outcome
-from jaxdsa._stages.stage import Stage
-from jaxdsa._storage.saved import Saved
+from jaxdsa._stages.stage import Budget, Stage, taken_back
+from jaxdsa._storage.checkpoint import Saved
 from jaxdsa._types import PyTree
 
-Origin = tuple[Words, Limits] | Run
-"""Where a runner begins: a key for each swarm and their limits, or a run that has begun."""
+RunExecutor = CompiledExecutor | HostExecutor
+ExecutorFor = Callable[[Setup, Origin], RunExecutor]
 
 
-class Resumable(Protocol):
-    @property
-    def running(self) -> bool: ...
-    def restore(self, saved: Saved) -> None: ...
-    def snapshot(self) -> Run | None: ...
-    def saved(self) -> Saved: ...
-
-
-RunnerType = TypeVar("RunnerType", bound=Resumable)
-
-
-class Course(Generic[RunnerType]):
-    """A run's way through its stages. Its owner advances `runner`, and then calls `move_on`."""
+class Course:
+    """A run's way through its stages. Its owner advances `executor`, and then calls `move_on`."""
 
     def __init__(
         self,
@@ -44,19 +36,16 @@ class Course(Generic[RunnerType]):
         budget: Budget,
         polish: Stage | None,
         origin: Origin,
-        runner_for: Callable[[Setup, Origin], RunnerType],
+        executor_for: ExecutorFor,
         ended: Status = Status.RUNNING,
     ) -> None:
-        """Begin at `origin`.
-
-        If the search has `ended` elsewhere, that is its run, and needs no runner.
-        """
-        self._setup, self._budget, self._polish = setup, budget, polish
-        self._runner_for = runner_for
+        """Begin at `origin`. If the search has `ended` elsewhere, that is its whole run."""
+        self.setup, self._budget, self._polish = setup, budget, polish
+        self._executor_for = executor_for
         if ended == Status.RUNNING:
-            self.search = self.runner = runner_for(setup, origin)
-        swarms = len(origin.states.nfev if isinstance(origin, Run) else origin[0])
-        self._verdict = sequence.open_verdict(setup, swarms, polish is not None)
+            self.search = self.executor = executor_for(setup, origin)
+        self.swarms = swarms_in(origin)
+        self._verdict = sequence.open_verdict(setup, self.swarms, polish is not None)
         self._searched: Run | None = None
         """The search's run, with what later stages have added, once it has stopped."""
         self._stages: list[Stage] = []
@@ -76,10 +65,7 @@ class Course(Generic[RunnerType]):
         return self.searching or bool(self._stages)
 
     def end_search(self, status: Status, draws: int | None = None) -> None:
-        """Stop the search where it is.
-
-        No polish follows, and an appraisal takes at most `draws`.
-        """
+        """Stop the search where it is. No polish follows, and an appraisal gets `draws` at most."""
         self._ended, self._last_saved, self._polish = status, self.saved(), None
         if draws is not None and (run := self.search.snapshot()) is not None:
             most = min(int(run.states.nfev.max()) + draws, int(self._budget.appraisal))
@@ -92,7 +78,7 @@ class Course(Generic[RunnerType]):
                 if self._polish is not None:
                     self._last_saved = self.saved()
                 self._leave_search(self._snapshot(self.search))
-            elif not self.searching and not self.runner.running:
+            elif not self.searching and not self.executor.running:
                 self._leave_stage()
             else:
                 return
@@ -105,15 +91,15 @@ class Course(Generic[RunnerType]):
         if not self._stages:
             return Outcome(self._searched, self._verdict)
         status = np.where(self._verdict.final, self._verdict.status, np.int32(otherwise))
-        states = taken_back(self._searched.states, self._snapshot(self.runner).states)
+        states = taken_back(self._searched.states, self._snapshot(self.executor).states)
         return sequence.after_stage(self._searched, states, self._verdict._replace(status=status))
 
     def saved(self) -> Saved:
         if self._last_saved is not None:
             return self._last_saved
-        if self._searched is None or not self._setup.traits.noisy:
+        if self._searched is None or not self.setup.traits.noisy:
             return self.search.saved()._replace(verdict=self._verdict)
-        appraisal = self.runner.saved() if self._stages else None
+        appraisal = self.executor.saved() if self._stages else None
         return Saved(self._searched, verdict=self._verdict, appraisal=appraisal)
 
     def restore(self, saved: Saved) -> None:
@@ -121,18 +107,18 @@ class Course(Generic[RunnerType]):
         if saved.verdict is not None:
             self._verdict = saved.verdict._replace(polished=self._verdict.polished)
         if saved.appraisal is not None and saved.appraisal.run is not None:
-            self._searched, self._stages = saved.run, list(sequence.stages_after(self._setup, None))
+            self._searched, self._stages = saved.run, list(sequence.stages_after(self.setup, None))
             self._begin_stage(saved.appraisal.run)
-            self.runner.restore(saved.appraisal)
+            self.executor.restore(saved.appraisal)
 
     def _leave_search(self, run: Run) -> None:
         self._searched, self._verdict = sequence.searched(run, self._verdict, self._ended)
-        if self._ended != Status.RUNNING and self._setup.traits.noisy:  # no test may reopen it
+        if self._ended != Status.RUNNING and self.setup.traits.noisy:  # no test may reopen it
             status, final, *_ = self._verdict
             status = np.where((status == Status.TARGET) & ~final, np.int32(self._ended), status)
             self._verdict = self._verdict._replace(status=status)
         if not self._verdict.final.all():
-            self._stages = list(sequence.stages_after(self._setup, self._polish))
+            self._stages = list(sequence.stages_after(self.setup, self._polish))
             self._enter_stage()
 
     def _enter_stage(self) -> None:
@@ -140,27 +126,172 @@ class Course(Generic[RunnerType]):
             self._begin_stage(run_from(self._call(sequence.entered)))
 
     def _begin_stage(self, run: Run) -> None:
-        self.runner = self._runner_for(sequence.stage_setup(self._stages[0], self._setup), run)
+        self.executor = self._executor_for(sequence.stage_setup(self._stages[0], self.setup), run)
 
     def _leave_stage(self) -> None:
         assert self._searched is not None
-        found = self._call(sequence.left, self._snapshot(self.runner).states)
+        found = self._call(sequence.left, self._snapshot(self.executor).states)
         self._searched, self._verdict = sequence.after_stage(self._searched, *found)
         del self._stages[0]
         self._enter_stage()
-        if not self._stages and self._setup.traits.noisy and not self._verdict.final.all():
+        if not self._stages and self.setup.traits.noisy and not self._verdict.final.all():
             self.search.restore(Saved(self._searched))  # a test of the target has failed
-            self.runner, self._searched = self.search, None
+            self.executor, self._searched = self.search, None
             self._last_saved = None
 
     def _call(self, function: Callable[..., PyTree], *more: PyTree) -> PyTree:
         assert self._searched is not None
-        given = self._stages[0], self._setup, self._budget, self._searched.states, self._verdict
-        with working_precision(self._setup.space.dtype):
-            return jax.device_get(programs.call(function, *given, *more))
+        given = self._stages[0], self.setup, self._budget, self._searched.states, self._verdict
+        return programs.call_on_cpu(self.setup.space.dtype, function, *given, *more)
 
     @staticmethod
-    def _snapshot(runner: Resumable) -> Run:
-        run = runner.snapshot()
+    def _snapshot(executor: RunExecutor) -> Run:
+        run = executor.snapshot()
         assert run is not None
         return run
+
+
+_STRETCH_SECONDS = 0.2
+"""How long a compiled run goes before the host looks, so that Ctrl-C is felt."""
+_SAVE_SECONDS = 1.0
+_APPRAISAL_SHARES = 0.1, 0.35
+"""Under noise, the least and the greatest share of `max_time` that is kept for fresh draws."""
+_WANTED_DRAWS, _FEWEST_DRAWS = 16, 4
+
+
+class _OutOfTime(BaseException):
+    """The signal that leaves a batch of slow evaluations when time is up."""
+
+
+def progress_bar(shown: bool, total: int, unit: str, initial: int = 0) -> Any:
+    """A tqdm bar for terminals and notebooks; as a context, None where it is not shown."""
+    if not shown:
+        return contextlib.nullcontext()
+    from tqdm.auto import tqdm
+
+    return tqdm(total=total, unit=unit, unit_scale=True, initial=initial)
+
+
+@dataclasses.dataclass
+class Monitor:
+    """The host's watch over a run, which takes its course to the end."""
+
+    report: Reporter | None = None
+    """Without it, an exception carries no result."""
+    began: float = 0.0
+    seconds: float = np.inf
+    callback: Callable[[Result], object] | None = None
+    checkpoint: Checkpoint | None = None
+    hosts: Hosts = dataclasses.field(default_factory=Hosts)
+
+    def __post_init__(self) -> None:
+        self._next_save = self._now() + _SAVE_SECONDS
+        self._pace = 0.0
+        """The seconds that one evaluation of each swarm has lately taken."""
+        self._last_evaluation = np.inf
+        self._evaluations = 0
+
+    def run(self, course: Course, bar: Any = None) -> Outcome:
+        self._course = course
+        with self.rescuing():
+            try:
+                if course.searching:
+                    course.executor.start()
+            except _OutOfTime:
+                self._end_search(Status.TIME)
+            course.move_on()
+            while course.running:
+                self._advance()
+                if bar is not None:
+                    bar.update(max(course.executor.nfev - bar.n, 0))
+                course.move_on()
+            self._save()
+        return self._outcome()
+
+    def after_evaluation(self) -> None:
+        """Save a slow batch or leave it. A Python objective's evaluator calls this."""
+        now, self._evaluations = self._now(), self._evaluations + 1
+        if self._last_evaluation < now:
+            latest = (now - self._last_evaluation) * self._course.swarms
+            self._pace += (latest - self._pace) / min(self._evaluations - 1, 100)
+        self._last_evaluation = now
+        self._look()
+
+    def _now(self) -> float:
+        return self.hosts.first(time.monotonic())
+
+    def _advance(self) -> None:
+        """Run one stretch of the present stage."""
+        executor, searching = self._course.executor, self._course.searching
+        try:
+            self._look()
+            # A stretch's length is a guess, so near the deadline it is kept well short.
+            seconds = min(_STRETCH_SECONDS, self._search_time_left() / 16)
+            began, nfev = self._now(), executor.nfev
+            executor.advance(_STRETCH_SECONDS if not searching else 0 if self.callback else seconds)
+        except _OutOfTime:
+            self._end_search(Status.TIME)
+            return
+        if not self._evaluations and executor.nfev > nfev:
+            self._pace = (self._now() - began) * self._course.swarms / (executor.nfev - nfev)
+        if searching and self.callback is not None and self._called_off(self.callback):
+            self._end_search(Status.CALLBACK)
+
+    def _search_time_left(self) -> float:
+        share, (least, most) = 0.0, _APPRAISAL_SHARES
+        if self._course.setup.traits.noisy:
+            share = min(max(_WANTED_DRAWS * self._pace / self.seconds, least), most)
+        return self.began + self.seconds * (1 - share) - self._now()
+
+    def _end_search(self, status: Status) -> None:
+        draws = None
+        if self.seconds < np.inf and self._pace > 0:
+            left = self.began + self.seconds - self._now()
+            draws = max(int(left / self._pace), _FEWEST_DRAWS)
+        self._course.end_search(status, draws)
+
+    def _outcome(self) -> Outcome:
+        outcome = self._course.outcome()
+        assert outcome is not None
+        return outcome
+
+    def _called_off(self, callback: Callable[[Result], object]) -> bool:
+        assert self.report is not None
+        try:
+            answer: Any = callback(self.report(self._outcome()))
+        except StopIteration:
+            answer = True
+        is_flag = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
+        return bool(self.hosts.each(np.array(is_flag and np.all(answer))).any())
+
+    def _look(self) -> None:
+        """Save if it is time to, and leave the search if its time is up."""
+        if self._course.searching and self._search_time_left() <= 0:
+            raise _OutOfTime
+        if (now := self._now()) >= self._next_save:
+            self._save()
+            # However large the state, saving takes at most a tenth of the run.
+            self._next_save = now + max(_SAVE_SECONDS, 10 * (self._now() - now))
+
+    def _save(self) -> None:
+        if self.checkpoint is not None:
+            saved = self._course.saved()
+            if self.hosts.is_first:
+                self.checkpoint.write(saved)
+            self.hosts.wait()  # the next call may read the file
+
+    @contextlib.contextmanager
+    def rescuing(self) -> Iterator[None]:
+        """On any exception keep the progress made, and let nothing hide the exception."""
+        try:
+            yield
+        except BaseException as error:
+            if self.hosts.are_several:  # the others would never join in gathering the progress
+                raise
+            with contextlib.suppress(Exception):
+                outcome = self._course.outcome(Status.INTERRUPTED)
+                if outcome is not None and self.report is not None:
+                    vars(error)["partial_result"] = self.report(outcome)
+                    error.add_note("jaxdsa: the best so far is this exception's .partial_result")
+                    self._save()
+            raise

@@ -16,10 +16,11 @@ from jax.custom_derivatives import SymbolicZero
 from jaxdsa._checks import is_traced
 from jaxdsa._core.state import answer_of, with_answer
 from jaxdsa._jax.control import product
-from jaxdsa._jax.precision import usual_promotion
+from jaxdsa._jax.devices import usual_promotion
 from jaxdsa._jax.tracing import Traced
-from jaxdsa._problem.problem import Problem, tracer_of, traits_of
+from jaxdsa._problem.objective import Objective
 from jaxdsa._problem.space import Space
+from jaxdsa._problem.tracer import Tracer
 from jaxdsa._stages.sequence import Outcome
 from jaxdsa._types import Numbers, PyTree
 
@@ -122,9 +123,9 @@ def _is_real(leaf: PyTree) -> bool:
     )
 
 
-def with_derivatives(solved: Outcome, problem: Problem) -> Outcome:
+def with_derivatives(solved: Outcome, objective: Objective) -> Outcome:
     """Give derivatives to the points and values of `solved`, and make its other numbers refuse."""
-    traits, outcome = traits_of(problem), tracer_of(problem).one_point()
+    traits, outcome = objective.traits, Tracer(objective).one_point()
 
     has_levels = traits.constrained and not traits.fitting
 
@@ -176,9 +177,9 @@ def with_derivatives(solved: Outcome, problem: Problem) -> Outcome:
     rest = _with_point(solved, _NOTHING, _NOTHING)
     leaves, structure = jax.tree.flatten(rest)
     real = [index for index, leaf in enumerate(leaves) if _is_real(leaf)]
-    inputs = _Inputs(outcome, *problem.space.sides())
+    inputs = _Inputs(outcome, *objective.space.sides())
     (point, value), others = attach(
-        inputs, problem.space, best[:2], [leaves[index] for index in real]
+        inputs, objective.space, best[:2], [leaves[index] for index in real]
     )
     attached = dict(zip(real, others, strict=True))
     rest = jax.tree.unflatten(

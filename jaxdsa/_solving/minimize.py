@@ -1,14 +1,49 @@
-"""The public functions that run a search: `minimize`, `maximize` and `least_squares`."""
+"""`minimize`, `maximize` and `least_squares`, and the path from their options to a result."""
 
+import dataclasses
 import functools
 import inspect
+import time
+import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec
 
+import jax
+import numpy as np
+
+from jaxdsa import _checks as checks
+from jaxdsa import _forks
+from jaxdsa._core.algorithm import Algorithm
+from jaxdsa._core.driver import Setup
+from jaxdsa._core.run import LoopForm, setup_of, traced_for
+from jaxdsa._core.state import default_budget
+from jaxdsa._jax import programs
+from jaxdsa._jax.devices import as_default, device_for, on_cpu, with_these_settings
+from jaxdsa._jax.random import Words, drawn_seed, repeat_keys, seed_words
+from jaxdsa._jax.sharding import Hosts, on_mesh_of
+from jaxdsa._jax.versions import under_trace
+from jaxdsa._problem.objective import Gradients, Objective
+from jaxdsa._problem.problem import Problem
+from jaxdsa._problem.traced import TracedProblem
+from jaxdsa._solving.checkpoint import Checkpoint
+from jaxdsa._solving.compiled import CompiledExecutor
+from jaxdsa._solving.course import Course, ExecutorFor, Monitor, progress_bar
 from jaxdsa._solving.fit import Fit
-from jaxdsa._solving.options import Options, refuse_unknown
-from jaxdsa._solving.result import Result
-from jaxdsa._solving.solve import solve
+from jaxdsa._solving.host.evaluators import in_workers, jax_executor, python_executor
+from jaxdsa._solving.host.executor import Visited
+from jaxdsa._solving.implicit import with_derivatives
+from jaxdsa._solving.options import Options, limits_for, one_algorithm, refuse_unknown
+from jaxdsa._solving.placement import fuses, ready_algorithm
+from jaxdsa._solving.result import Reporter, Result
+from jaxdsa._solving.shards import Shards, shards_for
+from jaxdsa._stages import check, uncertainty
+from jaxdsa._stages.findings import warn_of_coarse_box
+from jaxdsa._stages.polish import polish_for
+from jaxdsa._stages.sequence import Outcome, whole_run
+from jaxdsa._stages.stage import Budget, Stage, divided
+from jaxdsa._storage.checkpoint import CheckpointFile
+from jaxdsa._storage.digests import digest
+from jaxdsa._storage.migrations import Document
 from jaxdsa._types import Bounds, Function
 
 Arguments = ParamSpec("Arguments")
@@ -103,7 +138,7 @@ def minimize(options: Options) -> Result:
     Returns:
         A `Result`: the point, its value, and why the run ended.
     """
-    return solve(options)
+    return _solve(options)
 
 
 @_taking(Options)
@@ -120,12 +155,12 @@ def maximize(options: Options) -> Result:
     Returns:
         A `Result`: the point, its value, and why the run ended.
     """
-    return solve(options, maximize=True)
+    return _solve(options, maximize=True)
 
 
 def _fit(residuals: Function, bounds: Bounds, options: dict[str, Any]) -> Result:
     refuse_unknown(options)
-    return solve(Options(residuals, bounds, **options), fitting=True)
+    return _solve(Options(residuals, bounds, **options), fitting=True)
 
 
 def least_squares(residuals: Function, bounds: Bounds = None, **options: Any) -> Fit:
@@ -155,3 +190,253 @@ def least_squares(residuals: Function, bounds: Bounds = None, **options: Any) ->
     fit = _fit(residuals, bounds, options)
     assert isinstance(fit, Fit)
     return fit
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """The options of one call, checked and worked out."""
+
+    options: Options
+    objective: Objective
+    traced: TracedProblem | None
+    """The traced problem, or None for a Python objective."""
+    setup: Setup
+    budget: Budget
+    polish: Stage | None
+    seed: Words
+    file: CheckpointFile | None
+    stored: Document | None
+    device: jax.Device
+    """The device of the run's JAX objective. A Python objective keeps the user's default."""
+    shards: Shards | None
+    hosts: Hosts
+    began: float
+
+    @property
+    def reporter(self) -> Reporter:
+        on_host = self.traced is None
+        return Reporter(
+            self.setup,
+            self.objective.layout,
+            self.seed,
+            self.objective.maximize,
+            single=self.options.repeats is None,
+            on_host=on_host,
+            remembers=on_host and Visited.if_useful(self.setup) is not None,
+        )
+
+
+def _objective(options: Options, maximize: bool) -> Objective:
+    shared = inspect.signature(Problem).parameters.keys() & vars(options).keys()
+    given = {name: getattr(options, name) for name in shared}
+    return Problem(**given, maximize=maximize, dtype=None if options.jit else np.float64)._objective
+
+
+def _seed(options: Options, stored: Document | None, hosts: Hosts) -> Words:
+    if options.seed is None and stored is not None:
+        words: Words = np.array(stored.header["call"]["seed"], np.uint32)
+    else:
+        words = seed_words(drawn_seed(options.seed))
+    if options.seed is None:
+        return hosts.each(np.asarray(words))[0]
+    return words if under_trace() else np.asarray(words)
+
+
+def _budget(options: Options, objective: Objective, setup: Setup) -> Budget:
+    dim = setup.space.dim
+    max_evals = default_budget(dim) if options.max_evals is None else options.max_evals
+    stops = options.patience, options.target, options.tol
+    return divided(
+        limits_for(setup, max_evals, *stops, objective.maximize),
+        dim,
+        population=setup.algorithm.population,
+        noisy=setup.traits.noisy,
+        polishes=options.polishes,
+        polish_evals=options.polish_evals,
+        fetches=objective.has_aux,
+        rechecks=not options.jit and bool(objective.constraints),
+        for_errors=uncertainty.evaluations_for(dim) * objective.sums_squares,
+    )
+
+
+def _algorithm_on(
+    device: jax.Device, options: Options, objective: Objective, shards: Shards | None
+) -> Algorithm:
+    """Give the call's algorithm, if its swarms fit where they will be held."""
+    swarms = shards.swarms_in_one_memory(options.swarms) if shards else options.swarms
+    is_on_host = not options.jit or (options.fused is not None and not options.fused)
+    with on_cpu() if is_on_host else as_default(device):
+        algorithm = one_algorithm(options.algorithm)
+        return ready_algorithm(algorithm, objective.space, objective.traits, swarms, options.jit)
+
+
+def _prepared(options: Options, objective: Objective) -> _Call:
+    shards = shards_for(options.chosen_devices, options.swarms)
+    hosts = Hosts(shards.mesh if shards else None)
+    began = hosts.first(time.monotonic())
+    device = device_for(options.chosen_devices, objective.args if options.jit else None)
+    algorithm, traced = _algorithm_on(device, options, objective, shards), None
+    traits = objective.python_traits(algorithm._takes_gradients, options.polishes)
+    setup = Setup(algorithm, objective.space, traits)
+    polish, budget = polish_for(options.polish, traits.noisy), _budget(options, objective, setup)
+    file = None if options.checkpoint is None else CheckpointFile(options.checkpoint)
+    stored = file.read() if file else None
+    seed = _seed(options, stored, hosts)
+    if options.jit:
+        with as_default(device):
+            traced = traced_for(algorithm, objective, options.swarms, options.polishes)
+        setup = setup_of(algorithm, traced)
+        # Only the trace shows the data that `fun` closes over.
+        if (of_data := device_for(options.chosen_devices, traced)) != device:
+            _algorithm_on(device := of_data, options, objective, shards)
+    call = _Call(
+        options,
+        objective,
+        traced,
+        setup,
+        budget,
+        polish,
+        seed,
+        file,
+        stored,
+        device,
+        shards,
+        hosts,
+        began,
+    )
+    _check_sensible(call)
+    return call
+
+
+def _check_sensible(call: _Call) -> None:
+    """Refuse options that cannot serve this problem, and warn of those that will serve it badly."""
+    (algorithm, space, traits), gradient, traced = call.setup, call.options.gradient, call.traced
+    if traced and traits.noisy and not traits.keyed and not traced.calls_the_host:
+        raise ValueError(
+            "noisy=True, but once compiled, fun would give the same value each time. Pass "
+            "jit=False, or stochastic=True and draw from the key with jax.random."
+        )
+    if gradient not in (None, False) and traits.gradients is Gradients.NONE:
+        user = "A search under noise" if traits.noisy else algorithm.name
+        complaint = f"{user} uses no gradients. Leave gradient out, or add polish=True."
+        if gradient is True:
+            raise ValueError(complaint)
+        warnings.warn(complaint, stacklevel=6)
+    warn_of_coarse_box(space, call.objective.layout, stacklevel=6)
+    has_equality = any(one.has_equality for one in call.objective.constraints)
+    has_equality |= bool(traced and traced.counts[1] and not traits.fitting)
+    if has_equality and call.polish is None and not algorithm.models_constraints:
+        warnings.warn(
+            f"{algorithm.name} only ranks points, so it seldom finds the best one that meets "
+            "an equality. Use the default algorithm, or polish=True.",
+            stacklevel=6,
+        )
+
+
+def _solve(options: Options, maximize: bool = False, fitting: bool = False) -> Result:
+    _forks.refuse_if_forked()
+    objective = _objective(options, maximize)
+    call = _prepared(options, objective.as_fit() if fitting else objective)
+    with on_mesh_of(call.traced):
+        return _inside_trace(call) if call.traced and under_trace() else _from_host(call)
+
+
+def _checked(call: _Call, outcome: Outcome) -> Result:
+    """Run the check stage, and build the result."""
+    single, errors = call.options.repeats is None, None
+    objective = in_workers(call.objective, call.options.executor)
+    if objective.sums_squares:
+        outcome, errors = uncertainty.uncertainty_of(outcome, objective, call.traced)
+        errors = errors if checks.is_traced(errors) else jax.device_get(errors)
+    if call.traced is None:
+        checked = check.checked_in_python(outcome, objective, call.budget, single)
+    else:
+        checked = check.checked_in_jax(outcome, objective, single)
+    result = call.reporter(*checked, warns_at=6)
+    if errors is None:
+        return result
+    errors = jax.tree.map(lambda rows: rows[0], errors) if single else errors
+    return Fit(**vars(result), _uncertainty=errors)
+
+
+def _inside_trace(call: _Call) -> Result:
+    keys = repeat_keys(call.seed, call.options.swarms)
+    inputs = call.setup.algorithm, call.traced, keys, call.budget, LoopForm.BY_PLATFORM, call.polish
+    held_still = jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if checks.is_traced(leaf) else leaf, inputs
+    )
+    outcome = programs.call(whole_run, *held_still)
+    return _checked(
+        call, with_derivatives(outcome, call.objective) if checks.is_traced(inputs) else outcome
+    )
+
+
+def _check_hosts_agree(call: _Call) -> None:
+    """Refuse a call that differs among the hosts, which would give a wrong answer or none."""
+    options, algorithm = call.options, call.setup.algorithm
+    parts = {
+        "seed": call.seed,
+        "algorithm or repeats": (algorithm.name, algorithm, call.options.swarms),
+        "problem or data": call.traced,
+        "budget or max_time": (call.budget, options.max_time),
+        "use of a callback": options.callback is None,
+        "checkpoint, which they must all see": (
+            call.file is None,
+            call.stored and call.stored.arrays,
+        ),
+    }
+    digests = call.hosts.each(np.array([digest(jax.tree.leaves(part)) for part in parts.values()]))
+    for name, of_each in zip(parts, digests.T, strict=True):
+        if len(set(of_each)) > 1:
+            raise ValueError(
+                f"Every process must make the same call, but they differ in their {name}. For a "
+                "run of each process's own, pass devices=jax.local_devices()."
+            )
+
+
+def _executor_for(call: _Call, monitor: Monitor) -> ExecutorFor:
+    options, traced, shards = call.options, call.traced, call.shards
+    if traced is None:
+        is_watched = options.max_time is not None or call.file is not None
+        return python_executor(
+            call.objective,
+            executor=options.executor,
+            after_each=monitor.after_evaluation if is_watched else None,
+        )
+    if not fuses(options, call.setup, traced, call.budget.search):
+        return jax_executor(traced)
+    return functools.partial(
+        CompiledExecutor,
+        problem=shards.ready(traced, call.objective, options.swarms) if shards else traced,
+        shards=shards,
+        stops_at_any_loop=options.callback is not None,
+    )
+
+
+def _from_host(call: _Call) -> Result:
+    options, setup, budget, swarms = call.options, call.setup, call.budget, call.options.swarms
+    seconds = np.inf if options.max_time is None else options.max_time
+    callback = options.callback and with_these_settings(options.callback)
+    monitor = Monitor(call.reporter, call.began, seconds, callback, hosts=call.hosts)
+    with as_default(call.device):
+        executor_for, saved = _executor_for(call, monitor), None
+        if call.hosts.are_several:
+            _check_hosts_agree(call)
+        if call.file is not None:
+            described = call.objective, budget, call.seed, swarms, bool(options.jit)
+            monitor.checkpoint = Checkpoint(call.file, setup, *described)
+            saved = call.stored and monitor.checkpoint.resume(call.stored)
+        origin = repeat_keys(call.seed, swarms), budget.search
+        course = Course(setup, budget, call.polish, origin, executor_for)
+        if saved is not None:
+            # This is not to be rescued, which would save a blank run over the file.
+            course.restore(saved)
+        with progress_bar(options.progress, swarms * int(budget.total), "eval") as bar:
+            outcome = monitor.run(course, bar)
+            with monitor.rescuing():
+                result = _checked(call, outcome)
+            if bar is not None:
+                bar.update(int(np.sum(result.nfev, dtype=np.int64)) - bar.n)
+        if call.traced is not None and jax.sharding.get_abstract_mesh().empty:
+            _ = result.x  # It is made now, so that it lies on the run's device.
+    return result

@@ -1,4 +1,4 @@
-"""The arguments of `minimize` and `maximize`, and the checks that they agree with each other."""
+"""The arguments of `minimize`, and the checks that they are right and agree with each other."""
 
 import dataclasses
 import functools
@@ -8,11 +8,15 @@ from concurrent.futures import Executor
 from typing import Literal
 
 import jax
+import numpy as np
 
 from jaxdsa import _checks as checks
+from jaxdsa import algorithms
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._jax.tracing import under_trace
-from jaxdsa._solving.placement import Devices, read_devices
+from jaxdsa._core.driver import Setup
+from jaxdsa._core.state import Limits
+from jaxdsa._jax.versions import under_trace
+from jaxdsa._problem.numbers import minimized
 from jaxdsa._solving.result import Result
 from jaxdsa._types import (
     Bounds,
@@ -105,8 +109,12 @@ class Options:
         return self.polish is not None and self.polish is not False
 
     @functools.cached_property
-    def chosen_devices(self) -> Devices:
+    def chosen_devices(self) -> tuple[jax.Device, ...]:
         return read_devices(self.devices)
+
+    @property
+    def swarms(self) -> int:
+        return 1 if self.repeats is None else checks.whole_number("repeats", self.repeats)
 
     def __post_init__(self) -> None:
         jit, executor = checks.flag("jit", self.jit), self.executor
@@ -167,6 +175,29 @@ class Options:
                 )
 
 
+def read_devices(given: object) -> tuple[jax.Device, ...]:
+    """The `devices` argument, checked. It is empty for None."""
+    if given is None:
+        return ()
+    listed = given.ravel() if isinstance(given, np.ndarray) else given  # as a mesh has them
+    chosen = tuple(listed) if isinstance(listed, Iterable) else (listed,)
+    if not chosen or not all(isinstance(one, jax.Device) for one in chosen):
+        raise ValueError(
+            "devices must be one or more of JAX's devices, such as jax.devices(), "
+            f"jax.devices()[:2] or jax.devices('cpu'); got {given!r}"
+        )
+    if len(set(chosen)) < len(chosen):
+        raise ValueError(f"devices names a device twice: {given!r}")
+    if len(kinds := {one.device_kind for one in chosen}) > 1:
+        raise ValueError(f"devices must be of one kind, but has {' and '.join(sorted(kinds))}")
+    if all(one.process_index != one.client.process_index() for one in chosen):
+        raise ValueError(
+            "devices has none of this process's own. Pass jax.local_devices(), or make the same "
+            "call in every process with jax.devices()."
+        )
+    return chosen
+
+
 def _check_callback(callback: Callable[..., object]) -> None:
     if not callable(callback):
         raise ValueError(f"callback must be a function of the result so far, got {callback!r}")
@@ -198,3 +229,45 @@ def refuse_unknown(names: Iterable[str]) -> None:
             )
         except ValueError as error:
             raise TypeError(str(error)) from None
+
+
+_named = functools.lru_cache(algorithms.get)
+
+
+def as_algorithm(algorithm: object) -> Algorithm:
+    if isinstance(algorithm, type) and issubclass(algorithm, Algorithm):
+        return algorithm()
+    if isinstance(algorithm, str):
+        return _named(algorithm)
+    if not isinstance(algorithm, Algorithm):
+        raise ValueError(
+            f"algorithm must be a name, such as 'dsa', or a configuration, such as "
+            f"jaxdsa.DSA(population=20); got {algorithm!r}"
+        )
+    return algorithm
+
+
+def one_algorithm(algorithm: object) -> Algorithm:
+    chosen = as_algorithm(algorithm)
+    if any(getattr(setting, "ndim", 0) for setting in jax.tree.leaves(chosen)):
+        raise ValueError(
+            "algorithm has an array for a setting. Sweep settings with a Study, or with jax.vmap "
+            "over the configuration."
+        )
+    return chosen
+
+
+def limits_for(
+    setup: Setup,
+    max_evals: Count | None,
+    patience: Count | None,
+    target: Real | None,
+    tol: Real | None,
+    maximize: bool,
+) -> Limits:
+    if tol is not None and setup.traits.noisy:
+        raise ValueError("tol compares single values, which noise makes meaningless: use patience")
+    limits = Limits.of(setup.space.dtype, max_evals, None, patience, target, tol)
+    if target is not None:
+        limits = limits._replace(target=minimized(limits.target, maximize))
+    return limits

@@ -1,20 +1,93 @@
-"""Which devices a call of `minimize` runs on. Its arguments alone decide."""
+"""Whether a run fits on its device, and which executor takes it. Its arguments alone decide."""
 
-import dataclasses
-import math
-from collections.abc import Iterable
+import contextlib
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
+from jax.typing import DTypeLike
 
+from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.driver import Setup
+from jaxdsa._core.history import Run
+from jaxdsa._core.run import LoopForm, advance, begin, traced_for
 from jaxdsa._core.state import Limits
+from jaxdsa._core.streaming import streams
 from jaxdsa._jax import devices
+from jaxdsa._jax.devices import device_memory, on_accelerator, working_precision
+from jaxdsa._jax.random import Words
 from jaxdsa._jax.sharding import is_sharded
-from jaxdsa._problem.traced import TracedProblem
-from jaxdsa._solving.host.host_programs import is_small
-from jaxdsa._solving.shards import AXIS, Shards
+from jaxdsa._jax.versions import under_trace
+from jaxdsa._problem.bounds import Box
+from jaxdsa._problem.objective import Traits
+from jaxdsa._problem.problem import Problem
+from jaxdsa._problem.space import Space
+from jaxdsa._problem.traced import CHUNK_BYTES, TracedProblem
+from jaxdsa._solving.host.kernels import is_small
+from jaxdsa._solving.options import Options
+from jaxdsa._storage.identity import as_it_is_now
+
+_BOOKKEEPING_BYTES = 32 * 2**10
+_STREAMED_VECTORS = 48
+"""Copies of the weights in a streamed run: its space, its states, its finalists and their work."""
+
+
+def swarm_bytes(algorithm: Algorithm, dim: int, dtype: DTypeLike) -> int:
+    """A quick estimate that errs high: a swarm's arrays going into and out of a loop."""
+    return 2 * algorithm.footprint(dim) * np.dtype(dtype).itemsize + _BOOKKEEPING_BYTES
+
+
+def compiled_bytes(algorithm: Algorithm, dim: int, dtype: DTypeLike, swarms: int) -> int:
+    """Ask XLA how many bytes a run needs on this device, apart from its objective's."""
+
+    def whole_run(algorithm: Algorithm, problem: TracedProblem, keys: Words) -> Run:
+        return advance(
+            algorithm,
+            problem,
+            begin(algorithm, problem, keys, Limits.of(dtype)),
+            LoopForm.on_device(),
+        )
+
+    with working_precision(dtype):
+        objective = Problem(jnp.sum, Box(0, np.ones(dim)), dtype=dtype)._objective
+        problem = traced_for(algorithm, objective, swarms)
+        keys = jax.ShapeDtypeStruct((swarms, 2), np.uint32)
+        used: Any = jax.jit(whole_run).lower(algorithm, problem, keys).compile().memory_analysis()
+    return used.temp_size_in_bytes + used.output_size_in_bytes
+
+
+def streamed_bytes(dim: int, dtype: DTypeLike, swarms: int) -> int:
+    """A quick estimate for swarms that never store their population."""
+    return swarms * _STREAMED_VECTORS * dim * np.dtype(dtype).itemsize + CHUNK_BYTES
+
+
+def check_fits(
+    algorithm: Algorithm, dim: int, dtype: DTypeLike, swarms: int = 1, streamed: bool = False
+) -> None:
+    """Refuse a run that its device cannot hold. Near the limit, XLA's own analysis decides."""
+    needed, limit = swarms * swarm_bytes(algorithm, dim, dtype), device_memory()
+    if streamed:
+        needed = streamed_bytes(dim, dtype, swarms)
+    elif limit / 2 < needed < 8 * limit and not under_trace():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may refuse it outright
+            needed = compiled_bytes(algorithm, dim, dtype, swarms)
+    if needed > limit:
+        raise ValueError(
+            f"{algorithm.name} with population {algorithm.size(dim):,} in {dim:,} dimensions and "
+            f"repeats={swarms:,} needs about {needed / 2**30:,.1f} GiB of memory; the limit is the "
+            f"device's {limit / 2**30:,.1f} GiB. Lower {'population or ' * (not streamed)}repeats."
+        )
+
+
+def ready_algorithm(
+    algorithm: Algorithm, space: Space, traits: Traits, swarms: int = 1, compiled: bool = True
+) -> Algorithm:
+    """Check that so many swarms fit on the run's device, and take the algorithm as it is now."""
+    streamed = compiled and streams(algorithm, space, traits)
+    check_fits(algorithm, space.dim, space.dtype, swarms, streamed)
+    return as_it_is_now(algorithm, space, traits)
+
 
 _MOST_LOOPS = 5000
 """On a CPU, a longer run repays the seconds that fusing takes to compile."""
@@ -24,62 +97,12 @@ _MOST_LOOPS_BESIDE_ACCELERATOR, _MOST_NUMBERS_BESIDE_ACCELERATOR = 50_000, 500_0
 They are estimates, which have not been tuned on an accelerator.
 """
 
-Devices = tuple[jax.Device, ...]
 
-
-@dataclasses.dataclass(frozen=True)
-class Placement:
-    """Where a run's algorithm and objective execute. By default JAX's own rules decide."""
-
-    fused: bool = True
-    algorithm: jax.Device | None = None
-    objective: jax.Device | None = None
-    shards: Shards | None = None
-
-
-def read_devices(given: object) -> Devices:
-    """The `devices` argument, checked. It is empty for None."""
-    if given is None:
-        return ()
-    listed = given.ravel() if isinstance(given, np.ndarray) else given  # as a mesh has them
-    chosen = tuple(listed) if isinstance(listed, Iterable) else (listed,)
-    if not chosen or not all(isinstance(one, jax.Device) for one in chosen):
-        raise ValueError(
-            "devices must be one or more of JAX's devices, such as jax.devices(), "
-            f"jax.devices()[:2] or jax.devices('cpu'); got {given!r}"
-        )
-    if len(set(chosen)) < len(chosen):
-        raise ValueError(f"devices names a device twice: {given!r}")
-    if len(kinds := {one.device_kind for one in chosen}) > 1:
-        raise ValueError(f"devices must be of one kind, but has {' and '.join(sorted(kinds))}")
-    if all(one.process_index != one.client.process_index() for one in chosen):
-        raise ValueError(
-            "devices has none of this process's own. Pass jax.local_devices(), or make the same "
-            "call in every process with jax.devices()."
-        )
-    return chosen
-
-
-def shards_for(chosen: Devices, swarms: int) -> Shards | None:
-    """Several devices share the repeats if each can have one, and else each batch."""
-    if len(chosen) < 2:
-        return None
-    return Shards(Mesh(np.array(chosen), (AXIS,)), by_repeats=swarms >= len(chosen))
-
-
-def swarms_in_one_memory(chosen: Devices, swarms: int) -> int:
-    """Each accelerator has a memory of its own, while a host's CPU devices share one."""
-    if (shards := shards_for(chosen, swarms)) is None:
-        return swarms
-    sharing = 1 if devices.is_accelerator(chosen[0]) else len(shards.mesh.local_devices)
-    return math.ceil(swarms / shards.count) * sharing
-
-
-def _is_small_run(setup: Setup, limits: Limits, swarms: int, device: jax.Device) -> bool:
+def _is_small_run(setup: Setup, limits: Limits, swarms: int) -> bool:
     """Tell whether the run should end sooner if its algorithm stays apart, on the CPU."""
     algorithm, dim = setup.algorithm, setup.space.dim
     loops = swarms * (int(limits.max_evals) // algorithm.size(dim))
-    if not devices.is_accelerator(device):
+    if not on_accelerator():
         return swarms == 1 and loops <= _MOST_LOOPS and is_small(setup, swarms)
     return (
         devices.cpu_device() is not None
@@ -88,27 +111,16 @@ def _is_small_run(setup: Setup, limits: Limits, swarms: int, device: jax.Device)
     )
 
 
-def placement_of(
-    setup: Setup,
-    problem: TracedProblem,
-    limits: Limits,
-    swarms: int,
-    fused: bool | None,
-    chosen: Devices,
-) -> Placement:
-    """The rule that `docs/scaling.md` states."""
-    if is_sharded(problem):
-        if chosen:
-            raise ValueError(
-                "fun or its data already has a mesh or devices of its own, or a mesh is current. "
-                "Leave devices out, and the run uses those; or pass data that are not sharded."
-            )
-        return Placement(fused is None or fused)
-    if (shards := shards_for(chosen, swarms)) is not None:
-        local = shards.mesh.local_devices[0]  # for the small programs around the search
-        return Placement(True, local, local, shards)
-    device = chosen[0] if chosen else devices.device_of(problem)
-    if fused is None:
-        fused = bool(chosen) or not _is_small_run(setup, limits, swarms, device)
-    apart_on = devices.cpu_device() if devices.is_accelerator(device) else device
-    return Placement(fused, device if fused else apart_on, device)
+def fuses(options: Options, setup: Setup, problem: TracedProblem, limits: Limits) -> bool:
+    """Choose between the compiled executor and the host's, by the rule in `docs/scaling.md`."""
+    has_own_devices = is_sharded(problem)
+    if has_own_devices and options.chosen_devices:
+        raise ValueError(
+            "fun or its data already has a mesh or devices of its own, or a mesh is current. "
+            "Leave devices out, and the run uses those; or pass data that are not sharded."
+        )
+    if options.fused is not None:
+        return options.fused
+    if has_own_devices or options.chosen_devices:
+        return True
+    return not _is_small_run(setup, limits, options.swarms)

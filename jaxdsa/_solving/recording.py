@@ -8,11 +8,11 @@ from jax import lax
 
 from jaxdsa._core import driver
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._core.answers import setup_of, traced_for
-from jaxdsa._core.pure import init, step
-from jaxdsa._core.state import State, luckiest_of
-from jaxdsa._problem.problem import Problem, tracer_of
-from jaxdsa._storage.fingerprints import values_at
+from jaxdsa._core.run import setup_of, traced_for
+from jaxdsa._core.state import State
+from jaxdsa._problem.problem import Problem
+from jaxdsa._solving.pure import init, step
+from jaxdsa._storage.fingerprints import Probe
 from jaxdsa._types import Numbers, Seed
 
 _GRID_POINTS = 80
@@ -42,7 +42,7 @@ def record(algorithm: Algorithm, problem: Problem, seed: Seed, loops: int) -> Re
     if space.dim != 2:
         raise ValueError(f"Only a swarm in 2 dimensions can be drawn; this has {space.dim}")
 
-    traced = traced_for(algorithm, problem)
+    traced = traced_for(algorithm, problem._objective)
 
     def loop(state: State, _: None) -> tuple[State, Frame]:
         setup = jax.tree.map(jax.numpy.asarray, setup_of(algorithm, traced))
@@ -51,11 +51,11 @@ def record(algorithm: Algorithm, problem: Problem, seed: Seed, loops: int) -> Re
             space.decode, (algorithm.positions(state.swarm), request.points)
         )
         swarm = positions, candidates, algorithm.calls(after.swarm)
-        return after, Frame(*swarm, luckiest_of(after).point, after.best_fun, after.nfev)
+        return after, Frame(*swarm, after._best.point, after.best_fun, after.nfev)
 
     frames = jax.device_get(lax.scan(loop, init(algorithm, problem, seed), length=loops)[1])
     sides = np.linspace(space.start_lower, space.start_upper, _GRID_POINTS, dtype=space.dtype)
     grid = np.stack(np.meshgrid(*np.asarray(space.decode(sides)).T), axis=-1)
-    heights = values_at(tracer_of(problem).one_point(), grid.reshape(-1, 2), problem.stochastic)
+    heights, _ = Probe(problem._objective).at(grid.reshape(-1, 2))
     each = [jax.tree.map(lambda rows, at=number: rows[at], frames) for number in range(loops)]
-    return Recording(each, grid, heights[:, 0])
+    return Recording(each, grid, heights)

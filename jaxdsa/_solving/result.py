@@ -10,18 +10,26 @@ import numpy as np
 
 from jaxdsa import _checks as checks
 from jaxdsa._core.algorithm import Algorithm, Descent, Scored
-from jaxdsa._core.history import History
-from jaxdsa._core.optima import distinct
-from jaxdsa._core.state import Best, State, answer_of, descent_of, gradient_count, limits_of
+from jaxdsa._core.driver import Setup
+from jaxdsa._core.history import History, trimmed
+from jaxdsa._core.ranking import distinct
+from jaxdsa._core.state import Best, State, answer_of, with_answer
 from jaxdsa._core.stopping import Status
 from jaxdsa._jax import programs
-from jaxdsa._jax.precision import usual_promotion, working_precision
+from jaxdsa._jax.devices import on_cpu, usual_promotion, working_precision
+from jaxdsa._jax.random import Words
 from jaxdsa._problem.layout import Layout, array_module
 from jaxdsa._problem.numbers import minimized
 from jaxdsa._problem.space import Space
-from jaxdsa._solving.messages import message_of, sentences_of
 from jaxdsa._stages.appraisal import confirms
-from jaxdsa._stages.findings import Findings
+from jaxdsa._stages.findings import (
+    Findings,
+    findings_of,
+    message_of,
+    sentences_of,
+    warn_of_loose_equalities,
+)
+from jaxdsa._stages.sequence import Outcome
 from jaxdsa._stages.stage import Verdict
 from jaxdsa._types import Candidate, Numbers, PyTree
 
@@ -138,7 +146,8 @@ class Result:
     @functools.cached_property
     def population(self) -> Candidate:
         """The members' best points, one in each row, with `x` first. `starts` takes it."""
-        return self._candidate(self._members().points)
+        with on_cpu():
+            return self._candidate(self._members().points)
 
     @property
     def seed(self) -> int:
@@ -157,7 +166,8 @@ class Result:
     @property
     def njev(self) -> Numbers:
         """The number of evaluations that also gave a gradient."""
-        return _python_scalar(gradient_count(self._state))
+        njev = self._state._njev
+        return _python_scalar(0 * self._state.nfev if njev is None else njev)
 
     @property
     def nit(self) -> Numbers:
@@ -259,7 +269,7 @@ class Result:
         if np.ndim(self._status):
             return [self._repeat(i).optima(radius, tolerance) for i in range(len(self._status))]
         best, space = self._answer, self._space
-        with working_precision(space.dtype):
+        with on_cpu(), working_precision(space.dtype):
             members = self._algorithm.bests(self.swarm)
             points = np.vstack([best.point, space.decode(space.clip(members.points))])
         fitness = np.append(np.where(self.violation > 0, np.inf, best.value), members.fitness)
@@ -267,7 +277,8 @@ class Result:
             fitness[1:] = np.maximum(fitness[1:], fitness[0])
         constrained, values = best.violation is not None, minimized(fitness, self._maximize)
         found = distinct(space.encode(points), fitness, space.width, radius, tolerance, constrained)
-        return [Optimum(self._candidate(points[i]), float(values[i])) for i in found]
+        with on_cpu():
+            return [Optimum(self._candidate(points[i]), float(values[i])) for i in found]
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._keys:
@@ -296,7 +307,7 @@ class Result:
         return self._verdict.status
 
     def _descent_is(self, *kinds: Descent) -> Numbers:
-        if (descent := descent_of(self._state)) is None:
+        if (descent := self._state._descent) is None:
             return self._status < 0
         return functools.reduce(operator.or_, (descent == kind.value for kind in kinds))
 
@@ -307,10 +318,9 @@ class Result:
     def _members(self) -> Scored:
         outer = np.ndim(self._space.lower) - 1
         function = _members_along(np.ndim(self._status) - outer, outer)
+        arguments = self._algorithm, self._space, self.swarm, self._answer
         with working_precision(self._space.dtype), jax.ensure_compile_time_eval():
-            members = programs.call(
-                function, self._algorithm, self._space, self.swarm, self._answer
-            )
+            members = programs.call(function, *arguments)
         return members if checks.is_traced(members) else jax.device_get(members)
 
     def _candidate(self, vector: Numbers) -> Candidate:
@@ -336,7 +346,7 @@ class Result:
         return ~self._verdict.final | (estimate.count == 0)
 
     def _missed_target(self) -> Numbers:
-        target, estimate = limits_of(self._state).target, self._verdict.estimate
+        target, estimate = self._state._limits.target, self._verdict.estimate
         met = self._status == Status.TARGET
         if estimate is not None:
             met = confirms(estimate, self._answer.violation, target)
@@ -345,3 +355,41 @@ class Result:
     def _need_values(self, name: str) -> None:
         if checks.is_traced(self._status):
             raise ValueError(f"result.{name} needs the host: read it outside jit and vmap")
+
+
+@dataclasses.dataclass(frozen=True)
+class Reporter:
+    """A maker of one call's results, from its run as it stands."""
+
+    setup: Setup
+    layout: Layout
+    seed: Words
+    maximize: bool
+    single: bool
+    """True if the result has no axis of repeats."""
+    on_host: bool
+    remembers: bool = False
+    """True if no point is evaluated twice, so that an idle search has run out of new ones."""
+
+    def __call__(
+        self, outcome: Outcome, aux: PyTree = None, stale: Numbers = False, warns_at: int = 0
+    ) -> Result:
+        """Build the result. Its warnings go `warns_at` frames up, if that is above 0."""
+        (algorithm, space, traits), (run, verdict) = self.setup, outcome
+        status = verdict.status
+        if self.remembers:
+            status = np.where(status == Status.IDLE, np.int32(Status.EXHAUSTED), status)
+        with usual_promotion():
+            findings = findings_of(self.setup, run, stale)
+        if warns_at:
+            warn_of_loose_equalities(findings, traits.equality_tolerance, warns_at + 1)
+        if traits.fitting:  # its residuals only travel as constraints
+            answer = answer_of(run.states)._replace(violation=None)
+            run = run._replace(states=with_answer(run.states, answer))
+        verdict = verdict._replace(status=status, polished=None)
+        parts = run.states, verdict, findings, trimmed(run.history, run.loop)
+        state, verdict, findings, history = (
+            jax.tree.map(lambda r: r[0, ...], parts) if self.single else parts
+        )
+        given = algorithm, space, self.seed, aux, self.maximize, self.on_host
+        return Result(state, verdict, findings, self.layout, history, *given)

@@ -9,9 +9,8 @@ import numpy as np
 
 from jaxdsa import _checks as checks
 from jaxdsa._problem.bounds import Box
-from jaxdsa._solving.configuration import as_algorithm
 from jaxdsa._solving.minimize import minimize
-from jaxdsa._solving.options import Options
+from jaxdsa._solving.options import Options, as_algorithm
 from jaxdsa._solving.result import Result
 from jaxdsa._types import Bounds, Constraints, Count, Function
 

@@ -7,7 +7,7 @@ candidate ever passes between devices.
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,9 @@ from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._jax import devices
 from jaxdsa._jax.sharding import fetched, placed
 from jaxdsa._problem.constraints import Levels
-from jaxdsa._problem.problem import Problem, objective_of, tracer_of
+from jaxdsa._problem.objective import Objective
 from jaxdsa._problem.traced import TracedProblem
+from jaxdsa._problem.tracer import Tracer
 from jaxdsa._types import Numbers, PyTree
 
 AXIS = "devices"
@@ -80,9 +81,15 @@ class Shards:
         """The number of parts that differ."""
         return self.mesh.size if self.by_repeats else 1
 
-    def ready(self, traced: TracedProblem, problem: Problem, swarms: int) -> TracedProblem:
+    def swarms_in_one_memory(self, swarms: int) -> int:
+        """Each accelerator has a memory of its own, while a host's CPU devices share one."""
+        local = self.mesh.local_devices
+        sharing = 1 if devices.is_accelerator(local[0]) else len(local)
+        return math.ceil(swarms / self.count) * sharing
+
+    def ready(self, traced: TracedProblem, objective: Objective, swarms: int) -> TracedProblem:
         """`traced`, able to evaluate a device's share of each batch."""
-        if self.by_repeats or not objective_of(problem).vectorized:
+        if self.by_repeats or not objective.vectorized:
             return traced
         if traced.traits.keyed and not traced.traits.shared_key:
             raise ValueError(
@@ -91,7 +98,7 @@ class Shards:
                 "as many repeats as devices."
             )
         sizes = {math.ceil(size / self.mesh.size) for size in traced.values} - set(traced.values)
-        shares = tracer_of(problem).problem(lambda _: sizes, swarms)
+        shares = Tracer(objective).problem(lambda _: sizes, swarms)
         return dataclasses.replace(traced, values=traced.values | shares.values)
 
     def mapped(self, program: Program) -> Program:
@@ -145,3 +152,10 @@ class Shards:
         else:
             rows = jax.tree.map(lambda copies: np.asarray(copies.addressable_data(0)), stacked)
         return [jax.tree.map(lambda parts, i=i: parts[i], rows) for i in range(self.count)]
+
+
+def shards_for(chosen: Sequence[jax.Device], swarms: int) -> Shards | None:
+    """Several devices share the repeats if each can have one, and else each batch."""
+    if len(chosen) < 2:
+        return None
+    return Shards(Mesh(np.array(chosen), (AXIS,)), by_repeats=swarms >= len(chosen))

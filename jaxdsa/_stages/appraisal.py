@@ -10,19 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsa._core import recommendation
 from jaxdsa._core.algorithm import Context, Loop, Measure, Measured, setting
 from jaxdsa._core.driver import Setup
-from jaxdsa._core.moments import Moments
-from jaxdsa._core.recommendation import FINALISTS
-from jaxdsa._core.state import Best, State, answer_of, luckiest_of, taken_back, with_answer
+from jaxdsa._core.noise import FINALISTS, finalists_of, with_next_test
+from jaxdsa._core.state import Best, Moments, State, answer_of, with_answer
 from jaxdsa._core.stopping import Status
 from jaxdsa._core.streaming import MOST_STORED_VARIABLES, Rows
-from jaxdsa._core.trend import with_next_test
 from jaxdsa._jax.control import choose
 from jaxdsa._problem.constraints import Levels
-from jaxdsa._stages.budget import Budget, draws_for_test
-from jaxdsa._stages.stage import Stage, Verdict
+from jaxdsa._stages.stage import Budget, Stage, Verdict, draws_for_test, taken_back
 from jaxdsa._types import Numbers
 
 _ERRORS_TO_DISPLACE = 2
@@ -124,7 +120,7 @@ class Appraiser(Stage):
 
     def entered(self, setup: Setup, budget: Budget, state: State, verdict: Verdict) -> State:
         algorithm, space, _ = setup
-        finalists = recommendation.finalists(algorithm, space, state)
+        finalists = finalists_of(algorithm, space, state)
         if verdict.polished is not None:
             polished = jnp.concatenate([space.decode(verdict.polished), finalists[:2]])
             finalists = jnp.where(jnp.isnan(verdict.polished).any(), finalists, polished)
@@ -139,7 +135,7 @@ class Appraiser(Stage):
     def left(
         self, setup: Setup, budget: Budget, state: State, verdict: Verdict, last: State
     ) -> tuple[State, Verdict]:
-        swarm, luckiest, space = last.swarm, luckiest_of(state), setup.space
+        swarm, luckiest, space = last.swarm, state._best, setup.space
         index, estimate = swarm.chosen(), swarm.estimate
         answer = Best(
             space.decode(space.clip(space.encode(swarm.finalists[index]))),

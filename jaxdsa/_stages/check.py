@@ -9,17 +9,18 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxdsa._core.history import with_entry
 from jaxdsa._core.ranking import ranked_violation
-from jaxdsa._core.run import with_entry
-from jaxdsa._core.state import State, answer_of, side_key, survey_of, with_answer, with_evaluations
+from jaxdsa._core.state import State, answer_of, side_key, with_answer, with_evaluations
 from jaxdsa._jax import programs
 from jaxdsa._jax.random import Words
-from jaxdsa._jax.tracing import Traced, under_trace
+from jaxdsa._jax.tracing import Traced
+from jaxdsa._jax.versions import under_trace
 from jaxdsa._problem.constraints import Levels
-from jaxdsa._problem.objective import Objective, Traits
-from jaxdsa._problem.problem import Problem, objective_of, tracer_of
-from jaxdsa._stages.budget import Budget
+from jaxdsa._problem.objective import Objective
+from jaxdsa._problem.tracer import Tracer
 from jaxdsa._stages.sequence import Outcome
+from jaxdsa._stages.stage import Budget
 from jaxdsa._types import Numbers, PyTree
 
 _ROUNDING, _SLIGHT = 1e-6, 1e-3
@@ -48,13 +49,13 @@ def _aux_at_first(aux: Traced, points: Numbers, keys: Words | None) -> PyTree:
     return aux(points[0], None if keys is None else keys[0])
 
 
-def checked_in_jax(outcome: Outcome, problem: Problem, single: bool) -> Checked:
+def checked_in_jax(outcome: Outcome, objective: Objective, single: bool) -> Checked:
     """Fetch the aux, with an axis for repeats. A traced function stores nothing to be checked."""
-    if not objective_of(problem).has_aux:
+    if not objective.has_aux:
         return Checked(outcome)
     states, evaluate = outcome.run.states, _aux_at_first if single else _aux_at_each
-    keys = side_key(states) if problem.stochastic else None
-    arguments = tracer_of(problem).aux(), answer_of(states).point, keys
+    keys = side_key(states) if objective.traits.keyed else None
+    arguments = Tracer(objective).aux(), answer_of(states).point, keys
     aux = evaluate(*arguments) if under_trace() else programs.call(evaluate, *arguments)
     return Checked(with_extra_evaluations(outcome, np.int32(1)), aux)
 
@@ -66,20 +67,20 @@ def _are_equal(first: Levels, second: Levels) -> bool:
 
 def _is_another(value: float, recorded: float, states: State, repeat: int) -> bool:
     """Tell whether two values of one point differ by enough to have misled the search."""
-    survey = survey_of(states)
+    survey = states._survey
     with np.errstate(invalid="ignore"):
         spread = 0 if survey is None else np.nan_to_num(abs(survey.highest[repeat] - recorded))
         return bool(abs(value - recorded) > _ROUNDING * abs(recorded) + _SLIGHT * spread)
 
 
 def checked_in_python(
-    outcome: Outcome, objective: Objective, traits: Traits, budget: Budget, single: bool
+    outcome: Outcome, objective: Objective, budget: Budget, single: bool
 ) -> Checked:
     """Evaluate each answer once more.
 
     The aux is a list with repeats, and None if there is no call.
     """
-    states = outcome.run.states
+    states, traits = outcome.run.states, objective.traits
     if not objective.has_aux and not objective.constraints:
         return Checked(outcome)
     answer, keys = answer_of(states), side_key(states) if traits.keyed else None

@@ -1,5 +1,6 @@
 """`polish`: refining any algorithm's answer by gradients, inside the box and the budget."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +11,11 @@ from jax import Array, lax
 from jaxdsa._core import driver
 from jaxdsa._core.algorithm import Context, Descent, Differentiate, Differentiated, Loop, Scored
 from jaxdsa._core.driver import Setup
-from jaxdsa._core.recommendation import recommendation
-from jaxdsa._core.state import State, descent_of, luckiest_of, taken_back, with_descent
+from jaxdsa._core.noise import recommendation
+from jaxdsa._core.state import State
 from jaxdsa._core.stopping import Status, reached_target
 from jaxdsa._jax.control import choose, rarely
-from jaxdsa._stages.budget import Budget
-from jaxdsa._stages.stage import Stage, Verdict
+from jaxdsa._stages.stage import Budget, Stage, Verdict, taken_back
 from jaxdsa._types import GradientTransformation, PyTree
 from jaxdsa.algorithms._adaptive.algorithm import AdaptiveDSA
 from jaxdsa.algorithms._adaptive.newton import Newton
@@ -130,7 +130,7 @@ class Polish(Stage):
 
     def entered(self, setup: Setup, budget: Budget, state: State, verdict: Verdict) -> State:
         members, space = setup.algorithm.bests(state.swarm), setup.space
-        point = space.encode(luckiest_of(state).point)
+        point = space.encode(state._best.point)
         starts = members.points[jnp.argsort(members.fitness)].at[0].set(point)
         best = Scored(point, jnp.full((), jnp.inf, space.dtype))
         search = self._search_from(point, driver.loop_context(setup, state))
@@ -188,11 +188,12 @@ class Polish(Stage):
         status = jnp.where(verdict.status == Status.BUDGET.value, own, verdict.status)
         status = jnp.where(last.nfev >= budget.polish, Status.BUDGET.value, status)
         status = jnp.where(reached_target(last), Status.TARGET.value, status)
-        after, earlier = taken_back(state, last), descent_of(state)
+        after, earlier = taken_back(state, last), state._descent
         if earlier is not None:  # the search's own descent stands unless the polish went lower
-            stands = ~clearly_below(luckiest_of(last).value, luckiest_of(state).value)
+            stands = ~clearly_below(last._best.value, state._best.value)
             stands &= earlier == Descent.CONVERGED.value
-            after = with_descent(after, jnp.where(stands, earlier, last.swarm.refinement.status))
+            descent = jnp.where(stands, earlier, last.swarm.refinement.status)
+            after = dataclasses.replace(after, _descent=descent)
         return after, verdict._replace(status=status.astype(np.int32))
 
 

@@ -8,20 +8,18 @@ import numpy as np
 from jax import lax
 
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._core.answers import setup_of
 from jaxdsa._core.driver import Setup
-from jaxdsa._core.moments import Moments
-from jaxdsa._core.run import Run, advance, begin, each_swarm, run_from, with_entry
-from jaxdsa._core.state import State
+from jaxdsa._core.history import Run, run_from, with_entry
+from jaxdsa._core.run import LoopForm, advance, begin, each_swarm, setup_of
+from jaxdsa._core.state import Moments, State
 from jaxdsa._core.stopping import Status, status_of
 from jaxdsa._jax.control import anywhere
-from jaxdsa._jax.precision import usual_promotion
+from jaxdsa._jax.devices import usual_promotion
 from jaxdsa._jax.random import Words
 from jaxdsa._problem.layout import array_module
 from jaxdsa._problem.traced import TracedProblem
 from jaxdsa._stages.appraisal import Appraiser
-from jaxdsa._stages.budget import Budget
-from jaxdsa._stages.stage import Stage, Verdict
+from jaxdsa._stages.stage import Budget, Stage, Verdict
 from jaxdsa._types import Numbers
 
 _DRAWS_IN_BATCH = 32
@@ -94,19 +92,20 @@ def whole_run(
     problem: TracedProblem,
     keys: Words,
     budget: Budget,
+    form: LoopForm,
     polish: Stage | None = None,
     diversity: bool = False,
-    lanes: bool = False,
 ) -> Outcome:
     """Run all stages of a swarm for each of the (R, 2) `keys`, with no return to the host."""
     setup = setup_of(algorithm, problem)
+    later_form = LoopForm.PLAIN if form is LoopForm.LANES else form
 
     def sequence(outcome: Outcome) -> Outcome:
-        outcome = searched(advance(algorithm, problem, outcome.run, lanes=lanes), outcome.verdict)
+        outcome = searched(advance(algorithm, problem, outcome.run, form), outcome.verdict)
         for stage in stages_after(setup, polish):
             before = stage, setup, budget, outcome.run.states, outcome.verdict
             its_problem = dataclasses.replace(problem, traits=stage.traits(problem.traits))
-            last = advance(stage, its_problem, run_from(entered(*before)), lanes=False)
+            last = advance(stage, its_problem, run_from(entered(*before)), later_form)
             outcome = after_stage(outcome.run, *left(*before, last.states))
         return outcome
 

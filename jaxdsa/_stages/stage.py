@@ -1,4 +1,4 @@
-"""What the stages have in common.
+"""What the stages have in common, and the one place where a run's budget is divided among them.
 
 A stage after the search is an algorithm of its own, run by the same driver. So it keeps to the
 box and the budget, and runs on every path, with no code of its own for any of them.
@@ -14,11 +14,90 @@ from jaxdsa import _checks as checks
 from jaxdsa._core import driver
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.driver import Setup
-from jaxdsa._core.moments import Moments
-from jaxdsa._core.state import Limits, State, handed_over
+from jaxdsa._core.state import Limits, Moments, State
 from jaxdsa._problem.objective import Traits
-from jaxdsa._stages.budget import Budget
-from jaxdsa._types import ArrayModule, Numbers, PyTree
+from jaxdsa._types import ArrayModule, Count, Numbers, PyTree
+
+_FEWEST_DRAWS, _MOST_DRAWS = 64, 4000
+"""The evaluations of one appraisal."""
+_MOST_POLISH = 2000
+_FEWEST_FOR_RECHECK = 20
+"""A smaller budget cannot spare an evaluation."""
+_CLOSING_GRADIENTS = 60
+"""The default's last descent may take this many gradients by differences. Tuned on sine fits."""
+
+
+class Budget(NamedTuple):
+    """The limits of the search, and the counts of evaluations at which later stages must end."""
+
+    search: Limits
+    polish: Numbers
+    appraisal: Numbers
+    total: Numbers
+
+
+def draws_for_test(nfev: Numbers) -> Numbers:
+    """The evaluations of an appraisal that comes before the search has spent its share."""
+    return (nfev // 25).clip(_FEWEST_DRAWS, _MOST_DRAWS)
+
+
+def divided(
+    limits: Limits,
+    dim: int,
+    *,
+    population: int | None = None,
+    noisy: bool = False,
+    polishes: bool = False,
+    polish_evals: Count | None = None,
+    fetches: bool = False,
+    rechecks: bool = False,
+    for_errors: int = 0,
+) -> Budget:
+    """Divide `limits.max_evals`. What one stage leaves unspent goes to the next.
+
+    Args:
+        limits: Those of the whole run.
+        dim: The number of variables.
+        population: The candidates in every batch of the search, if that is fixed.
+        noisy: The appraisal gets a twentieth of the budget, and at most a third.
+        polishes: The polish gets `polish_evals`, or else a fifth.
+        fetches: One evaluation at the answer gives its aux.
+        rechecks: One checks the constraints there, if the budget has room. It is the same one.
+        for_errors: The evaluations that a fit's errors take.
+    """
+    total, reported = limits.max_evals, fetches + for_errors
+    if reported and not checks.is_traced(total) and total <= reported:
+        kept = f"The errors take {for_errors} evaluations" if for_errors else "has_aux keeps one"
+        raise ValueError(f"{kept}, so max_evals must be at least {reported + 1}")
+    unlimited = total == checks.LARGEST_COUNT
+
+    def less(count: Numbers, share: Numbers) -> Numbers:
+        """A run without a budget keeps the count that says so."""
+        return (count - share * (~unlimited).astype(np.int32)).astype(np.int32)
+
+    appraisal = polish = search = less(total, reported)
+    if noisy:
+        draws = (appraisal // 20).clip(_FEWEST_DRAWS, _MOST_DRAWS).clip(max=appraisal // 3)
+        polish = search = less(appraisal, draws)
+    if polishes:
+        share = (appraisal // 5).clip(max=_MOST_POLISH)
+        if polish_evals is not None:
+            share = np.int32(checks.whole_number("polish_evals", polish_evals))
+            if not checks.is_traced(polish) and share >= polish:
+                raise ValueError(
+                    f"polish_evals must be below max_evals, of which {polish} are free; "
+                    f"got {polish_evals}"
+                )
+        search = less(polish, share)
+    horizon = None
+    if rechecks and not fetches:  # schedules still span it, so that the search is the same
+        horizon, one = search, (search > _FEWEST_FOR_RECHECK).astype(np.int32)
+        search, polish, appraisal = (less(count, one) for count in (search, polish, appraisal))
+    descent = (search // 10).clip(
+        max=min(_CLOSING_GRADIENTS * max(dim + 2, population or 0), checks.LARGEST_COUNT)
+    )
+    limits = limits._replace(max_evals=search, horizon=horizon, closing=less(search, descent))
+    return Budget(limits, polish, appraisal, total)
 
 
 class Verdict(NamedTuple):
@@ -56,9 +135,17 @@ class Stage(Algorithm):
     def first_state(
         self, state: State, swarm: PyTree, max_evals: Numbers, target: Numbers = -np.inf
     ) -> State:
-        """A state in which this stage may go on until the run has made `max_evals`."""
-        limits = stage_limits(jnp, max_evals, state.best_fun.dtype, target)
-        return driver.with_swarm(self, handed_over(state, swarm, limits), swarm)
+        """Go on from the search's counts, key and best point, until the run makes `max_evals`."""
+        first = dataclasses.replace(
+            state,
+            _improved_at=state.nit,
+            _evaluated_at=state.nit,
+            _limits=stage_limits(jnp, max_evals, state.best_fun.dtype, target),
+            _plateau=None,
+            _trend=None,
+            _survey=None,
+        )
+        return driver.with_swarm(self, first, swarm)
 
 
 def stage_limits(
@@ -66,3 +153,16 @@ def stage_limits(
 ) -> Limits:
     never = xp.asarray(checks.LARGEST_COUNT, np.int32)
     return Limits(xp.asarray(max_evals), never, never, xp.asarray(target, dtype))
+
+
+def taken_back(state: State, stage: State) -> State:
+    """The search's state, with what a later stage has counted and found."""
+    return dataclasses.replace(
+        state,
+        nfev=stage.nfev,
+        nan_count=stage.nan_count,
+        _best=stage._best,
+        _key=stage._key,
+        _njev=stage._njev,
+        _descent=state._descent if stage._descent is None else stage._descent,
+    )

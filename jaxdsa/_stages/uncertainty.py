@@ -13,12 +13,12 @@ import numpy as np
 
 from jaxdsa._core.state import answer_of
 from jaxdsa._jax import programs
-from jaxdsa._jax.precision import usual_promotion
+from jaxdsa._jax.devices import usual_promotion
 from jaxdsa._jax.tracing import Traced
 from jaxdsa._problem.objective import Gradients, Objective
-from jaxdsa._problem.problem import Problem, tracer_of, traits_of
 from jaxdsa._problem.space import Space
 from jaxdsa._problem.traced import TracedProblem
+from jaxdsa._problem.tracer import Tracer
 from jaxdsa._stages.check import with_extra_evaluations
 from jaxdsa._stages.sequence import Outcome
 from jaxdsa._types import ArrayModule, Numbers
@@ -90,13 +90,21 @@ def _jacobian(
     return xp.where(is_exact[:, None], exact, central), is_exact, steps
 
 
+def _singular_axes(xp: ArrayModule, matrix: Numbers) -> tuple[Numbers, Numbers]:
+    """Give the singular values and the right singular vectors of an (M, D) matrix.
+
+    They are those of its QR triangle. A GPU's SVD of the matrix would make an M × M factor.
+    """
+    return xp.linalg.svd(xp.linalg.qr(matrix, mode="r"), full_matrices=False)[1:]
+
+
 def _null_projector(xp: ArrayModule, normals: Numbers, noise: Numbers) -> Numbers:
     """The projection on the directions that keep these (M, D) constraints as they are."""
     lengths, eye = _length(xp, normals), xp.eye(normals.shape[1], dtype=normals.dtype)
     if not len(normals):
         return eye
     rows = normals / xp.where(lengths > 0, lengths, 1)[:, None]
-    _, values, axes = xp.linalg.svd(rows, full_matrices=False)
+    values, axes = _singular_axes(xp, rows)
     return eye - axes.T @ xp.where((values > noise)[:, None], axes, 0)
 
 
@@ -129,7 +137,7 @@ def _uncertainty(
     # The constraints' own directions get a curvature of 1, which the projector takes out again.
     crossing = xp.eye(dim, dtype=point.dtype) - projector
     scaled = xp.concatenate([(jacobian[:, :count].T * scales) @ projector, crossing])
-    _, values, axes = xp.linalg.svd(xp.nan_to_num(scaled), full_matrices=False)
+    values, axes = _singular_axes(xp, xp.nan_to_num(scaled))
     is_flat = values <= noise * values[0]
     undetermined = (xp.where(is_flat[:, None], axes, 0) ** 2).sum(axis=0) > noise
     freedom = count - (~is_flat).sum().astype(point.dtype) + xp.trace(crossing).round()
@@ -157,40 +165,33 @@ def _jax_uncertainty(outputs: Traced, problem: TracedProblem, points: Numbers) -
         return jax.vmap(at)(points)
 
 
-def _python_uncertainty(
-    problem: Problem, objective: Objective, point: np.ndarray
-) -> tuple[Uncertainty, int]:
+def _python_uncertainty(objective: Objective, point: np.ndarray) -> tuple[Uncertainty, int]:
     """The uncertainty at one point, and the calls that it took."""
-    skips, calls = traits_of(problem).skip_infeasible, [1]
-    if (parts := objective.fit_outputs(np, point, skips)) is None:
+    calls = [1]
+    if (parts := objective.fit_outputs(np, point)) is None:
         unknown = np.ones(len(point), bool)
         return Uncertainty(np.full((len(point),) * 2, np.nan), unknown, ~unknown), 0
 
     def outputs(points: np.ndarray) -> tuple[np.ndarray, ...]:
-        each = [
-            objective.fit_outputs(np, one, skips) if (one != point).any() else None
-            for one in points
-        ]
+        each = [objective.fit_outputs(np, one) if (one != point).any() else None for one in points]
         calls.append(sum(one is not None for one in each))
         unknown = [np.full_like(part, np.nan) for part in parts]
         return tuple(map(np.array, zip(*(one or unknown for one in each), strict=True)))
 
     exact = np.full((len(point), sum(map(len, parts))), np.nan)
-    return _uncertainty(np, outputs, problem.space, point, parts, exact), sum(calls)
+    return _uncertainty(np, outputs, objective.space, point, parts, exact), sum(calls)
 
 
 def uncertainty_of(
-    outcome: Outcome, problem: Problem, objective: Objective, traced: TracedProblem | None
+    outcome: Outcome, objective: Objective, traced: TracedProblem | None
 ) -> tuple[Outcome, Uncertainty]:
     """Each swarm's uncertainty, and the outcome with the evaluations for it counted."""
     points = answer_of(outcome.run.states).point
     if traced is not None:
-        found = programs.call(_jax_uncertainty, tracer_of(problem).fit_outputs(), traced, points)
+        found = programs.call(_jax_uncertainty, Tracer(objective).fit_outputs(), traced, points)
         return with_extra_evaluations(
             outcome, np.int32(evaluations_for(points.shape[-1])), np.int32(1)
         ), found
-    each, calls = zip(
-        *(_python_uncertainty(problem, objective, point) for point in points), strict=True
-    )
+    each, calls = zip(*(_python_uncertainty(objective, point) for point in points), strict=True)
     found = Uncertainty(*map(np.array, zip(*each, strict=True)))
     return with_extra_evaluations(outcome, np.array(calls, np.int32)), found

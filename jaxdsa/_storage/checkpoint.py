@@ -1,11 +1,21 @@
-"""The one file in which a call of `minimize` keeps its progress."""
+"""A checkpoint's file, and a run's progress as the named arrays that it holds."""
 
+import dataclasses
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
+import jax
+import numpy as np
+
+from jaxdsa._core.history import History, Run, slot_of
+from jaxdsa._core.state import Moments, State
+from jaxdsa._problem.constraints import Levels
+from jaxdsa._stages.stage import Verdict
 from jaxdsa._storage import archive
 from jaxdsa._storage.migrations import CHECKPOINT, Document
-from jaxdsa._types import FilePath
+from jaxdsa._types import FilePath, Numbers, PyTree
 
 
 class CheckpointFile:
@@ -37,3 +47,147 @@ class CheckpointFile:
             f"checkpoint {self.path} belongs to a different call: {cause}. It is left as it is; "
             "repeat that call, or choose another file."
         )
+
+
+Arrays = Mapping[str, np.ndarray]
+
+_NAMES = {
+    "nfev": "nfev",
+    "nit": "nit",
+    "nan_count": "nan_count",
+    "_best": "best.point best.value best.violation",
+    "_improved_at": "improved_at",
+    "_evaluated_at": "evaluated_at",
+    "_key": "key",
+    "_plateau": "plateau.value plateau.nfev plateau.nit",
+    "_trend": """trend.point trend.value trend.violation trend.loop.count trend.loop.mean
+        trend.loop.squares trend.window.count trend.window.mean trend.window.squares
+        trend.window_start trend.best_window trend.stalled trend.next_test""",
+    "_survey": "survey.highest survey.equalities",
+    "_njev": "njev",
+    "_descent": "descent",
+    "_finished": "finished",
+}
+"""For each field of the state, the names of its arrays in order. They are the stored format."""
+_DERIVED = ("_plateau", "_trend", "_descent")
+"""If a file lacks these, `driver.completed` or a new swarm supplies them."""
+_UNKNOWN = {"_survey": np.nan, "_njev": 0}
+
+
+def _named(field: str, tree: PyTree) -> tuple[dict[str, PyTree], PyTree]:
+    leaves, structure = jax.tree.flatten(tree, is_leaf=lambda leaf: leaf is None)
+    return dict(zip(_NAMES[field].split(), leaves, strict=True)), structure
+
+
+def _named_arrays(states: State) -> dict[str, PyTree]:
+    arrays = {f"swarm.{n}": leaf for n, leaf in enumerate(jax.tree.leaves(states.swarm))}
+    for field in _NAMES:
+        if getattr(states, field) is not None:
+            arrays |= _named(field, getattr(states, field))[0]
+    return arrays
+
+
+def _states_from(arrays: Arrays, outline: State, with_swarm: bool) -> State:
+    """Restore states of the shapes in `outline`. A LookupError names an array that does not fit."""
+
+    def fitting(name: str, leaf: PyTree, fill: float | None = None) -> np.ndarray | None:
+        if leaf is None:
+            return None
+        shape = *arrays["nfev"].shape, *leaf.shape
+        if name not in arrays and fill is not None:
+            return np.full(shape, fill, leaf.dtype)
+        if name not in arrays or arrays[name].shape != shape:
+            raise LookupError(name)
+        return arrays[name]
+
+    fields: dict[str, PyTree] = {"swarm": None}
+    if with_swarm:
+        leaves, structure = jax.tree.flatten(outline.swarm)
+        if f"swarm.{len(leaves)}" in arrays:
+            raise LookupError("swarm")
+        swarm = [fitting(f"swarm.{n}", leaf) for n, leaf in enumerate(leaves)]
+        fields["swarm"] = jax.tree.unflatten(structure, swarm)
+    for field, names in _NAMES.items():
+        fields[field] = None
+        is_lacking = field in _DERIVED and names.split()[0] not in arrays
+        if getattr(outline, field) is not None and not is_lacking:
+            named, structure = _named(field, getattr(outline, field))
+            leaves = [fitting(name, leaf, _UNKNOWN.get(field)) for name, leaf in named.items()]
+            fields[field] = jax.tree.unflatten(structure, leaves)
+    return dataclasses.replace(outline, **fields)
+
+
+_APPRAISAL = "appraisal."
+_VERDICT = tuple(f"verdict.{name}" for name in ("status", "final", "count", "mean", "squares"))
+
+
+class Evaluations(NamedTuple):
+    """What the host knows of one batch, with a column or row for each candidate of all swarms."""
+
+    table: Numbers
+    """The values in the minimized sign, above a row of each one's `host.replay.Source`."""
+    levels: Levels | None = None
+    points: Numbers = None
+    """The candidates as they were proposed, of shape (R, B, D)."""
+    replaced: Numbers = None
+    """Points that were evaluated instead, in the user's units; NaN where there is none."""
+    slopes: Numbers = None
+    """The Jacobian at each swarm's first candidate, where it wants one, as (R, D, 1 + levels)."""
+
+
+class Saved(NamedTuple):
+    run: Run | None
+    """The run after its last whole loop, or None until the starting points are evaluated."""
+    journal: tuple[Evaluations, ...] = ()
+    """The batches that a Python objective has answered since that loop."""
+    visited: np.ndarray | None = None
+    """An integer search's points, each in a row with its repeat's number, value and levels."""
+    verdict: Verdict | None = None
+    """What a noisy run's appraisals have concluded."""
+    appraisal: "Saved | None" = None
+    """The progress of an appraisal that is under way."""
+
+
+def as_arrays(saved: Saved) -> dict[str, np.ndarray]:
+    arrays: dict[str, PyTree] = {"visited": saved.visited}
+    for number, batch in enumerate(saved.journal):
+        parts = *batch.table, *(batch.levels or (None, None)), batch.points, batch.slopes
+        names = "values", "status", "inequalities", "equalities", "points", "slopes"
+        arrays |= {
+            f"journal.{number}.{name}": part for name, part in zip(names, parts, strict=True)
+        }
+    if (run := saved.run) is not None:
+        arrays |= _named_arrays(run.states)
+        entries = slot_of(int(run.loop)) + 1
+        for name, rows in zip(("best", "nfev", "nit"), run.history, strict=False):
+            arrays[f"history.{name}"] = rows[:entries]
+        arrays["loop"] = run.loop
+    if (verdict := saved.verdict) is not None and verdict.estimate is not None:
+        arrays |= dict(zip(_VERDICT, (*verdict[:2], *verdict.estimate), strict=True))
+    if saved.appraisal is not None:
+        arrays |= {_APPRAISAL + name: array for name, array in as_arrays(saved.appraisal).items()}
+    return {name: array for name, array in arrays.items() if array is not None}
+
+
+def from_arrays(arrays: Arrays, outline: State, with_swarm: bool) -> Saved:
+    """Restore all but an appraisal. A LookupError names an array that does not fit `outline`."""
+    journal: list[Evaluations] = []
+    while f"{(prefix := f'journal.{len(journal)}')}.values" in arrays:
+        table, levels = np.stack([arrays[f"{prefix}.values"], arrays[f"{prefix}.status"]]), None
+        if f"{prefix}.inequalities" in arrays:
+            levels = Levels(arrays[f"{prefix}.inequalities"], arrays[f"{prefix}.equalities"])
+        points, slopes = (arrays.get(f"{prefix}.{name}") for name in ("points", "slopes"))
+        journal.append(Evaluations(table, levels, points, None, slopes))
+    run = verdict = None
+    if "loop" in arrays:
+        history = History(*(arrays[f"history.{name}"] for name in ("best", "nfev", "nit")))
+        run = Run(_states_from(arrays, outline, with_swarm), history, arrays["loop"])
+    if _VERDICT[0] in arrays:
+        status, final, *estimate = (arrays[name] for name in _VERDICT)
+        verdict = Verdict(status, final, Moments(*estimate))
+    return Saved(run, tuple(journal), arrays.get("visited"), verdict)
+
+
+def appraisal_arrays(arrays: Arrays) -> Arrays:
+    """The arrays of an appraisal that is under way, under the names of a run's own."""
+    return {n.removeprefix(_APPRAISAL): a for n, a in arrays.items() if n.startswith(_APPRAISAL)}

@@ -1,149 +1,91 @@
-"""Descriptions by which stored work is matched to the call that resumes it."""
+"""Whether an objective is still the one with which stored work was made."""
 
-import ast
-import dataclasses
 import functools
-import hashlib
-import inspect
-import textwrap
-import types
-from collections.abc import Iterable, Iterator, Mapping
-from datetime import date
-from enum import Enum
-from operator import itemgetter
+import itertools
+import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._jax import programs
-from jaxdsa._jax.static import is_array
+from jaxdsa._jax.devices import as_default, default_device
+from jaxdsa._jax.static import is_data
 from jaxdsa._jax.tracing import Traced
+from jaxdsa._problem.constraints import Levels
+from jaxdsa._problem.objective import Objective
+from jaxdsa._problem.tracer import Tracer
+from jaxdsa._storage.checkpoint import CheckpointFile
+from jaxdsa._storage.digests import digest, name_of, plain_data, source_digest
+from jaxdsa._storage.migrations import Document
 from jaxdsa._types import PyTree
 
 PROBES = 4
-"""A JAX function is known by its values at this many fixed points."""
-_DEEPEST = 6
-
-
-def digest(values: Iterable[Any]) -> str:
-    """Digest strings, numbers and arrays."""
-    total = hashlib.sha256()
-    for value in values:
-        if is_array(value) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-            value = jax.random.key_data(value)
-        if is_array(value):
-            total.update(str(value.shape).encode() + np.asarray(value).tobytes())
-        else:
-            total.update(b"()" + repr(value).encode("utf-32-le"))
-    return total.hexdigest()[:16]
-
-
-def name_of(function: Any) -> str:
-    if isinstance(function, functools.partial):
-        return name_of(function.func)
-    name = getattr(function, "name", None) or getattr(function, "__name__", None)
-    return name if isinstance(name, str) else type(function).__name__
-
-
-def _comparable(value: Any) -> Any:
-    if is_array(value) or isinstance(value, tuple | list):
-        return (
-            [_comparable(item) for item in value]
-            if isinstance(value, tuple | list)
-            else value.tolist()
-        )
-    return value if isinstance(value, str | int | float | None) else name_of(value)
-
-
-def changed_settings(algorithm: Algorithm) -> dict[str, Any]:
-    """Give the settings that are not defaults, so that a setting added later changes nothing."""
-    fields = dataclasses.fields(algorithm)
-    settings = {
-        field.name: (_comparable(getattr(algorithm, field.name)), field) for field in fields
-    }
-    return {name: value for name, (value, f) in settings.items() if value != _comparable(f.default)}
-
-
-def plain_data(thing: Any, named: bool = True, depth: int = _DEEPEST) -> Iterator[Any]:
-    """The numbers, strings, arrays and tables in containers. Other objects are not opened.
-
-    Each entry of a mapping follows its name, in the order of the names. Without `named` there
-    are only the values, in their own order, which is what formats 1 and 2 stored a digest of.
-    """
-    if isinstance(thing, int | float | str) or is_array(thing):
-        yield thing
-        return
-    parts: Iterable[Any] = ()
-    if isinstance(thing, types.SimpleNamespace) or dataclasses.is_dataclass(type(thing)):
-        thing = dict(sorted(getattr(thing, "__dict__", {}).items()))
-    if isinstance(thing, list | tuple):
-        parts = thing
-    elif named and isinstance(thing, Mapping) and depth:
-        for name, value in sorted(((_label(k), v) for k, v in thing.items()), key=itemgetter(0)):
-            if content := list(plain_data(value, named, depth - 1)):
-                yield from (name, digest(content))
-    elif isinstance(thing, dict):
-        parts = thing.values()
-    elif isinstance(thing, np.ndarray):
-        parts = thing.ravel().tolist()
-    elif type(thing).__module__.partition(".")[0] == "pandas" and hasattr(thing, "to_numpy"):
-        labels = getattr(thing, "axes", ()) if named else ()
-        parts = [one.to_numpy() for one in (thing, *labels)]
-    for part in parts if depth else ():
-        yield from plain_data(part, named, depth - 1)
-
-
-def _label(key: object) -> str:
-    """Name a key alike in every process, as the text of an object with its address would not."""
-    return repr(key) if isinstance(key, Enum | bytes | date | None) else digest(plain_data(key))
-
-
-def source_digest(code: Any) -> str | None:
-    """Digest a function's or class's own source, without comments, layout, docstrings and name.
-
-    None for jaxdsa's own, and where there is no source to read.
-    """
-    while isinstance(code, functools.partial):
-        code = code.func
-    if inspect.isroutine(code):
-        code = inspect.unwrap(code)
-    elif not inspect.isclass(code):
-        code = type(code)
-    if (getattr(code, "__module__", None) or "").startswith("jaxdsa."):
-        return None
-    try:
-        tree = _syntax_of(code)
-    except (OSError, TypeError, SyntaxError, LookupError):
-        return None
-    for node in ast.walk(tree):
-        if isinstance(node, ast.FunctionDef | ast.ClassDef) and ast.get_docstring(node) is not None:
-            node.body = node.body[1:] or [ast.Pass()]
-    if isinstance(tree, ast.FunctionDef | ast.ClassDef):
-        tree.name = "_"
-    return digest([ast.unparse(tree)])
-
-
-def _syntax_of(code: Any) -> ast.AST:
-    if getattr(code, "__name__", None) != "<lambda>":
-        return ast.parse(textwrap.dedent(inspect.getsource(code))).body[0]
-    # The rest of a lambda's line, such as a budget, is not part of it.
-    module = ast.parse("".join(inspect.findsource(code)[0]))
-    lambdas = [node for node in ast.walk(module) if isinstance(node, ast.Lambda)]
-    on_line = [node for node in lambdas if node.lineno == code.__code__.co_firstlineno]
-    return ast.Tuple([on_line[0], *on_line[1:]])
+"""The number of fixed points."""
 
 
 def _at_each(function: Traced, points: np.ndarray, keys: np.ndarray | None) -> PyTree:
     return jax.lax.map(lambda pair: function(*pair), (points, keys))
 
 
-def values_at(function: Traced, points: np.ndarray, keyed: bool) -> np.ndarray:
-    """Give all that `function(point, key)` returns, in a row for each point. The keys are fixed."""
-    keys = np.arange(2 * len(points), dtype=np.uint32).reshape(-1, 2) if keyed else None
-    leaves = jax.tree.leaves(programs.call(_at_each, function, points, keys))
-    return np.hstack([np.asarray(leaf).reshape(len(points), -1) for leaf in leaves])
+class Probe:
+    """An objective and its constraints, as they are now.
+
+    A Python objective may cost an hour, so it gets no call: only its constraints are evaluated.
+    """
+
+    def __init__(self, objective: Objective, jit: bool = True) -> None:
+        self.objective, self._device = objective, default_device()
+        self._trace = Tracer(objective).one_point() if jit else None
+        self._count = PROBES if jit else 1
+
+    def at(self, points: np.ndarray) -> tuple[np.ndarray, Levels]:
+        """Give the points' values, which are NaN where they are not seen, and their levels."""
+        objective, none = self.objective, np.zeros((len(points), 0))
+        if self._trace is None:
+            each = [objective.levels(np, point) for point in points]
+            return np.full(len(points), np.nan), Levels(*map(np.array, zip(*each, strict=True)))
+        keys = np.arange(2 * len(points), dtype=np.uint32).reshape(-1, 2)
+        with as_default(self._device):
+            given = points, keys if objective.traits.keyed else None
+            values, levels = jax.device_get(programs.call(_at_each, self._trace, *given))
+        if objective.traits.noisy and not objective.traits.keyed:
+            values = np.full_like(values, np.nan)
+        return values, levels or Levels(*[none.astype(values.dtype)] * 2)
+
+    @functools.cached_property
+    def _at_fixed(self) -> tuple[np.ndarray, Levels]:
+        return self.at(self.objective.space.probes(self._count))
+
+    @property
+    def rows(self) -> np.ndarray:
+        """What is stored: a row for each fixed point, with its value and then its levels."""
+        values, levels = self._at_fixed
+        return np.column_stack([values, *levels])
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """The numbers of inequalities and equalities that it can see."""
+        return self._at_fixed[1].counts
+
+    def still_gives(
+        self, points: np.ndarray, values: np.ndarray, violations: np.ndarray | None = None
+    ) -> bool:
+        """Compare at some stored answers, where an edit near the optimum would show."""
+        seen, traits = np.flatnonzero(~np.isnan(values)), self.objective.traits
+        if not len(seen):
+            return True
+        ranks = np.linspace(0, len(seen) - 1, self._count).astype(int)
+        chosen = seen[np.argsort(values[seen])][ranks]
+        now, levels = self.at(points[chosen])
+        is_seen = self._trace is not None and not traits.noisy
+        if is_seen and not same_values(values[chosen, None], now[:, None], self.rows[:, :1]):
+            return False
+        if violations is None:
+            return True
+        found = levels.violation(np, traits.equality_tolerance)
+        typical = abs(self.rows[:, 1:]).sum(axis=1, keepdims=True)
+        return same_values(violations[chosen, None], found[:, None], typical)
 
 
 @np.errstate(invalid="ignore", over="ignore")
@@ -160,3 +102,95 @@ def same_values(stored: np.ndarray, now: np.ndarray, typical: np.ndarray | None 
     allowance = max(128 * epsilon, 1e-11) * abs(now) + 8 * epsilon * size
     near = (abs(stored - now) <= allowance) & np.isfinite(now)
     return bool((near | (stored == now) | (np.isnan(stored) & np.isnan(now))).all())
+
+
+class Fingerprint:
+    """What tells whether a checkpoint was written for this objective, as a call finds it.
+
+    A JAX function is known by its values, and a Python one by its name, source and `args`.
+    """
+
+    def __init__(self, objective: Objective, jit: bool) -> None:
+        self._objective, self._traits = objective, objective.traits
+        self._jit, self._probe = jit, Probe(objective, jit)
+        given: dict[int | str, Any] = dict(enumerate(objective.args))
+        if isinstance(objective.fun, functools.partial):
+            given |= dict(enumerate(objective.fun.args, len(given))) | objective.fun.keywords
+        self._settings = {name: one for name, one in given.items() if isinstance(one, int | str)}
+        self._data = {str(name): one for name, one in given.items() if name not in self._settings}
+        self._data["frozen leaves"] = objective.layout.fixed.data
+        self._digests: dict[str, str | None] = dict(self._digests_now())
+        self._source = None if jit else source_digest(objective.fun)
+        self.probed = self._probe.rows
+        # The levels that a Python `fun` returns itself are not seen.
+        self.counts = self._probe.counts if jit or not objective.has_constraints else (0, 0)
+
+    def _digests_now(self) -> dict[str, str]:
+        return {name: digest(plain_data(one)) for name, one in self._data.items()}
+
+    def described(self) -> dict[str, Any]:
+        """Describe the problem. An argument that has since changed is a log, and is left out."""
+        if not self._jit:
+            now = self._digests_now()
+            self._digests = {n: d if d == now[n] else None for n, d in self._digests.items()}
+        return {
+            "name": name_of(self._objective.fun),
+            "source": self._source,
+            "named data": self._digests,
+            "settings": digest(plain_data(self._settings)),
+        }
+
+    def check(self, file: CheckpointFile, stored: Document) -> None:
+        """Refuse the file if the problem has changed, and warn if it may have."""
+        header, arrays = stored.header["objective"], stored.arrays
+        if "probes" in arrays and not same_values(arrays["probes"], self.probed):
+            raise file.refusal("fun, its data or its constraints now give other values")
+        if "best.point" in arrays and (self._jit or "probes" not in arrays):
+            answers = arrays["best.point"], arrays["best.value"], arrays.get("best.violation")
+            if not self._probe.still_gives(*answers):
+                raise file.refusal(
+                    "fun, its data or its constraints now give another value at its best point"
+                )
+        doubt = self._check_data(file, header)
+        if self._jit and ("probes" in arrays or not self._traits.noisy):
+            return
+        name = name_of(self._objective.fun)
+        if header["name"] != name:
+            doubt = f"was written for the objective {header['name']}, and is resumed with {name}"
+        elif None not in (sources := {header.get("source"), self._source}) and len(sources) > 1:
+            raise file.refusal(
+                f"the code of {name} has changed. If its values have not, give it another name, "
+                "and the run resumes with a warning"
+            )
+        if doubt:
+            warnings.warn(f"{file.path} {doubt}. If their values differ, delete it.", stacklevel=2)
+
+    def _check_data(self, file: CheckpointFile, header: dict[str, Any]) -> str | None:
+        changed = file.refusal("its data (args or frozen leaves) differs")
+        if "all data" in header:  # version 1 has one digest, which also covered what objects held
+            unnamed = (plain_data(one, named=False) for one in self._data.values())
+            if header["all data"] == digest(itertools.chain(*unnamed)):
+                return None
+            if not self._traits.constrained and all(is_data(one) for one in self._flat_data()):
+                raise changed
+            return (
+                "is from an earlier jaxdsa, whose record of args and constraints cannot be checked"
+            )
+        if "named data" in header:
+            before, now, settings = header["named data"], self._digests, plain_data(self._settings)
+        elif len(header["data"]) == len(self._data):  # version 2 saw no names
+            before = dict(zip(self._data, header["data"], strict=True))
+            now = {name: digest(plain_data(one, named=False)) for name, one in self._data.items()}
+            settings = iter(self._settings.values())
+        else:
+            raise changed
+        if before.keys() != now.keys() or any(before[n] not in (None, now[n]) for n in now):
+            raise changed
+        self._digests |= {name: None for name in before if before[name] is None}
+        same = header["settings"] == digest(settings)
+        return None if same else "was written for the objective with other ints or strings in args"
+
+    def _flat_data(self) -> list[Any]:
+        return [
+            part for one in self._data.values() for part in (one if type(one) is tuple else [one])
+        ]

@@ -1,40 +1,44 @@
-"""A user's algorithm, known by what it does: the operations and constants in its trace."""
+"""A user's algorithm, known by what it does: the operations and constants in a trace of it.
+
+The trace holds none of the driver. The algorithm is given unknown numbers, and all that it yields
+and returns counts.
+"""
 
 import contextlib
-import dataclasses
+import copy
 import functools
-import re
 import sys
-import weakref
-from collections.abc import Hashable, Iterator
-from typing import Any, TypedDict
+import zlib
+from typing import TypedDict
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
+from jax.typing import DTypeLike
 
-from jaxdsa._core import answers, driver
-from jaxdsa._core.algorithm import Algorithm
+from jaxdsa._core.algorithm import (
+    Algorithm,
+    Batch,
+    Context,
+    Differentiate,
+    Differentiated,
+    Measure,
+    Measured,
+)
 from jaxdsa._core.driver import Setup
-from jaxdsa._core.state import Limits
-from jaxdsa._jax import programs, versions
-from jaxdsa._jax.operations import _needed, array_key
-from jaxdsa._jax.precision import usual_promotion, working_precision
-from jaxdsa._problem.constraints import Levels
-from jaxdsa._problem.objective import Gradients, Traits
+from jaxdsa._core.streaming import whole
+from jaxdsa._jax.devices import usual_promotion, working_precision
+from jaxdsa._jax.operations import outline_of
+from jaxdsa._jax.random import Random
+from jaxdsa._problem.objective import Traits
 from jaxdsa._problem.space import Space
-from jaxdsa._problem.traced import TracedProblem
-from jaxdsa._storage.bytecode import bytecode_digest
-from jaxdsa._storage.fingerprints import digest
-from jaxdsa._types import PyTree
+from jaxdsa._storage.digests import bytecode_digest, digest
+from jaxdsa._types import Numbers, PyTree, Shape
 from jaxdsa._version import __version__
 
 _COUNTS = (2, 0), (0, 2), (2, 2)
 """The counts of inequalities and equalities to trace with. Only a call would show the true ones."""
-_ADDRESS = re.compile("0x[0-9a-f]+")
-_latest: weakref.WeakKeyDictionary[type, dict[Hashable, str]] = weakref.WeakKeyDictionary()
 
 
 class AlgorithmIdentity(TypedDict):
@@ -43,116 +47,114 @@ class AlgorithmIdentity(TypedDict):
     """The versions that made the digest. Under others, the same code may have another."""
 
 
-def _setting_text(value: Any) -> object:
-    """Describe a setting in text and numbers that are the same in every process."""
-    if versions.is_jaxpr(value):
-        return digest(_operations(versions.bare(value), versions.constants(value)))
-    if isinstance(value, tuple | list):
-        return [_setting_text(item) for item in value]
-    if hasattr(value, "callback_func"):  # JAX's wrapper of Python that runs on the host
-        return bytecode_digest(value.callback_func)
-    if isinstance(value, set | frozenset):
-        return sorted(map(repr, value))
-    return None if callable(value) else _ADDRESS.sub("", repr(value))
+def _unknown(source: Array, label: str, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
+    """Make an array whose trace depends on its label alone, and not on what else is made."""
+    marked = source + zlib.crc32(label.encode()) % 2**24
+    return jnp.broadcast_to(marked, shape).astype(dtype or source.dtype)
 
 
-def _operations(jaxpr: core.Jaxpr, constants: list[Any]) -> Iterator[object]:
-    known: dict[core.Var, object] = {
-        variable: number for number, variable in enumerate([*jaxpr.invars, *jaxpr.constvars])
-    }
-    known |= zip(jaxpr.constvars, map(array_key, constants), strict=False)
-
-    def read(atom: Any) -> object:
-        return array_key(atom.val) if isinstance(atom, core.Literal) else known[atom]
-
-    for step, equation in enumerate(_needed(jaxpr)):
-        settings = {k: v for k, v in equation.params.items() if k not in ("name", *versions.RULES)}
-        yield (
-            equation.primitive.name,
-            [(key, _setting_text(settings[key])) for key in sorted(settings)],
-        )
-        yield [*map(read, equation.invars)], [str(one.aval) for one in equation.outvars]
-        known |= {variable: (step, place) for place, variable in enumerate(equation.outvars)}
-    yield [*map(read, jaxpr.outvars)]
-
-
-@dataclasses.dataclass(frozen=True)
-class _StandIn(TracedProblem):
-    widths: tuple[int, int] = (0, 0)
-
-    def evaluate(self, points: Array, keys: Array, swarms: int = 1) -> tuple[Array, Levels | None]:
-        levels = Levels(*(jnp.tile(points[:, :1], (1, width)) for width in self.widths))
-        return points[:, 0], levels if self.traits.constrained else None
+def _answer_to(batch: PyTree, number: int, context: Context, source: Array) -> PyTree:
+    """Answer a loop's batch in the form that it asks for, with unknown numbers."""
+    shape, counts = batch.points.shape, (context.inequalities, context.equalities)
+    shapes = shape, shape[:-1], shape[:-1], *((*shape[:-1], count) for count in counts)
+    fields = zip(Measured._fields, shapes, strict=True)
+    measured = Measured(*(_unknown(source, f"{name} {number}", shape) for name, shape in fields))
+    if isinstance(batch, Differentiate):
+        return Differentiated(measured, jnp.column_stack(measured[2:]), None)
+    return measured if isinstance(batch, Measure) else measured.scored
 
 
 @usual_promotion()
-def _rehearsal(
-    algorithm: Algorithm, counts: tuple[int, int], space: Space, traits: Traits, *start: PyTree
-) -> PyTree:
+def _rehearsal(setup: Setup, counts: tuple[int, int], source: Array) -> PyTree:
     """Run an algorithm's methods once. The count of loops is traced, so one loop stands for any."""
-    setup = Setup(algorithm, space, traits)
-    problem = _StandIn(space, traits, {}, None, None, widths=counts)
-    first = answers.complete(driver.opening(setup, *start), problem)
-    second = answers.complete(driver.looping(setup, first), problem)
-    seen: list[PyTree] = [first, second, algorithm.recommend(second.swarm)]
-    with contextlib.suppress(AttributeError):  # a swarm need not keep its members' bests
-        seen.append(algorithm.bests(second.swarm))
+    unknown = functools.partial(_unknown, source)
+
+    def unknown_like(path: jax.tree_util.KeyPath, leaf: Numbers) -> Array:
+        dtype = bool if getattr(leaf, "dtype", None) == np.bool_ else None
+        return unknown(jax.tree_util.keystr(path), np.shape(leaf), dtype)
+
+    space = jax.tree.map_with_path(unknown_like, setup.space)
+    algorithm = jax.tree.map_with_path(
+        lambda path, _: unknown(f"setting{jax.tree_util.keystr(path)}"), setup.algorithm
+    )
+    context = Context(
+        space,
+        Random(unknown("key", (2,), np.uint32), space.dtype),
+        nit=unknown("nit", (), np.int32),
+        nfev=unknown("nfev", (), np.int32),
+        max_evals=unknown("max_evals", (), np.int32),
+        progress=unknown("progress"),
+        noisy=setup.traits.noisy,
+        inequalities=counts[0],
+        equalities=counts[1],
+        equality_tolerance=unknown("equality_tolerance"),
+        closing=unknown("closing", (), bool),
+    )
+    starts = Batch(unknown("starts", (algorithm.size(space.dim), space.dim)))
+    first = algorithm.init(_answer_to(starts, 0, context, source), context)
+    loop, seen, answer = algorithm.loop(jax.tree.map(jnp.asarray, first), context), [first], None
+    try:
+        while True:
+            yielded: PyTree = loop.send(answer)
+            batch = yielded if isinstance(yielded, tuple) else Batch(yielded)
+            answer = _answer_to(batch, len(seen), context, source)
+            seen.append((whole(batch[0]), *batch[1:]))
+    except StopIteration as end:
+        swarm = end.value
+    seen += [swarm, algorithm.recommend(swarm)]
+    for method in algorithm.bests, algorithm.positions:
+        with contextlib.suppress(AttributeError):  # a swarm need not keep its members
+            seen.append(method(swarm))
     return seen
 
 
-def _trace_digest(setup: Setup, counts: tuple[int, int]) -> str | None:
-    algorithm, space, traits = setup
-    inputs = space, traits, np.zeros(2, np.uint32), Limits.of(space.dtype)
+def _rehearsal_digest(setup: Setup, counts: tuple[int, int]) -> str | None:
+    rehearse = functools.partial(_rehearsal, setup, counts)
     try:
-        trace = jax.make_jaxpr(functools.partial(_rehearsal, algorithm, counts))(*inputs)
+        trace = jax.make_jaxpr(rehearse)(np.zeros((), setup.space.dtype))
     except Exception:  # the run itself shows the error, if it has one with its own constraints
-        return bytecode_digest(algorithm)
-    return str(_setting_text(trace))
+        return bytecode_digest(setup.algorithm)
+    return outline_of(trace, bytecode_digest)
 
 
-def _mentions(key: object, kind: type) -> bool:
-    if isinstance(key, jax.tree_util.PyTreeDef):
-        key = (*(key.node_data() or ()), *key.children())
-    return any(_mentions(part, kind) for part in key) if isinstance(key, tuple) else key is kind
-
-
-def _drop_stale_programs(setup: Setup, found: str) -> None:
-    """Drop an edited algorithm's programs.
-
-    They are kept by its class, which an edit may not change.
-    """
-    kind = type(setup.algorithm)
-    key = programs.signature(setup), repr(jax.tree.leaves(setup.algorithm))
-    known = _latest.setdefault(kind, {})
-    if known.get(key) != found:
-        with programs._lock:
-            for stale in [one for one in programs._kept if _mentions(one, kind)]:
-                del programs._kept[stale]
-        answers._known_sizes.cache_clear()
-    if known.setdefault(key, found) != found:
-        _latest[kind] = {key: found}
-
-
-def is_own(algorithm: Algorithm) -> bool:
+def is_users(algorithm: Algorithm) -> bool:
     return not type(algorithm).__module__.startswith("jaxdsa.")
 
 
-def identity_of(setup: Setup) -> AlgorithmIdentity | None:
-    """Identify a user's algorithm on problems of this form. jaxdsa's own have a revision instead.
+def as_it_is_now(algorithm: Algorithm, space: Space, traits: Traits) -> Algorithm:
+    """Copy a user's algorithm, with the digest of its code on problems of this form.
 
-    Runs that follow are sure to use the code that it stands for.
+    Programs are kept by an algorithm's pytree, so those of its earlier code do not serve the copy.
     """
-    if not is_own(setup.algorithm):
+    if not is_users(algorithm):
+        return algorithm
+    has_constraints = traits.constrained and not traits.fitting
+    setup = Setup(algorithm, space, traits)
+    with working_precision(space.dtype):
+        each = [_rehearsal_digest(setup, one) for one in (_COUNTS if has_constraints else [(0, 0)])]
+    return with_trace_digest(algorithm, digest(each))
+
+
+def with_trace_digest(algorithm: Algorithm, found: str | None) -> Algorithm:
+    copied = copy.copy(algorithm)
+    vars(copied)["_trace_digest"] = found
+    return copied
+
+
+def identity_of(algorithm: Algorithm) -> AlgorithmIdentity | None:
+    """Identify what `as_it_is_now` gave. jaxdsa's own algorithms have a revision instead."""
+    if algorithm._trace_digest is None:
         return None
-    tolerance = np.zeros((), setup.space.dtype) if setup.traits.constrained else None
-    traits = dataclasses.replace(
-        setup.traits, equality_tolerance=tolerance, gradients=Gradients.NONE
-    )
-    setup, counts = setup._replace(traits=traits), _COUNTS if traits.constrained else [(0, 0)]
-    with working_precision(setup.space.dtype):
-        found = digest(_trace_digest(setup, each) for each in counts)
-        _drop_stale_programs(setup, found)
-    return AlgorithmIdentity(digest=found, under=f"JAX {jax.__version__} and jaxdsa {__version__}")
+    found = digest([algorithm._trace_digest, *jax.tree.leaves(algorithm)])
+    return AlgorithmIdentity(digest=found, under=f"{_present_jax()}jaxdsa {__version__}")
+
+
+def _present_jax() -> str:
+    return f"JAX {jax.__version__} and "
+
+
+def is_from_this_jax(stored: AlgorithmIdentity) -> bool:
+    return stored["under"].startswith(_present_jax())
 
 
 def identity_of_rival(solve: object) -> AlgorithmIdentity | None:

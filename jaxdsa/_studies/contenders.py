@@ -11,8 +11,8 @@ from typing import NamedTuple
 from jaxdsa import _checks as checks
 from jaxdsa import algorithms
 from jaxdsa._core.algorithm import Algorithm, spelled_settings
-from jaxdsa._solving.configuration import as_algorithm
-from jaxdsa._storage import fingerprints
+from jaxdsa._solving.options import as_algorithm
+from jaxdsa._storage.digests import changed_settings, name_of
 from jaxdsa._studies.entries import Entry, as_list, label_of, plain, spelled
 from jaxdsa._studies.imports import imported
 from jaxdsa._studies.mealpy_rival import Mealpy
@@ -122,7 +122,7 @@ def _solver(name: object) -> Solver:
     is_ours = isinstance(found, Algorithm) or Algorithm in getattr(found, "__mro__", ())
     if is_ours or not callable(found):
         return as_algorithm(found)
-    return Rival(fingerprints.name_of(found).replace("<lambda>", "lambda"), found)
+    return Rival(name_of(found).replace("<lambda>", "lambda"), found)
 
 
 def _changed(base: Solver, changes: Mapping[str, object]) -> Solver:
@@ -164,7 +164,7 @@ class SettingSweep(NamedTuple):
         if isinstance(algorithm, Rival):
             settings, changed = algorithm.settings, dict(algorithm.settings)
         else:
-            settings, changed = vars(algorithm), fingerprints.changed_settings(algorithm)
+            settings, changed = vars(algorithm), changed_settings(algorithm)
         shown = {name: settings[name] for name, values in self.values.items() if len(values) > 1}
         name = self.label or algorithm.name
         if self.label is None:

@@ -3,17 +3,13 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import jax
 import numpy as np
 
-from jaxdsa._core.driver import Setup
-from jaxdsa._jax.programs import signature
-from jaxdsa._problem.problem import objective_of, traits_of
-from jaxdsa._storage import fingerprints
-from jaxdsa._storage.fingerprints import digest, name_of, plain_data, source_digest
-from jaxdsa._storage.identity import AlgorithmIdentity, identity_of, identity_of_rival, is_own
+from jaxdsa._storage.digests import changed_settings, digest, name_of, plain_data, source_digest
+from jaxdsa._storage.identity import AlgorithmIdentity, identity_of, identity_of_rival
 from jaxdsa._studies.contenders import Rival, Solver
 from jaxdsa._studies.growth import BY_NAME
 from jaxdsa._studies.plan import Plan, Row
@@ -56,7 +52,7 @@ def _algorithm_facts(algorithm: Solver) -> Facts:
         changed, every = _for_json(algorithm.settings), algorithm.all_settings
         code = _code_facts("algorithm_code", functools.partial(_code_and_data, algorithm.solve))
     else:
-        changed = _for_json(fingerprints.changed_settings(algorithm))
+        changed = _for_json(changed_settings(algorithm))
         every = {f.name: getattr(algorithm, f.name) for f in dataclasses.fields(algorithm)}
         code = {"algorithm_code": source_digest(type(algorithm))}
     return {
@@ -81,30 +77,31 @@ def _shown_options(task: Task) -> Iterator[tuple[str, object]]:
 
 def _problem_facts(task: Task, dim: int, dtype: np.dtype) -> Facts:
     """Describe what a problem has beyond a plain JAX function, which is known by its values."""
-    problem = task.problem(dim, dtype)
-    traits, objective, space = traits_of(problem), objective_of(problem), problem.space
+    objective = task.objective(dim, dtype)
+    traits, space = objective.traits, objective.space
     tolerance = np.asarray(traits.equality_tolerance).tolist()
     flags = traits.skip_infeasible, traits.shared_key, objective.vectorized, task.jit
+    stored_space = dataclasses.replace(space, scale=None)
+    if "integrality" in task.options and space.integer is None:  # the format has a blank mask
+        stored_space = dataclasses.replace(stored_space, integer=space.whole())
     facts = {
         "maximize": objective.maximize,
         "equality_tolerance": tolerance if objective.may_have_equalities else None,
         "all_integer": bool(space.whole().all()),
         "options": dict(_shown_options(task)),
-        "space": digest(
-            [*jax.tree.leaves(dataclasses.replace(space, scale=None)), *flags, traits.constrained]
-        ),
+        "space": digest([*jax.tree.leaves(stored_space), *flags, traits.constrained]),
     }
     if objective.has_constraints:
         facts["has_constraints"] = True
-    if problem.layout.menus:
-        facts["choices"] = [menu.described() for menu in problem.layout.menus]
+    if objective.layout.menus:
+        facts["choices"] = [menu.described() for menu in objective.layout.menus]
     if not task.jit:
 
         def function_code(named: bool) -> str | None:
             seen = functools.partial(_code_and_data, named=named)
             limits = [seen(c.fun, c.args, c.lower, c.upper) for c in objective.constraints]
             limits += [seen(objective.gradient)] if callable(objective.gradient) else []
-            return seen(task.function.formula, objective.args, problem.layout.fixed.data, limits)
+            return seen(task.function.formula, objective.args, objective.layout.fixed.data, limits)
 
         facts |= _code_facts("function_code", function_code)
     return facts
@@ -135,8 +132,6 @@ def described(plan: Plan) -> Facts:
     contenders = {id(row.contender): row.contender for row in plan.rows}
     of_algorithm = {key: _algorithm_facts(one.algorithm) for key, one in contenders.items()}
 
-    of_problem = functools.cache(lambda task, dim: task.problem(dim, plan.dtype))
-    identities: dict[Hashable, AlgorithmIdentity | None] = {}
     of_rival = {
         key: identity_of_rival(one.algorithm.solve)
         for key, one in contenders.items()
@@ -144,13 +139,9 @@ def described(plan: Plan) -> Facts:
     }
 
     def identify(row: Row) -> AlgorithmIdentity | None:
-        if id(row.contender) in of_rival or not is_own(row.algorithm):
-            return of_rival.get(id(row.contender))
-        problem = of_problem(row.task, row.dim)
-        setup = Setup(row.algorithm, problem.space, traits_of(problem))
-        if (key := (id(row.contender), signature(setup))) not in identities:
-            identities[key] = identity_of(setup)
-        return identities[key]
+        if id(row.contender) in of_rival:
+            return of_rival[id(row.contender)]
+        return identity_of(row.algorithm)
 
     def describe(row: Row) -> Facts:
         return {

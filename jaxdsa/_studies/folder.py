@@ -9,7 +9,8 @@ from typing import NamedTuple
 import filelock
 import numpy as np
 
-from jaxdsa._storage import archive, fingerprints
+from jaxdsa._storage import archive
+from jaxdsa._storage.digests import digest
 from jaxdsa._storage.migrations import RESULTS, Document
 from jaxdsa._studies.growth import Different, Edited, grown, matching_rows, refuse_edits
 from jaxdsa._studies.probes import OwnFunctions, Probes
@@ -22,7 +23,7 @@ _LEFT_ALONE = "It is left as it is; choose another folder."
 
 
 def _digest(content: object) -> str:
-    return fingerprints.digest([json.dumps(content, sort_keys=True)])
+    return digest([json.dumps(content, sort_keys=True)])
 
 
 class _Manifest(NamedTuple):

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsa._jax.static import Static
-from jaxdsa._problem.constraints import Levels
+from jaxdsa._problem.bounds import build_space
 from jaxdsa._problem.numbers import as_values
-from jaxdsa._problem.problem import Problem, tracer_of
+from jaxdsa._problem.problem import Problem
 from jaxdsa._problem.traced import TracedProblem
-from jaxdsa._problem.variables import build_space
+from jaxdsa._problem.tracer import Tracer
 from jaxdsa._studies.tasks import Task
 from jaxdsa.functions._bbob import BBOBFormula
 from jaxdsa.functions._bbob.formulas import FORMULAS
@@ -51,10 +51,7 @@ def _nothing(x: Array, *_: object) -> Array:
 
 
 class FunctionSet:
-    """Several functions, traced once as they are now.
-
-    A batch runs only the branch that it takes.
-    """
+    """Several functions, traced once as they are now. A batch runs only its own branch."""
 
     def __init__(self, tasks: Iterable[Task], dim: int, dtype: np.dtype, noisy: bool) -> None:
         first, *others = (task.function for task in tasks)
@@ -65,7 +62,7 @@ class FunctionSet:
             self._blank = BBOBFormula(1, 1).data(dim).padded().astype(dtype)
         args = self._arguments(first)
         problem = Problem(self._value, first.bounds(dim), args=args, stochastic=True, dtype=dtype)
-        traced = tracer_of(problem).problem(lambda _: ())
+        traced = Tracer(problem._objective).problem(lambda _: ())
         self._traced = dataclasses.replace(
             traced, traits=dataclasses.replace(traced.traits, noisy=noisy)
         )
@@ -76,10 +73,7 @@ class FunctionSet:
         return lax.switch(choice, branches + [_nothing] * (len(branches) == 1), x, key, *data)
 
     def _arguments(self, function: Benchmark) -> tuple[np.int32, Displacement, Instance | None]:
-        """Give a function's arguments.
-
-        The instance comes last, where `WithInstances` replaces it.
-        """
+        """Give a function's arguments. The instance is last, where each swarm's replaces it."""
         displacement = displacement_of(function, self._dim, self._dtype)
         if displacement.rotation is None and any(branch.rotated for branch in self._branches):
             displacement = displacement._replace(rotation=np.eye(self._dim, dtype=self._dtype))
@@ -102,31 +96,3 @@ class FunctionSet:
             for formula in map(task.formula, repeats.tolist())
         ]
         return jax.tree.map(lambda *arrays: np.stack(arrays).astype(self._dtype), *each)
-
-
-@jax.custom_batching.custom_vmap
-def own_row(points: Array, instances: Instance) -> Instance:
-    """Pick each swarm's own row of `instances` under the `vmap` over swarms, and copy nothing."""
-    return jax.tree.map(lambda rows: rows[0], instances)
-
-
-@own_row.def_vmap
-def _all_rows(
-    size: int, _: object, points: Array, instances: Instance
-) -> tuple[Instance, Instance]:
-    assert len(instances.optimum) == size
-    return instances, jax.tree.map(lambda _: True, instances)
-
-
-@dataclasses.dataclass(frozen=True)
-class WithInstances(TracedProblem):
-    """A function set's problem, inside a program, whose swarms each have their own instance."""
-
-    instances: Instance | None = None
-
-    def evaluate(self, points: Array, keys: Array, swarms: int = 1) -> tuple[Array, Levels | None]:
-        own = own_row(lax.stop_gradient(points), self.instances)
-        values = {size: one.holding(own) for size, one in self.values.items()}
-        return TracedProblem.evaluate(
-            dataclasses.replace(self, values=values), points, keys, swarms
-        )

@@ -1,6 +1,7 @@
 """The grid of rows that a study's arguments stand for, as a plan."""
 
 import collections
+import contextlib
 import dataclasses
 import itertools
 import warnings
@@ -12,9 +13,17 @@ from jax.typing import DTypeLike
 
 from jaxdsa import _checks as checks
 from jaxdsa import functions as benchmarks
-from jaxdsa._core import memory
-from jaxdsa._jax.precision import default_float
-from jaxdsa._problem.problem import objective_of
+from jaxdsa._jax.devices import (
+    as_default,
+    cpu_device,
+    default_device,
+    default_float,
+    device_memory,
+    finest_float,
+    memory_of,
+    on_cpu,
+)
+from jaxdsa._solving.placement import check_fits
 from jaxdsa._stages.findings import warn_of_coarse_box
 from jaxdsa._studies.budgets import read_budgets
 from jaxdsa._studies.contenders import Rival, SettingSweep
@@ -39,25 +48,18 @@ def _counts(name: str, values: object) -> list[int]:
     return list(dict.fromkeys(checks.whole_number(name, value) for value in given))
 
 
-def finest_float() -> np.dtype:
-    """Give the widest float that the device has.
-
-    TPUs only emulate float64, with float32's range.
-    """
-    return np.dtype(np.float32 if jax.default_backend() == "tpu" else np.float64)
-
-
-def _read_dtype(dtype: DTypeLike | None, tasks: list[Task]) -> np.dtype:
-    if dtype is None:
-        # The optima of BBOB and of the designs are far from 0, where float32 is too coarse.
-        costs, formulas = (
-            [one.cost for one in DESIGNS.values()],
-            [t.function.formula for t in tasks],
-        )
-        is_offset = any(isinstance(f, BBOBFormula) or any(f is c for c in costs) for f in formulas)
-        return finest_float() if is_offset or not any(t.jit for t in tasks) else default_float()
-    name = dtype if isinstance(dtype, str) else getattr(dtype, "__name__", str(dtype))
-    return np.dtype(checks.match_name("dtype", name, ("float32", "float64")))
+def _read_dtype(dtype: DTypeLike | None, tasks: list[Task]) -> np.dtype | None:
+    """Give the study's dtype, or None if it needs the finest that its device has."""
+    if dtype is not None:
+        name = dtype if isinstance(dtype, str) else getattr(dtype, "__name__", str(dtype))
+        return np.dtype(checks.match_name("dtype", name, ("float32", "float64")))
+    if not any(task.jit for task in tasks):  # Python functions run on the CPU.
+        return np.dtype(np.float64)
+    # The optima of BBOB and of the designs are far from 0, where float32 is too coarse.
+    for formula in (task.function.formula for task in tasks):
+        if isinstance(formula, BBOBFormula) or any(formula is d.cost for d in DESIGNS.values()):
+            return None
+    return default_float()
 
 
 def _read_repeats(repeats: object, tasks: list[Task]) -> int:
@@ -114,22 +116,32 @@ def _check_size(rows: int, repeats: int, budget: int) -> None:
         )
 
 
-def _check_memory(row: Row, dtype: np.dtype) -> None:
+def _check_row_fits(row: Row, dtype: np.dtype) -> None:
     function, optimizer = row.task.function, row.contender.algorithm
     if not isinstance(optimizer, Rival):
         try:
-            memory.check_fits(optimizer, row.dim, dtype)
+            check_fits(optimizer, row.dim, dtype)
         except ValueError as error:
             cure = "dims" if row.dim > optimizer.size(row.dim) else "population"
             raise ValueError(f"{str(error).rpartition(' Lower ')[0]} Lower {cure}.") from None
     has_matrix = function.rotation_seed is not None or isinstance(function.formula, BBOBFormula)
     needed = _MATRIX_BYTES * row.dim * (row.dim if has_matrix or optimizer.name == "pycma" else 1)
-    if needed > memory.device_memory():
+    if needed > device_memory():
         raise ValueError(
             f"{row.contender.label} on {function.name} in {row.dim:,} dimensions needs about "
             f"{needed / 2**30:,.0f} GiB of memory for its matrices; the limit is the device's "
-            f"{memory.device_memory() / 2**30:,.1f} GiB. Lower dims."
+            f"{device_memory() / 2**30:,.1f} GiB. Lower dims."
         )
+
+
+def _check_memory(plan: Plan) -> None:
+    for row in plan.rows:
+        with contextlib.nullcontext() if row.is_compiled else on_cpu():
+            _check_row_fits(row, plan.dtype)
+
+
+def _roomiest_device() -> jax.Device:
+    return max(default_device(), cpu_device() or default_device(), key=memory_of)
 
 
 def _check_problem(task: Task, dim: int, dtype: np.dtype, rivals: list[Rival]) -> None:
@@ -137,9 +149,9 @@ def _check_problem(task: Task, dim: int, dtype: np.dtype, rivals: list[Rival]) -
     if isinstance(task.function.formula, BBOBFormula):
         task.function.formula.check_dim(dim)
     unturned = dataclasses.replace(task.function, rotation_seed=None)
-    problem = dataclasses.replace(task, function=unturned).problem(dim, dtype)
-    objective, space = objective_of(problem), problem.space
-    warn_of_coarse_box(space, problem.layout, stacklevel=2)
+    objective = dataclasses.replace(task, function=unturned).objective(dim, dtype)
+    space = objective.space
+    warn_of_coarse_box(space, objective.layout, stacklevel=2)
     needs = {
         "constraints": objective.may_have_inequalities,
         "equalities": any(one.has_equality for one in objective.constraints),
@@ -177,7 +189,8 @@ def plan_grid(
     _check_distinct("functions", (task.function.name for task in tasks))
     if checks.flag("shift_check", shift_check):
         tasks = _with_shifted_twins(tasks, seed)
-    repeats, dtype = _read_repeats(repeats, tasks), _read_dtype(dtype, tasks)
+    repeats, asked = _read_repeats(repeats, tasks), _read_dtype(dtype, tasks)
+    dtype = finest_float() if asked is None else asked
     dims, budgets = _counts("dims", dims), read_budgets(max_evals)
     sizes: list[int | None] = [*_counts("populations", populations)] or [None]
     dims_of = {task: dims if task.function.dim is None else [task.function.dim] for task in tasks}
@@ -199,13 +212,24 @@ def plan_grid(
                 row = Row(contender, task, dim, population, budget.at(dim), None, task.is_noisy)
                 # Two budgets may come to one number in some dimension.
                 rows[contender.label, task, dim, population, row.max_evals] = row
-    for row in rows.values():
-        _check_memory(row, dtype)
+    ordered = tuple(sorted(rows.values(), key=lambda row: row.dim))
+    plan = Plan(ordered, repeats, seed, dtype, takes_finest_float=asked is None)
+    with as_default(_roomiest_device()):  # Only `run` says which device it will be.
+        _check_memory(plan)
     rivals = [sweep.base for sweep in sweeps if isinstance(sweep.base, Rival)]
     for task in tasks:
         for dim in dims_of[task]:
             _check_problem(task, dim, dtype, rivals)
-    return Plan(tuple(sorted(rows.values(), key=lambda row: row.dim)), repeats, seed, dtype)
+    return plan
+
+
+def for_its_device(plan: Plan) -> Plan:
+    """Give the plan the dtype that the run's device allows, and check that it fits there."""
+    if plan.takes_finest_float:
+        plan = dataclasses.replace(plan, dtype=finest_float())
+    if _roomiest_device() != default_device():
+        _check_memory(plan)
+    return plan
 
 
 def merged_plans(plans: Iterable[Plan]) -> Plan:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Collection
 from typing import NamedTuple
 
-from jaxdsa._storage.identity import is_same, why_unchecked
+from jaxdsa._storage.identity import is_from_this_jax, is_same, why_unchecked
 from jaxdsa._studies.record import Facts, StudyRecord
 
 BY_NAME = "_by_name"
@@ -126,9 +126,10 @@ def grown(stored: StudyRecord, study: Facts, redo: Collection[str]) -> Grown:
             in_doubt = _sameness(old, new) is None
             if in_doubt:
                 unchecked[old["algorithm"]] = why_unchecked(old["algorithm_identity"])
-            outdated = old["revision"] != new["revision"] or (
-                in_doubt and old["algorithm_identity"]
-            )
+            # No change of jaxdsa's own may cost a user the runs of their algorithm.
+            identity = old["algorithm_identity"]
+            under_other_versions = in_doubt and identity and not is_from_this_jax(identity)
+            outdated = old["revision"] != new["revision"] or under_other_versions
             if outdated and made == study["repeats"]:
                 current = {key: value for key, value in new.items() if key not in _OF_REVISION}
                 new = current | {key: old[key] for key in _OF_REVISION if key in old}

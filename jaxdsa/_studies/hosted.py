@@ -1,5 +1,6 @@
 """One run that Python drives: a rival's, or one of ours on a function that JAX does not trace."""
 
+import collections
 import contextlib
 import dataclasses
 import itertools
@@ -10,33 +11,55 @@ import jax
 import numpy as np
 
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._core.driver import Setup, finished_state
-from jaxdsa._core.history import History, padded
-from jaxdsa._core.run import Run
+from jaxdsa._core.driver import Setup, blank_state
+from jaxdsa._core.history import History, Origin, Run, padded
 from jaxdsa._core.state import Limits
 from jaxdsa._core.stopping import Status
 from jaxdsa._jax import programs
-from jaxdsa._jax.precision import working_precision
+from jaxdsa._jax.devices import as_default, cpu_device, on_cpu, working_precision
 from jaxdsa._jax.random import fold, seed_words
+from jaxdsa._jax.sharding import is_sharded
 from jaxdsa._problem.constraints import Levels
-from jaxdsa._problem.problem import Problem, objective_of, python_traits, tracer_of, traits_of
-from jaxdsa._solving import runners
-from jaxdsa._solving.course import Course, Origin
-from jaxdsa._solving.host.run import HostRun
-from jaxdsa._solving.messages import STALE_CONSTRAINTS
-from jaxdsa._stages.budget import Budget
+from jaxdsa._problem.objective import Objective
+from jaxdsa._problem.tracer import Tracer
+from jaxdsa._solving.course import Course, Monitor
+from jaxdsa._solving.host.evaluators import jax_executor, python_executor
 from jaxdsa._stages.check import checked_in_python
+from jaxdsa._stages.findings import STALE_CONSTRAINTS
 from jaxdsa._stages.sequence import open_verdict, stages_after
+from jaxdsa._stages.stage import Budget
 from jaxdsa._studies.contenders import Rival
 from jaxdsa._studies.counter import BudgetSpent, Counter, Evaluate
-from jaxdsa._studies.levels import RememberingRunner, SeenLevels, traced_levels
-from jaxdsa._studies.outcomes import as_part, outcome_of
+from jaxdsa._studies.outcomes import as_part, outcome_of, traced_levels
 from jaxdsa._studies.plan import Row
 from jaxdsa._studies.record import Part
 from jaxdsa._studies.timing import Stopwatch, with_times
 from jaxdsa._types import PyTree
 
 _Evaluator = Callable[[np.ndarray, np.ndarray | None], tuple[float, Levels | None]]
+
+
+_REMEMBERED_BYTES = 2**27
+_BYTES_OF_ENTRY = 500
+
+
+class SeenLevels:
+    """The constraints' values at the latest points that a Python run has evaluated."""
+
+    def __init__(self) -> None:
+        self._seen: collections.OrderedDict[bytes, Levels] = collections.OrderedDict()
+
+    def keep(self, point: np.ndarray, levels: Levels | None) -> None:
+        if levels is not None:
+            self._seen[point.tobytes()] = Levels(*map(np.array, levels))
+            size = _BYTES_OF_ENTRY + point.itemsize * (len(point) + sum(levels.counts))
+            if len(self._seen) * size > _REMEMBERED_BYTES:
+                self._seen.popitem(last=False)
+
+    def at(self, point: np.ndarray) -> Part:
+        """Give a point's levels as one row, or nothing if the point has been forgotten."""
+        levels = self._seen.get(point.tobytes())
+        return {} if levels is None else {k: v[None] for k, v in levels._asdict().items()}
 
 
 class Job(NamedTuple):
@@ -67,51 +90,52 @@ class _FinishedRival(Algorithm):
 def _finished(
     setup: Setup,
     row: Row,
-    problem: Problem,
+    objective: Objective,
     seen: SeenLevels,
     budget: Budget,
     origin: Origin,
     status: Status,
 ) -> Part:
     """Take a run through the stages that it has left. Its search is over if it has a `status`."""
-
-    def in_python(setup: Setup, origin: Origin) -> runners.Runner:
-        run, skips = HostRun(setup, origin), setup.traits.skip_infeasible
-        return RememberingRunner(run, objective_of(problem), skips, None, seen=seen)
-
-    runner_for: runners.RunnerFor = in_python
+    executor_for, where = python_executor(objective, note_levels=seen.keep), as_default(None)
     if row.task.jit:  # only a rival's fresh draws come here
         batches = stages_after(setup, None)[0].population
-        runner_for = runners.runner_maker(
-            tracer_of(problem).problem(lambda _: [batches]), fused=False
-        )
-    course = Course(setup, budget, None, origin, runner_for, status)
-    outcome = runners.run_to_end(course)
+        executor_for, where = jax_executor(Tracer(objective).problem(lambda _: [batches])), on_cpu()
+    with where:
+        outcome = Monitor().run(Course(setup, budget, None, origin, executor_for, status))
     if not row.task.jit and status == Status.RUNNING:  # a rival evaluates single points anyway
         outcome, _, stale = checked_in_python(
-            outcome, objective_of(problem), setup.traits, budget, True
+            outcome, dataclasses.replace(objective, traits=setup.traits), budget, True
         )
         if np.any(stale):
             raise ValueError(STALE_CONSTRAINTS)
     return jax.device_get(outcome_of(*outcome))
 
 
-def _our_run(row: Row, problem: Problem, seen: SeenLevels, key: np.ndarray) -> Part:
-    traits = python_traits(problem, row.algorithm._takes_gradients)
-    setup = Setup(row.algorithm, problem.space, dataclasses.replace(traits, noisy=row.fresh_draws))
-    budget = row.budget(problem.space.dtype, rechecks=bool(objective_of(problem).constraints))
-    return _finished(setup, row, problem, seen, budget, (key[None], budget.search), Status.RUNNING)
+def _our_run(row: Row, objective: Objective, seen: SeenLevels, key: np.ndarray) -> Part:
+    traits = objective.python_traits(row.algorithm._takes_gradients)
+    setup = Setup(
+        row.algorithm, objective.space, dataclasses.replace(traits, noisy=row.fresh_draws)
+    )
+    budget = row.budget(objective.space.dtype, rechecks=bool(objective.constraints))
+    return _finished(
+        setup, row, objective, seen, budget, (key[None], budget.search), Status.RUNNING
+    )
 
 
-def _jax_evaluator(problem: Problem) -> _Evaluator:
+def _jax_evaluator(objective: Objective) -> _Evaluator:
     """Evaluate a JAX problem by one program for all that differ only in their data."""
-    traced = tracer_of(problem).one_point()
-    empty, data = dataclasses.replace(traced, data=()), jax.device_put(traced.data)
+    traced = Tracer(objective).one_point()
+    empty, cpu = dataclasses.replace(traced, data=()), None if is_sharded(traced) else cpu_device()
+    # The last array ties the program to the CPU, even if the function reads no data.
+    data = jax.device_put((traced.data, np.zeros(0, np.int32)), cpu)
 
     def at(data: PyTree, point: np.ndarray, key: np.ndarray | None) -> PyTree:
-        return dataclasses.replace(empty, data=data)(point, key)
+        return dataclasses.replace(empty, data=data[0])(point, key)
 
-    program = programs.kept((_jax_evaluator, programs.signature(traced)), lambda: jax.jit(at))
+    program = programs.kept(
+        (_jax_evaluator, programs.signature(traced)), lambda: jax.jit(at, keep_unused=True)
+    )
 
     def measure(point: np.ndarray, key: np.ndarray | None) -> tuple[float, Levels | None]:
         value, levels = program(data, point, key)
@@ -120,21 +144,19 @@ def _jax_evaluator(problem: Problem) -> _Evaluator:
     return measure
 
 
-def _python_evaluator(problem: Problem, seen: SeenLevels) -> _Evaluator:
-    objective, skips = objective_of(problem), traits_of(problem).skip_infeasible
-
+def _python_evaluator(objective: Objective, seen: SeenLevels) -> _Evaluator:
     def measure(point: np.ndarray, key: np.ndarray | None) -> tuple[float, Levels | None]:
-        value, levels, _ = objective.outcome(np, point, key, skips)
+        value, levels, _ = objective.outcome(np, point, key)
         seen.keep(point, levels)
         return np.asarray(value).item(), levels
 
     return measure
 
 
-def _evaluator(row: Row, problem: Problem, seen: SeenLevels, key: np.ndarray) -> Evaluate:
-    measure = _jax_evaluator(problem) if row.task.jit else _python_evaluator(problem, seen)
+def _evaluator(row: Row, objective: Objective, seen: SeenLevels, key: np.ndarray) -> Evaluate:
+    measure = _jax_evaluator(objective) if row.task.jit else _python_evaluator(objective, seen)
     calls = itertools.count()
-    if not problem.stochastic:
+    if not objective.traits.keyed:
         return lambda point: measure(point, None)
     return lambda point: measure(point, fold(key[None], np.array([next(calls)]))[0])
 
@@ -154,9 +176,9 @@ def _without_equalities(evaluate: Evaluate, rival: Rival) -> Evaluate:
     return checked
 
 
-def _supplied(counter: Counter, problem: Problem, seed: int) -> dict[str, object]:
+def _supplied(counter: Counter, objective: Objective, seed: int) -> dict[str, object]:
     """The values of `contenders.SUPPLIED`."""
-    objective, space, traits = objective_of(problem), problem.space, traits_of(problem)
+    space, traits = objective.space, objective.traits
     tolerance = np.array(traits.equality_tolerance if traits.constrained else 0, float)
     return {
         "max_evals": counter.budget,
@@ -180,20 +202,29 @@ def _as_run(
     if setup.traits.noisy and isinstance(x, np.ndarray | jax.Array | list):
         recommended = counter.decoded(x)
     best = jax.tree.map(lambda part: np.asarray(part, space.dtype), counter.best)
-    counts = counter.nfev, counter.nan_count, counter.constraint_counts
-    state = finished_state(setup.traits, space.encode(recommended), best, *counts, key, limits)
+    state = dataclasses.replace(
+        blank_state(setup.traits, best.point, key, limits),
+        swarm=space.encode(recommended),
+        nfev=np.int32(counter.nfev),
+        nit=np.int32(counter.nfev),
+        nan_count=np.int32(counter.nan_count),
+        _best=best,
+        _counts=counter.constraint_counts,
+    )
     spent, values = np.transpose(counter.history or [(0, np.inf)])[..., None]
     history = History(values.astype(space.dtype), *[spent.astype(np.int32)] * 2)
     states = jax.tree.map(lambda leaf: np.asarray(leaf)[None], state)
     return Run(states, padded(history), states.nit[0])
 
 
-def _rival_run(rival: Rival, row: Row, problem: Problem, seen: SeenLevels, key: np.ndarray) -> Part:
-    space, traits = problem.space, dataclasses.replace(traits_of(problem), noisy=row.fresh_draws)
-    budget, evaluate = row.budget(space.dtype), _evaluator(row, problem, seen, key)
+def _rival_run(
+    rival: Rival, row: Row, objective: Objective, seen: SeenLevels, key: np.ndarray
+) -> Part:
+    space, traits = objective.space, dataclasses.replace(objective.traits, noisy=row.fresh_draws)
+    budget, evaluate = row.budget(space.dtype), _evaluator(row, objective, seen, key)
     evaluate = evaluate if rival.takes("equalities") else _without_equalities(evaluate, rival)
     counter = Counter(evaluate, space, traits, int(budget.search.max_evals))
-    supplied = _supplied(counter, problem, seed=int(key[0]) // 2 or 1)
+    supplied = _supplied(counter, objective, seed=int(key[0]) // 2 or 1)
     keywords = {name: value for name, value in supplied.items() if rival.takes(name)}
     returned = None
     with contextlib.suppress(BudgetSpent):
@@ -210,7 +241,7 @@ def _rival_run(rival: Rival, row: Row, problem: Problem, seen: SeenLevels, key: 
     # A rival that stops early gets no more fresh draws than one that does not.
     draws = budget.appraisal - budget.search.max_evals
     budget = budget._replace(appraisal=np.int32(counter.nfev + draws))
-    return _finished(setup, row, problem, seen, budget, run, Status.BUDGET)
+    return _finished(setup, row, objective, seen, budget, run, Status.BUDGET)
 
 
 def run_job(job: Job) -> Part:
@@ -220,15 +251,15 @@ def run_job(job: Job) -> Part:
     watch, seen = Stopwatch(), SeenLevels()
     try:
         with working_precision(job.dtype):
-            problem = row.task.problem(row.dim, job.dtype, job.repeat)
+            objective = row.task.objective(row.dim, job.dtype, job.repeat)
             with watch.running():
                 if isinstance(optimizer, Rival):
-                    outcome = _rival_run(optimizer, row, problem, seen, key)
+                    outcome = _rival_run(optimizer, row, objective, seen, key)
                 else:
-                    outcome = _our_run(row, problem, seen, key)
-            if row.task.jit and problem.constrained:
-                traced = tracer_of(problem).problem(lambda _: [1])
-                outcome |= jax.device_get(programs.call(traced_levels, traced, outcome["x"]))
+                    outcome = _our_run(row, objective, seen, key)
+            if row.task.jit and objective.traits.constrained:
+                traced = Tracer(objective).problem(lambda _: [1])
+                outcome |= programs.call_on_cpu(job.dtype, traced_levels, traced, outcome["x"])
             else:
                 outcome |= seen.at(np.asarray(outcome["x"][0]))
     except Exception as error:

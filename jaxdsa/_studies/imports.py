@@ -6,7 +6,7 @@ import types
 from pathlib import Path
 
 from jaxdsa import _checks as checks
-from jaxdsa._storage import fingerprints
+from jaxdsa._storage.digests import digest
 
 LOADED: dict[tuple[Path, bytes], types.ModuleType] = {}
 """The files that have been run, by path and source. Worker processes run them too."""
@@ -15,7 +15,7 @@ LOADED: dict[tuple[Path, bytes], types.ModuleType] = {}
 def run_file(path: Path, source: bytes) -> types.ModuleType:
     """Run a file as a module with a name of its own, as two studies may have files of one name."""
     if (path, source) not in LOADED:
-        module = types.ModuleType(f"{path.stem}_{fingerprints.digest([str(path), source])}")
+        module = types.ModuleType(f"{path.stem}_{digest([str(path), source])}")
         module.__file__, sys.modules[module.__name__] = str(path), module
         exec(compile(source, path, "exec"), vars(module))
         LOADED[path, source] = module

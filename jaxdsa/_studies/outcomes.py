@@ -1,11 +1,14 @@
 """The arrays that a study keeps of its finished swarms."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxdsa._core.history import continued, entry_of, slot_of
-from jaxdsa._core.run import Run
+from jaxdsa._core.history import Run, continued, entry_of, slot_of
 from jaxdsa._core.state import answer_of
 from jaxdsa._problem.layout import array_module
+from jaxdsa._problem.traced import TracedProblem
 from jaxdsa._stages.stage import Verdict
 from jaxdsa._studies.record import Part
 from jaxdsa._types import Numbers
@@ -32,11 +35,26 @@ def outcome_of(run: Run, verdict: Verdict) -> dict[str, Numbers]:
 
 
 def as_part(outcome: Part, rows: np.ndarray, repeats: np.ndarray) -> Part:
-    """Keep the first `len(rows)` swarms, with histories that end where the longest run does."""
-    part = {name: values[: len(rows)] for name, values in outcome.items()}
+    """Label the swarms, and end their histories where the longest run does."""
+    part = dict(outcome)
     lasts = [slot_of(loops) for loops in part["nit"].tolist()]
     for name in part:
         if name.startswith("history"):
             runs = zip(part[name], lasts, strict=True)
             part[name] = np.stack([continued(run, last, max(lasts) + 1) for run, last in runs])
     return part | {"row": rows, "repeat": repeats}
+
+
+def traced_levels(problem: TracedProblem, points: Array) -> dict[str, Array]:
+    """Evaluate the constraints, unless that takes an objective that is noisy or calls the host."""
+    if not any(isinstance(one.shapes, tuple) for one in problem.values.values()):
+        return {} if problem.levels is None else jax.vmap(problem.levels)(points)._asdict()
+    if problem.traits.keyed or problem.calls_the_host:
+        return {}
+
+    def at(point: Array) -> dict[str, Array]:
+        _, levels = TracedProblem.evaluate(problem, point[None], jnp.zeros((1, 2), np.uint32))
+        assert levels is not None
+        return {name: rows[0] for name, rows in levels._asdict().items()}
+
+    return jax.vmap(at)(points)

@@ -1,14 +1,17 @@
 """A study, spelled out: one row for each algorithm, function and condition."""
 
 import dataclasses
-from collections.abc import Iterable
+import functools
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 
 from jaxdsa._checks import match_name
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.state import Limits
-from jaxdsa._stages.budget import Budget, divided
+from jaxdsa._jax.programs import signature
+from jaxdsa._stages.stage import Budget, divided
+from jaxdsa._storage.identity import as_it_is_now, is_users, with_trace_digest
 from jaxdsa._studies.contenders import Contender, Rival
 from jaxdsa._studies.tasks import Task
 
@@ -25,6 +28,8 @@ class Row:
     """If given, this count of loops alone ends a run, and `max_evals` is nominal."""
     fresh_draws: bool = False
     """True if a run ends by estimating a noisy value afresh. The papers keep their best draw."""
+    trace_digest: str | None = None
+    """What a user's algorithm did on this row's problem when the study began to run."""
 
     @property
     def is_compiled(self) -> bool:
@@ -34,8 +39,9 @@ class Row:
     @property
     def algorithm(self) -> Algorithm:
         """The algorithm of a row that has no rival."""
-        assert isinstance(self.contender.algorithm, Algorithm)
-        return self.contender.algorithm
+        algorithm = self.contender.algorithm
+        assert isinstance(algorithm, Algorithm)
+        return with_trace_digest(algorithm, self.trace_digest) if self.trace_digest else algorithm
 
     def budget(self, dtype: np.dtype, rechecks: bool = False) -> Budget:
         limits = Limits.of(dtype, None if self.max_loops else self.max_evals, self.max_loops)
@@ -56,6 +62,8 @@ class Plan:
     paper: str | None = None
     keep_diversity: bool = False
     keep_members: bool = False
+    takes_finest_float: bool = False
+    """True if `dtype` is to be the widest float of the device that the plan runs on."""
 
     def labelled(self, names: Iterable[object]) -> set[str]:
         """The labels that these names stand for. Without its settings, a name is a whole sweep."""
@@ -69,6 +77,22 @@ class Plan:
             for name in names
         )
         return {label for name in exact for label in meanings[str(name)]}
+
+    def with_present_code(self) -> "Plan":
+        """Give each row of a user's algorithm the digest of that code as it is now."""
+        objective_of = functools.cache(lambda task, dim: task.objective(dim, self.dtype))
+        digests: dict[Hashable, str | None] = {}
+
+        def traced(row: Row) -> Row:
+            if isinstance(row.contender.algorithm, Rival) or not is_users(row.algorithm):
+                return row
+            objective = objective_of(row.task, row.dim)
+            setup = row.algorithm, objective.space, objective.traits
+            if (form := signature(setup)) not in digests:
+                digests[form] = as_it_is_now(*setup)._trace_digest
+            return dataclasses.replace(row, trace_digest=digests[form])
+
+        return dataclasses.replace(self, rows=tuple(map(traced, self.rows)))
 
     def with_fresh_draws(self, flags: list[bool]) -> "Plan":
         pairs = zip(self.rows, flags, strict=True)

@@ -2,11 +2,12 @@
 
 import warnings
 
+import jax
 import numpy as np
 
-from jaxdsa._jax.tracing import Traced
-from jaxdsa._problem.problem import Problem, tracer_of
-from jaxdsa._storage.fingerprints import PROBES, same_values, values_at
+from jaxdsa._jax.devices import as_default
+from jaxdsa._problem.objective import Objective
+from jaxdsa._storage.fingerprints import Probe, same_values
 from jaxdsa._studies.plan import Plan
 from jaxdsa._studies.record import Part, StudyRecord
 from jaxdsa._studies.tasks import Task
@@ -19,71 +20,58 @@ def _key(name: str, dim: int) -> str:
     return f"{name}, D={dim}"
 
 
-def _traced(task: Task, problem: Problem) -> Traced:
+def _probe(task: Task, objective: Objective) -> Probe:
     """Trace one function by itself, so that an error names it before any work is done."""
     name = task.function.name
     try:
-        traced = tracer_of(problem).one_point()
+        probe = Probe(objective)
     except Exception as error:
         cause = error.__cause__ or error
         raise ValueError(
-            f"The function {name} fails on a traced point of shape ({problem.space.dim},). Write "
+            f"The function {name} fails on a traced point of shape ({objective.space.dim},). Write "
             "it with jax.numpy so that it returns one number, or set its 'jit' to False for plain "
             f"Python. {type(cause).__name__}: {''.join(str(cause).strip().splitlines()[:1])}"
         ) from error
-    if task.is_noisy and not problem.stochastic:
+    if task.is_noisy and not objective.traits.keyed:
         raise ValueError(
             f"{name} is noisy, but once compiled it would give the same value each time. Set its "
             "'jit' to False, or set 'stochastic' and draw from the key with jax.random."
         )
-    return traced
+    return probe
 
 
 class OwnFunctions:
     """The plan's JAX functions that are the user's, traced as they are now."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, device: jax.Device | None) -> None:
         own = {(row.task, row.dim): None for row in plan.rows if row.task.jit and row.task.is_own}
-        self._functions: dict[str, tuple[Problem, Traced]] = {}
-        for task, dim in own:
-            problem = task.problem(dim, plan.dtype)
-            self._functions[_key(task.function.name, dim)] = problem, _traced(task, problem)
-
-    def _values(self, key: str, points: np.ndarray | None = None) -> np.ndarray:
-        problem, traced = self._functions[key]
-        points = problem.space.probes(PROBES) if points is None else points
-        return values_at(traced, points, problem.stochastic)
+        with as_default(device):
+            self._probes = {
+                _key(task.function.name, dim): _probe(task, task.objective(dim, plan.dtype))
+                for task, dim in own
+            }
 
     def probes(self) -> Probes:
         return {
-            key: [list(map(repr, row)) for row in self._values(key).tolist()]
-            for key in self._functions
+            key: [list(map(repr, row)) for row in probe.rows.tolist()]
+            for key, probe in self._probes.items()
         }
 
-    def _agrees(self, key: str, outcomes: list[Part]) -> bool:
-        """Compare values at some best points, where an edit near the optimum would show."""
-        points, values = (np.concatenate([one[name] for one in outcomes]) for name in ("x", "best"))
-        seen = np.flatnonzero(~np.isnan(values))
-        if not len(seen):
-            return True
-        chosen = seen[np.argsort(values[seen])][np.linspace(0, len(seen) - 1, PROBES).astype(int)]
-        now, typical = self._values(key, points[chosen])[:, :1], self._values(key)[:, :1]
-        return same_values(values[chosen, None], now, typical)
-
     def changed(self, stored: StudyRecord, probes: Probes) -> str | None:
-        """Name the first function that gives other values now.
-
-        Version 1 folders have no `probes`.
-        """
+        """Name the first function that gives other values now. Version 1 has no `probes`."""
         runs: dict[str, list[Part]] = {}
         for number, outcome in stored.outcomes.items():
             row = stored.study["rows"][number]
             runs.setdefault(_key(row["function"], row["dim"]), []).append(outcome)
-        for key in (key for key in self._functions if key in runs):
-            if key in probes and not same_values(np.array(probes[key], float), self._values(key)):
+        for key in (key for key in self._probes if key in runs):
+            probe = self._probes[key]
+            if key in probes and not same_values(np.array(probes[key], float), probe.rows):
                 return key
-            if not self._functions[key][0].stochastic:
-                if not self._agrees(key, runs[key]):
+            if not probe.objective.traits.keyed:
+                answers = (
+                    np.concatenate([one[name] for one in runs[key]]) for name in ("x", "best")
+                )
+                if not probe.still_gives(*answers):
                     return key
             elif key not in probes:
                 warnings.warn(

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import itertools
+import os
 from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import NamedTuple
@@ -12,19 +13,26 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxdsa import _forks
-from jaxdsa._core import memory
 from jaxdsa._jax import programs
-from jaxdsa._jax.precision import working_precision
-from jaxdsa._jax.threads import usable_cores, with_these_settings
-from jaxdsa._solving.monitor import progress_bar
-from jaxdsa._studies.accelerated import GridRunner, cut_into_grids
-from jaxdsa._studies.batches import StudyBatch, cut_into_batches
+from jaxdsa._jax.devices import (
+    as_default,
+    cpu_device,
+    device_for,
+    device_memory,
+    on_accelerator,
+    usable_cores,
+    with_these_settings,
+    working_precision,
+)
+from jaxdsa._solving.course import progress_bar
+from jaxdsa._studies.batches import Call, cut_into_batches, grouped_into_calls
 from jaxdsa._studies.description import described
 from jaxdsa._studies.folder import Folder
+from jaxdsa._studies.grid import for_its_device
 from jaxdsa._studies.hosted import Job
 from jaxdsa._studies.plan import Plan
 from jaxdsa._studies.probes import OwnFunctions
-from jaxdsa._studies.program import BatchRunner
+from jaxdsa._studies.program import CallRunner
 from jaxdsa._studies.record import Facts, Part, StudyRecord, environment, with_versions_of
 from jaxdsa._studies.workers import run_jobs
 from jaxdsa._types import FilePath
@@ -43,12 +51,12 @@ class Resources(NamedTuple):
 
 
 def _parts_from_threads(
-    run: Callable[[StudyBatch], Part], batches: list[StudyBatch], threads: int
+    run: Callable[[Call], Part], calls: list[Call], threads: int
 ) -> Iterator[Part]:
-    """Yield parts as they finish. A program's first batch compiles it, so its others wait."""
+    """Yield parts as they finish. A program's first call compiles it, so its others wait."""
     waiting = collections.defaultdict(list)
-    for batch in batches:
-        waiting[batch.program].append(batch)
+    for call in calls:
+        waiting[call.program].append(call)
     if threads == 1:
         yield from map(run, itertools.chain(*waiting.values()))
         return
@@ -61,14 +69,24 @@ def _parts_from_threads(
                 yield future.result()
                 program = begun.pop(future)
                 if program in waiting:
-                    begun |= {pool.submit(run, batch): program for batch in waiting.pop(program)}
+                    begun |= {pool.submit(run, call): program for call in waiting.pop(program)}
                     begun |= itertools.islice(firsts, 1)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def on_accelerator(devices: list[jax.Device]) -> bool:
-    return devices[0].platform != "cpu"
+def _parts_in_order(runner: CallRunner, calls: list[Call]) -> Iterator[Part]:
+    """Yield parts in order, as several hosts must. Later programs compile in threads meanwhile."""
+    pool, compiling = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)), {}
+    try:
+        for call in calls:
+            if call.program not in compiling:
+                compiling[call.program] = pool.submit(with_these_settings(runner.compile), call)
+        for call in calls:
+            compiling[call.program].result()
+            yield runner(call)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _least_among_hosts(number: int) -> int:
@@ -81,20 +99,22 @@ def _least_among_hosts(number: int) -> int:
 def _compiled_parts(
     plan: Plan, done: np.ndarray, devices: list[jax.Device], room: int
 ) -> Iterator[Part]:
-    if on_accelerator(devices):
-        grids = cut_into_grids(plan, len(devices), _least_among_hosts(room), done)
-        return GridRunner(plan, devices).parts(grids)
     threads = min(usable_cores(), _MOST_THREADS) if len(devices) == 1 else 1
-    share = _least_among_hosts(room // (threads * jax.local_device_count()))  # of the one memory
-    batches = cut_into_batches(plan, len(devices), share, done)
-    runner = BatchRunner(plan, batches, devices, one_thread=usable_cores() > 1)
-    return _parts_from_threads(runner, batches, threads)
+    if not on_accelerator():  # A host's threads and CPU devices share its one memory.
+        room //= threads * sum(one.process_index == jax.process_index() for one in devices)
+    room = _least_among_hosts(room)
+    calls = grouped_into_calls(plan, cut_into_batches(plan, len(devices), room, done), room)
+    runner = CallRunner(plan, calls, devices)
+    if on_accelerator():
+        return _parts_in_order(runner, calls)
+    return _parts_from_threads(runner, calls, threads)
 
 
 def _missing_parts(
     plan: Plan, done: np.ndarray, devices: list[jax.Device], resources: Resources
 ) -> Generator[Part, None, None]:
-    yield from _compiled_parts(plan, done, devices, resources.memory or memory.device_memory() // 4)
+    with as_default(device_for(devices)):
+        yield from _compiled_parts(plan, done, devices, resources.memory or device_memory() // 4)
     jobs = [
         Job(plan.rows[number], number, repeat, plan.seed, plan.dtype)
         for number, repeat in np.argwhere(~done).tolist()
@@ -147,12 +167,16 @@ def run_plan(
             "Several hosts can share only compiled runs. Run this study on one host, with workers "
             "for its rivals and Python functions."
         )
-    devices, folder = list(resources.devices or jax.devices()), None if out is None else Folder(out)
+    device, folder = device_for(resources.devices or ()), None if out is None else Folder(out)
+    devices = list(resources.devices or jax.devices(device.platform))
+    with as_default(device):
+        plan = for_its_device(plan).with_present_code()
+    probed_on = device if any(row.is_compiled for row in plan.rows) else cpu_device()
     names = {row.contender.algorithm.name.partition(":")[0] for row in plan.rows}
     setting = environment(devices, [_PACKAGES[name] for name in _PACKAGES if name in names])
     with (
         working_precision(plan.dtype),
-        _stored(folder, described(plan), setting, OwnFunctions(plan), redo) as stored,
+        _stored(folder, described(plan), setting, OwnFunctions(plan, probed_on), redo) as stored,
     ):
         plan = plan.with_fresh_draws([row["fresh_draws"] for row in stored.study["rows"]])
         parts, done = list(stored.outcomes.values()), np.zeros((len(plan.rows), plan.repeats), bool)

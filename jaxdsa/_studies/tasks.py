@@ -12,12 +12,12 @@ import numpy as np
 
 from jaxdsa import _checks as checks
 from jaxdsa import functions
-from jaxdsa._problem.bounds import Box, Log
+from jaxdsa._problem.bounds import Box, Log, build_space
 from jaxdsa._problem.choices import Choice, Menu
 from jaxdsa._problem.constraints import as_tuple
+from jaxdsa._problem.objective import Objective
 from jaxdsa._problem.problem import Problem
-from jaxdsa._problem.variables import build_space
-from jaxdsa._storage import fingerprints
+from jaxdsa._storage.digests import name_of
 from jaxdsa._studies import cec2022
 from jaxdsa._studies.entries import Entry, as_list, label_of, plain, spelled
 from jaxdsa._studies.imports import imported
@@ -107,7 +107,7 @@ class Task:
         assert isinstance(formula, BBOBFormula)
         return formula.data(dim)
 
-    def problem(self, dim: int, dtype: np.dtype, repeat: int = 0) -> Problem:
+    def objective(self, dim: int, dtype: np.dtype, repeat: int = 0) -> Objective:
         function, fun = self.function, self.formula(repeat)
         if fun is cec2022.value:
             cec2022.check_dim(dim)
@@ -121,7 +121,7 @@ class Task:
             fun = FORMULAS[fun.number]
         if isinstance(options["bounds"], Log | Choice) and "x0" not in options:
             options["bounds"] = [options["bounds"]] * dim
-        return Problem(fun, dtype=dtype, **options)
+        return Problem(fun, dtype=dtype, **options)._objective
 
 
 def _pair(bounds: object) -> tuple[float, float] | None:
@@ -202,7 +202,7 @@ def _benchmark(name: object, box: dict[str, Any]) -> Benchmark:
         return dataclasses.replace(found, **box)
     if not callable(found):
         raise ValueError(f"functions must be names or functions of one point, got {name!r}")
-    label = re.sub("^<lambda>$", "lambda", fingerprints.name_of(found))
+    label = re.sub("^<lambda>$", "lambda", name_of(found))
     if "lower" not in box:
         raise ValueError(f"The function {label} has no box of its own: give the study bounds")
     return Benchmark(label, found, minimum=None, **box)

@@ -6,11 +6,7 @@ from jax import Array, lax
 
 from jaxdsa._core.algorithm import Context, Loop, setting
 from jaxdsa.algorithms._circles import SocialSwarm, neighbours_of
-from jaxdsa.algorithms._particles import (
-    Particles,
-    graded_chances,
-    steepest_exemplars,
-)
+from jaxdsa.algorithms._particles import Particles, graded_chances, steepest_exemplars
 
 
 def _exemplars_at_once(gains: Array, bests: Array, origins: Array) -> Array:

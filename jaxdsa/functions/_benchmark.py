@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxdsa._jax.control import product
+from jaxdsa._problem.problem import MayTakeKey
 from jaxdsa._types import Numbers
 from jaxdsa.functions._displacement import rotation_matrix, shift_vector
 
@@ -32,7 +33,7 @@ class Displacement(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Benchmark:
+class Benchmark(MayTakeKey):
     """A function to minimize, with its box and its optimum. Call it on one point.
 
     >>> cone = Benchmark("cone", lambda x: abs(x - 1).sum(), -5.0, 5.0, minimizer=1.0)

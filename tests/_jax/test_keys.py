@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from support import B, bowl, sphere
 
 import jaxdsa
-from jaxdsa._jax import programs, rules
+from jaxdsa._jax import operations, programs
 from jaxdsa._jax.tracing import Traced
 
 pytestmark = pytest.mark.quick
@@ -126,7 +126,7 @@ def test_jax_s_own_rules_are_not_traced_and_share_a_program(monkeypatch):
         more = jnp.linalg.solve(matrix, x), jnp.linalg.slogdet(matrix)[1], jnp.linalg.pinv(matrix)
         return sum(map(jnp.sum, (*parts, *more, jax.scipy.special.xlogy(x, x), jnp.sinc(x))))
 
-    monkeypatch.delattr(rules, "derivative")
+    monkeypatch.delattr(operations, "derivative")
     assert traced(ordinary).operations == traced(ordinary).operations
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from jax import lax
 
+from jaxdsa._jax.devices import usual_promotion
 from jaxdsa._jax.lanes import interpreter, rules, stepper
 from jaxdsa._jax.lanes.layout import LaneLayout
-from jaxdsa._jax.precision import usual_promotion
-from jaxdsa._jax.tracing import equations
+from jaxdsa._jax.versions import equations
 
 ROWS, COPIES = 4, 3
 SHAPES = [(4,), (4, 4), (4, 3, 12), (12, 4), (5, 4), (4, 23), (8, 1, 2)]

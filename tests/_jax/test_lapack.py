@@ -7,8 +7,8 @@ import pytest
 from support import B, python
 
 import jaxdsa
-from jaxdsa._jax import lapack, versions
-from jaxdsa._jax.tracing import Traced, equations
+from jaxdsa._jax import tracing, versions
+from jaxdsa._jax.tracing import Traced
 
 PREAMBLE = """
 import faulthandler, jax, jax.numpy as jnp, jaxdsa
@@ -48,9 +48,10 @@ def test_a_step_gives_the_value_and_the_gradient_of_such_an_objective():
     np.testing.assert_allclose([value, slope], [x @ x / 2, -x @ x / 4], rtol=1e-5)
 
 
-def test_beside_an_accelerator_the_guard_follows_the_device_that_runs_the_work(monkeypatch):
+def test_beside_an_accelerator_the_guard_follows_the_device_that_runs_the_work(
+    monkeypatch, as_accelerator
+):
     monkeypatch.setattr(versions, "LAPACK_CAN_HANG", True)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     points = np.arange(1, 16, dtype=np.float32).reshape(5, 3)
     factor = Traced.of(lambda _, x: jnp.linalg.cholesky(jnp.diag(x)).sum(), (), points[0])
     mapped = jax.jit(jax.vmap(factor))
@@ -58,4 +59,4 @@ def test_beside_an_accelerator_the_guard_follows_the_device_that_runs_the_work(m
         lowered = mapped.trace(points).lower(lowering_platforms=(platform,))
         assert ("stablehlo.while" in lowered.as_text()) == loops
     np.testing.assert_allclose(mapped(points), np.sqrt(points).sum(axis=1), rtol=1e-6)
-    assert lapack.hangs_in_threads(equations(jax.jit(jax.vmap(factor.plainly)).trace(points)))
+    assert tracing.hangs_in_threads(jax.jit(jax.vmap(factor.plainly)).trace(points))

@@ -1,5 +1,6 @@
 """Without any one part that JAX does not promise, a plain path gives the same answers."""
 
+import ast
 import re
 
 import jax
@@ -11,13 +12,14 @@ from jaxlib import xla_client
 from support import ROOT, B, bowl
 
 import jaxdsa
-from jaxdsa._jax import kernel, programs, versions
-from jaxdsa._jax.tracing import Traced, equations
+from jaxdsa._jax import programs, versions
+from jaxdsa._jax.tracing import Traced
+from jaxdsa._jax.versions import equations
+from jaxdsa._solving.host import kernels
 
 pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error::DeprecationWarning:jaxdsa")]
 
 TAKEN_AWAY = {
-    "_take_current_trace": None,
     "_set_xla_metadata": None,
     "make_cpu_client": None,
     "_THUNKS": dict.fromkeys(versions._THUNKS, "renamed"),
@@ -32,8 +34,8 @@ def lacking(request, monkeypatch):
     if request.param in ("_set_xla_metadata", "make_cpu_client"):
         monkeypatch.setattr(programs, "_kept", type(programs._kept)())
     if request.param == "make_cpu_client":
-        kernel.synchronous_cpu.cache_clear()
-        request.addfinalizer(kernel.synchronous_cpu.cache_clear)
+        kernels.synchronous_cpu.cache_clear()
+        request.addfinalizer(kernels.synchronous_cpu.cache_clear)
 
 
 def test_a_run_and_its_keys(lacking):
@@ -62,7 +64,7 @@ def test_a_run_and_its_keys(lacking):
 def test_the_barrier_changes_no_value(missing, monkeypatch):
     if missing:
         monkeypatch.delattr(f"jax.interpreters.{missing}")
-    barrier = versions.new_cpu_hint("barrier", jax.lax.optimization_barrier)
+    barrier = versions.new_hint("barrier", "cpu", jax.lax.optimization_barrier)
     slopes = jax.jit(jax.vmap(jax.grad(lambda x: barrier(x) ** 2)))
     np.testing.assert_array_equal(slopes(np.arange(3.0)), [0, 2, 4])
     assert ("optimization_barrier" in slopes.lower(np.arange(3.0)).as_text()) == (not missing)
@@ -80,3 +82,19 @@ def test_one_module_knows_jax_s_versions():
     unpromised = re.compile(r"__version_info__|(from|import) (jax\._src|jaxlib)|ClosedJaxpr")
     sources = (ROOT / "jaxdsa").rglob("*.py")
     assert [path.name for path in sources if unpromised.search(path.read_text())] == ["versions.py"]
+
+
+@pytest.mark.parametrize("changed", ["jax.extend.core.Var", "jaxdsa._jax.versions._trace_state"])
+def test_traces_that_have_changed_get_a_clear_error(changed, monkeypatch):
+    monkeypatch.setattr(changed, lambda: None)
+    with pytest.raises(RuntimeError, match=r"cannot work with the traces of JAX .* Upgrade jaxdsa"):
+        jaxdsa.minimize(bowl, B)
+
+
+def test_nothing_asks_jax_for_its_default_back_end():
+    """It ignores both `devices=` and `jax.default_device`."""
+    for path in (ROOT / "jaxdsa").rglob("*.py"):
+        names = (
+            getattr(node, "attr", None) for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        )
+        assert "default_backend" not in names, path

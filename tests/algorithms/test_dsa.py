@@ -8,7 +8,7 @@ import pytest
 from support import Scripted, context, drive, scored
 
 import jaxdsa
-from jaxdsa._jax.precision import working_precision
+from jaxdsa._jax.devices import working_precision
 from jaxdsa._jax.random import Random
 from jaxdsa.algorithms._dsa import Pod, fitness_ratio
 from jaxdsa.algorithms._geometry import pairwise_distances

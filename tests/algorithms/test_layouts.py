@@ -7,18 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import first_call
 
 import jaxdsa
 from jaxdsa._core import run
-from jaxdsa._core.answers import traced_for
+from jaxdsa._core.run import LoopForm, traced_for
 from jaxdsa._core.state import Limits
 from jaxdsa._jax import programs
 from jaxdsa._jax.lanes import stepper
 from jaxdsa._jax.lanes.layout import LaneLayout
 from jaxdsa._jax.random import repeat_keys, seed_words
 from jaxdsa._studies import program
-from jaxdsa._studies.batches import cut_into_batches
-from jaxdsa._studies.program import BatchRunner
 
 SWARMS, BOX = 3, [(-5, 5)] * 12
 
@@ -38,7 +37,10 @@ def assert_alike_both_ways(algorithm, problem, monkeypatch):
 
     def both(algorithm, problem, keys):
         first = run.begin(algorithm, problem, keys, limits, diversity=True)
-        return [run.advance(algorithm, problem, first, lanes=lanes) for lanes in (True, False)]
+        return [
+            run.advance(algorithm, problem, first, form)
+            for form in (LoopForm.LANES, LoopForm.PLAIN)
+        ]
 
     compiled = jax.jit(both, compiler_options={"xla_backend_optimization_level": 0})
     in_lanes, in_rows = compiled(algorithm, problem, repeat_keys(seed_words(0), SWARMS))
@@ -49,7 +51,9 @@ def assert_alike_both_ways(algorithm, problem, monkeypatch):
 @pytest.mark.slow
 def test_both_layouts_make_the_same_loops(name, monkeypatch):
     algorithm = jaxdsa.algorithms.get(name, population=6)
-    assert_alike_both_ways(algorithm, traced_for(algorithm, jaxdsa.Problem(bowl, BOX)), monkeypatch)
+    assert_alike_both_ways(
+        algorithm, traced_for(algorithm, jaxdsa.Problem(bowl, BOX)._objective), monkeypatch
+    )
 
 
 @pytest.mark.quick
@@ -63,16 +67,19 @@ def test_so_they_do_with_swept_settings_constraints_integers_and_noise(monkeypat
         constraints=lambda x: x[:2] - x[2],
     )
     algorithm = jaxdsa.DSA(population=6, acceleration=np.float32([2, 5, 90]))
-    assert_alike_both_ways(algorithm, traced_for(jaxdsa.DSA(population=6), problem), monkeypatch)
+    assert_alike_both_ways(
+        algorithm, traced_for(jaxdsa.DSA(population=6), problem._objective), monkeypatch
+    )
 
 
 @pytest.mark.parametrize(("chosen", "repeats", "in_lanes"), [("dsa", 10, True), ("pso", 1, False)])
 def test_repeats_of_small_swarms_go_into_lanes(chosen, repeats, in_lanes):
     algorithm = jaxdsa.algorithms.get(chosen)
-    problem = traced_for(algorithm, jaxdsa.Problem(bowl, BOX))
+    problem = traced_for(algorithm, jaxdsa.Problem(bowl, BOX)._objective)
 
     def whole(keys):
-        return run.advance(algorithm, problem, run.begin(algorithm, problem, keys, Limits.of("f4")))
+        first = run.begin(algorithm, problem, keys, Limits.of("f4"))
+        return run.advance(algorithm, problem, first, LoopForm.LANES)
 
     trace = jax.make_jaxpr(whole)(repeat_keys(seed_words(0), repeats))
     assert stepper.uses_lanes(trace) == in_lanes
@@ -80,11 +87,9 @@ def test_repeats_of_small_swarms_go_into_lanes(chosen, repeats, in_lanes):
 
 @pytest.mark.parametrize(("max_evals", "in_lanes"), [(500_000, True), (10_000, False)])
 def test_a_study_goes_into_lanes_where_its_batches_are_long(max_evals, in_lanes):
-    plan = jaxdsa.Study("dsa", ["sphere", "rastrigin"], 10, max_evals=max_evals, repeats=20)._plan
-    batch, *_ = batches = cut_into_batches(plan, 1, 2**30)
-    runner = BatchRunner(plan, batches, jax.devices()[:1], one_thread=True)
-    inputs = runner.inputs(batch)
-    assert stepper.uses_lanes(runner.program(inputs).trace(*inputs)) == in_lanes
+    study = jaxdsa.Study("dsa", ["sphere", "rastrigin"], 10, max_evals=max_evals, repeats=20)
+    compiled, inputs = first_call(study)
+    assert stepper.uses_lanes(compiled.trace(inputs)) == in_lanes
 
 
 @pytest.mark.slow

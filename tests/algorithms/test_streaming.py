@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import jaxdsa
-from jaxdsa._core import memory
 from jaxdsa._core.starts import starting_points, starting_rows
 from jaxdsa._core.streaming import MOST_STORED_VARIABLES, whole
 from jaxdsa._jax.random import Random, seed_words
-from jaxdsa._problem import chunks
+from jaxdsa._problem import traced
+from jaxdsa._solving import placement
 from jaxdsa.algorithms._adaptive.corners import Corners
 from jaxdsa.algorithms._adaptive.noisy import NoisySearch, StreamedSearch
 
@@ -85,12 +85,12 @@ def test_memory_does_not_grow_with_the_population():
         program = jax.jit(answer).lower(jax.ShapeDtypeStruct((10**6,), np.float32)).compile()
         return program.memory_analysis().temp_size_in_bytes
 
-    estimate = memory.streamed_bytes(10**6, np.float32, 1) - chunks.CHUNK_BYTES
+    estimate = placement.streamed_bytes(10**6, np.float32, 1) - traced.CHUNK_BYTES
     assert temporary_bytes(256) < estimate < 256 * 4 * 10**6 / 4
 
 
 def test_the_memory_check_knows_that_nothing_is_stored(monkeypatch):
-    monkeypatch.setattr(memory, "device_memory", lambda: 2**30)
+    monkeypatch.setattr(placement, "device_memory", lambda: 2**30)
     algorithm, start = jaxdsa.AdaptiveDSA(4096), np.zeros(10**5, np.float32)
     noisy = jaxdsa.Problem(slope, x0=start, stochastic=True)
     assert jax.eval_shape(lambda: jaxdsa.init(algorithm, noisy, 0)).swarm.fitness.shape == (4096,)
@@ -107,7 +107,7 @@ def test_a_python_objective_learns_as_a_compiled_one_does(result):
 
 @pytest.mark.slow
 def test_a_vectorized_function_gets_equal_chunks_and_one_key_for_a_batch(monkeypatch):
-    monkeypatch.setattr(chunks, "CHUNK_BYTES", 4 * DIM * 25)
+    monkeypatch.setattr("jaxdsa._core.run.CHUNK_BYTES", 4 * DIM * 25)
     sizes = set()
 
     def same_for_all(points, key):
@@ -127,7 +127,7 @@ def test_constraints_keep_the_stored_search():
 
 
 def test_fresh_draws_fit_a_vectorized_function_whose_search_stores_its_batches(monkeypatch):
-    monkeypatch.setattr(chunks, "CHUNK_BYTES", 4 * DIM * 3)
+    monkeypatch.setattr("jaxdsa._core.run.CHUNK_BYTES", 4 * DIM * 3)
 
     def answer(x0):
         return run(lambda points, key: points[:, 0], x0=x0, vectorized=True, algorithm="pso").x

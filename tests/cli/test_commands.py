@@ -7,7 +7,6 @@ import subprocess
 import sys
 import time
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -144,12 +143,15 @@ def test_two_hosts_resume_after_one_is_terminated(folder):
         ("tpu", ["--dtype", "float64"], "float64"),
     ],
 )
-def test_a_paper_runs_in_a_dtype_that_the_device_has(monkeypatch, capsys, backend, flags, dtype):
+def test_a_paper_runs_in_a_dtype_that_the_device_has(
+    monkeypatch, capsys, request, backend, flags, dtype
+):
     def stop(plan, *_):
         raise SystemExit(plan.dtype.name)
 
     monkeypatch.setattr(runtime, "keep_compiled_programs", lambda: None)
-    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    if backend == "tpu":
+        request.getfixturevalue("beside_tpu")
     monkeypatch.setattr("jaxdsa._study.run_plan", stop)
     with pytest.raises(SystemExit, match=dtype):
         main(["reproduce", "dsa", *flags])

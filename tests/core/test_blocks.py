@@ -1,8 +1,10 @@
 """The accelerator's path, run on the CPU: its answers, its waits and its precision."""
 
 import collections
+import functools
+import itertools
+import math
 import re
-from typing import NamedTuple
 
 import chex
 import jax
@@ -12,94 +14,71 @@ import pytest
 from support import sphere
 
 import jaxdsa
-from jaxdsa._core import blocks
-from jaxdsa._core.answers import traced_for
+from jaxdsa._core import blocks, driver
 from jaxdsa._core.history import slot_of
-from jaxdsa._core.run import advance, begin
+from jaxdsa._core.run import LoopForm, advance, begin, traced_for
 from jaxdsa._core.state import Limits
 from jaxdsa._jax import programs
-from jaxdsa._jax.carry import as_one_vector, parted
-from jaxdsa._jax.control import rarely
-from jaxdsa._jax.instalments import TURNS, resumable_while
-from jaxdsa._jax.precision import working_precision
+from jaxdsa._jax.devices import working_precision
 from jaxdsa._jax.random import repeat_keys, seed_words
-from jaxdsa._jax.tracing import equations
+from jaxdsa._jax.versions import equations
 
 BOX = [(-5, 5)] * 3
 
 
-def take_arm(monkeypatch, arm):
-    monkeypatch.setattr(programs, "_kept", collections.OrderedDict())
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *given, **arms: arms[arm](*given))
-
-
-@pytest.fixture
-def waits(monkeypatch):
-    """Takes the accelerator's path, and gains an item for each block that is run."""
-    made, write = [], blocks.with_entries
-
-    def noted(history, entries, loops):
-        jax.debug.callback(made.append, loops[-1])
-        return write(history, entries, loops)
-
-    take_arm(monkeypatch, "default")
-    monkeypatch.setattr(blocks, "with_entries", noted)
-    return made
-
-
-class Walk(NamedTuple):
-    positions: jax.Array
-    bests: jaxdsa.Scored
-    digest: jax.Array
-
-
-class Counting(jaxdsa.Algorithm):
-    """Two inner loops, of which the second's length follows from the first's result."""
-
-    def init(self, start, context):
-        return Walk(start.points, start, jnp.uint32(1))
-
-    def loop(self, swarm, context):
-        def stirred(digest, turns):
-            def turn(now):
-                return now[0] + 1, now[1] * 31 + now[0]
-
-            return resumable_while(lambda now: now[0] < turns, turn, (jnp.uint32(0), digest))[1]
-
-        tried = yield swarm.bests.points + 0.05 * context.random.signed(swarm.positions.shape)
-        digest = stirred(swarm.digest, context.random.bits() % (3 * TURNS))
-        digest = rarely(context.nit % 3 == 0, lambda old: stirred(old, old % (5 * TURNS)), digest)
-        return Walk(tried.points, swarm.bests.improved_by(tried), digest)
-
-
-@pytest.mark.parametrize("costly", [False, True])
 @pytest.mark.slow
-def test_stretches_of_any_length_give_the_cpu_s_run(costly, monkeypatch):
+def test_stretches_of_any_length_give_the_cpu_s_run():
     """Swarms stop at different loops, and a second `vmap` is round that over swarms."""
-    algorithm = Counting(population=4)
-    problem = traced_for(algorithm, jaxdsa.Problem(sphere, BOX))
-    limits = Limits.of(np.float32, max_loops=170, target=1.0)
+    algorithm = jaxdsa.RandomSearch(population=4)
+    problem = traced_for(algorithm, jaxdsa.Problem(sphere, BOX)._objective)
+    limits = Limits.of(np.float32, max_loops=170, target=0.8)
     keys = repeat_keys(seed_words(0), 6).reshape(2, 3, 2)
     first = jax.jit(jax.vmap(lambda own: begin(algorithm, problem, own, limits)))(keys)
     first, axes = first._replace(loop=np.int32(0)), type(first)(0, 0, None)
-    if costly:
-        monkeypatch.setattr(blocks, "_COSTLY", 0)
 
-    def stretches(arm):
-        take_arm(monkeypatch, arm)
-        stretch = jax.vmap(lambda *given: advance(algorithm, problem, *given), (axes, None), axes)
-        run, stretch = first, jax.jit(stretch)
-        for until in 1, 2, 7, 23, 131, 10**6:
-            run = stretch(run, np.int32(until))
+    def stretches(form, ends):
+        stretch = functools.partial(advance, algorithm, problem)
+        run, stretch = first, jax.jit(jax.vmap(stretch, (axes, None, None), axes))
+        for until in ends:
+            run = stretch(run, form, np.int32(until))
             filled = slice(slot_of(int(run.loop)) + 1)
             yield run._replace(history=jax.tree.map(lambda rows: rows[:, filled], run.history))  # noqa: B023
 
-    expected, found = list(stretches("cpu")), list(stretches("default"))
-    assert [run.loop for run in found[:4]] == [1, 2, 7, 23]
+    found = list(stretches(LoopForm.BLOCKS, [1, 17, 32, 131, 10**6]))
+    assert [run.loop for run in found] == [16, 32, 32, 144, 170]
     assert len(np.unique(found[-1].states.nit)) > 2
+    expected = list(stretches(LoopForm.PLAIN, [run.loop for run in found]))
     chex.assert_trees_all_close(found, expected, rtol=1e-4, atol=1e-5)
-    for ours, theirs in zip(found, expected, strict=True):
-        np.testing.assert_array_equal(ours.states.swarm.digest, theirs.states.swarm.digest)
+
+
+@pytest.mark.parametrize(
+    "watch",
+    [{}, {"max_time": 600.0}, {"callback": lambda _: False}],
+    ids=["plain", "max_time", "callback"],
+)
+def test_slow_loops_take_a_turn_each(watch, as_accelerator, monkeypatch):
+    """The clock makes each stretch as short as it can be."""
+    turns, step = [], driver.looping
+
+    def counted(setup, state):
+        jax.debug.callback(turns.append, state.nit)
+        return step(setup, state)
+
+    monkeypatch.setattr(programs, "_kept", collections.OrderedDict())
+    monkeypatch.setattr(driver, "looping", counted)
+    monkeypatch.setattr("jaxdsa._core.run.suits_blocks", lambda *_: True)
+    monkeypatch.setattr("time.perf_counter", itertools.count().__next__)
+    options = {"algorithm": jaxdsa.PSO(population=10), "max_evals": 490, "fused": True}
+    result = jaxdsa.minimize(sphere, BOX, **options, **watch)
+    jax.effects_barrier()
+    assert result.nit == len(turns) == 48
+
+
+def test_a_callback_sees_every_loop(as_accelerator):
+    seen = []
+    options = {"algorithm": jaxdsa.PSO(population=10), "max_evals": 210, "fused": True}
+    jaxdsa.minimize(sphere, BOX, callback=lambda now: seen.append(now.nit), **options)
+    assert seen == list(range(1, 21))
 
 
 def block_lengths(fun):
@@ -124,14 +103,7 @@ COSTLY = {
 @pytest.mark.parametrize("kind", COSTLY)
 @pytest.mark.slow
 def test_a_costly_objective_is_never_evaluated_for_an_idle_turn(kind):
-    assert block_lengths(sphere) == [16] and block_lengths(COSTLY[kind]) == [1]
-
-
-def test_a_callback_sees_every_loop(waits):
-    seen = []
-    options = {"algorithm": jaxdsa.PSO(population=10), "max_evals": 210, "fused": True}
-    jaxdsa.minimize(sphere, BOX, callback=lambda now: seen.append(now.nit), **options)
-    assert waits and seen == list(range(1, 21))
+    assert block_lengths(sphere) == [16] and block_lengths(COSTLY[kind]) == []
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -147,9 +119,11 @@ def test_joining_keeps_every_value(dtype):
         "others": [np.array([True, False]), np.zeros((2, 0), dtype), np.ones((2, 2**18), dtype)],
     }
     with working_precision(dtype):
-        whole = jax.jit(as_one_vector)(tree)
-        found = jax.jit(lambda whole: parted(whole, tree))(whole)
-        text = jax.jit(lambda tree: parted(as_one_vector(tree), tree)).lower(tree).as_text()
+        whole = jax.jit(blocks._joined)(tree)
+        found = jax.jit(lambda whole: blocks._parted(whole, tree))(whole)
+        text = (
+            jax.jit(lambda tree: blocks._parted(blocks._joined(tree), tree)).lower(tree).as_text()
+        )
     assert whole.matrix.shape == (2, 10) and len(whole.apart) == 3
     assert not re.search("bitcast_convert.*f64", text)  # a TPU could not
     for ours, given in zip(jax.tree.leaves(found), jax.tree.leaves(tree), strict=True):
@@ -166,23 +140,16 @@ CENTRE = np.float32([7, -7] * 5 + [1] * 10)
     [jaxdsa.AdaptiveDSA(), jaxdsa.AdaptiveDSA(full_shape_limit=0), jaxdsa.AdaptiveDSA(160)],
     ids=["sqp", "projected", "wide"],
 )
-def test_an_equality_is_met_with_at_most_two_waits_in_16_loops(algorithm, waits):
-    """Ten bounds hold at the answer, so a quadratic program needs more than one turn."""
+def test_an_equality_is_met(algorithm, as_accelerator):
+    """Ten bounds hold at the answer, so a quadratic program takes many steps."""
     options = {"algorithm": algorithm, "max_evals": 100 * algorithm.size(20)}
-
-    def run(seed):
-        problem = lambda x: sphere(x - CENTRE), [(-5, 5)] * 20
-        result = jaxdsa.minimize(*problem, equalities=lambda x: x.sum() - 1, seed=seed, **options)
-        return result.x, result.nit
-
-    x, loops = jax.jit(run)(0)
-    jax.effects_barrier()
-    np.testing.assert_allclose(x, [5, -5] * 5 + [0.1] * 10, atol=5e-3)
-    assert loops / 32 < len(waits) <= 2 * loops / 16
+    problem = lambda x: sphere(x - CENTRE), [(-5, 5)] * 20
+    result = jaxdsa.minimize(*problem, equalities=lambda x: x.sum() - 1, fused=True, **options)
+    np.testing.assert_allclose(result.x, [5, -5] * 5 + [0.1] * 10, atol=5e-3)
 
 
 @pytest.mark.slow
-def test_a_fit_in_float64(waits):
+def test_a_fit_in_float64(as_accelerator):
     times = np.linspace(0, 3, 30)
 
     def residuals(x):
@@ -190,7 +157,6 @@ def test_a_fit_in_float64(waits):
 
     with working_precision(np.float64):
         fit = jaxdsa.least_squares(residuals, [(0, 5)] * 2, max_evals=300, fused=True)
-    assert waits
     np.testing.assert_allclose(fit.x, [2, 0.7], rtol=1e-10)
 
 
@@ -225,3 +191,34 @@ def test_a_run_s_products_with_their_gradients_are_lowered_in_full_precision(cho
     users = [line for line in products if "<30x10x" in line or "<7x10x" in line]
     assert len(users) >= 6 and all(f"[{lowered}, {lowered}]" in line for line in users)
     assert chosen or all("[HIGHEST, HIGHEST]" in line for line in products)
+
+
+def lowered_for(platform, function, *arguments):
+    return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
+
+
+def test_float64_constraints_are_refused_for_a_tpu_with_the_cause():
+    def constrained(seed, **options):
+        return jaxdsa.minimize(sphere, BOX, algorithm="pso", seed=seed, **options).fun
+
+    limited = functools.partial(constrained, constraints=lambda x: 1 - x[0])
+    with working_precision(np.float64):
+        assert not re.search("bitcast_convert.*f64", lowered_for("tpu", constrained, 0))
+        assert "f64" in lowered_for("cuda", limited, 0)
+        with pytest.raises(ValueError, match=r"On a TPU, constraints .* need float32"):
+            lowered_for("tpu", limited, 0)
+    assert "f64" not in lowered_for("tpu", limited, 0)
+
+
+def test_the_errors_of_many_fits_take_memory_linear_in_their_data():
+    times = np.linspace(0, 3, 1000, dtype=np.float32)
+
+    def errors(data):
+        residuals = lambda x: x[0] * jnp.exp(-x[1] * times) + x[2] - data  # noqa: E731
+        return jaxdsa.least_squares(residuals, BOX, algorithm="pso", max_evals=100).x_error
+
+    text = lowered_for("cuda", jax.vmap(errors), jax.ShapeDtypeStruct((77, 1000), np.float32))
+    shapes = re.findall(r"tensor<([\dx]+)xf32>", text)
+    assert max(math.prod(map(int, shape.split("x"))) for shape in shapes) <= 77 * 1000 * 32
+    decomposed = re.findall(r"gesvd.* : \(tensor<([\dx]+)xf32>\)", text)
+    assert decomposed and all(shape.endswith("x3x3") for shape in decomposed)

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxdsa._core.memory import container_limits
+from jaxdsa._jax.devices import container_limits
 
 
 @pytest.mark.parametrize(

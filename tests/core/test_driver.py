@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxdsa
-from jaxdsa._jax.precision import working_precision
+from jaxdsa._jax.devices import working_precision
 from jaxdsa._storage.fingerprints import PROBES
 
 BOX = [(-5.0, 5.0)] * 4

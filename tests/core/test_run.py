@@ -5,9 +5,8 @@ import jax
 import numpy as np
 
 import jaxdsa
-from jaxdsa._core.answers import traced_for
-from jaxdsa._core.blocks import ACCELERATOR_BLOCK
-from jaxdsa._core.run import advance, begin
+from jaxdsa._core.blocks import BLOCK
+from jaxdsa._core.run import LoopForm, advance, begin, traced_for
 from jaxdsa._core.state import Limits
 from jaxdsa._jax.random import repeat_keys, seed_words
 
@@ -18,25 +17,21 @@ def himmelblau(x):
     return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
 
 
-def test_the_accelerator_s_loop_gives_the_cpu_s_result_and_members(name, monkeypatch):
+def test_the_accelerator_s_loop_gives_the_cpu_s_result_and_members(name):
     """One program holds both, and the accelerator's runs on to the end of its block."""
     algorithm = jaxdsa.algorithms.get(name, population=6)
-    problem = traced_for(algorithm, jaxdsa.Problem(himmelblau, BOX))
-    limits = Limits.of(np.float32, max_loops=ACCELERATOR_BLOCK + 3, target=1.0)
+    problem = traced_for(algorithm, jaxdsa.Problem(himmelblau, BOX)._objective)
+    limits = Limits.of(np.float32, max_loops=BLOCK + 3, target=1.0)
 
     @jax.jit
     def both(problem, keys):
         first = begin(algorithm, problem, keys, limits)
-        runs = []
-        for arm in "cpu", "default":
-            monkeypatch.setattr(
-                jax.lax, "platform_dependent", lambda *given, arm=arm, **arms: arms[arm](*given)
-            )
-            runs.append(advance(algorithm, problem, first))
-        return runs
+        return [
+            advance(algorithm, problem, first, form) for form in (LoopForm.PLAIN, LoopForm.BLOCKS)
+        ]
 
     on_cpu, in_blocks = both(problem, repeat_keys(seed_words(0), 4))
-    assert 0 < on_cpu.loop < 2 * ACCELERATOR_BLOCK
+    assert 0 < on_cpu.loop < 2 * BLOCK
     chex.assert_trees_all_close(on_cpu, in_blocks, rtol=1e-3, atol=1e-3)
 
 

@@ -8,7 +8,7 @@ from jax.experimental import io_callback
 
 import jaxdsa
 from benchmarks import rows
-from jaxdsa._core.answers import traced_for
+from jaxdsa._core.run import traced_for
 
 BOX = [(-2, 2)] * rows.DIM
 
@@ -37,7 +37,7 @@ def test_an_objective_may_hold_an_io_callback():
 
 def by_row(fun, algorithm=None, swarms=1, **options):
     problem = jaxdsa.Problem(fun, BOX, **options)
-    return traced_for(algorithm or jaxdsa.AdaptiveDSA(), problem, swarms).by_row
+    return traced_for(algorithm or jaxdsa.AdaptiveDSA(), problem._objective, swarms).by_row
 
 
 def test_rows_go_one_at_a_time_only_where_a_batch_saves_little():
@@ -68,7 +68,7 @@ def test_a_vectorized_function_that_refuses_one_row_keeps_its_batches():
 def test_each_wanted_row_gets_its_own_value_and_levels():
     costly = rows.peaks(3000)
     problem = jaxdsa.Problem(costly, BOX, constraints=lambda x: x[:3], equalities=jnp.sum)
-    traced = traced_for(jaxdsa.AdaptiveDSA(), problem)
+    traced = traced_for(jaxdsa.AdaptiveDSA(), problem._objective)
     points = np.random.default_rng(0).uniform(-2, 2, (2, 5, rows.DIM)).astype(np.float32)
     wanted = np.array([[1, 0, 0, 1, 0], [0, 0, 1, 1, 0]], bool)
     some = jax.jit(jax.vmap(lambda x, own: traced.evaluate_wanted(x, None, own)))(points, wanted)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxdsa import functions
-from jaxdsa._jax.precision import working_precision
+from jaxdsa._jax.devices import working_precision
 from jaxdsa.functions._bbob import NUMBERS, suite_data, suite_value
 
 SLOW = [pytest.param(dim, marks=pytest.mark.slow) for dim in (2, 3, 20, 40)]

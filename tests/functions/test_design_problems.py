@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize
 
 from jaxdsa import functions
-from jaxdsa._jax.precision import working_precision
+from jaxdsa._jax.devices import working_precision
 
 PUBLISHED = {
     "welded-beam": 1.724852,

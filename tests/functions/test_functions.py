@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxdsa import functions
-from jaxdsa._jax.precision import working_precision
+from jaxdsa._jax.devices import working_precision
 from jaxdsa._jax.random import Random, repeat_keys, seed_words
 from jaxdsa.functions._displacement import rotation_matrix
 from jaxdsa.functions._trigonometry import sin_pi_squared

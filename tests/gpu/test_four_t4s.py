@@ -11,10 +11,10 @@ from jax.experimental import topologies
 
 import jaxdsa
 from benchmarks.gpu_compiler import _T4
-from jaxdsa._core.answers import traced_for
+from jaxdsa._core.run import LoopForm, traced_for
 from jaxdsa._core.state import Limits
-from jaxdsa._solving.device import programs_for
-from jaxdsa._solving.placement import shards_for
+from jaxdsa._solving.compiled import programs_for
+from jaxdsa._solving.shards import shards_for
 
 pytestmark = pytest.mark.gpu
 
@@ -32,9 +32,9 @@ def transfers(algorithm, swarms):
     assert shards.mesh.size == 4
     weights = np.ones((50, DIM), np.float32)
     problem = jaxdsa.Problem(lambda x: jnp.tanh(weights @ x).var(), [(-1, 1)] * DIM)
-    fixed = algorithm, traced_for(algorithm, problem, swarms)
+    fixed = algorithm, traced_for(algorithm, problem._objective, swarms)
     keys = shards.outline(jax.ShapeDtypeStruct((4, math.ceil(swarms / shards.count), 2), np.uint32))
-    begin, advance = map(jax.jit, programs_for(shards))
+    begin, advance = map(jax.jit, programs_for(shards, LoopForm.BLOCKS))
     first = begin.lower(*fixed, keys, Limits.of(np.float32))
     second = advance.lower(*fixed, shards.outline(first.out_info[0]), np.int32(0))
     text = first.compile().as_text() + second.compile().as_text()

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import first_call
 
 import jaxdsa
 from benchmarks.gpu_compiler import (
@@ -20,10 +21,9 @@ from benchmarks.gpu_compiler import (
     waiting_operations,
     waits_in_16_turns,
 )
-from jaxdsa._core.memory import swarm_bytes
 from jaxdsa._jax.control import anywhere
-from jaxdsa._jax.precision import working_precision
-from jaxdsa._studies.accelerated import GridRunner, cut_into_grids
+from jaxdsa._jax.devices import working_precision
+from jaxdsa._solving.placement import swarm_bytes
 
 pytestmark = pytest.mark.gpu
 
@@ -124,13 +124,12 @@ def test_the_compiler_adds_no_wait_to_that_of_each_stage(algorithm, case, dtype,
         assert waiting_operations(compiled_for_t4(run_of(algorithm, case), 0)) == stages
 
 
-def test_a_study_s_program_compiles():
+def test_a_study_s_program_compiles(as_accelerator):
     functions = ["sphere", "rotated-rastrigin", "griewank"]
-    plan = jaxdsa.Study("dsa", functions, dims=10, max_evals=[1000, 2000], bounds=(-5, 5))._plan
-    runner, done = GridRunner(plan, jax.devices()), np.zeros((len(plan.rows), plan.repeats), bool)
-    (batch,) = cut_into_grids(plan, 1, 2**32, done)
-    inputs = jax.device_get(runner.inputs(batch))
-    assert loops_of(compiled_for_t4(runner.program(inputs).__wrapped__, *inputs))
+    study = jaxdsa.Study("dsa", functions, dims=10, max_evals=[1000, 2000], bounds=(-5, 5))
+    program, inputs = first_call(study)
+    assert len(inputs.keys) == 6
+    assert loops_of(compiled_for_t4(program.__wrapped__, jax.device_get(inputs)))
 
 
 def test_a_large_dsa_swarm_fits_its_estimate_and_has_one_formula_for_distances():

@@ -5,7 +5,6 @@ import io
 import re
 import types
 
-import numpy as np
 import pandas as pd
 import pytest
 from support import DATA, compilations
@@ -13,7 +12,7 @@ from support import DATA, compilations
 import jaxdsa
 from jaxdsa import _papers
 from jaxdsa._cli import main, runtime
-from jaxdsa._studies.accelerated import cut_into_grids
+from jaxdsa._studies.batches import cut_into_batches, grouped_into_calls
 
 CELL = ["algorithm", "function", "dim", "population", "max_evals"]
 
@@ -50,14 +49,15 @@ def test_every_evaluation_is_counted(study):
 
 
 def test_one_program_for_each_algorithm_and_shape(study):
-    assert len([name for name in study.compiled if "run_batch" in name]) == 5 * 3
+    assert len([name for name in study.compiled if "run_call" in name]) == 5 * 3
 
 
-def test_on_an_accelerator_it_is_few_calls_and_few_loops_in_a_row(study):
+def test_on_an_accelerator_it_is_few_calls_and_few_loops_in_a_row(study, as_accelerator):
     plan = _papers.get("dsa").plan(None, 0, "float64")
-    calls = cut_into_grids(plan, 1, 4 * 2**30, np.zeros((len(plan.rows), 20), bool))
+    calls = grouped_into_calls(plan, cut_into_batches(plan, 1, 2**32), 2**32)
     loops = study.runs["nit"].to_numpy().reshape(-1, 20).max(axis=1)
-    assert len(calls) <= 18 and sum(loops[call.rows].max() for call in calls) <= 20_000
+    longest = [max(loops[batch.rows].max() for batch in call.batches) for call in calls]
+    assert len(calls) == 15 and sum(longest) <= 20_000
 
 
 def test_it_prints_one_screen_that_ends_on_the_verdict_and_the_report(study):

@@ -12,7 +12,6 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from support import B, bowl, sphere
 
 import jaxdsa
-from jaxdsa._problem.problem import objective_of
 
 X = np.array([1.0, 2.0, 4.0])
 
@@ -39,7 +38,7 @@ X = np.array([1.0, 2.0, 4.0])
     ],
 )
 def test_each_form_gives_its_levels_in_numpy_and_in_jax(options, inequalities, equalities):
-    objective = objective_of(jaxdsa.Problem(bowl, B, **options))
+    objective = jaxdsa.Problem(bowl, B, **options)._objective
     for xp in np, jnp:
         levels = objective.levels(xp, xp.asarray(X))
         assert (levels.inequalities.tolist(), levels.equalities.tolist()) == (

@@ -13,7 +13,7 @@ from jax.experimental import checkify
 from support import B, bowl
 
 import jaxdsa
-from jaxdsa._problem.problem import tracer_of
+from jaxdsa._problem.tracer import Tracer
 
 pytestmark = pytest.mark.quick
 
@@ -105,7 +105,7 @@ def test_noise_is_seen_after_a_call_in_which_it_was_zero(shape):
         def fun(x):
             return bowl(x + np.random.normal(0, scale, shape))
 
-        return tracer_of(jaxdsa.Problem(fun, B)).one_point()
+        return Tracer(jaxdsa.Problem(fun, B)._objective).one_point()
 
     check(0)
     with pytest.raises(TypeError, match="changes from call to call"):
@@ -118,7 +118,7 @@ def test_seeded_draws_and_new_callbacks_are_no_noise():
         _, root = checkify.checkify(jnp.sqrt, checkify.float_checks)(x + 5)
         return bowl(jax.pure_callback(lambda x: x, x, root) + np.random.normal(size=3))
 
-    assert any(tracer_of(jaxdsa.Problem(fun, B)).one_point().varies)
+    assert any(Tracer(jaxdsa.Problem(fun, B)._objective).one_point().varies)
 
 
 @pytest.mark.parametrize("dim", [9, 10])

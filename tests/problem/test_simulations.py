@@ -10,7 +10,7 @@ import pytest
 from support import B
 
 import jaxdsa
-from jaxdsa._problem.problem import tracer_of
+from jaxdsa._problem.tracer import Tracer
 from jaxdsa._solving.host import optimizer as ask_and_tell
 
 pytestmark = pytest.mark.filterwarnings("ignore:pso only ranks")
@@ -98,7 +98,10 @@ def test_a_compiled_simulation_is_in_the_program_once(vectorized):
 
     options = {"stochastic": True, "has_aux": True, "vectorized": vectorized}
     problem = jaxdsa.Problem(noisy, B, has_constraints=True, equalities=jnp.sum, **options)
-    traced, points = tracer_of(problem).problem(lambda _: [2]), np.float32([[1, 2, 3], [4, 5, 0]])
+    traced, points = (
+        Tracer(problem._objective).problem(lambda _: [2]),
+        np.float32([[1, 2, 3], [4, 5, 0]]),
+    )
     arguments = points, np.zeros((2, 2), np.uint32)
     assert str(jax.make_jaxpr(traced.evaluate)(*arguments)).count(" sin ") == 1
     levels = jax.jit(traced.evaluate)(*arguments)[1]

@@ -11,7 +11,7 @@ from support import B, bowl, sphere
 
 import jaxdsa
 from jaxdsa._storage import archive
-from jaxdsa._storage.fingerprints import digest, plain_data
+from jaxdsa._storage.digests import digest, plain_data
 
 pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error::UserWarning")]
 

@@ -15,7 +15,7 @@ from support import compilations, sphere
 
 import jaxdsa
 from jaxdsa._core.history import SLOTS, slot_of
-from jaxdsa._problem import chunks
+from jaxdsa._problem import traced
 
 BOX = [(-5, 5)] * 2
 
@@ -146,7 +146,7 @@ def test_large_objectives_are_evaluated_in_chunks(monkeypatch):
         return program.memory_analysis().temp_size_in_bytes, float(program(0))
 
     whole, value = scratch_bytes(chunk_size=31)
-    monkeypatch.setattr(chunks, "CHUNK_BYTES", 500_000)
+    monkeypatch.setattr(traced, "CHUNK_BYTES", 500_000)
     chunked, same = scratch_bytes()
     assert chunked < whole / 5 and same == pytest.approx(value, rel=1e-4)
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from support import B
 
 import jaxdsa
-from jaxdsa._jax.precision import working_precision
+from jaxdsa._jax.devices import working_precision
 
 BUDGET = 300
 

@@ -5,7 +5,7 @@ import types
 
 import pytest
 
-from jaxdsa._storage.bytecode import bytecode_digest
+from jaxdsa._storage.digests import bytecode_digest
 
 OPENING = """import functools, math
 def scaled(x, by=1):

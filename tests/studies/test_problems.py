@@ -44,7 +44,7 @@ def test_the_suite_compiles_once_and_each_repeat_has_its_own_instance():
     )
     with compilations() as compiled:
         results = study.run()
-    assert len([name for name in compiled if "run_batch" in name]) == 1
+    assert len([name for name in compiled if "run_call" in name]) == 1
     runs = results.runs
     assert len(runs) == 2 * 24 * 2 and set(runs["nfev"]) == {30}
     assert runs["instance"].tolist() == [7, 2] * 48

@@ -9,7 +9,7 @@ import stored_calls
 from support import DATA, sphere
 
 import jaxdsa
-from jaxdsa._studies import scheduler
+from jaxdsa._jax import devices
 
 
 def rival(fun, bounds, constraints=None, equalities=None):
@@ -35,7 +35,7 @@ def test_constraint_values_are_stored_with_no_further_call(tmp_path, monkeypatch
 
     limits = {"has_constraints": True} if together else {"constraints": lambda x: 1 - x}
     function = {"name": simulate, "jit": jit, "equalities": lambda x: x[0] - 2 * x[1]} | limits
-    monkeypatch.setattr(scheduler, "on_accelerator", lambda devices: together)
+    monkeypatch.setattr(devices, "is_accelerator", lambda device: together)
     results = study(function, ["pso", rival]).run(tmp_path)
     assert jit or len(calls) == results.runs["nfev"].sum()
     for part in map(np.load, tmp_path.glob("parts/*")):

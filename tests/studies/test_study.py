@@ -22,7 +22,7 @@ def test_one_program_serves_all_functions_seeds_budgets_bounds_and_settings():
     functions = ["sphere", "rastrigin", "step", "shifted-sphere"]
     with compilations() as first:
         results = study("dsa", functions, max_evals=[200, 300]).run()
-    assert len([name for name in first if "run_batch" in name]) == 1
+    assert len([name for name in first if "run_call" in name]) == 1
     assert list(results.runs)[:8] == [
         "algorithm",
         "function",

@@ -9,17 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxdsa._jax.lanes.layout import (
-    LaneLayout,
-    Operand,
-    Shape,
-    once,
-    spread,
-    stored_once,
-    with_length,
-)
+from jaxdsa._jax.lanes.layout import LaneLayout, Operand, once, spread, stored_once, with_length
 from jaxdsa._jax.lanes.rules import broadcast, combined, shape_of, transposed
-from jaxdsa._types import Numbers
+from jaxdsa._types import Numbers, Shape
 
 _MOST_SELECTED = 32
 _CLAMPING = lax.GatherScatterMode.PROMISE_IN_BOUNDS, lax.GatherScatterMode.CLIP

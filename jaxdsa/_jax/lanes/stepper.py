@@ -11,7 +11,7 @@ from jaxdsa._jax import versions
 from jaxdsa._jax.lanes.interpreter import Interpreter
 from jaxdsa._jax.lanes.layout import LaneLayout, Operand
 from jaxdsa._jax.lanes.rules import shape_of
-from jaxdsa._jax.tracing import equations
+from jaxdsa._jax.versions import equations
 from jaxdsa._types import PyTree
 
 _FEWEST_LANES = 32

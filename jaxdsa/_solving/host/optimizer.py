@@ -3,7 +3,7 @@
 import reprlib
 import warnings
 from collections.abc import Iterable, Mapping, Set
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from jaxdsa import _checks as checks
 from jaxdsa import _forks
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.driver import Setup
+from jaxdsa._jax.devices import on_cpu
 from jaxdsa._jax.random import drawn_seed, repeat_keys, seed_words
+from jaxdsa._problem.bounds import build_space, check_points
 from jaxdsa._problem.constraints import (
     Levels,
     check_tolerance_fits,
@@ -21,14 +23,13 @@ from jaxdsa._problem.constraints import (
 )
 from jaxdsa._problem.numbers import minimized, real_array
 from jaxdsa._problem.objective import Traits, split_returned
-from jaxdsa._problem.variables import build_space, check_points
-from jaxdsa._solving.configuration import algorithm_for, limits_for
 from jaxdsa._solving.course import Course
-from jaxdsa._solving.host.run import HostRun
-from jaxdsa._solving.reporter import Reporter
-from jaxdsa._solving.result import Result
-from jaxdsa._stages.budget import divided
+from jaxdsa._solving.host.executor import HostExecutor
+from jaxdsa._solving.options import limits_for, one_algorithm
+from jaxdsa._solving.placement import ready_algorithm
+from jaxdsa._solving.result import Reporter, Result
 from jaxdsa._stages.findings import warn_of_coarse_box
+from jaxdsa._stages.stage import divided
 from jaxdsa._types import (
     Bounds,
     Candidate,
@@ -178,16 +179,17 @@ class Optimizer:
             tolerance if checks.flag("constrained", constrained) or has_constraints else None,
             noisy=checks.flag("noisy", noisy),
         )
-        setup = Setup(algorithm_for(algorithm, space, 1), space, traits)
-        maximize, words = (
-            checks.flag("maximize", maximize),
-            np.asarray(seed_words(drawn_seed(seed))),
-        )
+        with on_cpu():
+            chosen = ready_algorithm(one_algorithm(algorithm), space, traits, compiled=False)
+        setup, maximize = Setup(chosen, space, traits), checks.flag("maximize", maximize)
+        words = np.asarray(seed_words(drawn_seed(seed)))
         limits = limits_for(setup, max_evals, patience, target, tol, maximize)
         budget = divided(
             limits, space.dim, population=setup.algorithm.population, noisy=traits.noisy
         )
-        self._course = Course(setup, budget, None, (repeat_keys(words, 1), budget.search), HostRun)
+        self._course = Course(
+            setup, budget, None, (repeat_keys(words, 1), budget.search), HostExecutor
+        )
         warn_of_coarse_box(space, layout, stacklevel=2)
         self._report = Reporter(setup, layout, words, maximize, True, True, self._run.remembers)
         self._asked: list[_Asked] = []
@@ -197,8 +199,8 @@ class Optimizer:
         """True if a point told again may be a repair that happens to equal an earlier one."""
 
     @property
-    def _run(self) -> HostRun:
-        return self._course.runner
+    def _run(self) -> HostExecutor:
+        return cast(HostExecutor, self._course.executor)
 
     @property
     def done(self) -> bool:
@@ -258,7 +260,7 @@ class Optimizer:
             levels = self._levels(constraints, equalities, count, whole)
         if levels is not None and count:
             tolerance: Numbers = self._report.setup.traits.equality_tolerance
-            check_tolerance_fits(tolerance.shape, levels.counts[1])
+            check_tolerance_fits(tolerance, levels.counts[1])
             self._run.check_levels(levels)
         places = list(range(len(points))) if candidates is None else self._places(points)
 

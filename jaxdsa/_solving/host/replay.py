@@ -6,8 +6,10 @@ the answers given so far, and XLA drops whatever the next batch does not need.
 
 import dataclasses
 import enum
+import functools
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +22,75 @@ from jaxdsa._core.history import entry_of
 from jaxdsa._core.state import Limits, State
 from jaxdsa._core.stopping import is_running
 from jaxdsa._core.streaming import whole
-from jaxdsa._jax.precision import usual_promotion
+from jaxdsa._jax.devices import usual_promotion
 from jaxdsa._jax.random import Words
+from jaxdsa._jax.static import static_field
 from jaxdsa._problem.constraints import Levels
 from jaxdsa._problem.space import Space
-from jaxdsa._solving.host.packed import Packed
-from jaxdsa._storage.saved import Evaluations
+from jaxdsa._storage.checkpoint import Evaluations
 from jaxdsa._types import PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class Place:
+    """Where one leaf lies in the vector."""
+
+    span: slice
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def read(self, vector: Any) -> Any:
+        return vector[self.span].astype(self.dtype).reshape(self.shape)
+
+
+class Outline:
+    """The tree, with a `Place` for each leaf. There is one for each kind, so it hashes quickly."""
+
+    def __init__(
+        self, structure: Any, leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]
+    ) -> None:
+        places, start = [], 0
+        for shape, dtype in leaves:
+            places.append(Place(slice(start, start := start + math.prod(shape)), shape, dtype))
+        self.places = jax.tree.unflatten(structure, places)
+
+
+_outline = functools.lru_cache(1024)(Outline)
+
+
+def _outline_of(tree: Any) -> Outline:
+    leaves, structure = jax.tree.flatten(tree)
+    return _outline(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+
+
+def read(places: Any, vector: Any) -> Any:
+    return jax.tree.map(lambda place: place.read(vector), places)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """A pytree as one vector, since a jitted call costs microseconds for each array it passes.
+
+    The vector is float64, which holds every 32-bit integer exactly.
+    """
+
+    vector: Any
+    outline: Outline = static_field()
+
+    @classmethod
+    def of(cls, tree: Any) -> "Packed":
+        tree = jax.tree.map(jnp.asarray, tree)
+        flat = [leaf.astype(np.float64).ravel() for leaf in jax.tree.leaves(tree)]
+        return cls(jnp.concatenate(flat), _outline_of(tree))
+
+    def extended(self, tree: Any) -> "Packed":
+        """Pack a tree whose first leaves are this one's, as `Packed.of` would."""
+        rest = Packed.of(jax.tree.leaves(tree)[len(jax.tree.leaves(self.outline.places)) :])
+        return Packed(jnp.concatenate([self.vector, rest.vector]), _outline_of(tree))
+
+    def unpack(self) -> Any:
+        return read(self.outline.places, self.vector)
 
 
 class Source(enum.IntEnum):

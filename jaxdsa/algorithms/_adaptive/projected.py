@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdsa._core.algorithm import Context
 from jaxdsa._jax.control import product
-from jaxdsa._jax.instalments import resumable_while
 from jaxdsa.algorithms._adaptive import constraints
 from jaxdsa.algorithms._adaptive.bfgs import Limited, steepness
 from jaxdsa.algorithms._adaptive.differences import Point, continuous
@@ -62,7 +61,7 @@ def nearest_in_polytope(
         return chosen, (abs(excess) > rounding).any() & (chosen != multipliers).any(), steps + 1
 
     first = jnp.zeros_like(levels), jnp.array(True), jnp.zeros((), np.int32)
-    multipliers, *_ = resumable_while(lambda now: now[1] & (now[2] < _MOST_DUAL_STEPS), step, first)
+    multipliers, *_ = lax.while_loop(lambda now: now[1] & (now[2] < _MOST_DUAL_STEPS), step, first)
     return at(multipliers)[0], multipliers
 
 

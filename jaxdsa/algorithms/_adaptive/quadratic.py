@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdsa._jax.control import product
-from jaxdsa._jax.instalments import resumable_while
 
 _RELAXATION_COST = 1e3
 
@@ -123,7 +122,7 @@ def nearest_feasible(
 
     none, zeros = jnp.zeros(count, bool), jnp.zeros_like(limits)
     first = most_violated(target, ~usable)
-    end = resumable_while(
+    end = lax.while_loop(
         lambda at: (at.entering >= 0) & (at.steps < 10 * len(target) + 10),
         step,
         _ActiveSet(target, zeros, none, jnp.zeros_like(normals), ~usable, first, 0 * first),

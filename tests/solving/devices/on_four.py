@@ -1,7 +1,5 @@
 """Checks that need several devices. `test_devices.py` runs them in a process with four CPUs."""
 
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +8,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from support import B, bowl, compilations
 
 import jaxdsa
-from jaxdsa._jax import devices, versions
-from jaxdsa._solving import course, device
-from jaxdsa._solving.host import unfused
+from jaxdsa._jax import versions
 
 PSO = {"algorithm": jaxdsa.PSO(7), "max_evals": 100}
 
@@ -131,73 +127,14 @@ def test_what_several_devices_cannot_do_is_refused(monkeypatch):
     refuses("can deadlock", factors, vectorized=True)
 
 
-@pytest.fixture
-def where(monkeypatch):
-    """Gives a function that tells the devices of a call's programs. All but 0 pass for GPUs."""
-    monkeypatch.setattr(devices, "is_accelerator", lambda device: device.id > 0)
-    seen = {}
-
-    def watch(owner, method, label, find):
-        original = getattr(owner, method)
-
-        def watched(self, *arguments):
-            returned = original(self, *arguments)
-            seen.setdefault(label, set()).update(one.id for one in find(self, returned))
-            return returned
-
-        monkeypatch.setattr(owner, method, watched)
-
-    watch(unfused.UnfusedRunner, "_call", "objective", lambda _, found: found[0].devices())
-    watch(device.DeviceRunner, "start", "fused", lambda runner, _: runner._held[0].loop.devices())
-    watch(course.Course, "move_on", "algorithm", lambda *_: [devices.default_device()])
-
-    def call(fun=bowl, **options):
-        def callback(so_far):
-            seen["callback"] = {devices.default_device().id}
-            return True
-
-        seen.clear()
-        with jax.default_device(jax.devices()[1]):
-            result = jaxdsa.minimize(fun, B, callback=callback, **(PSO | options))
-        assert np.isfinite(result.fun).all() and seen.pop("callback") == {1}
-        return {label: one for label, (one,) in seen.items()}
-
-    return call
-
-
-def test_a_small_run_sends_only_its_objective_to_the_accelerator(where):
-    assert where() == where(repeats=3) == {"algorithm": 0, "objective": 1}
-    assert where(jnp.sum) == where(max_evals=50_000 * 7) == {"algorithm": 0, "objective": 1}
-    for index, size in itertools.product((0, 2), (3, 2**19)):
-        data = jax.device_put(np.ones(size, np.float32), jax.devices()[index])
-        found = where(lambda x, data: bowl(x) + data[0], args=data)
-        assert found == {"algorithm": 0, "objective": index}
-
-
-def test_a_long_run_is_fused_and_the_user_can_overrule_either_choice(where):
-    assert where(max_evals=50_001 * 7) == where(fused=True) == {"algorithm": 1, "fused": 1}
-    assert where(max_evals=50_001 * 7, fused=False) == {"algorithm": 0, "objective": 1}
-    assert where(algorithm=jaxdsa.RandomSearch(25_000), max_evals=50_000) == {
-        "algorithm": 1,
-        "fused": 1,
-    }
-    data = jax.device_put(np.ones(3, np.float32), jax.devices()[2])
-    options = {"fun": lambda x, data, key: bowl(x - data * jax.random.uniform(key))}
-    options["args"] = data, jax.device_put(jax.random.key(0), jax.devices()[2])
-    assert where(fused=True, **options) == {"algorithm": 2, "fused": 2}
-    assert where(devices=jax.devices()[0], **options) == {"algorithm": 0, "fused": 0}
-    assert where(devices=jax.devices()[3], fused=False, **options) == {
-        "algorithm": 0,
-        "objective": 3,
-    }
-
-
 def test_a_default_device_may_be_named_by_its_platform():
     with jax.default_device("cpu"):
         assert jaxdsa.minimize(bowl, B, **PSO).nfev == 100
 
 
-def test_with_no_cpu_back_end_all_runs_on_the_accelerator(where, monkeypatch):
-    monkeypatch.setattr(devices, "cpu_device", lambda: None)
-    assert where() == {"algorithm": 1, "fused": 1}
-    assert where(fused=False) == {"algorithm": 1, "objective": 1}
+def test_sharded_data_compile_the_loop_once():
+    sharding = NamedSharding(Mesh(jax.devices(), ("data",)), PartitionSpec("data"))
+    data = jax.device_put(np.ones(4, np.float32), sharding)
+    with compilations() as compiled:
+        jaxdsa.minimize(lambda x, data: bowl(x) * data.sum(), B, args=data, **PSO)
+    assert compiled.count("jit(_advance)") == 1

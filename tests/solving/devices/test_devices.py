@@ -11,7 +11,7 @@ import pytest
 from support import ROOT, B, bowl, environment, python
 
 import jaxdsa
-from jaxdsa._solving import placement
+from jaxdsa._solving import options
 
 HERE = Path(__file__).parent
 
@@ -43,21 +43,13 @@ def test_devices_need_a_jax_function_and_the_host():
 def test_devices_may_be_one_or_any_collection():
     first = jax.devices()[0]
     for given in first, [first], iter([first]), np.array([[first]]):
-        assert placement.read_devices(given) == (first,)
+        assert options.read_devices(given) == (first,)
 
 
 @pytest.mark.slow
-def test_on_four_devices(tmp_path):
-    arguments = (
-        "-m",
-        "pytest",
-        "-q",
-        "-p",
-        "no:cacheprovider",
-        "--rootdir",
-        ROOT,
-        HERE / "on_four.py",
-    )
+@pytest.mark.parametrize("file", ["on_four.py", "beside_accelerator.py"])
+def test_with_four_devices(file, tmp_path):
+    arguments = "-m", "pytest", "-q", "-p", "no:cacheprovider", "--rootdir", ROOT, HERE / file
     finished = python(tmp_path, *arguments, JAX_NUM_CPU_DEVICES="4")
     assert finished.returncode == 0, finished.stdout[-5000:] + finished.stderr[-2000:]
 

@@ -14,8 +14,8 @@ from dask.distributed import Client, LocalCluster
 from support import compilations
 
 import jaxdsa
-from jaxdsa._jax.kernel import synchronous_cpu
-from jaxdsa._solving.host.run import HostRun
+from jaxdsa._solving.host.executor import HostExecutor
+from jaxdsa._solving.host.kernels import synchronous_cpu
 from jaxdsa._storage import archive
 
 BOX = [(-5, 5)] * 3
@@ -223,7 +223,7 @@ def test_ctrl_c_while_resuming_leaves_the_checkpoint(tmp_path, monkeypatch):
     def interrupted(run, saved):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(HostRun, "restore", interrupted)
+    monkeypatch.setattr(HostExecutor, "restore", interrupted)
     with pytest.raises(KeyboardInterrupt):
         run(checkpoint=path)
     assert path.read_bytes() == stored

@@ -2,17 +2,18 @@
 
 import dataclasses
 
-from jaxdsa._core import driver, memory
+from jaxdsa._core import driver
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._core.answers import complete, setup_of, traced_for
-from jaxdsa._core.recommendation import recommendation
-from jaxdsa._core.state import Limits, State, with_layout
-from jaxdsa._core.streaming import streams
+from jaxdsa._core.noise import recommendation
+from jaxdsa._core.run import complete, setup_of, traced_for
+from jaxdsa._core.state import Limits, State
 from jaxdsa._jax import programs
-from jaxdsa._jax.precision import usual_promotion
+from jaxdsa._jax.devices import usual_promotion
 from jaxdsa._jax.random import Words, fold, seed_words
-from jaxdsa._problem.problem import Problem, python_traits
+from jaxdsa._problem.problem import Problem
 from jaxdsa._problem.traced import TracedProblem
+from jaxdsa._solving.placement import ready_algorithm
+from jaxdsa._storage.identity import as_it_is_now
 from jaxdsa._types import Count, Seed
 
 
@@ -42,19 +43,18 @@ def init(
             f"algorithm must be a configuration, such as jaxdsa.DSA() or "
             f"jaxdsa.algorithms.get('dsa'); got {algorithm!r}"
         )
-    space = problem.space
-    streamed = streams(algorithm, space, python_traits(problem, False))
-    memory.check_fits(algorithm, space.dim, space.dtype, streamed=streamed)
-    limits = Limits.of(space.dtype, max_evals)
-    state = programs.call(_init, algorithm, traced_for(algorithm, problem), seed_words(key), limits)
-    return with_layout(state, problem.layout, problem.maximize)
+    algorithm = ready_algorithm(algorithm, problem.space, problem._traits)
+    limits = Limits.of(problem.space.dtype, max_evals)
+    traced = traced_for(algorithm, problem._objective)
+    state = programs.call(_init, algorithm, traced, seed_words(key), limits)
+    return dataclasses.replace(state, _layout=problem.layout, _maximize=problem.maximize)
 
 
 def step(algorithm: Algorithm, problem: Problem, state: State) -> State:
     """Make one whole loop of the algorithm. It is pure, and so safe under `jit` and `vmap`.
 
-    Each call traces the objective, which takes a millisecond or more, so put it under `lax.scan`
-    or `jax.jit` where that matters.
+    Each call traces the objective, and an algorithm of your own. That takes a millisecond or more,
+    so put it under `lax.scan` or `jax.jit` where that matters.
 
     >>> import jaxdsa
     >>> algorithm, problem = jaxdsa.DSA(), jaxdsa.Problem(lambda x: (x**2).sum(), [(-5, 5)] * 3)
@@ -71,8 +71,9 @@ def step(algorithm: Algorithm, problem: Problem, state: State) -> State:
     Returns:
         The next state.
     """
+    algorithm = as_it_is_now(algorithm, problem.space, problem._traits)
     bare = dataclasses.replace(state, _layout=None)
-    after = programs.call(_step, algorithm, traced_for(algorithm, problem), bare)
+    after = programs.call(_step, algorithm, traced_for(algorithm, problem._objective), bare)
     return dataclasses.replace(after, _layout=state._layout)
 
 

@@ -1,7 +1,6 @@
-"""The runner of swarms whose objective is compiled into the program."""
+"""The compiled executor, which runs `begin` and `advance` with the objective inside them."""
 
 import dataclasses
-import functools
 import math
 import time
 from typing import Any
@@ -11,27 +10,24 @@ import numpy as np
 
 from jaxdsa import _checks as checks
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._core.history import continued, padded, slot_of
-from jaxdsa._core.run import Run, advance, begin
+from jaxdsa._core.driver import Setup
+from jaxdsa._core.history import Origin, Run, continued, padded, slot_of, swarms_in
+from jaxdsa._core.run import LoopForm, advance, begin
 from jaxdsa._core.state import Limits
 from jaxdsa._core.stopping import is_running
 from jaxdsa._jax import programs
-from jaxdsa._jax.devices import default_device
-from jaxdsa._jax.hosts import Hosts
-from jaxdsa._jax.lapack import hangs_in_threads
+from jaxdsa._jax.devices import default_device, in_threads, usable_cores
+from jaxdsa._jax.programs import compile_side_by_side, tuned
 from jaxdsa._jax.random import Words
-from jaxdsa._jax.threads import compile_side_by_side, in_threads, usable_cores
-from jaxdsa._jax.tracing import equations
-from jaxdsa._jax.tuning import tuned
+from jaxdsa._jax.sharding import Hosts, is_sharded
+from jaxdsa._jax.tracing import hangs_in_threads
 from jaxdsa._problem.layout import array_module
 from jaxdsa._problem.traced import TracedProblem
-from jaxdsa._solving.course import Origin
 from jaxdsa._solving.shards import Program, Shards
-from jaxdsa._storage.saved import Saved
+from jaxdsa._storage.checkpoint import Saved
 from jaxdsa._types import Numbers, PyTree
 
 _FEWEST_SWARMS_PER_THREAD = 4
-_LARGEST_RESENT = 2**16
 _GROWTH = 64
 _MOST_OVERHEAD = 16
 """A loop is never taken to be over so many times quicker than the start: its data may be new."""
@@ -61,23 +57,34 @@ def _begin(
     return _with_status(begin(algorithm, problem, keys, limits))
 
 
-def _advance(
-    algorithm: Algorithm, problem: TracedProblem, run: Run, until: Numbers, lanes: bool = True
-) -> _WithStatus:
-    return _with_status(advance(algorithm, problem, run, until, lanes=lanes))
-
-
-def programs_for(shards: Shards | None) -> tuple[Program, Program]:
+def programs_for(shards: Shards | None, form: LoopForm) -> tuple[Program, Program]:
     """The functions that begin and advance a run, on one device or on several."""
-    if shards is None:
-        return _begin, _advance
-    return shards.mapped(_begin), shards.mapped(functools.partial(_advance, lanes=False))
+
+    def _advance(
+        algorithm: Algorithm, problem: TracedProblem, run: Run, until: Numbers
+    ) -> _WithStatus:
+        return _with_status(advance(algorithm, problem, run, form, until))
+
+    return (
+        (_begin, _advance) if shards is None else (shards.mapped(_begin), shards.mapped(_advance))
+    )
 
 
 def _part_count(swarms: int) -> int:
-    """The number of threads. Their parts are equal, so that one program serves them all."""
+    """The number of threads, of which none has only copies to run."""
     most = max(min(usable_cores(), swarms // _FEWEST_SWARMS_PER_THREAD), 1)
-    return max(count for count in range(1, most + 1) if swarms % count == 0)
+    return math.ceil(swarms / math.ceil(swarms / most))
+
+
+def _put(tree: PyTree, device: jax.Device | None) -> PyTree:
+    """Commit a tree to a device. An array that it holds several times is sent only once.
+
+    A program compiles again if an argument that was not committed is so in a later call.
+    """
+    if device is None:
+        return tree
+    placed = jax.device_put({id(leaf): leaf for leaf in jax.tree.leaves(tree)}, device)
+    return jax.tree.map(lambda leaf: placed[id(leaf)], tree)
 
 
 def _merge(parts: list[Run]) -> Run:
@@ -105,22 +112,7 @@ def _part(run: Run, rows: np.ndarray | slice) -> Run:
     return Run(states, jax.tree.map(lambda entries: entries[:, rows], run.history), run.loop)
 
 
-def _with_data_on_device(problem: TracedProblem, device: jax.Device | None) -> TracedProblem:
-    """Large arrays go to the device once, and not in each call or for each trace that has them."""
-
-    def moves(leaf: object) -> bool:
-        if isinstance(leaf, jax.Array):
-            return device is not None and leaf.devices() != {device}
-        return isinstance(leaf, np.ndarray) and leaf.size > _LARGEST_RESENT
-
-    placed = {id(leaf): leaf for leaf in jax.tree.leaves(problem) if moves(leaf)}
-    if not placed:
-        return problem
-    placed = jax.device_put(jax.device_get(placed))  # on the default device, which is `device`
-    return jax.tree.map(lambda leaf: placed.get(id(leaf), leaf), problem)
-
-
-class DeviceRunner:
+class CompiledExecutor:
     """Advances in stretches of many loops, between which the host can look, save or stop.
 
     The swarms are in equal parts. Each part has a thread, or with `shards` a device.
@@ -128,26 +120,23 @@ class DeviceRunner:
 
     def __init__(
         self,
-        algorithm: Algorithm,
-        problem: TracedProblem,
+        setup: Setup,
         origin: Origin,
-        device: jax.Device | None = None,
+        problem: TracedProblem,
         shards: Shards | None = None,
+        stops_at_any_loop: bool = False,
     ) -> None:
-        self._origin, self._shards, self._hosts = (
-            origin,
-            shards,
-            Hosts(shards.mesh if shards else None),
-        )
-        self._swarms = len(origin.states.nfev if isinstance(origin, Run) else origin[0])
-        self._rows = _swarms_of_parts(
-            self._swarms, shards.count if shards else _part_count(self._swarms)
-        )
-        self._fixed: tuple[Algorithm, TracedProblem] = (
-            shards.copied((algorithm, problem))
-            if shards
-            else (algorithm, _with_data_on_device(problem, device))
-        )
+        """Run on the default device, or on `shards`. Sharded data stay where they are."""
+        self._origin, self._swarms, self._shards = origin, swarms_in(origin), shards
+        self._hosts = Hosts(shards.mesh if shards else None)
+        self._device = None if shards or is_sharded(problem) else default_device()
+        self._form = LoopForm.on_device(lanes=shards is None)
+        if stops_at_any_loop and self._form is LoopForm.BLOCKS:
+            self._form = LoopForm.PLAIN
+        count = shards.count if shards else _part_count(self._swarms)
+        self._rows = _swarms_of_parts(self._swarms, count)
+        fixed = setup.algorithm, dataclasses.replace(problem, traits=setup.traits)
+        self._fixed = shards.copied(fixed) if shards else _put(fixed, self._device)
         self._loop = self.nfev = 0
         self._held: list[Run] = []
         """What the programs take: each thread's part, or the devices' parts stacked as one."""
@@ -162,7 +151,8 @@ class DeviceRunner:
         if saved.run is not None:
             run = saved.run._replace(history=padded(saved.run.history))
             parts = [_part(run, rows) for rows in self._rows]
-            self._keep(self._to_hold(parts), [_with_status(part)[1] for part in parts])
+            held = _put(self._to_hold(parts), self._device)
+            self._keep(held, [_with_status(part)[1] for part in parts])
 
     def _to_hold(self, parts: list[PyTree]) -> list[PyTree]:
         return [self._shards.stacked(parts)] if self._shards else parts
@@ -172,7 +162,7 @@ class DeviceRunner:
 
     def _compile(self) -> _Programs:
         """Compile both programs at once."""
-        begin_all, advance_all = programs_for(self._shards)
+        begin_all, advance_all = programs_for(self._shards, self._form)
         dim, first, traces = self._fixed[1].space.dim, None, []
         side_by_side = self._shards is not None or len(self._rows) > 1
         if isinstance(self._origin, Run):
@@ -183,13 +173,17 @@ class DeviceRunner:
             like, traces = first.eval_shape(*opening)[0], [first.trace(*opening)]
             if self._shards is not None:
                 like = self._shards.outline(like)
+            elif self._device is not None:
+                there = jax.tree.leaves(self._fixed)[0].sharding
+                like = jax.tree.map(lambda shape: shape.update(sharding=there), like)
         advancing = *self._fixed, like, np.int32(0)
         second = tuned(advance_all, dim, side_by_side, advancing)
         traces = [second.trace(*advancing), *traces]
-        hangs = any(hangs_in_threads(equations(one)) for one in traces)
+        hangs = any(hangs_in_threads(one) for one in traces)
         if hangs and self._shards is not None:
             self._shards.refuse_shared_threads()
-        compile_side_by_side(traces)
+        if self._shards or self._device:  # Else only a call shows where XLA puts the swarms.
+            compile_side_by_side(traces)
         return _Programs(first, second, hangs)
 
     def _keys(self) -> list[Words]:
@@ -197,8 +191,8 @@ class DeviceRunner:
 
     def _compiled(self) -> _Programs:
         if self._programs is None:
-            where = len(self._rows), self._shards or default_device()
-            kind = DeviceRunner, programs.signature((self._fixed, self._origin)), where
+            where = len(self._rows), self._shards or self._device, self._form
+            kind = CompiledExecutor, programs.signature((self._fixed, self._origin)), where
             self._programs = programs.kept(kind, self._compile)
         return self._programs
 
@@ -226,8 +220,10 @@ class DeviceRunner:
         return self._hosts.first(time.perf_counter())
 
     def _call(self, program: Program, held: list[PyTree], common: PyTree) -> None:
+        algorithm, problem = self._fixed
+
         def finished(own: PyTree) -> _WithStatus:
-            run, status = program(*self._fixed, own, common)
+            run, status = program(algorithm, problem, own, common)
             return run, status.block_until_ready()
 
         in_turns = self._compiled().in_turns

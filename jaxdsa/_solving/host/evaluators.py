@@ -1,4 +1,4 @@
-"""The runner of swarms whose objective is any Python function."""
+"""What answers the host executor's batches: plain Python, or a compiled JAX function."""
 
 import dataclasses
 import functools
@@ -7,80 +7,95 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, Future, as_completed
 from typing import Any
 
+import jax
 import numpy as np
+from jax import Array
 
 from jaxdsa import _worker_calls
-from jaxdsa._core.run import Run
+from jaxdsa._core.driver import Setup
+from jaxdsa._core.history import Origin
+from jaxdsa._jax import programs
+from jaxdsa._jax.devices import default_device, on_accelerator, usual_promotion
+from jaxdsa._jax.programs import tuned
+from jaxdsa._jax.sharding import is_sharded
 from jaxdsa._problem.constraints import Levels
-from jaxdsa._problem.derivatives import given_slopes
 from jaxdsa._problem.objective import CallResult, Objective
-from jaxdsa._solving.host.run import HostRun, Pending
-from jaxdsa._storage.saved import Saved
-from jaxdsa._types import Candidate, Function
+from jaxdsa._problem.traced import TracedProblem
+from jaxdsa._solving.host.executor import HostExecutor, Pending
+from jaxdsa._solving.host.kernels import synchronous_cpu
+from jaxdsa._types import Candidate, Function, PyTree
 
 _OUTSIDE_CONSTRAINTS = (
     "jaxdsa: fun was called at a point that violates the constraints. With skip_infeasible=True "
     "it never is."
 )
 
+_STEP = np.finfo(np.float64).eps ** (1 / 3)
+_LARGEST_COPIED = 2**18
+"""An objective with more numbers than this stays on JAX's own device, whose dispatch is slower."""
+_ALL = slice(None)
+
 _Evaluation = tuple[int, Candidate, tuple[Any, ...]]
 
 
-class BatchByBatch:
-    """What a `Monitor` needs of a `HostRun`. A subclass evaluates its candidates."""
+def _constraint_slopes(objective: Objective, point: np.ndarray) -> np.ndarray:
+    """Differentiate the constraints alone, by central differences inside the box."""
+    space = objective.space
+    lower, upper = space.sides()
+    sizes = np.maximum(abs(point), 1e-3 * np.minimum(space.first_unit * space.stretch(point), 1))
+    rows = []
+    for axis, step in enumerate(_STEP * sizes * ~space.whole()):
+        ends = np.tile(point, (2, 1))
+        ends[:, axis] = np.clip(ends[:, axis] + [step, -step], lower[axis], upper[axis])
+        above, below = (np.concatenate(objective.levels(np, end)) for end in ends)
+        with np.errstate(invalid="ignore"):
+            rows.append((above - below) / (ends[0, axis] - ends[1, axis] or 1))
+    return np.array(rows)
 
-    run: HostRun
 
-    @property
-    def running(self) -> bool:
-        return self.run.running
-
-    @property
-    def nfev(self) -> int:
-        return self.run.nfev
-
-    def snapshot(self) -> Run:
-        return self.run.snapshot()
-
-    def saved(self) -> Saved:
-        return self.run.saved()
-
-    def restore(self, saved: Saved) -> None:
-        self.run.restore(saved)
-
-    def start(self) -> None:
-        if self.run.loop < 0:
-            self.advance(0)
-
-    def advance(self, seconds: float) -> None:
-        raise NotImplementedError
+def _given_slopes(
+    objective: Objective, point: np.ndarray, returned: PyTree, gradient: PyTree
+) -> np.ndarray:
+    """Build the (D, 1 + levels) Jacobian from what a Python objective and `gradient` returned."""
+    columns = objective.gradient_rows(gradient).T
+    if objective.sums_squares:
+        residuals = objective.residuals_in(np, returned, None, np.float64)
+        if len(residuals) != columns.shape[1]:
+            raise ValueError(
+                f"gradient must give a row for each of the {len(residuals)} residuals, and gave "
+                f"{columns.shape[1]}"
+            )
+        of_sum = 2 * columns @ residuals[:, None]
+        columns = np.hstack([of_sum, columns]) if objective.traits.fitting else of_sum
+    elif columns.shape[1] != 1:
+        raise ValueError(f"gradient must be shaped like x, but has {columns.shape[1]} such rows")
+    columns = -columns if objective.maximize else columns
+    if not objective.constraints:
+        return columns
+    return np.hstack([columns, _constraint_slopes(objective, point)])
 
 
 @dataclasses.dataclass
-class HostRunner(BatchByBatch):
-    """A runner that calls a Python `fun` exactly once for each evaluation counted."""
+class PythonEvaluator:
+    """An evaluator that calls a Python `fun` exactly once for each evaluation counted."""
 
-    run: HostRun
+    run: HostExecutor
     objective: Objective
-    skip_infeasible: bool
-    executor: Executor | None
+    executor: Executor | None = None
     after_each: Callable[[], None] | None = None
     """This is called after each evaluation, so that a slow batch can be saved or cut short."""
+    note_levels: Callable[[np.ndarray, Levels], None] | None = None
+    """This is given each point whose constraints are evaluated, and their values."""
     _takes_rows: bool = False
     """True if a vectorized `fun` has been seen to take a batch that is not square."""
     _separate: dict[int, Levels] = dataclasses.field(default_factory=dict)
     """The separate constraints' levels, by row, while they wait for those that `fun` returns."""
 
-    def advance(self, seconds: float) -> None:
-        """Make one loop."""
-        run, loop = self.run, self.run.loop
-        while run.loop == loop:
-            pending = run.pending()
-            if len(pending.rows):
-                self._evaluate(pending)
-                if run.remembers:
-                    run.pending()  # fills in the doubles
-            run.proceed()
+    def __call__(self) -> None:
+        if len((pending := self.run.pending()).rows):
+            self._evaluate(pending)
+            if self.run.remembers:
+                self.run.pending()  # This fills in the rows that repeat a point of the batch.
 
     def _evaluate(self, pending: Pending) -> None:
         infeasible: set[int] = set()
@@ -89,7 +104,7 @@ class HostRunner(BatchByBatch):
             self._separate = dict(zip(pending.rows.tolist(), each, strict=True))
         elif self.objective.constraints:
             allowed = self._measure(pending)
-            if self.skip_infeasible:
+            if self.objective.traits.skip_infeasible:
                 self.run.tell(pending.rows[~allowed], np.nan, called=False)
                 pending = _part(pending, allowed)
             else:
@@ -119,6 +134,8 @@ class HostRunner(BatchByBatch):
     def _tell_levels(self, row: int, own: Levels | None, separate: Levels | None) -> None:
         if (levels := self.objective.all_levels(np, own, separate)) is not None:
             self.run.tell_levels(row, levels)
+            if self.note_levels is not None:
+                self.note_levels(self.run.points(np.array([row]))[0], levels)
 
     def _tell(self, row: int, outcome: CallResult) -> None:
         if outcome.levels is not None:
@@ -134,14 +151,14 @@ class HostRunner(BatchByBatch):
         def finish(row: int, function: Function, *arguments: Any) -> None:
             (returned, gradient), point = function(*arguments), points[row]
             value, own, _ = objective.read(np, returned, count, np.float64)
-            slopes = given_slopes(objective, self.run.space, point, returned, gradient)
+            slopes = _given_slopes(objective, point, returned, gradient)
             self.run.tell_slopes(row, slopes)
             own = own and Levels(*map(np.ravel, own))
             self._tell(row, CallResult(np.ravel(value)[0], own, None))
 
         calls = []
         for index, (row, point) in enumerate(points.items()):
-            copies = [objective.layout.unflatten(point[None] if count else point) for _ in "ab"]
+            copies = [objective.layout.unflatten(point[None] if count else point) for _ in range(2)]
             key = None if pending.keys is None else pending.keys[index]
             calls.append((row, copies, objective.trailing_arguments(key)))
         if self.executor is not None:
@@ -246,3 +263,83 @@ def _finish_in_workers(
 
 def _succeeded(future: Future[Any]) -> bool:
     return future.done() and not future.cancelled() and future.exception() is None
+
+
+def _program(structure: Any, dim: int, sloped: bool, example: PyTree) -> Any:
+    @usual_promotion()
+    def evaluate(data: list[Array], points: Array, keys: Array | None, wanted: PyTree) -> PyTree:
+        problem = jax.tree.unflatten(structure, data)
+        if sloped:
+            return problem.differentiate(points, keys)
+        return problem.evaluate_wanted(points, keys, wanted)
+
+    return tuned(evaluate, dim, False, example)
+
+
+class JaxEvaluator:
+    """An evaluator that compiles a JAX objective by itself, for the run's device.
+
+    Compiling an algorithm takes seconds, and passing a batch between two programs takes a tenth of
+    a millisecond. So in a small run, a new objective compiles only itself.
+    """
+
+    def __init__(self, run: HostExecutor, problem: TracedProblem) -> None:
+        self.run, self._skips = run, problem.traits.skip_infeasible
+        self._dim, self._dtype = problem.space.dim, problem.space.dtype
+        self._by_row = problem.by_row
+        bare: PyTree = dataclasses.replace(problem, space=None)  # type: ignore[arg-type]
+        self._data, self._structure = jax.tree.flatten(bare)
+        self._programs: dict[tuple[int, ...], Any] = {}
+        self._device = None if is_sharded(problem) else default_device()
+        is_light = sum(map(np.size, self._data)) <= _LARGEST_COPIED
+        is_light = is_light and all(map(_fits_numpy, self._data)) and not problem.calls_the_host
+        if is_light and self._device is not None and not on_accelerator():
+            self._device, self._data = synchronous_cpu(), jax.device_get(self._data)
+        self._data = jax.device_put(self._data, self._device)
+
+    def __call__(self) -> None:
+        run, (points, keys) = self.run, self.run.whole_batch()
+        points, sloped = points.astype(self._dtype), run.sloped()
+        if not sloped or run.count_wanted() > len(sloped):
+            self._tell(_ALL, *self._call(points, keys, run.wanted() if self._by_row else None))
+        for row in sloped:
+            value, levels, slopes = self._call(points[row], None if keys is None else keys[row])
+            run.tell_slopes(row, slopes)
+            self._tell(row, value, levels)
+
+    def _call(self, points: np.ndarray, keys: np.ndarray | None, wanted: PyTree = None) -> PyTree:
+        """Evaluate a batch, or differentiate one point. Each compiles when it is first needed."""
+        arguments = self._data, points, keys, wanted
+        if (program := self._programs.get(points.shape)) is None:
+            kind = JaxEvaluator, self._structure, programs.signature(arguments), self._device
+            parts = self._structure, self._dim, points.ndim == 1, arguments
+            program = self._programs[points.shape] = programs.kept(kind, lambda: _program(*parts))
+        return program(*arguments)
+
+    def _tell(self, rows: int | slice, values: Array, levels: Levels | None) -> None:
+        if levels is not None:
+            levels = Levels(*map(np.asarray, levels))
+            self.run.tell_levels(rows, levels)
+            if self._skips:
+                allowed = levels.allow_objective
+                self.run.tell(rows, np.where(allowed, values, np.nan), allowed)
+                return
+        self.run.tell(rows, values)
+
+
+def _fits_numpy(array: Any) -> bool:
+    """Say whether NumPy can hold the array, which it cannot if that is a key."""
+    return not isinstance(array, jax.Array) or isinstance(array.dtype, np.dtype)
+
+
+def python_executor(
+    objective: Objective, **options: Any
+) -> Callable[[Setup, Origin], HostExecutor]:
+    """Make host executors for a Python objective. The `options` are `PythonEvaluator`'s."""
+    evaluator_for = functools.partial(PythonEvaluator, objective=objective, **options)
+    return functools.partial(HostExecutor, evaluator_for=evaluator_for)
+
+
+def jax_executor(problem: TracedProblem) -> Callable[[Setup, Origin], HostExecutor]:
+    evaluator_for = functools.partial(JaxEvaluator, problem=problem)
+    return functools.partial(HostExecutor, evaluator_for=evaluator_for, traced=True)

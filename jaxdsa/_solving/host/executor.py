@@ -1,26 +1,60 @@
-"""Swarms that the host evaluates: take what is `pending`, `tell` its values, and `proceed`."""
+"""The host executor. An evaluator takes each batch that is `pending`, and `tell`s its values."""
 
 import dataclasses
+import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxdsa._core.driver import Setup
-from jaxdsa._core.history import SLOTS, History, padded, slot_of
-from jaxdsa._core.run import Run, with_entry
-from jaxdsa._core.state import State, constraint_counts
+from jaxdsa._core.history import SLOTS, History, Origin, Run, padded, slot_of, swarms_in, with_entry
+from jaxdsa._core.state import State
 from jaxdsa._jax import programs
+from jaxdsa._jax.devices import on_cpu
 from jaxdsa._jax.random import Words
 from jaxdsa._problem.constraints import Levels
-from jaxdsa._problem.space import Space
-from jaxdsa._solving.course import Origin
-from jaxdsa._solving.host.host_programs import HostPrograms, Told, blank_batch
-from jaxdsa._solving.host.packed import Packed, read
-from jaxdsa._solving.host.replay import Source
-from jaxdsa._solving.host.visited import Visited
-from jaxdsa._storage.saved import Evaluations, Saved
+from jaxdsa._solving.host.kernels import HostPrograms, Told, blank_batch
+from jaxdsa._solving.host.replay import Packed, Source, read
+from jaxdsa._storage.checkpoint import Evaluations, Saved
 from jaxdsa._types import Numbers
+
+
+class Visited:
+    """The points that are known. Each repeat has its own, so that no repeat affects another."""
+
+    def __init__(self, dim: int) -> None:
+        self._dim = dim
+        self._outcomes: dict[bytes, np.ndarray] = {}
+
+    @classmethod
+    def if_useful(cls, setup: Setup) -> "Visited | None":
+        space = setup.space
+        countable = space.whole().any() and (space.whole() | (space.lower == space.upper)).all()
+        return cls(space.dim) if countable and not setup.traits.noisy else None
+
+    @staticmethod
+    def names(repeats: np.ndarray, points: np.ndarray) -> list[bytes]:
+        rows = np.column_stack([repeats, points]).astype(np.float64) + 0.0  # -0.0 is 0.0
+        return [row.tobytes() for row in rows]
+
+    def get(self, name: bytes) -> np.ndarray | None:
+        """Give a known point's value, followed by the constraints' levels."""
+        return self._outcomes.get(name)
+
+    def add(self, names: list[bytes], outcomes: np.ndarray) -> None:
+        self._outcomes.update(zip(names, outcomes, strict=True))
+
+    def as_array(self) -> np.ndarray | None:
+        if not self._outcomes:
+            return None
+        points = np.frombuffer(b"".join(self._outcomes)).reshape(len(self._outcomes), -1)
+        return np.hstack([points, np.stack(list(self._outcomes.values()))])
+
+    def restore(self, rows: np.ndarray) -> None:
+        self.add(self.names(rows[:, 0], rows[:, 1 : self._dim + 1]), rows[:, self._dim + 1 :])
+
 
 _VALUE, _SOURCE = range(2)
 _CALL, _NO_CALL = float(Source.CALL), float(Source.NO_CALL)
@@ -64,21 +98,34 @@ def _fitted(levels: Levels, counts: tuple[int, int]) -> Levels:
     return Levels(fitted, levels.equalities)
 
 
-class HostRun:
+class HostExecutor:
     """R swarms on the CPU. A *row* is one candidate of the present batch, over all swarms."""
 
-    def __init__(self, setup: Setup, origin: Origin, traced: bool = False) -> None:
-        """Begin the swarms. An objective that is not `traced` may be costly, or fail at once."""
+    def __init__(
+        self,
+        setup: Setup,
+        origin: Origin,
+        evaluator_for: Callable[["HostExecutor"], Callable[[], None]] | None = None,
+        traced: bool = False,
+    ) -> None:
+        """Begin the swarms.
+
+        Args:
+            evaluator_for: Makes the function that tells a batch's values. Ask and tell needs none.
+            traced: False if the objective may be costly, or fail at once.
+        """
+        self._evaluate = evaluator_for and evaluator_for(self)
         self._setup, self._origin = setup, origin
         first = origin.states if isinstance(origin, Run) else origin[0]
         self._limits = None if isinstance(origin, Run) else origin[1]
-        swarms = len(first.nfev if isinstance(first, State) else first)
+        swarms = swarms_in(origin)
         self._history = np.zeros((SLOTS, 3, swarms))
         self._replayed: list[Evaluations] = []
         self._counts: tuple[int, int] | None = None
         self._visited = None if traced else Visited.if_useful(setup)
-        key = HostRun, programs.signature((setup, first, self._limits))
-        self._programs = programs.kept(key, lambda: HostPrograms(setup, swarms))
+        with on_cpu():
+            key = HostExecutor, programs.signature((setup, first, self._limits))
+            self._programs = programs.kept(key, lambda: HostPrograms(setup, swarms))
         if isinstance(origin, Run):
             self.restore(Saved(origin))
             return
@@ -91,14 +138,10 @@ class HostRun:
 
     def __setstate__(self, state: tuple[tuple[Setup, Origin], Saved]) -> None:
         arguments, saved = state
-        HostRun.__init__(self, *arguments)
+        HostExecutor.__init__(self, *arguments)
         self.restore(saved)
         for _ in saved.journal[1:]:
             self.proceed()
-
-    @property
-    def space(self) -> Space:
-        return self._setup.space
 
     @property
     def loop(self) -> int:
@@ -118,6 +161,22 @@ class HostRun:
         """The evaluations made by the end of the last whole loop."""
         return int(self._history[slot_of(max(self.loop, 0)), 1].sum())
 
+    def start(self) -> None:
+        if self.loop < 0:
+            self.advance(0)
+
+    def advance(self, seconds: float) -> None:
+        """Make at least one loop, and as many as take `seconds`."""
+        assert self._evaluate is not None
+        deadline = time.monotonic() + seconds
+        while True:
+            loop = self.loop
+            while self.loop == loop:
+                self._evaluate()
+                self.proceed()
+            if not self.running or time.monotonic() >= deadline:
+                return
+
     def pending(self) -> Pending:
         """Give the candidates that want a value. Once there are none, the run can `proceed`."""
         now = self._now
@@ -125,7 +184,7 @@ class HostRun:
         if self._visited is not None:
             rows = self._unvisited(self._visited, rows)
         keys = now.places.keys and now.places.keys.read(now.vector).reshape(-1, 2)[rows]
-        return Pending(rows, self._points(rows), keys)
+        return Pending(rows, self.points(rows), keys)
 
     def whole_batch(self) -> tuple[np.ndarray, np.ndarray | None]:
         """The points and keys of all rows, wanted or not, for a program of fixed shape."""
@@ -221,7 +280,7 @@ class HostRun:
         """Go back to the last whole loop; later batches come back with their values filled in."""
         run, journal = saved.run, saved.journal
         if run is not None:
-            self._counts = constraint_counts(run.states)
+            self._counts = run.states._counts
         elif journal and journal[0].levels is not None and any(journal[0].levels.counts):
             self._counts = journal[0].levels.counts
         self._replayed = [self._with_levels(jax.tree.map(np.array, batch)) for batch in journal]
@@ -235,7 +294,8 @@ class HostRun:
                 run.states, journal[0].points if journal else None, int(run.loop)
             )
 
-    def _points(self, rows: np.ndarray) -> np.ndarray:
+    def points(self, rows: np.ndarray) -> np.ndarray:
+        """Copy the points of these rows, in the user's units."""
         now = self._now
         place = now.places.decoded or now.places.points
         points = now.vector[place.span].reshape(-1, place.shape[-1]).take(rows, axis=0)
@@ -244,7 +304,7 @@ class HostRun:
         return points
 
     def _names(self, rows: np.ndarray) -> list[bytes]:
-        return Visited.names(rows // self._now.places.wanted.shape[1], self._points(rows))
+        return Visited.names(rows // self._now.places.wanted.shape[1], self.points(rows))
 
     def _remember(self) -> None:
         batch = self._now.batch
@@ -253,10 +313,7 @@ class HostRun:
             self._visited.add(self._names(rows), outcomes[rows])
 
     def _unvisited(self, visited: Visited, rows: np.ndarray) -> np.ndarray:
-        """Keep the rows that are new, and fill in the others.
-
-        One row stands for all with its point.
-        """
+        """Keep one row for each point that is new, and fill in the rows that are known."""
         self._remember()
         first: dict[bytes, int] = {}
         for row, name in zip(rows.tolist(), self._names(rows), strict=True):
