@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxdsa._jax.lanes import interpreter, rules, stepper
+from jaxdsa._jax.lanes import rules, stepper
 from jaxdsa._jax.lanes.layout import LaneLayout
 from jaxdsa._jax.precision import usual_promotion
 from jaxdsa._jax.tracing import equations
@@ -159,7 +159,7 @@ def test_the_chains_use_every_rule_that_moves_numbers():
     with usual_promotion():
         traces = [jax.make_jaxpr(chains(seed))(inputs) for seed in range(8)]
     used = {one.primitive.name for trace in traces for one in equations(trace)}
-    assert set(interpreter._RULES) - rules._SIMPLE - rules._LIBRARY <= used
+    assert set(rules.RULES) - rules._SIMPLE - rules._LIBRARY <= used
 
 
 @pytest.mark.quick

@@ -11,12 +11,9 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxdsa._jax import versions
-from jaxdsa._jax.lanes.gathers import gather
 from jaxdsa._jax.lanes.layout import LaneLayout, Operand, once, spread, stored_once, with_length
-from jaxdsa._jax.lanes.products import product
 from jaxdsa._jax.lanes.rules import RULES, broadcast, shape_of
 
-_RULES = RULES | {"dot_general": product, "gather": gather}
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 """The operations that only call a trace, and the setting that holds it."""
 _LONG_ROW = 64
@@ -69,8 +66,8 @@ class Interpreter:
         if not any(operand.mapped for operand in operands):
             found = _constant(equation, operands) or plainly(*map(_in_full, operands))
             return list(map(_shared, found, outputs))
-        if name in _RULES and all(map(_fits_lanes, [*equation.invars, *outputs])):
-            result = _RULES[name](self.layout, equation, operands)
+        if name in RULES and all(map(_fits_lanes, [*equation.invars, *outputs])):
+            result = RULES[name](self.layout, equation, operands)
             if result is not None:
                 is_long = result.shape[-1:] >= (_LONG_ROW,)
                 self.gain += result.size * (_LONG_ROW_GAIN if is_long else _SHORT_ROW_GAIN)

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxdsa._jax.lanes.layout import LaneLayout, Operand, once, spread, with_length
-from jaxdsa._types import Shape
+from jaxdsa._jax.lanes.layout import LaneLayout, Operand, once, spread, stored_once, with_length
+from jaxdsa._types import Numbers, Shape
 
 Rule = Callable[[LaneLayout, core.JaxprEqn, list[Operand]], Operand | None]
 
@@ -23,6 +23,11 @@ _MOST_WORK = 100
 Costlier terms are stored first. Both limits are tuned on test functions.
 """
 _LIBRARY_WORK = 25
+_MOST_TERMS = 32
+"""Longer products of two mapped matrices are left to a library, one pair at a time."""
+_MOST_SELECTED = 32
+"""A CPU gathers one number at a time. Up to this length it is quicker to select among vectors."""
+_CLAMPING = lax.GatherScatterMode.PROMISE_IN_BOUNDS, lax.GatherScatterMode.CLIP
 
 _SIMPLE = frozenset(
     """abs add add_any and bitcast_convert_type ceil clamp convert_element_type copy cpu_barrier
@@ -59,7 +64,7 @@ def _common_fold(layout: LaneLayout, operands: Sequence[Operand], shape: Shape) 
     return 0 if shape[0] == layout.folds or not any(one.mapped for one in varying) else None
 
 
-def combined(
+def _combined(
     layout: LaneLayout, function: Callable[..., Array], operands: Sequence[Operand], shape: Shape
 ) -> Operand:
     """An elementwise `function` of operands that broadcast to `shape`."""
@@ -78,7 +83,7 @@ def _elementwise(
         return None
     bind = functools.partial(equation.primitive.bind, **equation.params)
     work = sum(operand.work for operand in operands) + (1 if name in _SIMPLE else _LIBRARY_WORK)
-    return combined(layout, bind, operands, shape)._replace(
+    return _combined(layout, bind, operands, shape)._replace(
         work=0 if name == "cpu_barrier" else work
     )
 
@@ -93,7 +98,7 @@ def broadcast(operand: Operand, shape: Shape, axes: Sequence[int]) -> Operand:
     return operand._replace(stored=array, shape=shape, folded=folded)
 
 
-def reshaped(layout: LaneLayout, operand: Operand, shape: Shape) -> Operand:
+def _reshaped(layout: LaneLayout, operand: Operand, shape: Shape) -> Operand:
     """A folded axis stays so if an axis of the new shape begins where it does."""
     folded = None
     if operand.folded is not None:
@@ -110,17 +115,17 @@ def _reshape(
 ) -> Operand | None:
     if equation.primitive.name == "reshape" and equation.params["dimensions"] is not None:
         return None
-    return reshaped(layout, operands[0], shape_of(equation.outvars[0]))
+    return _reshaped(layout, operands[0], shape_of(equation.outvars[0]))
 
 
-def transposed(operand: Operand, order: Sequence[int]) -> Operand:
+def _transposed(operand: Operand, order: Sequence[int]) -> Operand:
     array = operand.stored.transpose(*order, *[len(order)] * operand.mapped)
     folded = None if operand.folded is None else list(order).index(operand.folded)
     shape = tuple(operand.shape[axis] for axis in order)
     return operand._replace(stored=array, shape=shape, folded=folded)
 
 
-def along(
+def _along(
     layout: LaneLayout, operands: Sequence[Operand], axes: Sequence[int]
 ) -> tuple[list[Array], int | None]:
     """The operands of an operation that works along `axes`, none of which may be folded."""
@@ -135,7 +140,7 @@ def _resized(equation: core.JaxprEqn) -> list[int]:
 
 def _slice(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]) -> Operand:
     axes, settings = _resized(equation), equation.params
-    (array,), folded = along(layout, operands, axes)
+    (array,), folded = _along(layout, operands, axes)
     for axis in axes:
         stride = settings["strides"][axis] if settings["strides"] else 1
         ends = settings["start_indices"][axis], settings["limit_indices"][axis]
@@ -148,14 +153,14 @@ def _pad(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]) -
         return None
     padding = equation.params["padding_config"]
     axes = [axis for axis, amounts in enumerate(padding) if any(amounts)]
-    (array,), folded = along(layout, operands[:1], axes)
+    (array,), folded = _along(layout, operands[:1], axes)
     padded = lax.pad(array, operands[1].stored, (*padding, (0, 0, 0)))
     return Operand(once(padded), shape_of(equation.outvars[0]), folded=folded)
 
 
 def _concatenate(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]) -> Operand:
     axis = equation.params["dimension"]
-    arrays, folded = along(layout, operands, [axis])
+    arrays, folded = _along(layout, operands, [axis])
     return Operand(
         once(lax.concatenate(arrays, axis)), shape_of(equation.outvars[0]), folded=folded
     )
@@ -163,7 +168,7 @@ def _concatenate(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Ope
 
 def _reverse(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]) -> Operand:
     axes = equation.params["dimensions"]
-    (array,), folded = along(layout, operands, axes)
+    (array,), folded = _along(layout, operands, axes)
     return operands[0]._replace(stored=lax.rev(array, axes), folded=folded)
 
 
@@ -182,7 +187,7 @@ def _reduced_axis(name: str, array: Array, axis: int) -> Array:
     return _COMBINED_BY[name](total, once(last))
 
 
-def reduced(layout: LaneLayout, name: str, operand: Operand, axes: Sequence[int]) -> Operand:
+def _reduced(layout: LaneLayout, name: str, operand: Operand, axes: Sequence[int]) -> Operand:
     array, folded, work = layout.whole(operand, operand.folded), operand.folded, operand.work
     for axis in sorted(axes, reverse=True):
         length = array.shape[axis]
@@ -202,19 +207,163 @@ def reduced(layout: LaneLayout, name: str, operand: Operand, axes: Sequence[int]
 def _reduce(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]) -> Operand | None:
     if operands[0].stored.dtype.itemsize == 2:  # each partial sum would be rounded
         return None
-    return reduced(layout, equation.primitive.name, operands[0], equation.params["axes"])
+    return _reduced(layout, equation.primitive.name, operands[0], equation.params["axes"])
+
+
+def _product(
+    layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]
+) -> Operand | None:
+    """A shared matrix meets all lanes in one product. Others are multiplied and then summed."""
+    summed, paired = equation.params["dimension_numbers"]
+    result: Any = equation.outvars[0].aval
+    is_real = jnp.issubdtype(result.dtype, jnp.floating) and result.dtype.itemsize >= 4
+    if not is_real or any(operand.stored.dtype != result.dtype for operand in operands):
+        return None
+    free = [
+        [axis for axis in range(len(operand.shape)) if axis not in (*summed[side], *paired[side])]
+        for side, operand in enumerate(operands)
+    ]
+    for shared, own in (0, 1), (1, 0):
+        if not operands[shared].mapped and free[shared] and not paired[0] and len(summed[0]) == 1:
+            matrix, axis = (
+                _transposed(operands[shared], [*free[shared], *summed[shared]]),
+                summed[own][0],
+            )
+            found = _applied(layout, matrix, operands[own], axis, equation.params["precision"])
+            new = list(range(axis, axis + len(free[shared])))
+            old = [other for other in range(result.ndim) if other not in new]
+            return _transposed(found, old + new if shared else new + old)
+    terms = tuple(operands[0].shape[axis] for axis in summed[0])
+    if math.prod(terms) > _MOST_TERMS and math.prod(result.shape[len(paired[0]) :]) > 1:
+        return None
+    shape, pairs, factors = result.shape + terms, len(paired[0]), []
+    last = range(result.ndim, len(shape))
+    for side, operand in enumerate(map(stored_once, operands)):
+        first = pairs + side * len(free[0])
+        ordered = _transposed(operand, [*paired[side], *free[side], *summed[side]])
+        axes = [*range(pairs), *range(first, first + len(free[side])), *last]
+        factors.append(broadcast(ordered, shape, axes))
+    return _reduced(layout, "reduce_sum", _combined(layout, lax.mul, factors, shape), last)
+
+
+def _applied(
+    layout: LaneLayout, matrix: Operand, operand: Operand, axis: int, precision: Any
+) -> Operand:
+    """Replace one axis by the rows of a shared matrix, which may have several axes of rows.
+
+    It is a stack of products, since XLA would move the axis for a single one in scalar code.
+    """
+    (array,), folded = _along(layout, [operand], [axis])
+    *rows, terms = matrix.shape
+    stack = once(array).reshape(math.prod(array.shape[:axis]), terms, -1)
+    flat = spread(jnp.asarray(matrix.stored), matrix.shape).reshape(-1, terms)
+    found = jnp.matmul(spread(flat, (len(stack), *flat.shape)), stack, precision=precision)
+    found = once(found).reshape(with_length(array.shape, axis, *rows))
+    folded = folded and folded + (len(rows) - 1) * (folded > axis)
+    return Operand(found, with_length(operand.shape, axis, *rows), folded=folded)
+
+
+def _gather(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]) -> Operand | None:
+    """The gathers of `array[index]` and `take_along_axis`, which pick entries along one axis."""
+    (source, index), shape = operands, shape_of(equation.outvars[0])
+    numbers, sizes = equation.params["dimension_numbers"], equation.params["slice_sizes"]
+    picked, paired = numbers.start_index_map, numbers.operand_batching_dims
+    kept = [axis for axis in range(len(sizes)) if axis not in (*picked, *paired)]
+    if not (
+        source.mapped
+        and len(picked) == 1
+        and numbers.collapsed_slice_dims == picked
+        and all(sizes[axis] == source.shape[axis] for axis in kept)
+        and equation.params["mode"] in _CLAMPING
+        and index.stored.dtype in (np.int32, np.int64)
+    ):
+        return None
+    index = _without(index, len(index.shape) - 1, 0)
+    by_index = [axis for axis in range(len(shape)) if axis not in numbers.offset_dims]
+    places = dict(zip(kept, numbers.offset_dims, strict=True))
+    places |= zip(paired, (by_index[a] for a in numbers.start_indices_batching_dims), strict=True)
+    axis = picked[0]
+    if not paired and (not index.mapped or source.shape[axis] == layout.folds > 1):
+        found = _taken(layout, _transposed(source, [axis, *kept]), index)
+        return _transposed(found, np.argsort([*by_index, *numbers.offset_dims]).tolist())
+    if not index.mapped or source.shape[axis] > _MOST_SELECTED:
+        return None
+    order = sorted(places, key=places.__getitem__)
+    source = _transposed(source, [axis, *order])
+    folded = source.folded or None
+    source = Operand(once(layout.whole(source, folded)), source.shape, folded=folded)
+    entries = [
+        broadcast(_without(source, 0, number), shape, sorted(places.values()))
+        for number in range(source.shape[0])
+    ]
+    index = broadcast(stored_once(index), shape, by_index)
+    return _combined(layout, _selected, [index, *entries], shape)
+
+
+def _without(operand: Operand, axis: int, number: int) -> Operand:
+    """Entry `number` along an axis that is not folded."""
+    folded = operand.folded and operand.folded - (operand.folded > axis)
+    stored = operand.stored[(slice(None),) * axis + (number,)]
+    return Operand(stored, with_length(operand.shape, axis), operand.mapped, folded)
+
+
+def _selected(index: Array, first: Array, *others: Array) -> Array:
+    """Entry `index`, or the nearest if that is out of range."""
+    for number, entry in enumerate(others, 1):
+        first = lax.select(index >= np.asarray(number, index.dtype), entry, first)
+    return once(first)
+
+
+def _taken(layout: LaneLayout, source: Operand, index: Operand) -> Operand:
+    """`source[index]`, where the index is shared or the first axis fills the folds."""
+    shape = index.shape + source.shape[1:]
+    if index.mapped:
+        return _across_lanes(layout, source, index, shape)
+    numbers = spread(index.stored, index.shape)
+    if (steps := _steps_round_a_ring(layout, source, numbers)) is not None:
+        array = layout.whole(source, 0)
+        twice, lanes = once(lax.concatenate([array, array], array.ndim - 1)), array.shape[-1]
+        turned = jnp.concatenate(
+            [twice[..., step * layout.copies :][..., :lanes] for step in steps]
+        )
+        return Operand(once(turned).reshape(layout.stored_shape(shape, 0)), shape, folded=0)
+    folded = source.folded or None
+    array = jnp.take(layout.whole(source, folded), numbers, axis=0, mode="clip")
+    return Operand(once(array), shape, folded=folded and folded + len(index.shape) - 1)
+
+
+def _steps_round_a_ring(layout: LaneLayout, source: Operand, numbers: Numbers) -> list[int] | None:
+    """Find how far each column of a constant index turns a folded axis, if that is all it does."""
+    count = layout.folds
+    fills_folds = count > 1 and numbers.shape[:1] == source.shape[:1] == (count,)
+    if not fills_folds or not isinstance(numbers, np.ndarray):
+        return None
+    ahead = (numbers.astype(int).clip(0, count - 1).T - np.arange(count)).T % count
+    return ahead[0].ravel().tolist() if (ahead == ahead[:1]).all() else None
+
+
+def _across_lanes(layout: LaneLayout, source: Operand, index: Operand, shape: Shape) -> Operand:
+    folded = layout.usual_fold(index.shape)
+    numbers = jnp.clip(layout.whole(index, folded), 0, layout.folds - 1).astype(np.int32)
+    own = np.arange(numbers.shape[-1], dtype=np.int32) % layout.copies
+    lanes = once(numbers * layout.copies + spread(jnp.asarray(own), numbers.shape))
+    array = jnp.take(once(layout.whole(source, 0))[0], lanes, axis=-1, mode="clip")
+    array = jnp.moveaxis(array, range(len(source.shape) - 1), range(len(index.shape), len(shape)))
+    return Operand(once(array), shape, folded=folded)
 
 
 RULES: dict[str, Rule] = {
     **dict.fromkeys(_SIMPLE | _LIBRARY, _elementwise),
     **dict.fromkeys(_COMBINED_BY, _reduce),
     "concatenate": _concatenate,
+    "dot_general": _product,
+    "gather": _gather,
     "pad": _pad,
     "reshape": _reshape,
     "rev": _reverse,
     "slice": _slice,
     "squeeze": _reshape,
-    "transpose": lambda _, equation, operands: transposed(
+    "transpose": lambda _, equation, operands: _transposed(
         operands[0], equation.params["permutation"]
     ),
 }
