@@ -90,6 +90,8 @@ def _elementwise(
 
 def broadcast(operand: Operand, shape: Shape, axes: Sequence[int]) -> Operand:
     """`broadcast_in_dim`, which stores nothing new."""
+    if list(axes) != sorted(axes):
+        operand, axes = _transposed(operand, np.argsort(axes).tolist()), sorted(axes)
     stored = [1] * len(shape)
     for axis, length in zip(axes, operand.stored.shape, strict=False):
         stored[axis] = length
@@ -204,8 +206,13 @@ def _reduced(layout: LaneLayout, name: str, operand: Operand, axes: Sequence[int
     return Operand(array, shape, folded=folded, work=work)
 
 
+def _is_coarse(dtype: Any) -> bool:
+    """In floats of under 32 bits, to round each partial sum would change the total visibly."""
+    return jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
+
+
 def _reduce(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]) -> Operand | None:
-    if operands[0].stored.dtype.itemsize == 2:  # each partial sum would be rounded
+    if _is_coarse(operands[0].stored.dtype):
         return None
     return _reduced(layout, equation.primitive.name, operands[0], equation.params["axes"])
 
@@ -216,8 +223,11 @@ def _product(
     """A shared matrix meets all lanes in one product. Others are multiplied and then summed."""
     summed, paired = equation.params["dimension_numbers"]
     result: Any = equation.outvars[0].aval
-    is_real = jnp.issubdtype(result.dtype, jnp.floating) and result.dtype.itemsize >= 4
+    precision = equation.params["precision"]
+    is_real = jnp.issubdtype(result.dtype, jnp.floating) and not _is_coarse(result.dtype)
     if not is_real or any(operand.stored.dtype != result.dtype for operand in operands):
+        return None
+    if not isinstance(precision, tuple | None):  # a named algorithm may round the factors
         return None
     free = [
         [axis for axis in range(len(operand.shape)) if axis not in (*summed[side], *paired[side])]
@@ -225,11 +235,9 @@ def _product(
     ]
     for shared, own in (0, 1), (1, 0):
         if not operands[shared].mapped and free[shared] and not paired[0] and len(summed[0]) == 1:
-            matrix, axis = (
-                _transposed(operands[shared], [*free[shared], *summed[shared]]),
-                summed[own][0],
-            )
-            found = _applied(layout, matrix, operands[own], axis, equation.params["precision"])
+            matrix = _transposed(operands[shared], [*free[shared], *summed[shared]])
+            (axis,) = summed[own]
+            found = _applied(layout, matrix, operands[own], axis, precision)
             new = list(range(axis, axis + len(free[shared])))
             old = [other for other in range(result.ndim) if other not in new]
             return _transposed(found, old + new if shared else new + old)
