@@ -11,11 +11,10 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxdsa._jax import versions
-from jaxdsa._jax.lanes.layout import LaneLayout, Operand, once, spread, stored_once, with_length
-from jaxdsa._jax.lanes.rules import RULES, broadcast, shape_of
+from jaxdsa._jax.lanes.layout import LaneLayout, Operand, once, spread, stored_once
+from jaxdsa._jax.lanes.rules import FREE_RULES, RULES, handles, shape_of
+from jaxdsa._jax.tracing import inner_jaxprs
 
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
-"""The operations that only call a trace, and the setting that holds it."""
 _LONG_ROW = 64
 """`vmap` fills the vector registers too where the last axis is as long as this."""
 _SHORT_ROW_GAIN, _LONG_ROW_GAIN, _MOVING_GAIN = 4, -1, -100
@@ -48,38 +47,51 @@ class Interpreter:
             return _shared(atom.val, atom) if isinstance(atom, core.Literal) else known[atom]
 
         for equation in jaxpr.eqns:
-            results = self._apply(equation, list(map(read, equation.invars)), jaxpr)
+            operands = list(map(read, equation.invars))
+            if (results := self._by_rule(equation, operands)) is None:
+                results = self._by_vmap(equation, operands)
             known.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
 
-    def _apply(
-        self, equation: core.JaxprEqn, operands: list[Operand], owner: core.Jaxpr
-    ) -> list[Operand]:
-        name, settings, outputs = equation.primitive.name, equation.params, equation.outvars
-        if name in _CALLS:
-            return self.evaluate(settings[_CALLS[name]], operands)
+    def _by_rule(self, equation: core.JaxprEqn, operands: list[Operand]) -> list[Operand] | None:
+        name = equation.primitive.name
+        if name in ("custom_jvp_call", "jit"):
+            return self._call(equation, operands)
         if name == "cond" and not operands[0].mapped:
-            return self._switch(equation, *operands)
-        if name == "broadcast_in_dim" and len(operands) == 1:
-            return [broadcast(operands[0], settings["shape"], settings["broadcast_dimensions"])]
-        plainly = functools.partial(_plainly, equation, owner)
-        if not any(operand.mapped for operand in operands):
-            found = _constant(equation, operands) or plainly(*map(_in_full, operands))
-            return list(map(_shared, found, outputs))
-        if name in RULES and all(map(_fits_lanes, [*equation.invars, *outputs])):
-            result = RULES[name](self.layout, equation, operands)
-            if result is not None:
-                is_long = result.shape[-1:] >= (_LONG_ROW,)
-                self.gain += result.size * (_LONG_ROW_GAIN if is_long else _SHORT_ROW_GAIN)
-                return [result]
+            return self._switch(equation, operands)
+        if name in FREE_RULES and (result := FREE_RULES[name](self.layout, equation, operands)):
+            return [result]
+        fits = name in RULES and all(map(_fits_lanes, [*equation.invars, *equation.outvars]))
+        if not fits or not any(operand.mapped for operand in operands):
+            return None
+        if (result := RULES[name](self.layout, equation, operands)) is None:
+            return None
+        is_long = result.shape[-1:] >= (_LONG_ROW,)
+        self.gain += result.size * (_LONG_ROW_GAIN if is_long else _SHORT_ROW_GAIN)
+        return [result]
+
+    def _by_vmap(self, equation: core.JaxprEqn, operands: list[Operand]) -> list[Operand]:
+        plainly = functools.partial(_plainly, equation)
         rows = [once(self.layout.to_rows(one)) if one.mapped else _in_full(one) for one in operands]
-        found = jax.vmap(plainly, [0 if operand.mapped else None for operand in operands])(*rows)
         mapped = [row for row, operand in zip(rows, operands, strict=True) if operand.mapped]
+        if not mapped:
+            return list(map(_shared, plainly(*rows), equation.outvars))
+        found = jax.vmap(plainly, [0 if operand.mapped else None for operand in operands])(*rows)
         self.gain += _MOVING_GAIN * sum(array.size for array in (*mapped, *found))
         return [stored_once(self.layout.from_rows(one, None)) for one in found]
 
-    def _switch(self, equation: core.JaxprEqn, index: Operand, *operands: Operand) -> list[Operand]:
+    @handles(
+        """call_jaxpr compiler_options_kvs ctx_mesh donated_invars in_layouts in_shardings inline
+        jaxpr jvp_jaxpr_fun keep_unused name num_consts out_layouts out_shardings symbolic_zeros"""
+    )
+    def _call(self, equation: core.JaxprEqn, operands: list[Operand]) -> list[Operand]:
+        (called,) = inner_jaxprs(equation)
+        return self.evaluate(called, operands)
+
+    @handles("branches branches_platforms")
+    def _switch(self, equation: core.JaxprEqn, given: list[Operand]) -> list[Operand]:
         """A choice that all copies share. Lanes are for CPUs, so a choice of platform is made."""
+        index, *operands = given
         branches, served = equation.params["branches"], equation.params.get("branches_platforms")
         for branch, platforms in zip(branches, served or (), strict=False):
             if platforms is None or "cpu" in platforms:
@@ -102,25 +114,14 @@ def _in_full(shared: Operand) -> Array:
     return spread(jnp.asarray(shared.stored), shared.shape)
 
 
-def _plainly(equation: core.JaxprEqn, owner: core.Jaxpr, *operands: Array) -> list[Array]:
-    inputs = [core.Var(atom.aval) for atom in equation.invars]
-    outputs = [core.Var(variable.aval) for variable in equation.outvars]
-    names = owner.debug_info._replace(arg_names=None, result_paths=None)
-    alone = equation.replace(invars=[*inputs], outvars=outputs)
-    jaxpr = core.Jaxpr([], inputs, outputs, [alone], equation.effects, names)
-    return versions.as_function(jaxpr)(*operands)
+def _plainly(equation: core.JaxprEqn, *operands: Array) -> list[Array]:
+    """Bind the primitive in the context that it was traced in, which decides what a key draws.
 
-
-def _constant(equation: core.JaxprEqn, operands: list[Operand]) -> list[np.ndarray] | None:
-    """A counter is worked out now, since XLA would fold it into the lanes again in every loop."""
-    name = equation.primitive.name
-    if name == "iota":
-        axis, shape, dtype = (equation.params[key] for key in ("dimension", "shape", "dtype"))
-        numbers = np.arange(shape[axis]).astype(dtype)
-        return [numbers.reshape(with_length([1] * len(shape), axis, -1))]
-    known = all(
-        isinstance(one.stored, np.ndarray) and one.stored.dtype.kind in "iu" for one in operands
-    )
-    if name == "add" and known:
-        return [operands[0].stored + operands[1].stored]
-    return None
+    JAX promises neither `ctx` nor `get_bind_params`, which in 0.7 gives a call's functions apart.
+    """
+    primitive = equation.primitive
+    given: Any = primitive.get_bind_params(equation.params)
+    functions, parameters = given if isinstance(given, tuple) else ((), given)
+    with equation.ctx.manager:
+        found = primitive.bind(*functions, *operands, **parameters)
+    return found if primitive.multiple_results else [found]

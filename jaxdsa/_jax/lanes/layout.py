@@ -26,9 +26,6 @@ class Operand(NamedTuple):
     work: int = 0
     """About how many instructions XLA would fuse into a user of this operand, for each number."""
 
-    def varies_along(self, axis: int) -> bool:
-        return axis == self.folded or self.stored.shape[axis] > 1
-
     @property
     def size(self) -> int:
         return math.prod(self.stored.shape)

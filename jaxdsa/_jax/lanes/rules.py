@@ -8,12 +8,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import core
+from jax.extend.core import JaxprEqn
+from jax.sharding import NamedSharding
 
 from jaxdsa._jax.lanes.layout import LaneLayout, Operand, once, spread, stored_once, with_length
 from jaxdsa._types import Numbers, Shape
 
-Rule = Callable[[LaneLayout, core.JaxprEqn, list[Operand]], Operand | None]
+Rule = Callable[[LaneLayout, JaxprEqn, list[Operand]], Operand | None]
 
 _TERMS = 10
 """LLVM vectorizes a sum across the lanes only if it has unrolled it, as it does for so many."""
@@ -49,6 +50,27 @@ _COMBINED_BY: dict[str, Callable[[Array, Array], Array]] = {
 }
 
 
+def handles(parameters: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Name a rule's parameters. Any other, as a later JAX may add, leaves the equation to `vmap`.
+
+    Every rule takes a sharding that splits no axis, which is what `shard_map` leaves in a trace.
+    """
+
+    def is_handled(name: str, value: Any) -> bool:
+        if name in ("sharding", "out_sharding"):
+            return value is None or (isinstance(value, NamedSharding) and not any(value.spec))
+        return name in parameters.split()
+
+    def guard(rule: Callable[..., Any]) -> Callable[..., Any]:
+        def guarded(owner: Any, equation: JaxprEqn, operands: list[Operand]) -> Any:
+            is_known = all(is_handled(*parameter) for parameter in equation.params.items())
+            return rule(owner, equation, operands) if is_known else None
+
+        return guarded
+
+    return guard
+
+
 def shape_of(variable: Any) -> Shape:
     return variable.aval.shape
 
@@ -58,7 +80,7 @@ def _common_fold(layout: LaneLayout, operands: Sequence[Operand], shape: Shape) 
     folded = [operand for operand in operands if operand.folded is not None]
     if folded:
         return min(folded, key=lambda operand: (-operand.size, operand.folded)).folded
-    varying = [operand for operand in operands if shape and operand.varies_along(0)]
+    varying = [operand for operand in operands if shape and len(operand.stored) > 1]
     if not varying or layout.folds == 1 or shape[0] % layout.folds:
         return None
     return 0 if shape[0] == layout.folds or not any(one.mapped for one in varying) else None
@@ -68,27 +90,25 @@ def _combined(
     layout: LaneLayout, function: Callable[..., Array], operands: Sequence[Operand], shape: Shape
 ) -> Operand:
     """An elementwise `function` of operands that broadcast to `shape`."""
-    operands = [broadcast(operand, shape, range(len(operand.shape))) for operand in operands]
+    operands = [_broadcast(operand, shape, range(len(operand.shape))) for operand in operands]
     folded = _common_fold(layout, operands, shape)
     arrays = [jnp.asarray(layout.refolded(operand, folded)) for operand in operands]
     stored = np.broadcast_shapes(*(array.shape for array in arrays))
     return Operand(function(*(spread(array, stored) for array in arrays)), shape, folded=folded)
 
 
-def _elementwise(
-    layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]
-) -> Operand | None:
+@handles("accuracy new_dtype out_dtype rounding_method weak_type y")
+def _elementwise(layout: LaneLayout, equation: JaxprEqn, operands: list[Operand]) -> Operand | None:
     name, shape = equation.primitive.name, shape_of(equation.outvars[0])
     if name == "bitcast_convert_type" and shape != operands[0].shape:
         return None
     bind = functools.partial(equation.primitive.bind, **equation.params)
     work = sum(operand.work for operand in operands) + (1 if name in _SIMPLE else _LIBRARY_WORK)
-    return _combined(layout, bind, operands, shape)._replace(
-        work=0 if name == "cpu_barrier" else work
-    )
+    result = _combined(layout, bind, operands, shape)
+    return result if name == "cpu_barrier" else result._replace(work=work)
 
 
-def broadcast(operand: Operand, shape: Shape, axes: Sequence[int]) -> Operand:
+def _broadcast(operand: Operand, shape: Shape, axes: Sequence[int]) -> Operand:
     """`broadcast_in_dim`, which stores nothing new."""
     if list(axes) != sorted(axes):
         operand, axes = _transposed(operand, np.argsort(axes).tolist()), sorted(axes)
@@ -100,9 +120,34 @@ def broadcast(operand: Operand, shape: Shape, axes: Sequence[int]) -> Operand:
     return operand._replace(stored=array, shape=shape, folded=folded)
 
 
-def _reshaped(layout: LaneLayout, operand: Operand, shape: Shape) -> Operand:
+@handles("broadcast_dimensions shape")
+def _broadcast_in_dim(_: LaneLayout, equation: JaxprEqn, operands: list[Operand]) -> Operand:
+    (operand,) = operands
+    return _broadcast(operand, equation.params["shape"], equation.params["broadcast_dimensions"])
+
+
+@handles("dimension dtype shape")
+def _iota(_: LaneLayout, equation: JaxprEqn, operands: list[Operand]) -> Operand:
+    """A counter is worked out now, since XLA would fold it into the lanes again in every loop."""
+    axis, shape, dtype = (equation.params[key] for key in ("dimension", "shape", "dtype"))
+    numbers = np.arange(shape[axis]).astype(dtype)
+    return _broadcast(Operand(numbers, numbers.shape, mapped=False), shape, [axis])
+
+
+@handles("")
+def _add_counters(_: LaneLayout, equation: JaxprEqn, operands: list[Operand]) -> Operand | None:
+    left, right = (operand.stored for operand in operands)
+    if not all(isinstance(one, np.ndarray) and one.dtype.kind in "iu" for one in (left, right)):
+        return None
+    return Operand(np.asarray(left + right), shape_of(equation.outvars[0]), mapped=False)
+
+
+@handles("dimensions new_sizes")
+def _reshape(layout: LaneLayout, equation: JaxprEqn, operands: list[Operand]) -> Operand | None:
     """A folded axis stays so if an axis of the new shape begins where it does."""
-    folded = None
+    if equation.primitive.name == "reshape" and equation.params["dimensions"] is not None:
+        return None
+    (operand,), shape, folded = operands, shape_of(equation.outvars[0]), None
     if operand.folded is not None:
         before = math.prod(operand.shape[: operand.folded])
         begin = [axis for axis in range(len(shape)) if math.prod(shape[:axis]) == before]
@@ -112,12 +157,9 @@ def _reshaped(layout: LaneLayout, operand: Operand, shape: Shape) -> Operand:
     return operand._replace(stored=array, shape=shape, folded=folded)
 
 
-def _reshape(
-    layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]
-) -> Operand | None:
-    if equation.primitive.name == "reshape" and equation.params["dimensions"] is not None:
-        return None
-    return _reshaped(layout, operands[0], shape_of(equation.outvars[0]))
+@handles("permutation")
+def _transpose(_: LaneLayout, equation: JaxprEqn, operands: list[Operand]) -> Operand:
+    return _transposed(operands[0], equation.params["permutation"])
 
 
 def _transposed(operand: Operand, order: Sequence[int]) -> Operand:
@@ -135,40 +177,28 @@ def _along(
     return [layout.whole(operand, folded) for operand in operands], folded
 
 
-def _resized(equation: core.JaxprEqn) -> list[int]:
-    pairs = zip(shape_of(equation.invars[0]), shape_of(equation.outvars[0]), strict=True)
-    return [axis for axis, (before, after) in enumerate(pairs) if before != after]
-
-
-def _slice(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]) -> Operand:
-    axes, settings = _resized(equation), equation.params
+@handles("limit_indices start_indices strides")
+def _slice(layout: LaneLayout, equation: JaxprEqn, operands: list[Operand]) -> Operand:
+    shape, settings = shape_of(equation.outvars[0]), equation.params
+    axes = [axis for axis, length in enumerate(shape) if length != operands[0].shape[axis]]
     (array,), folded = _along(layout, operands, axes)
     for axis in axes:
         stride = settings["strides"][axis] if settings["strides"] else 1
         ends = settings["start_indices"][axis], settings["limit_indices"][axis]
         array = lax.slice_in_dim(array, *ends, stride, axis)
-    return operands[0]._replace(stored=array, shape=shape_of(equation.outvars[0]), folded=folded)
+    return operands[0]._replace(stored=array, shape=shape, folded=folded)
 
 
-def _pad(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]) -> Operand | None:
-    if operands[1].mapped:
-        return None
-    padding = equation.params["padding_config"]
-    axes = [axis for axis, amounts in enumerate(padding) if any(amounts)]
-    (array,), folded = _along(layout, operands[:1], axes)
-    padded = lax.pad(array, operands[1].stored, (*padding, (0, 0, 0)))
-    return Operand(once(padded), shape_of(equation.outvars[0]), folded=folded)
-
-
-def _concatenate(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]) -> Operand:
+@handles("dimension")
+def _concatenate(layout: LaneLayout, equation: JaxprEqn, operands: list[Operand]) -> Operand:
     axis = equation.params["dimension"]
     arrays, folded = _along(layout, operands, [axis])
-    return Operand(
-        once(lax.concatenate(arrays, axis)), shape_of(equation.outvars[0]), folded=folded
-    )
+    joined = lax.concatenate(arrays, axis)
+    return Operand(once(joined), shape_of(equation.outvars[0]), folded=folded)
 
 
-def _reverse(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]) -> Operand:
+@handles("dimensions")
+def _reverse(layout: LaneLayout, equation: JaxprEqn, operands: list[Operand]) -> Operand:
     axes = equation.params["dimensions"]
     (array,), folded = _along(layout, operands, axes)
     return operands[0]._replace(stored=lax.rev(array, axes), folded=folded)
@@ -206,25 +236,21 @@ def _reduced(layout: LaneLayout, name: str, operand: Operand, axes: Sequence[int
     return Operand(array, shape, folded=folded, work=work)
 
 
-def _is_coarse(dtype: Any) -> bool:
-    """In floats of under 32 bits, to round each partial sum would change the total visibly."""
-    return jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
-
-
-def _reduce(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]) -> Operand | None:
-    if _is_coarse(operands[0].stored.dtype):
-        return None
+@handles("axes")
+def _reduce(layout: LaneLayout, equation: JaxprEqn, operands: list[Operand]) -> Operand | None:
+    dtype = operands[0].stored.dtype
+    if jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4:
+        return None  # each partial sum would be rounded
     return _reduced(layout, equation.primitive.name, operands[0], equation.params["axes"])
 
 
-def _product(
-    layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]
-) -> Operand | None:
+@handles("dimension_numbers precision preferred_element_type")
+def _product(layout: LaneLayout, equation: JaxprEqn, operands: list[Operand]) -> Operand | None:
     """A shared matrix meets all lanes in one product. Others are multiplied and then summed."""
     summed, paired = equation.params["dimension_numbers"]
     result: Any = equation.outvars[0].aval
     precision = equation.params["precision"]
-    is_real = jnp.issubdtype(result.dtype, jnp.floating) and not _is_coarse(result.dtype)
+    is_real = result.dtype in (np.float32, np.float64)
     if not is_real or any(operand.stored.dtype != result.dtype for operand in operands):
         return None
     if not isinstance(precision, tuple | None):  # a named algorithm may round the factors
@@ -250,7 +276,7 @@ def _product(
         first = pairs + side * len(free[0])
         ordered = _transposed(operand, [*paired[side], *free[side], *summed[side]])
         axes = [*range(pairs), *range(first, first + len(free[side])), *last]
-        factors.append(broadcast(ordered, shape, axes))
+        factors.append(_broadcast(ordered, shape, axes))
     return _reduced(layout, "reduce_sum", _combined(layout, lax.mul, factors, shape), last)
 
 
@@ -271,7 +297,8 @@ def _applied(
     return Operand(found, with_length(operand.shape, axis, *rows), folded=folded)
 
 
-def _gather(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]) -> Operand | None:
+@handles("dimension_numbers fill_value indices_are_sorted mode slice_sizes unique_indices")
+def _gather(layout: LaneLayout, equation: JaxprEqn, operands: list[Operand]) -> Operand | None:
     """The gathers of `array[index]` and `take_along_axis`, which pick entries along one axis."""
     (source, index), shape = operands, shape_of(equation.outvars[0])
     numbers, sizes = equation.params["dimension_numbers"], equation.params["slice_sizes"]
@@ -281,7 +308,7 @@ def _gather(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]
         source.mapped
         and len(picked) == 1
         and numbers.collapsed_slice_dims == picked
-        and all(sizes[axis] == source.shape[axis] for axis in kept)
+        and list(sizes) == [n if axis in kept else 1 for axis, n in enumerate(source.shape)]
         and equation.params["mode"] in _CLAMPING
         and index.stored.dtype in (np.int32, np.int64)
     ):
@@ -296,15 +323,14 @@ def _gather(layout: LaneLayout, equation: core.JaxprEqn, operands: list[Operand]
         return _transposed(found, np.argsort([*by_index, *numbers.offset_dims]).tolist())
     if not index.mapped or source.shape[axis] > _MOST_SELECTED:
         return None
-    order = sorted(places, key=places.__getitem__)
-    source = _transposed(source, [axis, *order])
+    source = _transposed(source, [axis, *sorted(places, key=places.__getitem__)])
     folded = source.folded or None
     source = Operand(once(layout.whole(source, folded)), source.shape, folded=folded)
     entries = [
-        broadcast(_without(source, 0, number), shape, sorted(places.values()))
+        _broadcast(_without(source, 0, number), shape, sorted(places.values()))
         for number in range(source.shape[0])
     ]
-    index = broadcast(stored_once(index), shape, by_index)
+    index = _broadcast(stored_once(index), shape, by_index)
     return _combined(layout, _selected, [index, *entries], shape)
 
 
@@ -331,10 +357,9 @@ def _taken(layout: LaneLayout, source: Operand, index: Operand) -> Operand:
     if (steps := _steps_round_a_ring(layout, source, numbers)) is not None:
         array = layout.whole(source, 0)
         twice, lanes = once(lax.concatenate([array, array], array.ndim - 1)), array.shape[-1]
-        turned = jnp.concatenate(
-            [twice[..., step * layout.copies :][..., :lanes] for step in steps]
-        )
-        return Operand(once(turned).reshape(layout.stored_shape(shape, 0)), shape, folded=0)
+        turns = [twice[..., step * layout.copies :][..., :lanes] for step in steps]
+        array = once(jnp.concatenate(turns)).reshape(layout.stored_shape(shape, 0))
+        return Operand(array, shape, folded=0)
     folded = source.folded or None
     array = jnp.take(layout.whole(source, folded), numbers, axis=0, mode="clip")
     return Operand(once(array), shape, folded=folded and folded + len(index.shape) - 1)
@@ -366,12 +391,16 @@ RULES: dict[str, Rule] = {
     "concatenate": _concatenate,
     "dot_general": _product,
     "gather": _gather,
-    "pad": _pad,
     "reshape": _reshape,
     "rev": _reverse,
     "slice": _slice,
     "squeeze": _reshape,
-    "transpose": lambda _, equation, operands: _transposed(
-        operands[0], equation.params["permutation"]
-    ),
+    "transpose": _transpose,
 }
+"""These need a mapped operand."""
+FREE_RULES: dict[str, Rule] = {
+    "add": _add_counters,
+    "broadcast_in_dim": _broadcast_in_dim,
+    "iota": _iota,
+}
+"""These leave no arithmetic in the program, and take shared operands too."""
