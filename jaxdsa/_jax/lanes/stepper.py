@@ -48,7 +48,10 @@ def in_lanes_if_quicker(body: Body, settings: PyTree, carry: PyTree, rows: int) 
         one.primitive.name == "custom_vmap_call" for one in equations(traced[0])
     ):
         return None
-    stepper, gain = in_lanes(*traced, settings, carry, layout)
+    try:
+        stepper, gain = in_lanes(*traced, settings, carry, layout)
+    except Exception:  # JAX may have changed its traces; `vmap` raises the body's own errors again
+        return None
     return stepper if gain > 0 else None
 
 
