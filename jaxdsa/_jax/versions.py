@@ -4,6 +4,7 @@
 |---|---|---|
 | Jaxprs, read and built by hand | Keys of programs, and data as arguments | A clear error |
 | An equation's `ctx` | JAX's settings in a key | The present settings stand in |
+| `ctx` and `get_bind_params` | Lanes, for an operation with no rule | Plain `vmap` is used |
 | The closures round a custom rule | Not tracing JAX's own rules | Every rule is traced |
 | `jax.interpreters` | Hints to one platform's compiler | There are no hints |
 | `set_xla_metadata` | A host step as one kernel | It runs as many |
@@ -170,3 +171,16 @@ def called_off_cpu(equation: core.JaxprEqn) -> Any:
         return equation.params["jaxpr"]
     platforms = equation.params.get("branches_platforms") or ()
     return equation.params["branches"][platforms.index(None)] if None in platforms else None
+
+
+def bound(equation: core.JaxprEqn, *operands: jax.Array) -> list[jax.Array]:
+    """Bind the primitive in the context that it was traced in, which decides what a key draws.
+
+    In JAX 0.7, `get_bind_params` gives a call's functions apart from its parameters.
+    """
+    primitive = equation.primitive
+    given: Any = primitive.get_bind_params(equation.params)
+    functions, parameters = given if isinstance(given, tuple) else ((), given)
+    with equation.ctx.manager:
+        found = primitive.bind(*functions, *operands, **parameters)
+    return found if primitive.multiple_results else [found]
