@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxdsa._reports.cells import NOISE_MARGIN, Cell, where
+from jaxdsa._studies import cec2022
 from jaxdsa._studies.record import StudyRecord
 
 _ROUNDING_STEPS = 32
@@ -84,6 +85,15 @@ def _mixed_revisions(cells: list[Cell]) -> Iterator[tuple[str, list[Cell]]]:
         yield caveat, where(cells, algorithm=name)
 
 
+def _wrong_functions(cells: list[Cell]) -> Iterator[tuple[str, list[Cell]]]:
+    for name in dict.fromkeys(c.problem.function for c in cells if cec2022.is_wrong(c.facts)):
+        caveat = (
+            f"The runs of {name} were made with values that are not CEC 2022's, so they cannot be "
+            "compared with published results. Run the study again to replace them."
+        )
+        yield caveat, [cell for cell in cells if cell.problem.function == name]
+
+
 def cells_and_caveats(record: StudyRecord) -> tuple[list[Cell], dict[str, list[Cell]]]:
     """Give the cells in the order of the rows, and each warning with the cells that it is about."""
     cells = list(_cells_as_stated(record))
@@ -96,4 +106,4 @@ def cells_and_caveats(record: StudyRecord) -> tuple[list[Cell], dict[str, list[C
             caveats.setdefault(caveat, []).extend(vetted)
         for index, cell in zip(indices, vetted, strict=True):
             cells[index] = cell
-    return cells, caveats | dict(_mixed_revisions(cells))
+    return cells, caveats | dict(_mixed_revisions(cells)) | dict(_wrong_functions(cells))

@@ -14,6 +14,7 @@ from jaxdsa._problem.problem import objective_of, traits_of
 from jaxdsa._storage import fingerprints
 from jaxdsa._storage.fingerprints import digest, name_of, plain_data, source_digest
 from jaxdsa._storage.identity import AlgorithmIdentity, identity_of, identity_of_rival, is_own
+from jaxdsa._studies import cec2022
 from jaxdsa._studies.contenders import Rival, Solver
 from jaxdsa._studies.growth import BY_NAME
 from jaxdsa._studies.plan import Plan, Row
@@ -127,6 +128,8 @@ def _function_facts(task: Task, dim: int, dtype: np.dtype) -> Facts:
     if isinstance(formula, BBOBFormula):
         instances = _for_json(task.instances) if task.suite else [formula.instance]
         facts |= {"suite": task.suite, "number": formula.number, "instances": instances}
+    if formula is cec2022.value:
+        facts |= cec2022.revision_facts(task.options["args"])
     return facts if task.is_plain else facts | _problem_facts(task, dim, dtype)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxdsa._storage import archive, fingerprints
 from jaxdsa._storage.migrations import RESULTS, Document
+from jaxdsa._studies.cec2022 import is_wrong
 from jaxdsa._studies.growth import Different, Edited, grown, matching_rows, refuse_edits
 from jaxdsa._studies.probes import OwnFunctions, Probes
 from jaxdsa._studies.record import Facts, Part, StudyRecord, with_versions_of
@@ -120,6 +121,8 @@ class Folder:
                 pairs = list(zip(stored["rows"], rows, strict=True))
                 if any(old["redone"] != new.get("redone", 0) for old, new in pairs):
                     raise Different("some of its rows have been run again")
+                if any(is_wrong(old) != is_wrong(new) for old, new in pairs):
+                    raise Different("its CEC 2022 functions are of another revision")
                 refuse_edits(pairs)
                 if (stored["repeats"], len(stored["rows"])) != (
                     study["repeats"],

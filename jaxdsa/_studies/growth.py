@@ -6,6 +6,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from jaxdsa._storage.identity import is_same, why_unchecked
+from jaxdsa._studies import cec2022
 from jaxdsa._studies.record import Facts, StudyRecord
 
 BY_NAME = "_by_name"
@@ -79,6 +80,8 @@ def refuse_edits(pairs: list[tuple[Facts, Facts]]) -> None:
 
 
 def _check_row(old: Facts, new: Facts, repeats: int) -> None:
+    if cec2022.is_wrong(old):  # `grown` sets its runs aside
+        old = old | {"function_revision": new.get("function_revision")}
     for key in (key for key in new | old if key not in _FOR_REPORTS + _COMPARED_APART):
         if key.endswith(BY_NAME) or _agree(old, new, key):
             continue
@@ -112,16 +115,17 @@ def matching_rows(stored: Facts, study: Facts) -> list[int]:
 
 
 def grown(stored: StudyRecord, study: Facts, redo: Collection[str]) -> Grown:
-    """Give `study` as the folder will hold it. A row never mixes two versions of its algorithm."""
+    """Give `study` as the folder will hold it. No row mixes revisions of its code."""
     rows, before = list(study["rows"]), stored.study["rows"]
     matched = matching_rows(stored.study, study)
     kept = [number for number in stored.outcomes if before[number]["algorithm"] not in redo]
     refuse_edits([(before[number], rows[matched[number]]) for number in kept])
     places: list[int | None] = []
     redone, unchecked = [], {}
+    wrong = {number for number in stored.outcomes if cec2022.is_wrong(before[number])}
     for number, (old, place) in enumerate(zip(before, matched, strict=True)):
         new, made = rows[place], len(stored.outcomes.get(number, {}).get("repeat", ()))
-        aside = bool(made) and old["algorithm"] in redo
+        aside = bool(made) and (old["algorithm"] in redo or number in wrong)
         if made and not aside:
             in_doubt = _sameness(old, new) is None
             if in_doubt:
@@ -147,6 +151,13 @@ def grown(stored: StudyRecord, study: Facts, redo: Collection[str]) -> Grown:
             f"{redone[0]}{f' and {len(redone) - 1} more rows' * (len(redone) > 1)} began with "
             "another revision of the algorithm, or under other versions, so all its repeats are "
             "run again. The earlier runs stay in parts/.",
+            stacklevel=2,
+        )
+    if wrong:
+        names = ", ".join(dict.fromkeys(before[number]["function"] for number in sorted(wrong)))
+        warnings.warn(
+            f"The stored runs of {names} were made with values that are not CEC 2022's, so all "
+            "of them are run again. The earlier runs stay in parts/.",
             stacklevel=2,
         )
     # Version 1 kept each run's luckiest draw. New runs must too, or they could not be compared.
