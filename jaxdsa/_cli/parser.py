@@ -52,6 +52,9 @@ def build_parser() -> argparse.ArgumentParser:
     hosts.add_argument("--coordinator", metavar="HOST:PORT", help="or: the address of process 0")
     hosts.add_argument("--processes", type=int, metavar="N", help="how many there are")
     hosts.add_argument("--process-id", type=int, metavar="I", help="this one's number, from 0")
+    hosts.add_argument(
+        "--bind", metavar="HOST:PORT", help="where process 0 listens (default: at --coordinator)"
+    )
 
     report = reporting_command("report", "write tables, plots and report.html from stored results")
     report.add_argument("folder", metavar="DIR")
