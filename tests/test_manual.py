@@ -5,7 +5,9 @@ import re
 import subprocess
 import sys
 import types
+from unittest import mock
 
+import jax
 import nbclient
 import nbformat
 import pytest
@@ -92,3 +94,21 @@ def test_on_colab_the_first_cell_asks_for_the_wheel_and_installs_it(path, tmp_pa
         monkeypatch.setitem(sys.modules, name, files)
     exec(cell, {})
     assert wheel in commands[0] and any(word.startswith("jax==") for word in commands[0])
+
+
+@pytest.mark.parametrize("missing", ["gymnax", "six", None])
+def test_gymnax_is_installed_with_six_unless_it_imports(missing, tmp_path, monkeypatch):
+    """The gymnax that stands in here imports six, as the one that pip chooses for JAX 0.12 does."""
+    (tmp_path / "gymnax.py").write_text("import six")
+    (tmp_path / "six.py").touch()
+    monkeypatch.syspath_prepend(tmp_path)
+    cells = nbformat.read(ROOT / "notebooks" / "3-your-own-model.ipynb", as_version=4).cells
+    (cell,) = (cell.source for cell in cells if '"gymnax"' in cell.source)
+    with mock.patch.dict(sys.modules), mock.patch.object(subprocess, "run") as run:
+        for name in ("gymnax", "six"):
+            sys.modules.pop(name, None)
+        sys.modules.update({missing: None} if missing else {})
+        exec(cell, {"importlib": importlib, "subprocess": subprocess, "sys": sys})
+    assert run.call_count == bool(missing)
+    if missing:
+        assert {"gymnax", "six", f"jax=={jax.__version__}"} <= set(run.call_args.args[0])
