@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxdsa._storage.digests import changed_settings, digest, name_of, plain_data, source_digest
 from jaxdsa._storage.identity import AlgorithmIdentity, identity_of, identity_of_rival
+from jaxdsa._studies import cec2022
 from jaxdsa._studies.contenders import Rival, Solver
 from jaxdsa._studies.growth import BY_NAME
 from jaxdsa._studies.plan import Plan, Row
@@ -124,6 +125,8 @@ def _function_facts(task: Task, dim: int, dtype: np.dtype) -> Facts:
     if isinstance(formula, BBOBFormula):
         instances = _for_json(task.instances) if task.suite else [formula.instance]
         facts |= {"suite": task.suite, "number": formula.number, "instances": instances}
+    if formula is cec2022.value:
+        facts |= cec2022.revision_facts(task.options["args"])
     return facts if task.is_plain else facts | _problem_facts(task, dim, dtype)
 
 
