@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxdsa import _checks as checks
 from jaxdsa._jax.random import Random
 from jaxdsa._jax.static import is_array
-from jaxdsa._problem.objective import Gradients
+from jaxdsa._problem.objective import Gradients, Traits
 from jaxdsa._problem.space import Space
 
 Swarm = TypeVar("Swarm")
@@ -132,14 +132,14 @@ class Measured(NamedTuple):
 
 
 class Differentiate(NamedTuple):
-    """A `Measure` of (N, D) points whose first also gets derivatives, if `sloped` holds.
+    """A `Measure` of (N, D) points whose first also gets derivatives, if `wants_jacobian` holds.
 
     It is answered with `Differentiated`. Only jaxdsa's own local search yields it.
     """
 
     points: Array
     mask: Array | None
-    sloped: Array | None
+    wants_jacobian: Array | None
     """True if the first point's derivatives are wanted. It is None where the problem has none."""
 
 
@@ -147,7 +147,7 @@ class Differentiated(NamedTuple):
     measured: Measured
     outputs: Array
     """A row for each point: the value, the inequalities, and the equalities or residuals."""
-    slopes: Array | None
+    jacobian: Array | None
     """(D, outputs): the first point's Jacobian in the search's coordinates; NaN where unknown."""
 
 
@@ -406,15 +406,24 @@ class Algorithm:
         """Mark at (i, j) a message on its way from member j to member i. Animations draw these."""
         return None
 
+    def _leaves_rows_out(self, traits: Traits) -> bool:
+        """Tell whether many of the algorithm's batches want only a few of their rows."""
+        return False
+
+    def _streams(self, space: Space, traits: Traits) -> bool:
+        """Tell whether the algorithm yields `Rows` here, and so keeps only the best start."""
+        return False
+
+    def _stored_members(self, swarm: Any) -> Scored:
+        """Give `bests`, or one row to stand for members that are too large to gather."""
+        return self.bests(swarm)
+
     def _descent(self, swarm: Any) -> Array | None:
         """A `Descent`, if the algorithm has a local search."""
         return None
 
     def _finished(self, swarm: Any) -> Array | None:
-        """Tell whether the swarm has no more to do.
-
-        None means that it runs until the budget ends.
-        """
+        """Tell whether the swarm has no more to do. With None it runs until the budget ends."""
         return None
 
 

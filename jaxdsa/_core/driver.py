@@ -28,12 +28,12 @@ from jaxdsa._core.algorithm import (
 )
 from jaxdsa._core.noise import blank_trend, trend_with, with_trend
 from jaxdsa._core.starts import starting_points, starting_rows
-from jaxdsa._core.state import Best, Limits, State, Survey, default_budget, with_evaluations
+from jaxdsa._core.state import Incumbent, Limits, State, Survey, default_budget, with_evaluations
 from jaxdsa._core.stopping import is_closing, is_running, reached_target, with_plateau
-from jaxdsa._core.streaming import Rows, mapped, streams, with_first
+from jaxdsa._core.streaming import Rows, mapped, with_first
 from jaxdsa._jax.control import choose, computed_once
 from jaxdsa._jax.random import Random, Words, fold
-from jaxdsa._problem.constraints import Levels
+from jaxdsa._problem.constraints import ConstraintValues
 from jaxdsa._problem.objective import Gradients, Traits
 from jaxdsa._problem.space import Space
 from jaxdsa._types import Numbers, PyTree
@@ -62,7 +62,7 @@ class Request(NamedTuple):
     """A key for each point, as (B, 2) words, for objectives that take one."""
     state: State
     """The state as it stands before this batch, in the middle of a loop."""
-    sloped: Array | None = None
+    wants_jacobian: Array | None = None
     """True if the first point's derivatives are wanted too."""
 
 
@@ -78,9 +78,9 @@ class Answer(NamedTuple):
     None stands for `known`, where no row was skipped or remembered.
     """
     values: Array
-    levels: Levels | None
-    slopes: Array | None = None
-    """The first point's (D, 1 + levels) Jacobian in the user's units, if it was asked for."""
+    constraints: ConstraintValues | None
+    jacobian: Array | None = None
+    """The first point's (D, 1 + constraints) Jacobian in the user's units, if it was asked for."""
 
 
 Routine = Generator[Request, Answer, State]
@@ -89,8 +89,8 @@ Routine = Generator[Request, Answer, State]
 def absorb(traits: Traits, state: State, answer: Answer) -> tuple[State, Array]:
     """Count a batch and keep its best. Also gives the fitness that algorithms see."""
     values, violations = jnp.where(answer.known, answer.values, jnp.nan), None
-    if answer.levels is not None:
-        violations = answer.levels.violation(jnp, traits.equality_tolerance)
+    if answer.constraints is not None:
+        violations = answer.constraints.violation(jnp, traits.equality_tolerance)
         violations = jnp.where(answer.known, violations, jnp.inf)
     points = answer.points if answer.decoded is None else answer.decoded
     if isinstance(points, Rows):  # the best row's number is found, and that row made again
@@ -98,14 +98,14 @@ def absorb(traits: Traits, state: State, answer: Answer) -> tuple[State, Array]:
         found = found._replace(point=points[computed_once(found.point[0])])
     else:
         found = ranking.best_of(points, values, violations)
-    improved = ranking.outranks(jnp, found, state._best)
+    improved = ranking.outranks(jnp, found, state._incumbent)
     counted = answer.known if answer.counted is None else answer.counted
     count = counted.sum(dtype=np.int32)
     state = dataclasses.replace(
         state,
         nfev=state.nfev + count,
         nan_count=state.nan_count + (counted & jnp.isnan(values)).sum(dtype=np.int32),
-        _best=choose(improved, found, state._best),
+        _incumbent=choose(improved, found, state._incumbent),
         _improved_at=jnp.where(improved, state.nit, state._improved_at),
         _evaluated_at=jnp.where(count > 0, state.nit, state._evaluated_at),
         _trend=state._trend and trend_with(state._trend, values, violations),
@@ -142,8 +142,10 @@ def _request(setup: Setup, state: State, batch: Batch, running: Array, noise: Ra
 
 
 def _measured(answer: Answer, fitness: Array) -> Measured:
-    levels = answer.levels or Levels(*[jnp.zeros((*fitness.shape, 0), fitness.dtype)] * 2)
-    unknown = (jnp.where(answer.known[..., None], level, jnp.nan) for level in levels)
+    constraints = answer.constraints or ConstraintValues(
+        *[jnp.zeros((*fitness.shape, 0), fitness.dtype)] * 2
+    )
+    unknown = (jnp.where(answer.known[..., None], level, jnp.nan) for level in constraints)
     return Measured(
         answer.points, fitness, jnp.where(answer.known, answer.values, jnp.nan), *unknown
     )
@@ -152,14 +154,16 @@ def _measured(answer: Answer, fitness: Array) -> Measured:
 def _differentiated(
     setup: Setup, state: State, request: Request, answer: Answer, measured: Measured
 ) -> tuple[State, Differentiated]:
-    outputs, slopes = jnp.column_stack(measured[2:]), None
-    if request.sloped is not None and answer.slopes is not None:
-        made = request.sloped & (answer.known if answer.counted is None else answer.counted)[0]
+    outputs, jacobian = jnp.column_stack(measured[2:]), None
+    if request.wants_jacobian is not None and answer.jacobian is not None:
+        made = (
+            request.wants_jacobian & (answer.known if answer.counted is None else answer.counted)[0]
+        )
         point = (answer.points if answer.decoded is None else answer.decoded)[0]
-        stretch = jnp.where(setup.space.width > 0, setup.space.stretch(point), 0)[:, None]
-        slopes = jnp.where(made, jnp.where(stretch == 0, 0, stretch * answer.slopes), jnp.nan)
+        chain = jnp.where(setup.space.width > 0, setup.space.decode_slope(point), 0)[:, None]
+        jacobian = jnp.where(made, jnp.where(chain == 0, 0, chain * answer.jacobian), jnp.nan)
         state = with_evaluations(state, 0, made.astype(np.int32))
-    return state, Differentiated(measured, outputs, slopes)
+    return state, Differentiated(measured, outputs, jacobian)
 
 
 def _score(
@@ -172,10 +176,10 @@ def _score(
     has_mask = isinstance(batch, Batch | Measure | Differentiate)
     masked = Batch(*batch[:2]) if has_mask else Batch(cast(Array, batch))
     request = _request(setup, state, masked, running, noise)
-    if isinstance(batch, Differentiate) and batch.sloped is not None:
-        request = request._replace(sloped=batch.sloped & request.wanted[0])
+    if isinstance(batch, Differentiate) and batch.wants_jacobian is not None:
+        request = request._replace(wants_jacobian=batch.wants_jacobian & request.wanted[0])
     answer = yield request
-    shape, shaped = masked.points.shape[:-1], answer._replace(slopes=None)
+    shape, shaped = masked.points.shape[:-1], answer._replace(jacobian=None)
     if len(shape) != 1:
         shaped = jax.tree.map(lambda rows: rows.reshape(shape + rows.shape[1:]), shaped)
     state, fitness = absorb(setup.traits, state, shaped)
@@ -244,7 +248,7 @@ def with_new_swarm(
     """A swarm that starts from the best of these points, repeated if they are too few."""
     algorithm = _configured(setup)
     count = algorithm.size(setup.space.dim)
-    if streams(*setup):
+    if algorithm._streams(setup.space, setup.traits):
         best = computed_once(first_lowest(start.fitness))
         start = Scored(start.points[best][None], start.fitness[best][None])
     elif count != len(start.points):
@@ -257,7 +261,7 @@ def completed(setup: Setup, state: State) -> State:
     """Supply the parts of a stored state that its file lacked."""
     if state._trend is None and setup.traits.noisy:
         state = dataclasses.replace(
-            state, _trend=jax.tree.map(jnp.asarray, blank_trend(state._best))
+            state, _trend=jax.tree.map(jnp.asarray, blank_trend(state._incumbent))
         )
     return state if state._plateau is not None else with_plateau(state)
 
@@ -265,13 +269,13 @@ def completed(setup: Setup, state: State) -> State:
 def blank_state(traits: Traits, point: Numbers, key: Words, limits: Limits) -> State:
     """A state before any evaluation, whose answer is `point` for want of another."""
     zero, worst = np.zeros((), np.int32), np.full((), np.inf, point.dtype)
-    best = Best(point, np.full((), np.nan, point.dtype), worst if traits.constrained else None)
+    best = Incumbent(point, np.full((), np.nan, point.dtype), worst if traits.constrained else None)
     return State(
         swarm=None,
         nfev=zero,
         nit=zero,
         nan_count=zero,
-        _best=best,
+        _incumbent=best,
         _improved_at=zero,
         _evaluated_at=zero,
         _key=key,
@@ -287,7 +291,7 @@ def _surveyed(answer: Answer, fitting: bool) -> Survey:
         return jnp.where(usable, columns, -jnp.inf).max(axis=0)
 
     values = answer.values[:, None]
-    equalities = values[:, :0] if answer.levels is None or fitting else answer.levels[1]
+    equalities = values[:, :0] if answer.constraints is None or fitting else answer.constraints[1]
     return Survey(largest(values)[0], largest(abs(equalities)))
 
 
@@ -295,7 +299,7 @@ def opening(setup: Setup, key: Words, limits: Limits) -> Routine:
     """Evaluate the starting points and build the first state."""
     space = setup.space
     algorithm, random = _configured(setup), Random(key, space.dtype)
-    if streams(*setup) and algorithm.start == "uniform":
+    if algorithm._streams(setup.space, setup.traits) and algorithm.start == "uniform":
         points = starting_rows(algorithm, space, key)
     else:
         points = starting_points(algorithm, space, random)
@@ -306,7 +310,7 @@ def opening(setup: Setup, key: Words, limits: Limits) -> Routine:
         request = request._replace(decoded=with_first(space.starts, request.decoded))
     answer = yield request
     state, fitness = absorb(setup.traits, state, answer)
-    counts = (0, 0) if answer.levels is None else answer.levels.counts
+    counts = (0, 0) if answer.constraints is None else answer.constraints.counts
     context = loop_context(setup, dataclasses.replace(blank, _counts=counts), random)
     state = with_new_swarm(setup, state, Scored(answer.points, fitness), context)
     survey = _surveyed(answer, setup.traits.fitting)

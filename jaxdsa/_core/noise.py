@@ -8,8 +8,7 @@ from jax import Array
 
 from jaxdsa._core.algorithm import Algorithm, Scored
 from jaxdsa._core.ranking import feasible_ceiling
-from jaxdsa._core.state import Best, Moments, State, Trend
-from jaxdsa._core.streaming import stored_members
+from jaxdsa._core.state import Incumbent, Moments, State, Trend
 from jaxdsa._jax.control import choose
 from jaxdsa._problem.space import Space
 from jaxdsa._types import Numbers
@@ -18,7 +17,7 @@ FINALISTS = 4
 
 
 def _ranked_members(algorithm: Algorithm, state: State) -> Scored:
-    members = stored_members(algorithm, state.swarm)
+    members = algorithm._stored_members(state.swarm)
     return members.take(jnp.argsort(members.fitness))
 
 
@@ -40,22 +39,24 @@ def recommendation(algorithm: Algorithm, space: Space, state: State, noisy: bool
     point = algorithm.recommend(state.swarm)
     if point is None and noisy and keeps_members(algorithm, state):
         point = _centroid(_ranked_members(algorithm, state))
-    return state._best.point if point is None else space.decode(space.clip(point))
+    return state._incumbent.point if point is None else space.decode(space.clip(point))
 
 
 def finalists_of(algorithm: Algorithm, space: Space, state: State) -> Array:
     """The recommendation, the luckiest point, the members' centroid, and `x0` or a member."""
-    others = [state._best.point] * 2
+    others = [state._incumbent.point] * 2
     if keeps_members(algorithm, state):
         members = _ranked_members(algorithm, state)
         second = members.points[min(1, len(members.points) - 1)]
         others = [space.decode(space.clip(point)) for point in (_centroid(members), second)]
     if space.x0 is not None:  # a search that noise has led astray must not end below its start
         others[1] = space.decode(space.x0) if space.starts is None else space.starts[0]
-    return jnp.stack([recommendation(algorithm, space, state, True), state._best.point, *others])
+    return jnp.stack(
+        [recommendation(algorithm, space, state, True), state._incumbent.point, *others]
+    )
 
 
-def blank_trend(best: Best) -> Trend:
+def blank_trend(best: Incumbent) -> Trend:
     """The trend before any loop. It is made of NumPy's arrays, and so needs no device."""
     dtype, zero = best.value.dtype, np.zeros((), np.int32)
     none = Moments(*[np.zeros((), dtype)] * 3)
@@ -86,7 +87,7 @@ def with_trend(algorithm: Algorithm, space: Space, state: State, running: Array)
     if (before := state._trend) is None:
         return state
     latest, none = before.loop_values, Moments.empty((), space.dtype)
-    answer, patience = state._best, state._limits.patience
+    answer, patience = state._incumbent, state._limits.patience
     if answer.violation is None:  # with constraints, a recommendation may be infeasible
         answer = answer._replace(point=recommendation(algorithm, space, state, True))
     window = before.window_values.merged(latest)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsa._core.algorithm import Scored, first_lowest
-from jaxdsa._core.state import Best
+from jaxdsa._core.state import Incumbent
 from jaxdsa._jax.control import never_on_tpu
 from jaxdsa._types import ArrayModule, Numbers
 
@@ -41,7 +41,7 @@ def fitness_of(values: Array, violations: Array | None) -> Array:
     return jnp.where(tells_nothing, jnp.inf, fitness)
 
 
-def best_of(points: Array, values: Array, violations: Array | None) -> Best:
+def best_of(points: Array, values: Array, violations: Array | None) -> Incumbent:
     """The best of a batch, exactly. What was not evaluated is NaN, and violates infinitely."""
     if violations is not None:
         return _best_by_violation(
@@ -54,7 +54,7 @@ def best_of(points: Array, values: Array, violations: Array | None) -> Best:
     # Undo the clipping of infinite values.
     infinite = jnp.where(lowest > 0, jnp.inf, -jnp.inf)
     value = jnp.where(abs(lowest) == np.finfo(values.dtype).max, infinite, lowest)
-    return Best(point, jnp.where(lowest == jnp.inf, jnp.nan, value), None)
+    return Incumbent(point, jnp.where(lowest == jnp.inf, jnp.nan, value), None)
 
 
 def ranked_violation(xp: ArrayModule, values: Numbers, violations: Numbers) -> Numbers:
@@ -62,14 +62,14 @@ def ranked_violation(xp: ArrayModule, values: Numbers, violations: Numbers) -> N
     return xp.where(xp.isnan(values) & (violations == 0), xp.inf, violations)
 
 
-def _best_by_violation(points: Array, values: Array, violations: Array) -> Best:
+def _best_by_violation(points: Array, values: Array, violations: Array) -> Incumbent:
     violations = ranked_violation(jnp, values, violations)
     fitness = jnp.where(violations == violations.min(), fitness_of(values, None), jnp.inf)
     index = first_lowest(jnp.where(fitness.min() < jnp.inf, fitness, violations))
-    return Best(points[index], values[index], violations[index])
+    return Incumbent(points[index], values[index], violations[index])
 
 
-def outranks(xp: ArrayModule, new: Best, old: Best) -> Numbers:
+def outranks(xp: ArrayModule, new: Incumbent, old: Incumbent) -> Numbers:
     """Tell whether `new` is strictly better."""
     better = (new.value < old.value) | (xp.isnan(old.value) & ~xp.isnan(new.value))
     if new.violation is None or old.violation is None:

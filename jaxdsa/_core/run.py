@@ -21,13 +21,13 @@ from jaxdsa._core.driver import Answer, Request, Routine, Setup
 from jaxdsa._core.history import History, Run, entry_of, run_from, slot_of
 from jaxdsa._core.state import Limits, State
 from jaxdsa._core.stopping import is_running
-from jaxdsa._core.streaming import Rows, Sparing
-from jaxdsa._jax.control import anywhere, rarely
+from jaxdsa._core.streaming import Rows
+from jaxdsa._jax.control import anywhere, masked_cond
 from jaxdsa._jax.devices import on_accelerator, usual_promotion
 from jaxdsa._jax.lanes.stepper import Stepper, in_lanes_if_quicker
 from jaxdsa._jax.programs import signature
 from jaxdsa._jax.random import Words
-from jaxdsa._problem.constraints import Levels
+from jaxdsa._problem.constraints import ConstraintValues
 from jaxdsa._problem.objective import Gradients, Objective
 from jaxdsa._problem.traced import (
     CACHED_BYTES,
@@ -45,13 +45,25 @@ def setup_of(algorithm: Algorithm, problem: TracedProblem) -> Setup:
 
 
 def answer_with(
-    request: Request, values: Array, levels: Levels | None, skips: bool, slopes: Array | None = None
+    request: Request,
+    values: Array,
+    constraints: ConstraintValues | None,
+    skips: bool,
+    jacobian: Array | None = None,
 ) -> Answer:
     counted = None
-    if skips and levels is not None:
-        counted = request.wanted & levels.allow_objective
+    if skips and constraints is not None:
+        counted = request.wanted & constraints.allow_objective
         values = jnp.where(counted, values, jnp.nan)
-    return Answer(request.points, request.decoded, request.wanted, counted, values, levels, slopes)
+    return Answer(
+        request.points,
+        request.decoded,
+        request.wanted,
+        counted,
+        values,
+        constraints,
+        jacobian,
+    )
 
 
 def _complete(routine: Routine, answer_to: Callable[[Request], Answer]) -> State:
@@ -64,30 +76,30 @@ def _complete(routine: Routine, answer_to: Callable[[Request], Answer]) -> State
         answer = answer_to(request)
 
 
-def _with_slopes(
+def _with_jacobian(
     problem: TracedProblem, request: Request, points: Array, swarms: int
-) -> tuple[Array, Levels | None, Array]:
+) -> tuple[Array, ConstraintValues | None, Array]:
     """Evaluate the batch, its first point's derivatives, or both. A CPU skips what none wants."""
-    sloped, keys, size = request.sloped, request.keys, len(points)
-    assert sloped is not None
+    wants_jacobian, keys, size = request.wants_jacobian, request.keys, len(points)
+    assert wants_jacobian is not None
     blank = _made_up(setup_of(Algorithm(), problem), problem.counts, request)
-    rows, is_first = (blank.values, blank.levels), jnp.arange(size, dtype=np.int32) == 0
-    *first, slopes = rarely(
-        request.wanted[0] if size == 1 else sloped,
+    rows, is_first = (blank.values, blank.constraints), jnp.arange(size, dtype=np.int32) == 0
+    *first, jacobian = masked_cond(
+        request.wanted[0] if size == 1 else wants_jacobian,
         lambda _: problem.differentiate(points[0], keys[0]),
-        (*jax.tree.map(lambda part: part[0], rows), blank.slopes),
+        (*jax.tree.map(lambda part: part[0], rows), blank.jacobian),
     )
     if size > 1:
-        in_batch = request.wanted & ~(is_first & sloped)
-        rows = rarely(
+        in_batch = request.wanted & ~(is_first & wants_jacobian)
+        rows = masked_cond(
             in_batch.any(), lambda _: problem.evaluate_wanted(points, keys, in_batch, swarms), rows
         )
 
     def merged(one: Array, batch: Array) -> Array:
-        taken = (is_first & sloped) | (size == 1)
+        taken = (is_first & wants_jacobian) | (size == 1)
         return jnp.where(taken.reshape(-1, *[1] * one.ndim), one[None], batch)
 
-    return *jax.tree.map(merged, tuple(first), rows), slopes
+    return *jax.tree.map(merged, tuple(first), rows), jacobian
 
 
 def _chunk_size(problem: TracedProblem, request: Request, room: int) -> int:
@@ -100,15 +112,15 @@ def _chunk_size(problem: TracedProblem, request: Request, room: int) -> int:
 
 def _streamed(
     problem: TracedProblem, request: Request, rows: Rows, swarms: int
-) -> tuple[Array, Levels | None]:
+) -> tuple[Array, ConstraintValues | None]:
     """Make a few rows and evaluate them, until the batch is done."""
     vectorized = problem.traits.batch_noise
 
-    def evaluate(numbers: Array) -> tuple[Array, Levels | None]:
+    def evaluate(numbers: Array) -> tuple[Array, ConstraintValues | None]:
         keys = request.keys[0 * numbers if vectorized else numbers]
         return problem.evaluate(rows[numbers], keys, swarms)
 
-    def within(room: int) -> tuple[Array, Levels | None]:
+    def within(room: int) -> tuple[Array, ConstraintValues | None]:
         return map_by_number(evaluate, len(rows), _chunk_size(problem, request, room))
 
     if vectorized and len(rows) in problem.values:  # it takes only the sizes that it was traced at
@@ -124,14 +136,16 @@ def complete(routine: Routine, problem: TracedProblem, swarms: int = 1) -> State
 
     def answer_to(request: Request) -> Answer:
         points = request.points if request.decoded is None else request.decoded
-        slopes = None
+        jacobian = None
         if isinstance(points, Rows):
-            values, levels = _streamed(problem, request, points, swarms)
-        elif request.sloped is None:
-            values, levels = problem.evaluate_wanted(points, request.keys, request.wanted, swarms)
+            values, constraints = _streamed(problem, request, points, swarms)
+        elif request.wants_jacobian is None:
+            values, constraints = problem.evaluate_wanted(
+                points, request.keys, request.wanted, swarms
+            )
         else:
-            values, levels, slopes = _with_slopes(problem, request, points, swarms)
-        return answer_with(request, values, levels, problem.traits.skip_infeasible, slopes)
+            values, constraints, jacobian = _with_jacobian(problem, request, points, swarms)
+        return answer_with(request, values, constraints, problem.traits.skip_infeasible, jacobian)
 
     return _complete(routine, answer_to)
 
@@ -143,12 +157,14 @@ def _known_sizes(setup: Hashable, counts: tuple[int, int]) -> set[int]:
 
 def _made_up(setup: Setup, counts: tuple[int, int], request: Request) -> Answer:
     size, dtype = len(request.points), setup.space.dtype
-    levels = Levels(*(jnp.zeros((size, count), dtype) for count in counts))
-    slopes = (
-        None if request.sloped is None else jnp.zeros((setup.space.dim, 1 + sum(counts)), dtype)
+    constraints = ConstraintValues(*(jnp.zeros((size, count), dtype) for count in counts))
+    jacobian = (
+        None
+        if request.wants_jacobian is None
+        else jnp.zeros((setup.space.dim, 1 + sum(counts)), dtype)
     )
-    given = levels if setup.traits.constrained else None
-    return answer_with(request, jnp.zeros(size, dtype), given, False, slopes)
+    given = constraints if setup.traits.constrained else None
+    return answer_with(request, jnp.zeros(size, dtype), given, False, jacobian)
 
 
 def outline_of_state(setup: Setup, limits: Limits, counts: tuple[int, int]) -> State:
@@ -189,8 +205,7 @@ def traced_for(
     """Trace the user's functions as they are now, for this algorithm's batches."""
     tracer = Tracer(objective)
     traced = tracer.problem(functools.partial(_batch_sizes, algorithm), swarms)
-    leaves_rows_out = isinstance(algorithm, Sparing) and algorithm._leaves_rows_out(traced.traits)
-    if leaves_rows_out and swarms == 1 and traced.pays_by_row:
+    if algorithm._leaves_rows_out(traced.traits) and swarms == 1 and traced.pays_by_row:
         with contextlib.suppress(Exception):  # a vectorized function need not take a batch of one
             traced = dataclasses.replace(tracer.with_single_rows(traced), by_row=True)
     wanted = objective.wanted_gradients(algorithm._takes_gradients, polishes)

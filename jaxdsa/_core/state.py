@@ -105,7 +105,7 @@ class Limits(NamedTuple):
         )
 
 
-class Best(NamedTuple):
+class Incumbent(NamedTuple):
     """A point in the user's units, with what is known of it."""
 
     point: Numbers
@@ -134,7 +134,7 @@ class Survey(NamedTuple):
 class Trend(NamedTuple):
     """A noisy search's progress, which only mean values can show."""
 
-    answer: Best
+    answer: Incumbent
     """The recommendation, with the mean value of the latest loop."""
     loop_values: Moments
     window_values: Moments
@@ -175,7 +175,7 @@ class State:
     nfev: Numbers
     nit: Numbers
     nan_count: Numbers
-    _best: Best
+    _incumbent: Incumbent
     _improved_at: Numbers
     _evaluated_at: Numbers
     _key: Numbers
@@ -196,11 +196,11 @@ class State:
 
     @property
     def best_x(self) -> Candidate:
-        return self._candidate(self._best.point)
+        return self._candidate(self._incumbent.point)
 
     @property
     def best_fun(self) -> Array:
-        return minimized(self._best.value, self._maximize)
+        return minimized(self._incumbent.value, self._maximize)
 
     @property
     def recommended_x(self) -> Candidate:
@@ -212,14 +212,14 @@ class State:
         return point if self._layout is None else self._layout.unflatten(point)
 
 
-def answer_of(state: State) -> Best:
+def answer_of(state: State) -> Incumbent:
     """The point that a run would report now."""
-    return state._best if state._trend is None else state._trend.answer
+    return state._incumbent if state._trend is None else state._trend.answer
 
 
-def with_answer(state: State, answer: Best) -> State:
+def with_answer(state: State, answer: Incumbent) -> State:
     if state._trend is None:
-        return dataclasses.replace(state, _best=answer)
+        return dataclasses.replace(state, _incumbent=answer)
     return dataclasses.replace(state, _trend=state._trend._replace(answer=answer))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdsa._core.algorithm import Descent
-from jaxdsa._core.state import Best, Plateau, State
+from jaxdsa._core.state import Incumbent, Plateau, State
 from jaxdsa._jax.control import choose
 from jaxdsa._problem.layout import array_module
 from jaxdsa._types import Numbers
@@ -39,7 +39,7 @@ class Status(enum.IntEnum):
     GRADIENTS = 12
 
 
-def feasible_value(best: Best) -> Numbers:
+def feasible_value(best: Incumbent) -> Numbers:
     """Give the best feasible value, which is infinite until there is one."""
     xp = np if isinstance(best.value, np.ndarray) else jnp
     unusable = xp.isnan(best.value)
@@ -50,15 +50,19 @@ def feasible_value(best: Best) -> Numbers:
 
 def reached_target(state: State) -> Array:
     """Say whether the best value seen meets the target, which under noise is no proof."""
-    reached = (state._best.value <= state._limits.target) & (state._limits.target > -np.inf)
-    return reached if state._best.violation is None else reached & (state._best.violation == 0)
+    reached = (state._incumbent.value <= state._limits.target) & (state._limits.target > -np.inf)
+    return (
+        reached
+        if state._incumbent.violation is None
+        else reached & (state._incumbent.violation == 0)
+    )
 
 
 def with_plateau(state: State) -> State:
     """Update the plateau, after a loop of a run that has a `tol`."""
     if state._limits.tol is None:
         return state
-    now = Plateau(feasible_value(state._best), state.nfev, state.nit)
+    now = Plateau(feasible_value(state._incumbent), state.nfev, state.nit)
     before = state._plateau or now
     return dataclasses.replace(
         state, _plateau=choose(before.value - now.value <= state._limits.tol, before, now)
@@ -67,7 +71,7 @@ def with_plateau(state: State) -> State:
 
 def _has_converged(state: State, plateau: Plateau) -> Array:
     """Say whether the plateau is a third of the run, and long enough for a step size to shrink."""
-    length, dim = state.nfev - plateau.nfev, state._best.point.shape[-1]
+    length, dim = state.nfev - plateau.nfev, state._incumbent.point.shape[-1]
     long_enough = (length >= plateau.nfev // 2) & (
         length >= _PLATEAU_EVALUATIONS_PER_VARIABLE * dim
     )

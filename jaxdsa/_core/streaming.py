@@ -9,11 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsa._core.algorithm import Algorithm, Scored
 from jaxdsa._jax.control import computed_once
 from jaxdsa._jax.random import Random, Words
-from jaxdsa._problem.objective import Traits
-from jaxdsa._problem.space import Space
 from jaxdsa._types import PyTree
 
 MOST_STORED_VARIABLES = 10_000
@@ -83,31 +80,3 @@ def stream_after(key: Words, number: Array, like: Array) -> Random:
     # The stream's counter is added to its key's first word.
     skipped = number.astype(np.uint32) * np.array([len(like), 0], np.uint32)
     return Random(key + skipped, like.dtype)
-
-
-class Sparing(Algorithm):
-    """An algorithm that spares the driver from storing or evaluating whole batches."""
-
-    def _leaves_rows_out(self, traits: Traits) -> bool:
-        """Tell whether many of the algorithm's batches want only a few of their rows."""
-        raise NotImplementedError
-
-    def _streams(self, space: Space, noisy: bool, constrained: bool) -> bool:
-        """Tell whether the algorithm yields `Rows` here, and so keeps only the best start."""
-        raise NotImplementedError
-
-    def _centre(self, swarm: PyTree) -> Scored | None:
-        """Give one row to stand for a streamed swarm's members, which are too large to gather."""
-        raise NotImplementedError
-
-
-def streams(algorithm: Algorithm, space: Space, traits: Traits) -> bool:
-    if not isinstance(algorithm, Sparing):
-        return False
-    return algorithm._streams(space, traits.noisy, traits.constrained)
-
-
-def stored_members(algorithm: Algorithm, swarm: PyTree) -> Scored:
-    """The members' best points, or the centre of a swarm that streams."""
-    centre = algorithm._centre(swarm) if isinstance(algorithm, Sparing) else None
-    return algorithm.bests(swarm) if centre is None else centre

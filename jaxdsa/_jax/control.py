@@ -99,7 +99,7 @@ def _given_anywhere_batched(axis_size: int, batched: Any, flag: Array) -> tuple[
     return flag, True
 
 
-def rarely(condition: Array, change: Callable[[Any], Any], value: Any) -> Any:
+def masked_cond(condition: Array, change: Callable[[Any], Any], value: Any) -> Any:
     """Give `change(value)` where `condition` holds, and elsewhere `value`.
 
     A CPU skips the work unless some swarm needs it. A GPU would wait for its host to branch.

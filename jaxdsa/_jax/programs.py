@@ -111,7 +111,9 @@ def _accepts(*options: tuple[str, Any]) -> bool:
 
 
 def options_taken(**options: Any) -> dict[str, Any]:
-    """Keep the compiler options that this version of XLA knows."""
+    """Keep the compiler options that this XLA knows, and that the user's XLA_FLAGS do not set."""
+    users = os.environ.get("XLA_FLAGS", "")
+    options = {name: value for name, value in options.items() if f"--{name}=" not in users}
     return options if _accepts(*options.items()) else dict(filter(_accepts, options.items()))
 
 

@@ -18,7 +18,7 @@ from jaxdsa._types import ArrayModule, Candidate, Constraints, Function, Numbers
 _DICT_SIDES = {"ineq": (0.0, np.inf), "eq": (0.0, 0.0)}
 
 
-class Levels(NamedTuple):
+class ConstraintValues(NamedTuple):
     """The constraints' values, along the last axis."""
 
     inequalities: Numbers
@@ -45,12 +45,12 @@ class Levels(NamedTuple):
         return self.inequalities.shape[-1], self.equalities.shape[-1]
 
 
-def joined(xp: ArrayModule, each: Sequence[Levels | None]) -> Levels | None:
-    """Concatenate the levels that are not None."""
-    found = [levels for levels in each if levels is not None]
+def joined(xp: ArrayModule, each: Sequence[ConstraintValues | None]) -> ConstraintValues | None:
+    """Concatenate the constraint values that are not None."""
+    found = [constraints for constraints in each if constraints is not None]
     if len(found) < 2:
         return found[0] if found else None
-    return Levels(*(xp.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)))
+    return ConstraintValues(*(xp.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)))
 
 
 def read_tolerance(given: Tolerance, dtype: DTypeLike) -> Numbers:
@@ -75,7 +75,7 @@ def check_tolerance_fits(tolerance: Numbers, equalities: int) -> None:
         )
 
 
-def constraint_values(xp: ArrayModule, returned: object, dtype: DTypeLike) -> Numbers:
+def read_constraint_values(xp: ArrayModule, returned: object, dtype: DTypeLike) -> Numbers:
     values = real_array(xp, returned)
     if values is None:
         raise ValueError(f"constraints must give real numbers, got {reprlib.repr(returned)}")
@@ -88,14 +88,14 @@ def constraint_values(xp: ArrayModule, returned: object, dtype: DTypeLike) -> Nu
     return xp.asarray(values.astype(dtype))
 
 
-def returned_levels(
+def returned_constraints(
     xp: ArrayModule, returned: Sequence[object], count: int | None, dtype: DTypeLike
-) -> Levels:
+) -> ConstraintValues:
     """The inequalities, and any equalities, that `fun` gave for one point or `count` of them."""
     leading = () if count is None else (count,)
 
     def columns(entry: object) -> Numbers:
-        values = constraint_values(xp, entry, dtype)
+        values = read_constraint_values(xp, entry, dtype)
         if count is None or (count == 1 and not values.ndim):
             return values.reshape(*leading, values.size)
         if values.shape[:1] != leading:
@@ -109,7 +109,7 @@ def returned_levels(
         entries = given if isinstance(given, list | tuple) else [] if given is None else [given]
         return xp.concatenate([xp.zeros((*leading, 0), dtype), *map(columns, entries)], axis=-1)
 
-    return Levels(side(returned[0]), side(*returned[1:]))
+    return ConstraintValues(side(returned[0]), side(*returned[1:]))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -122,10 +122,12 @@ class Constraint:
     args: tuple[Any, ...] = ()
     keep_feasible: bool = False
 
-    def levels(self, xp: ArrayModule, x: Candidate, dtype: DTypeLike) -> Levels:
-        values = constraint_values(xp, self.fun(x, *self.args), dtype).ravel()
+    def constraint_values(
+        self, xp: ArrayModule, x: Candidate, dtype: DTypeLike
+    ) -> ConstraintValues:
+        values = read_constraint_values(xp, self.fun(x, *self.args), dtype).ravel()
         if self.lower is Constraint.lower and self.upper is Constraint.upper:
-            return Levels(values, values[:0])
+            return ConstraintValues(values, values[:0])
         try:
             values = xp.broadcast_to(
                 values, np.broadcast_shapes(values.shape, np.shape(self.lower))
@@ -141,7 +143,7 @@ class Constraint:
 
         apart = lower != upper
         above, below = (beyond(side, apart & np.isfinite(side)) for side in (upper, lower))
-        return Levels(xp.concatenate([above, -below]), beyond(upper, ~apart))
+        return ConstraintValues(xp.concatenate([above, -below]), beyond(upper, ~apart))
 
     @property
     def has_equality(self) -> bool:

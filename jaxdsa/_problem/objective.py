@@ -14,10 +14,10 @@ from jaxdsa._jax.random import as_jax_key
 from jaxdsa._jax.static import static_field
 from jaxdsa._problem.constraints import (
     Constraint,
-    Levels,
+    ConstraintValues,
     check_tolerance_fits,
     joined,
-    returned_levels,
+    returned_constraints,
 )
 from jaxdsa._problem.layout import Layout
 from jaxdsa._problem.numbers import FOR_TUPLES, IN_ROWS, as_residuals, as_values, minimized
@@ -66,7 +66,7 @@ class CallResult(NamedTuple):
 
     value: Numbers
     """The value, in the minimized sign."""
-    levels: Levels | None
+    constraints: ConstraintValues | None
     aux: PyTree
 
 
@@ -98,7 +98,8 @@ class Objective:
 
     fun: Function
     args: tuple[Any, ...]
-    constraints: tuple[Constraint, ...]
+    separate_constraints: tuple[Constraint, ...]
+    """The constraints that have functions of their own, apart from `fun`."""
     gradient: Function | bool | None
     space: Space
     layout: Layout
@@ -138,31 +139,35 @@ class Objective:
         return dataclasses.replace(self.traits, gradients=wanted)
 
     @property
-    def gives_levels(self) -> bool:
-        """True if a call of `fun` has levels of its own."""
+    def returns_constraints(self) -> bool:
+        """True if a call of `fun` has constraint values of its own."""
         return self.has_constraints or self.traits.fitting
 
     @property
     def may_have_inequalities(self) -> bool:
         """True if there may be inequalities. Under `has_constraints`, only a call can tell."""
-        return self.has_constraints or any(np.any(c.lower != c.upper) for c in self.constraints)
+        return self.has_constraints or any(
+            np.any(c.lower != c.upper) for c in self.separate_constraints
+        )
 
     @property
     def may_have_equalities(self) -> bool:
-        return self.has_constraints or any(c.has_equality for c in self.constraints)
+        return self.has_constraints or any(c.has_equality for c in self.separate_constraints)
 
     def outcome(self, xp: ArrayModule, point: Numbers, key: Numbers | None) -> CallResult:
-        """Get the value, all the levels and the aux of one point, from one call of `fun`.
+        """Get the value, all the constraints and the aux of one point, from one call of `fun`.
 
         Where `skip_infeasible` forbids the call, the value is NaN.
         """
-        separate = self.levels(xp, point) if self.traits.skip_infeasible else None
+        separate = self.constraint_values(xp, point) if self.traits.skip_infeasible else None
         if separate is not None and not separate.allow_objective:
-            return CallResult(np.nan, self.all_levels(xp, None, separate), None)
+            return CallResult(np.nan, self.joined_constraints(xp, None, separate), None)
         value, own, aux = self.call_one(xp, point, key)
-        if self.constraints and separate is None:  # last, as they may read what `fun` has stored
-            separate = self.levels(xp, point)
-        return CallResult(value, self.all_levels(xp, own, separate), aux)
+        if (
+            self.separate_constraints and separate is None
+        ):  # last, as they may read what `fun` has stored
+            separate = self.constraint_values(xp, point)
+        return CallResult(value, self.joined_constraints(xp, own, separate), aux)
 
     def call(self, xp: ArrayModule, points: Numbers, key: Numbers | None) -> CallResult:
         """Call `fun` itself on one point, or on a batch where it is vectorized."""
@@ -184,7 +189,9 @@ class Objective:
         if not self.vectorized:
             return self.call(xp, point, key)
         values, own, aux = self.call(xp, point[None], key)
-        return CallResult(values[0], own and Levels(own.inequalities[0], own.equalities[0]), aux)
+        return CallResult(
+            values[0], own and ConstraintValues(own.inequalities[0], own.equalities[0]), aux
+        )
 
     def trailing_arguments(self, key: Numbers | None) -> tuple[Any, ...]:
         return self.args if key is None else (key, *self.args)
@@ -195,10 +202,10 @@ class Objective:
         own = aux = None
         if self.has_aux or self.has_constraints:
             returned, sides, aux = split_returned(returned, self.has_constraints, self.has_aux)
-            own = returned_levels(xp, sides, count, dtype) if sides else None
+            own = returned_constraints(xp, sides, count, dtype) if sides else None
         if self.sums_squares:
             residuals = as_residuals(xp, returned, count, dtype)
-            own = Levels(residuals[..., :0], residuals) if self.traits.fitting else own
+            own = ConstraintValues(residuals[..., :0], residuals) if self.traits.fitting else own
             with np.errstate(over="ignore"):
                 returned = (residuals**2).sum(axis=-1)
         if count is not None or not isinstance(returned, float) or xp is not np:
@@ -214,13 +221,20 @@ class Objective:
 
     def fit_outputs(self, xp: ArrayModule, point: Numbers) -> tuple[Numbers, ...] | None:
         """Give a point's residuals, inequalities and equalities, or None if it must be skipped."""
-        levels, count = self.levels(xp, point), 1 if self.vectorized else None
-        if self.traits.skip_infeasible and not levels.allow_objective:
+        constraints, count = self.constraint_values(xp, point), 1 if self.vectorized else None
+        if self.traits.skip_infeasible and not constraints.allow_objective:
             return None
         returned = self._returned(point[None] if count else point, None)
-        own = self.read(xp, returned, count, point.dtype).levels if self.has_constraints else None
-        levels = joined(xp, [own and Levels(*(part.ravel() for part in own)), levels]) or levels
-        return self.residuals_in(xp, returned, count, point.dtype).ravel(), *levels
+        own = (
+            self.read(xp, returned, count, point.dtype).constraints
+            if self.has_constraints
+            else None
+        )
+        constraints = (
+            joined(xp, [own and ConstraintValues(*(part.ravel() for part in own)), constraints])
+            or constraints
+        )
+        return self.residuals_in(xp, returned, count, point.dtype).ravel(), *constraints
 
     def gradient_rows(self, returned: PyTree) -> np.ndarray:
         """Read what a Python `gradient` returned as (rows, D). Imaginary parts follow real ones."""
@@ -229,18 +243,18 @@ class Objective:
             parts = [jax.tree.map(part, returned) for part in (np.real, np.imag)]
         return np.concatenate([self.layout.numbers_of("gradient", part) for part in parts])
 
-    def levels(self, xp: ArrayModule, point: Numbers) -> Levels:
-        """Evaluate the constraints that are apart from `fun`.
+    def constraint_values(self, xp: ArrayModule, point: Numbers) -> ConstraintValues:
+        """Evaluate the separate constraints. Each gets its own copy of the point."""
+        each = [
+            c.constraint_values(xp, self.layout.unflatten(point), point.dtype)
+            for c in self.separate_constraints
+        ]
+        return joined(xp, each) or ConstraintValues(point[:0], point[:0])
 
-        Each gets its own copy of the point.
-        """
-        each = [c.levels(xp, self.layout.unflatten(point), point.dtype) for c in self.constraints]
-        return joined(xp, each) or Levels(point[:0], point[:0])
-
-    def all_levels(
-        self, xp: ArrayModule, own: Levels | None, separate: Levels | None
-    ) -> Levels | None:
-        """Join the levels that `fun` returned to those of the separate constraints."""
-        if (levels := joined(xp, [own, separate])) is not None:
-            check_tolerance_fits(self.traits.equality_tolerance, levels.counts[1])
-        return levels
+    def joined_constraints(
+        self, xp: ArrayModule, own: ConstraintValues | None, separate: ConstraintValues | None
+    ) -> ConstraintValues | None:
+        """Join the constraint values that `fun` returned to those of the separate constraints."""
+        if (constraints := joined(xp, [own, separate])) is not None:
+            check_tolerance_fits(self.traits.equality_tolerance, constraints.counts[1])
+        return constraints

@@ -50,7 +50,7 @@ def _checked_gradient(gradient: object, has_constraints: bool) -> Function | boo
         )
     if gradient is not None and has_constraints:
         raise ValueError(
-            "A gradient function cannot go with has_constraints=True: the constraints' slopes "
+            "A gradient function cannot go with has_constraints=True: the constraints' Jacobian "
             "would still take a call of fun for each variable. Leave gradient out."
         )
     return gradient
@@ -194,7 +194,7 @@ class Problem:
         return Objective(
             fun=fun,
             args=args,
-            constraints=read_constraints(constraints, equalities),
+            separate_constraints=read_constraints(constraints, equalities),
             gradient=gradient,
             space=self.space,
             layout=self.layout,

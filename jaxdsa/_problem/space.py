@@ -119,7 +119,7 @@ class Space:
         xp = array_module(self)
         return xp.where(log.used, log.lower, self.lower), xp.where(log.used, log.upper, self.upper)
 
-    def stretch(self, point: Numbers) -> Numbers:
+    def decode_slope(self, point: Numbers) -> Numbers:
         """The derivative of `decode`, at a point in the user's units."""
         xp = array_module(self, point)
         slope = xp.ones_like(point) if self.log is None else xp.where(self.log.used, point, 1)

@@ -20,7 +20,7 @@ from jaxdsa._jax.devices import full_products
 from jaxdsa._jax.static import static_field
 from jaxdsa._jax.tracing import Traced
 from jaxdsa._jax.versions import equations
-from jaxdsa._problem.constraints import Levels, joined
+from jaxdsa._problem.constraints import ConstraintValues, joined
 from jaxdsa._problem.objective import Traits
 from jaxdsa._problem.space import Space
 from jaxdsa._types import PyTree
@@ -36,9 +36,9 @@ class TracedProblem:
     values: dict[int, Traced]
     """A trace for each size of batch; or one trace, of one point, if `fun` is not vectorized.
 
-    Each gives values, or under `has_constraints` a pair of values and levels.
+    Each gives values, or under `has_constraints` a pair of values and constraint values.
     """
-    levels: Traced | None
+    constraints: Traced | None
     """The trace of the constraints that are apart from `fun`."""
     chunk_size: int | None = static_field()
     forward: bool = static_field(False)
@@ -50,7 +50,9 @@ class TracedProblem:
     default would take that for an objective that moves.
     """
 
-    def evaluate(self, points: Array, keys: Array, swarms: int = 1) -> tuple[Array, Levels | None]:
+    def evaluate(
+        self, points: Array, keys: Array, swarms: int = 1
+    ) -> tuple[Array, ConstraintValues | None]:
         """Evaluate (B, D) points with (B, 2) keys, in chunks that suit `swarms` side by side."""
         with jax.named_scope("objective"):
             given = keys if self.traits.keyed else None
@@ -60,14 +62,14 @@ class TracedProblem:
             else:
                 values = self.values[len(points)](points, given)
             values, own = values if isinstance(values, tuple) else (values, None)
-            if self.levels is None:
+            if self.constraints is None:
                 return values, own
-            separate = map_in_chunks(jax.vmap(self.levels), (points,), self.chunk_size, swarms)
+            separate = map_in_chunks(jax.vmap(self.constraints), (points,), self.chunk_size, swarms)
             return values, joined(jnp, [own, separate])
 
     def evaluate_wanted(
         self, points: Array, keys: Array, wanted: Array, swarms: int = 1
-    ) -> tuple[Array, Levels | None]:
+    ) -> tuple[Array, ConstraintValues | None]:
         """`evaluate`, where a row that is not `wanted` may get any value."""
         if not (self.by_row and self.is_plain):
             return self.evaluate(points, keys, swarms)
@@ -85,8 +87,10 @@ class TracedProblem:
 
         def by_row() -> PyTree:
             size, dtype = len(points), points.dtype
-            levels = Levels(*(jnp.zeros((size, count), dtype) for count in self.counts))
-            blank = jnp.zeros(size, dtype), levels if self.traits.constrained else None
+            constraints = ConstraintValues(
+                *(jnp.zeros((size, count), dtype) for count in self.counts)
+            )
+            blank = jnp.zeros(size, dtype), constraints if self.traits.constrained else None
             return lax.while_loop(lambda turn: anywhere(turn[0]), with_next_row, (wanted, blank))[1]
 
         return self.by_platform(by_row, lambda: self.evaluate(points, keys, swarms))
@@ -98,8 +102,10 @@ class TracedProblem:
             return on_cpu()
         return lax.platform_dependent(cpu=on_cpu, default=otherwise)
 
-    def differentiate(self, point: Array, key: Array | None) -> tuple[Array, Levels | None, Array]:
-        """One point's value and levels, and their Jacobian as (D, 1 + levels)."""
+    def differentiate(
+        self, point: Array, key: Array | None
+    ) -> tuple[Array, ConstraintValues | None, Array]:
+        """One point's value and constraint values, and their Jacobian as (D, 1 + constraints)."""
         function = type(self)._with_jacobian
         if self.is_plain:  # the guard takes only pytrees
             for trace in self.traces:
@@ -107,7 +113,9 @@ class TracedProblem:
         with full_products():
             return function(self, point, key)
 
-    def _with_jacobian(self, point: Array, key: Array | None) -> tuple[Array, Levels | None, Array]:
+    def _with_jacobian(
+        self, point: Array, key: Array | None
+    ) -> tuple[Array, ConstraintValues | None, Array]:
         def outputs(point: Array) -> tuple[Array, PyTree]:
             keys = jnp.zeros((1, 2), np.uint32) if key is None else key[None]
             found = jax.tree.map(lambda rows: rows[0], self.evaluate(point[None], keys))
@@ -115,8 +123,8 @@ class TracedProblem:
 
         if self.traits.constrained:
             mode = jax.jacfwd if self.forward else jax.jacrev
-            jacobian, (value, levels) = mode(outputs, has_aux=True)(point)
-            return value, levels, jacobian.T
+            jacobian, (value, constraints) = mode(outputs, has_aux=True)(point)
+            return value, constraints, jacobian.T
         value, gradient = jax.value_and_grad(lambda point: outputs(point)[1][0])(point)
         return value, None, gradient[:, None]
 
@@ -130,13 +138,15 @@ class TracedProblem:
         """True if rows are costly, and hardly cheaper in a batch than one at a time."""
         size = max(self.values)
         costs = [cost_of(self.values[size], None if size == ONE_POINT else size)]
-        return pays_by_row(costs if self.levels is None else [*costs, cost_of(self.levels)])
+        return pays_by_row(
+            costs if self.constraints is None else [*costs, cost_of(self.constraints)]
+        )
 
     @property
     def traces(self) -> list[Traced]:
         """The traces that evaluate one point."""
         single = self.values.get(ONE_POINT) or self.values.get(1)
-        return [one for one in (single, self.levels) if one is not None]
+        return [one for one in (single, self.constraints) if one is not None]
 
     @property
     def calls_the_host(self) -> bool:
@@ -148,7 +158,7 @@ class TracedProblem:
         """The numbers of inequalities and of equalities."""
         returned = next((one.shapes for one in self.values.values()), None)
         own = returned[1].counts if isinstance(returned, tuple) else (0, 0)
-        separate = (0, 0) if self.levels is None else self.levels.shapes.counts
+        separate = (0, 0) if self.constraints is None else self.constraints.shapes.counts
         return own[0] + separate[0], own[1] + separate[1]
 
 

@@ -223,7 +223,7 @@ class Tracer:
         args = automatically_sharded(objective.args)
         self.objective = dataclasses.replace(objective, args=args, traits=unskipping)
         self.space, self.traits = objective.space, objective.traits
-        self._functions = [objective.fun, *(one.fun for one in objective.constraints)]
+        self._functions = [objective.fun, *(one.fun for one in objective.separate_constraints)]
         self._point = self.space.probes(1)[0]
         self._key = np.zeros(2, np.uint32) if self.traits.keyed else None
 
@@ -234,24 +234,27 @@ class Tracer:
 
         `batch_sizes` is asked only for a vectorized function, traced at each.
         """
-        levels = None
-        if self.objective.constraints:
-            levels = trace_faithfully(
-                self._functions, lambda xp, _, x: self.objective.levels(xp, x), (), self._point
+        constraints = None
+        if self.objective.separate_constraints:
+            constraints = trace_faithfully(
+                self._functions,
+                lambda xp, _, x: self.objective.constraint_values(xp, x),
+                (),
+                self._point,
             )
-        problem = TracedProblem(self.space, self.traits, {}, levels, self.objective.chunk_size)
+        problem = TracedProblem(self.space, self.traits, {}, constraints, self.objective.chunk_size)
         if not self.objective.vectorized:
             values = {ONE_POINT: self._trace(self._value, self._point, self._key)}
         else:
             # One row gives the number of constraints, and shows any that come in columns.
-            first = {1: self._batch(1, swarms)} if self.objective.gives_levels else {}
+            first = {1: self._batch(1, swarms)} if self.objective.returns_constraints else {}
             sizes = batch_sizes(self._counted(dataclasses.replace(problem, values=first)))
             values = {size: first.get(size) or self._batch(size, swarms) for size in sizes}
         problem = dataclasses.replace(problem, values=values)
         return problem if self.objective.vectorized else self._counted(problem)
 
     def one_point(self) -> Traced:
-        """Trace `(point, key)` to the value and the levels, with this call's derivative rules."""
+        """Trace `(point, key)` to the value and the constraints, with this call's derivative rules."""
         return self._trace(self._outcome, self._point, self._key)
 
     def with_single_rows(self, problem: TracedProblem) -> TracedProblem:

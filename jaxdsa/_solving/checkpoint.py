@@ -15,14 +15,13 @@ from jaxdsa._core.history import Run, with_entry
 from jaxdsa._core.noise import keeps_members, reopened
 from jaxdsa._core.run import each_swarm, outline_of_state
 from jaxdsa._core.state import Limits, State
-from jaxdsa._core.streaming import stored_members
 from jaxdsa._jax import programs
 from jaxdsa._jax.devices import usual_promotion, working_precision
 from jaxdsa._jax.random import Words
 from jaxdsa._problem.objective import Gradients, Objective
 from jaxdsa._problem.space import Space
 from jaxdsa._solving.host.replay import answer_from
-from jaxdsa._stages.sequence import entered, open_verdict, stage_setup, stages_after
+from jaxdsa._stages.sequence import entered, not_terminated, stage_setup, stages_after
 from jaxdsa._stages.stage import Budget, stage_limits
 from jaxdsa._storage.checkpoint import (
     Arrays,
@@ -59,7 +58,7 @@ def _describe_call(
         "jit": jit,
         "dtype": space.dtype.name,
         "direction": "maximize" if objective.maximize else "minimize",
-        "number of constraints": len(objective.constraints),
+        "number of constraints": len(objective.separate_constraints),
         "has_constraints": objective.has_constraints or None,
         "equality_tolerance": np.asarray(traits.equality_tolerance).tolist()
         if objective.may_have_equalities
@@ -74,11 +73,11 @@ def _describe_call(
 
 
 def _members(algorithm: Algorithm, swarm: object) -> Scored:
-    return each_swarm(stored_members, algorithm, swarm)
+    return each_swarm(type(algorithm)._stored_members, algorithm, swarm)
 
 
 def _answers(setup: Setup, journal: list[Evaluations]) -> list[driver.Answer]:
-    return [answer_from(setup.space, b._replace(slopes=None), b.points, None) for b in journal]
+    return [answer_from(setup.space, b._replace(jacobian=None), b.points, None) for b in journal]
 
 
 @usual_promotion()
@@ -104,8 +103,8 @@ def _with_draws(setup: Setup, states: State, journal: list[Evaluations]) -> Stat
     def add(state: State, answers: list[driver.Answer]) -> State:
         for answer in answers:
             swarm, violations = state.swarm, jnp.zeros_like(answer.values)
-            if answer.levels is not None:
-                violations = answer.levels.violation(jnp, traits.equality_tolerance)
+            if answer.constraints is not None:
+                violations = answer.constraints.violation(jnp, traits.equality_tolerance)
             drawn = answer.known & (swarm.made < swarm.total)
             swarm = swarm.after(drawn, answer.values, violations, traits.batch_noise)
             state = driver.with_swarm(
@@ -199,13 +198,13 @@ class Checkpoint:
                 f"it has made {nfev:,} evaluations, above max_evals less any kept for result.aux "
                 "or a fit's errors"
             )
-        if saved.verdict is None or header.get("limits") == self._limits:
+        if saved.termination is None or header.get("limits") == self._limits:
             return saved
         goes_on = saved.run.states.nfev < self._budget.search.max_evals
-        status, final = saved.verdict.status * ~goes_on, saved.verdict.final & ~goes_on
+        status, final = saved.termination.status * ~goes_on, saved.termination.final & ~goes_on
         return saved._replace(
             run=saved.run._replace(states=reopened(saved.run.states, goes_on)),
-            verdict=saved.verdict._replace(status=status, final=final),
+            termination=saved.termination._replace(status=status, final=final),
         )
 
     def _check_algorithm(self, header: dict[str, Any]) -> None:
@@ -250,8 +249,8 @@ class Checkpoint:
 
     def _appraisal(self, arrays: Arrays, search: Run, earlier: list[Evaluations]) -> Saved:
         setup, budget, (stage,) = self._setup, self._budget, stages_after(self._setup, None)
-        verdict = open_verdict(setup, len(search.states.nfev))
-        each = jax.eval_shape(entered, stage, setup, budget, search.states, verdict)
+        termination = not_terminated(setup, len(search.states.nfev))
+        each = jax.eval_shape(entered, stage, setup, budget, search.states, termination)
         outline = jax.tree.map(lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), each)
         saved = from_arrays(arrays, outline, with_swarm=True)
         assert saved.run is not None

@@ -42,7 +42,7 @@ class _Programs:
     in_turns: bool
     """True if the parts must take turns to run these programs."""
     loop_seconds: float = np.inf
-    """The pace of the latest stretch, which spares the next call a short first one."""
+    """The pace of the latest segment, which spares the next call a short first one."""
 
 
 def _with_status(run: Run) -> _WithStatus:
@@ -113,7 +113,7 @@ def _part(run: Run, rows: np.ndarray | slice) -> Run:
 
 
 class CompiledExecutor:
-    """Advances in stretches of many loops, between which the host can look, save or stop.
+    """Advances in segments of many loops, between which the host can look, save or stop.
 
     The swarms are in equal parts. Each part has a thread, or with `shards` a device.
     """
@@ -142,7 +142,7 @@ class CompiledExecutor:
         """What the programs take: each thread's part, or the devices' parts stacked as one."""
         self._programs: _Programs | None = None
         self._loop_seconds = np.inf
-        self._stretch = checks.LARGEST_COUNT
+        self._segment_loops = checks.LARGEST_COUNT
         self.running = True
         if isinstance(origin, Run):
             self.restore(Saved(origin))
@@ -203,18 +203,20 @@ class CompiledExecutor:
             self._call(first, self._keys(), self._origin[1])
             seconds, before = self._now() - began, self._compiled().loop_seconds
             self._loop_seconds = seconds
-            if before < seconds and self._shards is None:  # hosts must agree on every stretch
+            if before < seconds and self._shards is None:  # hosts must agree on every segment
                 self._loop_seconds = max(before, seconds / _MOST_OVERHEAD)
 
     def advance(self, seconds: float) -> None:
         """Run as many loops as should take `seconds`, and at least one."""
         program = self._compiled().advance
         guess = seconds / self._loop_seconds if self._loop_seconds < np.inf else 1
-        loops = int(min(max(guess, 1), _GROWTH * self._stretch))
+        loops = int(min(max(guess, 1), _GROWTH * self._segment_loops))
         before, began = self._loop, self._now()
         self._call(program, self._held, np.int32(min(before + loops, checks.LARGEST_COUNT)))
-        self._stretch = max(self._loop - before, 1)
-        self._compiled().loop_seconds = self._loop_seconds = (self._now() - began) / self._stretch
+        self._segment_loops = max(self._loop - before, 1)
+        self._compiled().loop_seconds = self._loop_seconds = (
+            self._now() - began
+        ) / self._segment_loops
 
     def _now(self) -> float:
         return self._hosts.first(time.perf_counter())

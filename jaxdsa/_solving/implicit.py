@@ -68,7 +68,7 @@ def _pull_back(
 
     gradient = jax.grad(value, 1)(inputs.outcome, point)
     hessian = jax.jacrev(jax.grad(value, 1), 1)(inputs.outcome, point)
-    scale = space.stretch(point) * space.width
+    scale = space.decode_slope(point) * space.width
     # A side holds a coordinate that lies on it, or that would cross it on its way downhill.
     reach = jnp.minimum(abs(gradient / jnp.diagonal(hessian)), _LONGEST_STEP * scale)
     pinned = inputs.lower == inputs.upper
@@ -92,8 +92,8 @@ def _pull_back(
     stationary = (abs(solved(gradient)) <= _LONGEST_STEP * scale).all() & (
         curvatures[0] > -(least**0.5)
     )
-    if (levels := inputs.outcome(point, None)[1]) is not None:
-        stationary &= (levels.inequalities < 0).all()
+    if (constraints := inputs.outcome(point, None)[1]) is not None:
+        stationary &= (constraints.inequalities < 0).all()
 
     def change(inputs: _Inputs) -> Array:
         """Give a number whose derivative is the weighted sum of the result's derivatives."""
@@ -127,7 +127,7 @@ def with_derivatives(solved: Outcome, objective: Objective) -> Outcome:
     """Give derivatives to the points and values of `solved`, and make its other numbers refuse."""
     traits, outcome = objective.traits, Tracer(objective).one_point()
 
-    has_levels = traits.constrained and not traits.fitting
+    has_constraints = traits.constrained and not traits.fitting
 
     @jax.custom_vjp
     def attach(
@@ -150,7 +150,7 @@ def with_derivatives(solved: Outcome, objective: Objective) -> Outcome:
         for refused, cause in [
             (traits.noisy, "a noisy objective has no exact minimum"),
             (any(uses_others), "only result.x, result.fun and result.aux have derivatives"),
-            (has_levels and outcome.shapes[1].counts[1], "it has equalities"),
+            (has_constraints and outcome.shapes[1].counts[1], "it has equalities"),
             (space.dim > _LARGEST_DIM, f"it has over {_LARGEST_DIM:,} variables"),
         ]:
             if refused:

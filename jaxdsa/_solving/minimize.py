@@ -27,17 +27,17 @@ from jaxdsa._problem.problem import Problem
 from jaxdsa._problem.traced import TracedProblem
 from jaxdsa._solving.checkpoint import Checkpoint
 from jaxdsa._solving.compiled import CompiledExecutor
-from jaxdsa._solving.course import Course, ExecutorFor, Monitor, progress_bar
 from jaxdsa._solving.fit import Fit
 from jaxdsa._solving.host.evaluators import in_workers, jax_executor, python_executor
 from jaxdsa._solving.host.executor import Visited
 from jaxdsa._solving.implicit import with_derivatives
 from jaxdsa._solving.options import Options, limits_for, one_algorithm, refuse_unknown
+from jaxdsa._solving.pipeline import ExecutorFor, Monitor, Pipeline, progress_bar
 from jaxdsa._solving.placement import fuses, ready_algorithm
 from jaxdsa._solving.result import Reporter, Result
 from jaxdsa._solving.shards import Shards, shards_for
 from jaxdsa._stages import check, uncertainty
-from jaxdsa._stages.findings import warn_of_coarse_box
+from jaxdsa._stages.diagnostics import warn_of_coarse_box
 from jaxdsa._stages.polish import polish_for
 from jaxdsa._stages.sequence import Outcome, whole_run
 from jaxdsa._stages.stage import Budget, Stage, divided
@@ -254,7 +254,7 @@ def _budget(options: Options, objective: Objective, setup: Setup) -> Budget:
         polishes=options.polishes,
         polish_evals=options.polish_evals,
         fetches=objective.has_aux,
-        rechecks=not options.jit and bool(objective.constraints),
+        rechecks=not options.jit and bool(objective.separate_constraints),
         for_errors=uncertainty.evaluations_for(dim) * objective.sums_squares,
     )
 
@@ -323,7 +323,7 @@ def _check_sensible(call: _Call) -> None:
             raise ValueError(complaint)
         warnings.warn(complaint, stacklevel=6)
     warn_of_coarse_box(space, call.objective.layout, stacklevel=6)
-    has_equality = any(one.has_equality for one in call.objective.constraints)
+    has_equality = any(one.has_equality for one in call.objective.separate_constraints)
     has_equality |= bool(traced and traced.counts[1] and not traits.fitting)
     if has_equality and call.polish is None and not algorithm.models_constraints:
         warnings.warn(
@@ -427,12 +427,12 @@ def _from_host(call: _Call) -> Result:
             monitor.checkpoint = Checkpoint(call.file, setup, *described)
             saved = call.stored and monitor.checkpoint.resume(call.stored)
         origin = repeat_keys(call.seed, swarms), budget.search
-        course = Course(setup, budget, call.polish, origin, executor_for)
+        pipeline = Pipeline(setup, budget, call.polish, origin, executor_for)
         if saved is not None:
             # This is not to be rescued, which would save a blank run over the file.
-            course.restore(saved)
+            pipeline.restore(saved)
         with progress_bar(options.progress, swarms * int(budget.total), "eval") as bar:
-            outcome = monitor.run(course, bar)
+            outcome = monitor.run(pipeline, bar)
             with monitor.rescuing():
                 result = _checked(call, outcome)
             if bar is not None:

@@ -13,7 +13,6 @@ from jaxdsa._core.driver import Setup
 from jaxdsa._core.history import Run
 from jaxdsa._core.run import LoopForm, advance, begin, traced_for
 from jaxdsa._core.state import Limits
-from jaxdsa._core.streaming import streams
 from jaxdsa._jax import devices
 from jaxdsa._jax.devices import device_memory, on_accelerator, working_precision
 from jaxdsa._jax.random import Words
@@ -84,7 +83,7 @@ def ready_algorithm(
     algorithm: Algorithm, space: Space, traits: Traits, swarms: int = 1, compiled: bool = True
 ) -> Algorithm:
     """Check that so many swarms fit on the run's device, and take the algorithm as it is now."""
-    streamed = compiled and streams(algorithm, space, traits)
+    streamed = compiled and algorithm._streams(space, traits)
     check_fits(algorithm, space.dim, space.dtype, swarms, streamed)
     return as_it_is_now(algorithm, space, traits)
 

@@ -51,7 +51,7 @@ def record(algorithm: Algorithm, problem: Problem, seed: Seed, loops: int) -> Re
             space.decode, (algorithm.positions(state.swarm), request.points)
         )
         swarm = positions, candidates, algorithm.calls(after.swarm)
-        return after, Frame(*swarm, after._best.point, after.best_fun, after.nfev)
+        return after, Frame(*swarm, after._incumbent.point, after.best_fun, after.nfev)
 
     frames = jax.device_get(lax.scan(loop, init(algorithm, problem, seed), length=loops)[1])
     sides = np.linspace(space.start_lower, space.start_upper, _GRID_POINTS, dtype=space.dtype)

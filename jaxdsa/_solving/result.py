@@ -13,7 +13,7 @@ from jaxdsa._core.algorithm import Algorithm, Descent, Scored
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.history import History, trimmed
 from jaxdsa._core.ranking import distinct
-from jaxdsa._core.state import Best, State, answer_of, with_answer
+from jaxdsa._core.state import Incumbent, State, answer_of, with_answer
 from jaxdsa._core.stopping import Status
 from jaxdsa._jax import programs
 from jaxdsa._jax.devices import on_cpu, usual_promotion, working_precision
@@ -22,15 +22,15 @@ from jaxdsa._problem.layout import Layout, array_module
 from jaxdsa._problem.numbers import minimized
 from jaxdsa._problem.space import Space
 from jaxdsa._stages.appraisal import confirms
-from jaxdsa._stages.findings import (
-    Findings,
-    findings_of,
+from jaxdsa._stages.diagnostics import (
+    Diagnostics,
+    diagnostics_of,
     message_of,
     sentences_of,
     warn_of_loose_equalities,
 )
 from jaxdsa._stages.sequence import Outcome
-from jaxdsa._stages.stage import Verdict
+from jaxdsa._stages.stage import Termination
 from jaxdsa._types import Candidate, Numbers, PyTree
 
 _OTHERS_KEYS = {
@@ -57,7 +57,7 @@ def _python_scalar(value: Any) -> Any:
     return value.item() if isinstance(value, np.ndarray | np.generic) and not value.ndim else value
 
 
-def _members(algorithm: Algorithm, space: Space, swarm: PyTree, best: Best) -> Scored:
+def _members(algorithm: Algorithm, space: Space, swarm: PyTree, best: Incumbent) -> Scored:
     """Give the members' best points in the user's units, fittest first, with `best` on top."""
     members = algorithm.bests(swarm)
     points, fitness = members.take(jax.numpy.argsort(members.fitness))
@@ -93,8 +93,8 @@ class Result:
     """
 
     _state: State
-    _verdict: Verdict
-    _findings: Findings
+    _termination: Termination
+    _diagnostics: Diagnostics
     _layout: Layout
     _history: History
     _algorithm: Algorithm
@@ -124,7 +124,7 @@ class Result:
     @property
     def fun_error(self) -> Numbers:
         """The standard error of `fun`: 0 without noise, and NaN until there is an estimate."""
-        value, estimate = self._answer.value, self._verdict.estimate
+        value, estimate = self._answer.value, self._termination.estimate
         if estimate is None:
             return np.zeros(value.shape, value.dtype)[()]
         return array_module(value).where(self._unjudged(), np.nan, estimate.error)[()]
@@ -186,7 +186,7 @@ class Result:
         Under noise the value must be a fresh estimate, three standard errors beyond the target.
         """
         faults = self._no_value() | (self.violation > 0) | self._missed_target() | self._unjudged()
-        found = self._findings
+        found = self._diagnostics
         return _python_scalar(~(faults | found.invalid_box | found.runaway | found.stale))
 
     @property
@@ -195,7 +195,7 @@ class Result:
 
         It is false under noise, and for a published algorithm without `polish`.
         """
-        found = self._findings
+        found = self._diagnostics
         faults = self._no_value() | (self.violation > 0) | found.runaway | found.stale | found.flat
         return _python_scalar(self._descent_is(Descent.CONVERGED) & ~faults)
 
@@ -247,7 +247,7 @@ class Result:
             "No feasible point was found; x violates the constraints least.": infeasible & ~had_nan,
             "No feasible point with a value was found; of the others, x violates the constraints "
             "least.": infeasible & had_nan,
-            **sentences_of(self._findings, self._space.dtype),
+            **sentences_of(self._diagnostics, self._space.dtype),
             "The target was not reached.": self._missed_target(),
             "The budget ended before a descent from x could, so x may be no local optimum: raise "
             "max_evals.": unfinished,
@@ -273,7 +273,7 @@ class Result:
             members = self._algorithm.bests(self.swarm)
             points = np.vstack([best.point, space.decode(space.clip(members.points))])
         fitness = np.append(np.where(self.violation > 0, np.inf, best.value), members.fitness)
-        if self._verdict.estimate is not None:  # luck must not put another point first
+        if self._termination.estimate is not None:  # luck must not put another point first
             fitness[1:] = np.maximum(fitness[1:], fitness[0])
         constrained, values = best.violation is not None, minimized(fitness, self._maximize)
         found = distinct(space.encode(points), fitness, space.width, radius, tolerance, constrained)
@@ -296,7 +296,7 @@ class Result:
     def __repr__(self) -> str:
         if checks.is_traced(self):
             return "Result(<traced>)"
-        error = ["fun_error"] * (self._verdict.estimate is not None)
+        error = ["fun_error"] * (self._termination.estimate is not None)
         shown = *self._shown[:3], *error, *self._shown[3:]
         with np.printoptions(threshold=20, precision=6):
             lines = [f"{name:>9}: {getattr(self, name)}" for name in shown]
@@ -304,7 +304,7 @@ class Result:
 
     @property
     def _status(self) -> Numbers:
-        return self._verdict.status
+        return self._termination.status
 
     def _descent_is(self, *kinds: Descent) -> Numbers:
         if (descent := self._state._descent) is None:
@@ -312,7 +312,7 @@ class Result:
         return functools.reduce(operator.or_, (descent == kind.value for kind in kinds))
 
     @property
-    def _answer(self) -> Best:
+    def _answer(self) -> Incumbent:
         return answer_of(self._state)
 
     def _members(self) -> Scored:
@@ -330,23 +330,31 @@ class Result:
             return self._layout.unflatten(vector, jax.device_put)
 
     def _repeat(self, index: int) -> "Result":
-        parts = self._state, self._verdict, self._findings
-        (state, verdict, findings), space = jax.tree.map(lambda r: r[index], parts), self._space
+        parts = self._state, self._termination, self._diagnostics
+        (state, termination, diagnostics), space = (
+            jax.tree.map(lambda r: r[index], parts),
+            self._space,
+        )
         if np.ndim(space.lower) > 1:
             space = jax.tree.map(lambda side: side[index], space)
-        changes = {"_state": state, "_verdict": verdict, "_findings": findings, "_space": space}
+        changes = {
+            "_state": state,
+            "_termination": termination,
+            "_diagnostics": diagnostics,
+            "_space": space,
+        }
         return dataclasses.replace(self, **changes)
 
     def _no_value(self) -> Numbers:
         return ~array_module(self._status).isfinite(self._answer.value)
 
     def _unjudged(self) -> Numbers:
-        if (estimate := self._verdict.estimate) is None:
+        if (estimate := self._termination.estimate) is None:
             return np.False_
-        return ~self._verdict.final | (estimate.count == 0)
+        return ~self._termination.final | (estimate.count == 0)
 
     def _missed_target(self) -> Numbers:
-        target, estimate = self._state._limits.target, self._verdict.estimate
+        target, estimate = self._state._limits.target, self._termination.estimate
         met = self._status == Status.TARGET
         if estimate is not None:
             met = confirms(estimate, self._answer.violation, target)
@@ -375,21 +383,21 @@ class Reporter:
         self, outcome: Outcome, aux: PyTree = None, stale: Numbers = False, warns_at: int = 0
     ) -> Result:
         """Build the result. Its warnings go `warns_at` frames up, if that is above 0."""
-        (algorithm, space, traits), (run, verdict) = self.setup, outcome
-        status = verdict.status
+        (algorithm, space, traits), (run, termination) = self.setup, outcome
+        status = termination.status
         if self.remembers:
             status = np.where(status == Status.IDLE, np.int32(Status.EXHAUSTED), status)
         with usual_promotion():
-            findings = findings_of(self.setup, run, stale)
+            diagnostics = diagnostics_of(self.setup, run, stale)
         if warns_at:
-            warn_of_loose_equalities(findings, traits.equality_tolerance, warns_at + 1)
+            warn_of_loose_equalities(diagnostics, traits.equality_tolerance, warns_at + 1)
         if traits.fitting:  # its residuals only travel as constraints
             answer = answer_of(run.states)._replace(violation=None)
             run = run._replace(states=with_answer(run.states, answer))
-        verdict = verdict._replace(status=status, polished=None)
-        parts = run.states, verdict, findings, trimmed(run.history, run.loop)
-        state, verdict, findings, history = (
+        termination = termination._replace(status=status, polished=None)
+        parts = run.states, termination, diagnostics, trimmed(run.history, run.loop)
+        state, termination, diagnostics, history = (
             jax.tree.map(lambda r: r[0, ...], parts) if self.single else parts
         )
         given = algorithm, space, self.seed, aux, self.maximize, self.on_host
-        return Result(state, verdict, findings, self.layout, history, *given)
+        return Result(state, termination, diagnostics, self.layout, history, *given)

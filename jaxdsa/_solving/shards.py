@@ -18,7 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._jax import devices
 from jaxdsa._jax.sharding import fetched, placed
-from jaxdsa._problem.constraints import Levels
+from jaxdsa._problem.constraints import ConstraintValues
 from jaxdsa._problem.objective import Objective
 from jaxdsa._problem.traced import TracedProblem
 from jaxdsa._problem.tracer import Tracer
@@ -39,7 +39,9 @@ class _SharedBatches(TracedProblem):
     def _alone(self) -> TracedProblem:
         return TracedProblem(**vars(self))
 
-    def evaluate(self, points: Array, keys: Array, swarms: int = 1) -> tuple[Array, Levels | None]:
+    def evaluate(
+        self, points: Array, keys: Array, swarms: int = 1
+    ) -> tuple[Array, ConstraintValues | None]:
         size = len(points)
         share = math.ceil(size / lax.axis_size(AXIS))
         own = jnp.minimum(
@@ -48,7 +50,9 @@ class _SharedBatches(TracedProblem):
         found = self._alone.evaluate(points[own], keys[own], swarms)
         return jax.tree.map(lambda rows: _from_all(rows)[:size], found)
 
-    def differentiate(self, point: Array, key: Array | None) -> tuple[Array, Levels | None, Array]:
+    def differentiate(
+        self, point: Array, key: Array | None
+    ) -> tuple[Array, ConstraintValues | None, Array]:
         # An objective need not repeat itself to the last bit, and the swarm's copies must not part.
         return jax.tree.map(_from_first, self._alone.differentiate(point, key))
 

@@ -13,12 +13,12 @@ from jax import Array
 from jaxdsa._core.algorithm import Context, Loop, Measure, Measured, setting
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.noise import FINALISTS, finalists_of, with_next_test
-from jaxdsa._core.state import Best, Moments, State, answer_of, with_answer
+from jaxdsa._core.state import Incumbent, Moments, State, answer_of, with_answer
 from jaxdsa._core.stopping import Status
 from jaxdsa._core.streaming import MOST_STORED_VARIABLES, Rows
 from jaxdsa._jax.control import choose
-from jaxdsa._problem.constraints import Levels
-from jaxdsa._stages.stage import Budget, Stage, Verdict, draws_for_test, taken_back
+from jaxdsa._problem.constraints import ConstraintValues
+from jaxdsa._stages.stage import Budget, Stage, Termination, draws_for_test, taken_back
 from jaxdsa._types import Numbers
 
 _ERRORS_TO_DISPLACE = 2
@@ -89,8 +89,8 @@ def confirms(estimate: Moments, violation: Numbers, target: Numbers) -> Numbers:
 
 
 def _total_violations(measured: Measured, context: Context) -> Array:
-    levels = Levels(measured.inequalities, measured.equalities)
-    return levels.violation(jnp, context.equality_tolerance)
+    constraints = ConstraintValues(measured.inequalities, measured.equalities)
+    return constraints.violation(jnp, context.equality_tolerance)
 
 
 class Appraiser(Stage):
@@ -118,33 +118,35 @@ class Appraiser(Stage):
     def _finished(self, swarm: Appraisal) -> Array:
         return swarm.made >= swarm.total
 
-    def entered(self, setup: Setup, budget: Budget, state: State, verdict: Verdict) -> State:
+    def entered(
+        self, setup: Setup, budget: Budget, state: State, termination: Termination
+    ) -> State:
         algorithm, space, _ = setup
         finalists = finalists_of(algorithm, space, state)
-        if verdict.polished is not None:
-            polished = jnp.concatenate([space.decode(verdict.polished), finalists[:2]])
-            finalists = jnp.where(jnp.isnan(verdict.polished).any(), finalists, polished)
+        if termination.polished is not None:
+            polished = jnp.concatenate([space.decode(termination.polished), finalists[:2]])
+            finalists = jnp.where(jnp.isnan(termination.polished).any(), finalists, polished)
         left, early = budget.appraisal - state.nfev, draws_for_test(state.nfev)
-        total = jnp.where(_is_last(budget, state, verdict), left, jnp.minimum(early, left))
-        total = jnp.where(verdict.final | (total < 2), 0, total)
+        total = jnp.where(_is_last(budget, state, termination), left, jnp.minimum(early, left))
+        total = jnp.where(termination.final | (total < 2), 0, total)
         trials, estimate = (Moments.empty(shape, space.dtype) for shape in [(FINALISTS,), ()])
         violations = jnp.full(FINALISTS, jnp.inf, space.dtype)
         swarm = Appraisal(finalists, 0 * total, total, violations, trials, estimate)
         return self.first_state(state, swarm, budget.appraisal)
 
     def left(
-        self, setup: Setup, budget: Budget, state: State, verdict: Verdict, last: State
-    ) -> tuple[State, Verdict]:
-        swarm, luckiest, space = last.swarm, state._best, setup.space
+        self, setup: Setup, budget: Budget, state: State, termination: Termination, last: State
+    ) -> tuple[State, Termination]:
+        swarm, luckiest, space = last.swarm, state._incumbent, setup.space
         index, estimate = swarm.chosen(), swarm.estimate
-        answer = Best(
+        answer = Incumbent(
             space.decode(space.clip(space.encode(swarm.finalists[index]))),
             jnp.where(estimate.count > 0, estimate.mean, jnp.nan),
             None if luckiest.violation is None else swarm.violations[index],
         )
         answer = choose(swarm.made > 0, answer, luckiest)
-        status, testing = verdict.status, verdict.status == Status.TARGET.value
-        is_last = _is_last(budget, state, verdict)
+        status, testing = termination.status, termination.status == Status.TARGET.value
+        is_last = _is_last(budget, state, termination)
         unconfirmed = jnp.where(is_last, np.int32(Status.BUDGET), np.int32(Status.RUNNING))
         status = jnp.where(testing, unconfirmed, status)
         confirmed = confirms(estimate, answer.violation, budget.search.target)
@@ -153,14 +155,16 @@ class Appraiser(Stage):
         # After a test that fails, the search goes on for half as long again before the next.
         later = last.nfev + jnp.minimum(state.nfev, budget.appraisal - state.nfev) // 2
         after = with_next_test(taken_back(state, last), jnp.where(final, 0, later))
-        after = with_answer(after, choose(verdict.final, answer_of(state), answer))
+        after = with_answer(after, choose(termination.final, answer_of(state), answer))
         return after, choose(
-            verdict.final, verdict, Verdict(status, final, estimate, verdict.polished)
+            termination.final,
+            termination,
+            Termination(status, final, estimate, termination.polished),
         )
 
 
-def _is_last(budget: Budget, state: State, verdict: Verdict) -> Array:
+def _is_last(budget: Budget, state: State, termination: Termination) -> Array:
     """Tell whether the search has spent its share, or a test of the target would spend the rest."""
     spends_it = draws_for_test(state.nfev) >= budget.search.max_evals - state.nfev
-    testing = verdict.status == Status.TARGET.value
-    return (verdict.status == Status.BUDGET.value) | (testing & spends_it)
+    testing = termination.status == Status.TARGET.value
+    return (termination.status == Status.BUDGET.value) | (testing & spends_it)

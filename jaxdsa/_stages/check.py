@@ -16,7 +16,7 @@ from jaxdsa._jax import programs
 from jaxdsa._jax.random import Words
 from jaxdsa._jax.tracing import Traced
 from jaxdsa._jax.versions import under_trace
-from jaxdsa._problem.constraints import Levels
+from jaxdsa._problem.constraints import ConstraintValues
 from jaxdsa._problem.objective import Objective
 from jaxdsa._problem.tracer import Tracer
 from jaxdsa._stages.sequence import Outcome
@@ -60,7 +60,7 @@ def checked_in_jax(outcome: Outcome, objective: Objective, single: bool) -> Chec
     return Checked(with_extra_evaluations(outcome, np.int32(1)), aux)
 
 
-def _are_equal(first: Levels, second: Levels) -> bool:
+def _are_equal(first: ConstraintValues, second: ConstraintValues) -> bool:
     pairs = zip(first, second, strict=True)
     return all(a.shape == b.shape and np.allclose(a, b, 1e-9, 0, True) for a, b in pairs)
 
@@ -81,31 +81,35 @@ def checked_in_python(
     The aux is a list with repeats, and None if there is no call.
     """
     states, traits = outcome.run.states, objective.traits
-    if not objective.has_aux and not objective.constraints:
+    if not objective.has_aux and not objective.separate_constraints:
         return Checked(outcome)
     answer, keys = answer_of(states), side_key(states) if traits.keyed else None
     values, violations = (np.array(part) for part in (answer.value, answer.violation))
     found: list[PyTree] = [None] * len(values)
     called, stale = np.zeros_like(states.nfev), np.zeros(len(values), bool)
     for repeat, point in enumerate(answer.point):
-        before = objective.levels(np, point)
+        before = objective.constraint_values(np, point)
         is_skipped = traits.skip_infeasible and not before.allow_objective
         if is_skipped or states.nfev[repeat] >= budget.total:
             continue
         key = None if keys is None else keys[repeat]
         value, own, found[repeat] = objective.call_one(np, point, key)
         called[repeat] = 1
-        if not objective.constraints:
+        if not objective.separate_constraints:
             continue
         if not traits.noisy and _is_another(value, values[repeat], states, repeat):
             stale[repeat], values[repeat] = True, value
-        after = objective.levels(np, point)
-        levels = objective.all_levels(np, own, after) or after
-        violation = ranked_violation(np, value, levels.violation(np, traits.equality_tolerance))
+        after = objective.constraint_values(np, point)
+        constraints = objective.joined_constraints(np, own, after) or after
+        violation = ranked_violation(
+            np, value, constraints.violation(np, traits.equality_tolerance)
+        )
         is_recorded = own is not None or np.isclose(violation, violations[repeat], _ROUNDING, 0)
         if is_recorded and _are_equal(before, after):
             continue
-        if _are_equal(after, objective.levels(np, point)):  # else the constraints are just noisy
+        if _are_equal(
+            after, objective.constraint_values(np, point)
+        ):  # else the constraints are just noisy
             stale[repeat], violations[repeat] = True, violation
     if stale.any():
         states = with_answer(states, answer._replace(value=values, violation=violations))

@@ -14,8 +14,8 @@ from jaxdsa._core.driver import Setup
 from jaxdsa._core.noise import recommendation
 from jaxdsa._core.state import State
 from jaxdsa._core.stopping import Status, reached_target
-from jaxdsa._jax.control import choose, rarely
-from jaxdsa._stages.stage import Budget, Stage, Verdict, taken_back
+from jaxdsa._jax.control import choose, masked_cond
+from jaxdsa._stages.stage import Budget, Stage, Termination, taken_back
 from jaxdsa._types import GradientTransformation, PyTree
 from jaxdsa.algorithms._adaptive.algorithm import AdaptiveDSA
 from jaxdsa.algorithms._adaptive.newton import Newton
@@ -69,9 +69,9 @@ def _first_memory(optimizer: Any, point: Array) -> PyTree:
 
 def _gradient(seen: Differentiated) -> tuple[Array, Array]:
     """The objective's gradient with 0 where it is not finite, and whether all of it is."""
-    assert seen.slopes is not None
-    finite = jnp.isfinite(seen.slopes[:, 0])
-    return jnp.where(finite, seen.slopes[:, 0], 0), finite.all()
+    assert seen.jacobian is not None
+    finite = jnp.isfinite(seen.jacobian[:, 0])
+    return jnp.where(finite, seen.jacobian[:, 0], 0), finite.all()
 
 
 class Steps(NamedTuple):
@@ -128,9 +128,11 @@ class Polish(Stage):
 
     optimizer: Any = None
 
-    def entered(self, setup: Setup, budget: Budget, state: State, verdict: Verdict) -> State:
+    def entered(
+        self, setup: Setup, budget: Budget, state: State, termination: Termination
+    ) -> State:
         members, space = setup.algorithm.bests(state.swarm), setup.space
-        point = space.encode(state._best.point)
+        point = space.encode(state._incumbent.point)
         starts = members.points[jnp.argsort(members.fitness)].at[0].set(point)
         best = Scored(point, jnp.full((), jnp.inf, space.dtype))
         search = self._search_from(point, driver.loop_context(setup, state))
@@ -152,10 +154,10 @@ class Polish(Stage):
             converged = is_idle = jnp.array(False)
         else:
             points = jnp.where(search.starting, start, search.propose(1, 1, context)[0])
-            seen = yield Differentiate(points, None, search.wants_slopes(context))
+            seen = yield Differentiate(points, None, search.wants_jacobian(context))
             rival = jnp.where(swarm.turn == 0, jnp.inf, swarm.best.fitness)
             search, aiming = search.updated(seen, 1, rival, context)
-            search = rarely(aiming, lambda newton: newton.aimed(context, aiming), search)
+            search = masked_cond(aiming, lambda newton: newton.aimed(context, aiming), search)
             assert isinstance(search, Newton) and search.given is not None
             is_idle = ~search.given.active & (
                 search.given.gain == 0
@@ -172,7 +174,7 @@ class Polish(Stage):
         refinement = refinement.judged(best, over, leads, jnp.array(False), context)
         index = swarm.turn + over.astype(np.int32)
         following = swarm.starts.at[index].get(mode="clip")
-        search = rarely(over, lambda _: self._search_from(following, context), search)
+        search = masked_cond(over, lambda _: self._search_from(following, context), search)
         return Descents(swarm.starts, index, search, best, refinement, had_gradient)
 
     def _descent(self, swarm: Descents) -> Array:
@@ -182,19 +184,19 @@ class Polish(Stage):
         return swarm.turn >= len(swarm.starts)
 
     def left(
-        self, setup: Setup, budget: Budget, state: State, verdict: Verdict, last: State
-    ) -> tuple[State, Verdict]:
+        self, setup: Setup, budget: Budget, state: State, termination: Termination, last: State
+    ) -> tuple[State, Termination]:
         own = jnp.where(last.swarm.had_gradient, Status.POLISHED.value, Status.GRADIENTS.value)
-        status = jnp.where(verdict.status == Status.BUDGET.value, own, verdict.status)
+        status = jnp.where(termination.status == Status.BUDGET.value, own, termination.status)
         status = jnp.where(last.nfev >= budget.polish, Status.BUDGET.value, status)
         status = jnp.where(reached_target(last), Status.TARGET.value, status)
         after, earlier = taken_back(state, last), state._descent
         if earlier is not None:  # the search's own descent stands unless the polish went lower
-            stands = ~clearly_below(last._best.value, state._best.value)
+            stands = ~clearly_below(last._incumbent.value, state._incumbent.value)
             stands &= earlier == Descent.CONVERGED.value
             descent = jnp.where(stands, earlier, last.swarm.refinement.status)
             after = dataclasses.replace(after, _descent=descent)
-        return after, verdict._replace(status=status.astype(np.int32))
+        return after, termination._replace(status=status.astype(np.int32))
 
 
 class Iterate(NamedTuple):
@@ -216,11 +218,13 @@ class NoisyPolish(Stage):
 
         return self.optimizer or optax.adam(_FIRST_RATE)
 
-    def entered(self, setup: Setup, budget: Budget, state: State, verdict: Verdict) -> State:
+    def entered(
+        self, setup: Setup, budget: Budget, state: State, termination: Termination
+    ) -> State:
         algorithm, space, _ = setup
         start = space.clip(space.encode(recommendation(algorithm, space, state, True)))
         share = jnp.minimum(budget.polish - budget.search.max_evals, budget.polish - state.nfev)
-        steps = jnp.where(verdict.final | (verdict.status == Status.TARGET.value), 0, share)
+        steps = jnp.where(termination.final | (termination.status == Status.TARGET.value), 0, share)
         swarm = Iterate(start, start, _first_memory(self._optimizer(), start), 0 * steps, steps)
         return self.first_state(state, swarm, budget.polish)
 
@@ -240,8 +244,8 @@ class NoisyPolish(Stage):
         return swarm.made >= swarm.steps
 
     def left(
-        self, setup: Setup, budget: Budget, state: State, verdict: Verdict, last: State
-    ) -> tuple[State, Verdict]:
+        self, setup: Setup, budget: Budget, state: State, termination: Termination, last: State
+    ) -> tuple[State, Termination]:
         swarm = last.swarm
         found = jnp.where(swarm.made > 0, jnp.stack([swarm.point, swarm.average]), jnp.nan)
-        return taken_back(state, last), verdict._replace(polished=found)
+        return taken_back(state, last), termination._replace(polished=found)

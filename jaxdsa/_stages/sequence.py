@@ -19,17 +19,17 @@ from jaxdsa._jax.random import Words
 from jaxdsa._problem.layout import array_module
 from jaxdsa._problem.traced import TracedProblem
 from jaxdsa._stages.appraisal import Appraiser
-from jaxdsa._stages.stage import Budget, Stage, Verdict
+from jaxdsa._stages.stage import Budget, Stage, Termination
 from jaxdsa._types import Numbers
 
 _DRAWS_IN_BATCH = 32
 
 
 class Outcome(NamedTuple):
-    """A run with the verdict on each of its swarms. Its counts and answers cover all stages."""
+    """A run with the termination on each of its swarms. Its counts and answers cover all stages."""
 
     run: Run
-    verdict: Verdict
+    termination: Termination
 
 
 def stages_after(setup: Setup, polish: Stage | None) -> tuple[Stage, ...]:
@@ -48,43 +48,45 @@ def stage_setup(stage: Stage, setup: Setup) -> Setup:
     return Setup(stage, setup.space, stage.traits(setup.traits))
 
 
-def open_verdict(setup: Setup, swarms: int, polishes: bool = False) -> Verdict:
-    """The verdict before any stage has ended."""
+def not_terminated(setup: Setup, swarms: int, polishes: bool = False) -> Termination:
+    """The termination before any stage has ended."""
     zeros, dtype = np.zeros(swarms, np.int32), setup.space.dtype
     if not setup.traits.noisy:
-        return Verdict(zeros, zeros > 0)
+        return Termination(zeros, zeros > 0)
     polished = np.full((swarms, 2, setup.space.dim), np.nan, dtype) if polishes else None
-    return Verdict(zeros, zeros > 0, Moments(*[zeros.astype(dtype)] * 3), polished)
+    return Termination(zeros, zeros > 0, Moments(*[zeros.astype(dtype)] * 3), polished)
 
 
-def searched(run: Run, verdict: Verdict, otherwise: Numbers = Status.RUNNING) -> Outcome:
+def searched(run: Run, termination: Termination, otherwise: Numbers = Status.RUNNING) -> Outcome:
     """The outcome when the search has stopped, by its own rules or `otherwise`."""
     status = status_of(run.states, otherwise)
-    status = array_module(status).where(verdict.final, verdict.status, status)
-    return Outcome(run, verdict._replace(status=status))
+    status = array_module(status).where(termination.final, termination.status, status)
+    return Outcome(run, termination._replace(status=status))
 
 
 @usual_promotion()
-def entered(stage: Stage, setup: Setup, budget: Budget, states: State, verdict: Verdict) -> State:
+def entered(
+    stage: Stage, setup: Setup, budget: Budget, states: State, termination: Termination
+) -> State:
     """Each swarm's first state in `stage`."""
 
-    def enter(algorithm: Algorithm, own: tuple[State, Verdict]) -> State:
+    def enter(algorithm: Algorithm, own: tuple[State, Termination]) -> State:
         return stage.entered(setup._replace(algorithm=algorithm), budget, *own)
 
-    return each_swarm(enter, setup.algorithm, (states, verdict))
+    return each_swarm(enter, setup.algorithm, (states, termination))
 
 
 @usual_promotion()
 def left(
-    stage: Stage, setup: Setup, budget: Budget, states: State, verdict: Verdict, last: State
-) -> tuple[State, Verdict]:
-    """Each swarm's search state and verdict after `stage`."""
-    return jax.vmap(lambda *own: stage.left(setup, budget, *own))(states, verdict, last)
+    stage: Stage, setup: Setup, budget: Budget, states: State, termination: Termination, last: State
+) -> tuple[State, Termination]:
+    """Each swarm's search state and termination after `stage`."""
+    return jax.vmap(lambda *own: stage.left(setup, budget, *own))(states, termination, last)
 
 
-def after_stage(run: Run, states: State, verdict: Verdict) -> Outcome:
+def after_stage(run: Run, states: State, termination: Termination) -> Outcome:
     """Put a finished stage's states into the run, as one more entry in the history."""
-    return Outcome(with_entry(Run(states, run.history, run.loop + 1)), verdict)
+    return Outcome(with_entry(Run(states, run.history, run.loop + 1)), termination)
 
 
 def whole_run(
@@ -101,17 +103,17 @@ def whole_run(
     later_form = LoopForm.PLAIN if form is LoopForm.LANES else form
 
     def sequence(outcome: Outcome) -> Outcome:
-        outcome = searched(advance(algorithm, problem, outcome.run, form), outcome.verdict)
+        outcome = searched(advance(algorithm, problem, outcome.run, form), outcome.termination)
         for stage in stages_after(setup, polish):
-            before = stage, setup, budget, outcome.run.states, outcome.verdict
+            before = stage, setup, budget, outcome.run.states, outcome.termination
             its_problem = dataclasses.replace(problem, traits=stage.traits(problem.traits))
             last = advance(stage, its_problem, run_from(entered(*before)), later_form)
             outcome = after_stage(outcome.run, *left(*before, last.states))
         return outcome
 
     run = begin(algorithm, problem, keys, budget.search, diversity)
-    first = Outcome(run, open_verdict(setup, len(keys), polish is not None))
+    first = Outcome(run, not_terminated(setup, len(keys), polish is not None))
     if not setup.traits.noisy:
         return sequence(first)
     # A search goes on if its test of the target has failed.
-    return lax.while_loop(lambda outcome: anywhere(~outcome.verdict.final), sequence, first)
+    return lax.while_loop(lambda outcome: anywhere(~outcome.termination.final), sequence, first)

@@ -100,7 +100,7 @@ def divided(
     return Budget(limits, polish, appraisal, total)
 
 
-class Verdict(NamedTuple):
+class Termination(NamedTuple):
     """What the stages have concluded about one swarm, or about each along a leading axis."""
 
     status: Numbers
@@ -122,14 +122,16 @@ class Stage(Algorithm):
         """The problem's traits during this stage."""
         return dataclasses.replace(traits, shared_key=False)
 
-    def entered(self, setup: Setup, budget: Budget, state: State, verdict: Verdict) -> State:
+    def entered(
+        self, setup: Setup, budget: Budget, state: State, termination: Termination
+    ) -> State:
         """The first state of this stage. `setup` and `state` are the search's."""
         raise NotImplementedError
 
     def left(
-        self, setup: Setup, budget: Budget, state: State, verdict: Verdict, last: State
-    ) -> tuple[State, Verdict]:
-        """The search's state and the verdict, after this stage has ended in `last`."""
+        self, setup: Setup, budget: Budget, state: State, termination: Termination, last: State
+    ) -> tuple[State, Termination]:
+        """The search's state and the termination, after this stage has ended in `last`."""
         raise NotImplementedError
 
     def first_state(
@@ -161,7 +163,7 @@ def taken_back(state: State, stage: State) -> State:
         state,
         nfev=stage.nfev,
         nan_count=stage.nan_count,
-        _best=stage._best,
+        _incumbent=stage._incumbent,
         _key=stage._key,
         _njev=stage._njev,
         _descent=state._descent if stage._descent is None else stage._descent,

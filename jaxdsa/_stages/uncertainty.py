@@ -69,7 +69,7 @@ def _jacobian(
     exact: Numbers,
 ) -> tuple[Numbers, Numbers, Numbers]:
     """The Jacobian as (D, outputs), which of its rows are exact, and the steps of the others."""
-    eps, size = float(np.finfo(space.dtype).eps), space.first_unit * space.stretch(point)
+    eps, size = float(np.finfo(space.dtype).eps), space.first_unit * space.decode_slope(point)
     first = xp.minimum(eps**0.5 * xp.where(point == 0, size, abs(point)), 1e-4 * size)
     first = xp.maximum(first, eps**0.75 * abs(point))
     first = xp.where(point + first > space.sides()[1], -first, first)

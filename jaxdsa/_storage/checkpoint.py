@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxdsa._core.history import History, Run, slot_of
 from jaxdsa._core.state import Moments, State
-from jaxdsa._problem.constraints import Levels
-from jaxdsa._stages.stage import Verdict
+from jaxdsa._problem.constraints import ConstraintValues
+from jaxdsa._stages.stage import Termination
 from jaxdsa._storage import archive
 from jaxdsa._storage.migrations import CHECKPOINT, Document
 from jaxdsa._types import FilePath, Numbers, PyTree
@@ -55,7 +55,7 @@ _NAMES = {
     "nfev": "nfev",
     "nit": "nit",
     "nan_count": "nan_count",
-    "_best": "best.point best.value best.violation",
+    "_incumbent": "best.point best.value best.violation",
     "_improved_at": "improved_at",
     "_evaluated_at": "evaluated_at",
     "_key": "key",
@@ -118,7 +118,9 @@ def _states_from(arrays: Arrays, outline: State, with_swarm: bool) -> State:
 
 
 _APPRAISAL = "appraisal."
-_VERDICT = tuple(f"verdict.{name}" for name in ("status", "final", "count", "mean", "squares"))
+_TERMINATION_NAMES = tuple(
+    f"verdict.{name}" for name in ("status", "final", "count", "mean", "squares")
+)
 
 
 class Evaluations(NamedTuple):
@@ -126,13 +128,13 @@ class Evaluations(NamedTuple):
 
     table: Numbers
     """The values in the minimized sign, above a row of each one's `host.replay.Source`."""
-    levels: Levels | None = None
+    constraints: ConstraintValues | None = None
     points: Numbers = None
     """The candidates as they were proposed, of shape (R, B, D)."""
     replaced: Numbers = None
     """Points that were evaluated instead, in the user's units; NaN where there is none."""
-    slopes: Numbers = None
-    """The Jacobian at each swarm's first candidate, where it wants one, as (R, D, 1 + levels)."""
+    jacobian: Numbers = None
+    """The Jacobian at each swarm's first candidate, where it wants one, as (R, D, 1 + constraints)."""
 
 
 class Saved(NamedTuple):
@@ -141,8 +143,8 @@ class Saved(NamedTuple):
     journal: tuple[Evaluations, ...] = ()
     """The batches that a Python objective has answered since that loop."""
     visited: np.ndarray | None = None
-    """An integer search's points, each in a row with its repeat's number, value and levels."""
-    verdict: Verdict | None = None
+    """An integer search's points, each in a row with its repeat's number, value and constraints."""
+    termination: Termination | None = None
     """What a noisy run's appraisals have concluded."""
     appraisal: "Saved | None" = None
     """The progress of an appraisal that is under way."""
@@ -151,7 +153,12 @@ class Saved(NamedTuple):
 def as_arrays(saved: Saved) -> dict[str, np.ndarray]:
     arrays: dict[str, PyTree] = {"visited": saved.visited}
     for number, batch in enumerate(saved.journal):
-        parts = *batch.table, *(batch.levels or (None, None)), batch.points, batch.slopes
+        parts = (
+            *batch.table,
+            *(batch.constraints or (None, None)),
+            batch.points,
+            batch.jacobian,
+        )
         names = "values", "status", "inequalities", "equalities", "points", "slopes"
         arrays |= {
             f"journal.{number}.{name}": part for name, part in zip(names, parts, strict=True)
@@ -162,8 +169,10 @@ def as_arrays(saved: Saved) -> dict[str, np.ndarray]:
         for name, rows in zip(("best", "nfev", "nit"), run.history, strict=False):
             arrays[f"history.{name}"] = rows[:entries]
         arrays["loop"] = run.loop
-    if (verdict := saved.verdict) is not None and verdict.estimate is not None:
-        arrays |= dict(zip(_VERDICT, (*verdict[:2], *verdict.estimate), strict=True))
+    if (termination := saved.termination) is not None and termination.estimate is not None:
+        arrays |= dict(
+            zip(_TERMINATION_NAMES, (*termination[:2], *termination.estimate), strict=True)
+        )
     if saved.appraisal is not None:
         arrays |= {_APPRAISAL + name: array for name, array in as_arrays(saved.appraisal).items()}
     return {name: array for name, array in arrays.items() if array is not None}
@@ -173,19 +182,24 @@ def from_arrays(arrays: Arrays, outline: State, with_swarm: bool) -> Saved:
     """Restore all but an appraisal. A LookupError names an array that does not fit `outline`."""
     journal: list[Evaluations] = []
     while f"{(prefix := f'journal.{len(journal)}')}.values" in arrays:
-        table, levels = np.stack([arrays[f"{prefix}.values"], arrays[f"{prefix}.status"]]), None
+        table, constraints = (
+            np.stack([arrays[f"{prefix}.values"], arrays[f"{prefix}.status"]]),
+            None,
+        )
         if f"{prefix}.inequalities" in arrays:
-            levels = Levels(arrays[f"{prefix}.inequalities"], arrays[f"{prefix}.equalities"])
-        points, slopes = (arrays.get(f"{prefix}.{name}") for name in ("points", "slopes"))
-        journal.append(Evaluations(table, levels, points, None, slopes))
-    run = verdict = None
+            constraints = ConstraintValues(
+                arrays[f"{prefix}.inequalities"], arrays[f"{prefix}.equalities"]
+            )
+        points, jacobian = (arrays.get(f"{prefix}.{name}") for name in ("points", "slopes"))
+        journal.append(Evaluations(table, constraints, points, None, jacobian))
+    run = termination = None
     if "loop" in arrays:
         history = History(*(arrays[f"history.{name}"] for name in ("best", "nfev", "nit")))
         run = Run(_states_from(arrays, outline, with_swarm), history, arrays["loop"])
-    if _VERDICT[0] in arrays:
-        status, final, *estimate = (arrays[name] for name in _VERDICT)
-        verdict = Verdict(status, final, Moments(*estimate))
-    return Saved(run, tuple(journal), arrays.get("visited"), verdict)
+    if _TERMINATION_NAMES[0] in arrays:
+        status, final, *estimate = (arrays[name] for name in _TERMINATION_NAMES)
+        termination = Termination(status, final, Moments(*estimate))
+    return Saved(run, tuple(journal), arrays.get("visited"), termination)
 
 
 def appraisal_arrays(arrays: Arrays) -> Arrays:

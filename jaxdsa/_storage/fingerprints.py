@@ -12,7 +12,7 @@ from jaxdsa._jax import programs
 from jaxdsa._jax.devices import as_default, default_device
 from jaxdsa._jax.static import is_data
 from jaxdsa._jax.tracing import Traced
-from jaxdsa._problem.constraints import Levels
+from jaxdsa._problem.constraints import ConstraintValues
 from jaxdsa._problem.objective import Objective
 from jaxdsa._problem.tracer import Tracer
 from jaxdsa._storage.checkpoint import CheckpointFile
@@ -39,29 +39,31 @@ class Probe:
         self._trace = Tracer(objective).one_point() if jit else None
         self._count = PROBES if jit else 1
 
-    def at(self, points: np.ndarray) -> tuple[np.ndarray, Levels]:
-        """Give the points' values, which are NaN where they are not seen, and their levels."""
+    def at(self, points: np.ndarray) -> tuple[np.ndarray, ConstraintValues]:
+        """Give the points' values, which are NaN where they are not seen, and their constraints."""
         objective, none = self.objective, np.zeros((len(points), 0))
         if self._trace is None:
-            each = [objective.levels(np, point) for point in points]
-            return np.full(len(points), np.nan), Levels(*map(np.array, zip(*each, strict=True)))
+            each = [objective.constraint_values(np, point) for point in points]
+            return np.full(len(points), np.nan), ConstraintValues(
+                *map(np.array, zip(*each, strict=True))
+            )
         keys = np.arange(2 * len(points), dtype=np.uint32).reshape(-1, 2)
         with as_default(self._device):
             given = points, keys if objective.traits.keyed else None
-            values, levels = jax.device_get(programs.call(_at_each, self._trace, *given))
+            values, constraints = jax.device_get(programs.call(_at_each, self._trace, *given))
         if objective.traits.noisy and not objective.traits.keyed:
             values = np.full_like(values, np.nan)
-        return values, levels or Levels(*[none.astype(values.dtype)] * 2)
+        return values, constraints or ConstraintValues(*[none.astype(values.dtype)] * 2)
 
     @functools.cached_property
-    def _at_fixed(self) -> tuple[np.ndarray, Levels]:
+    def _at_fixed(self) -> tuple[np.ndarray, ConstraintValues]:
         return self.at(self.objective.space.probes(self._count))
 
     @property
     def rows(self) -> np.ndarray:
-        """What is stored: a row for each fixed point, with its value and then its levels."""
-        values, levels = self._at_fixed
-        return np.column_stack([values, *levels])
+        """What is stored: a row for each fixed point, with its value and then its constraints."""
+        values, constraints = self._at_fixed
+        return np.column_stack([values, *constraints])
 
     @property
     def counts(self) -> tuple[int, int]:
@@ -77,13 +79,13 @@ class Probe:
             return True
         ranks = np.linspace(0, len(seen) - 1, self._count).astype(int)
         chosen = seen[np.argsort(values[seen])][ranks]
-        now, levels = self.at(points[chosen])
+        now, constraints = self.at(points[chosen])
         is_seen = self._trace is not None and not traits.noisy
         if is_seen and not same_values(values[chosen, None], now[:, None], self.rows[:, :1]):
             return False
         if violations is None:
             return True
-        found = levels.violation(np, traits.equality_tolerance)
+        found = constraints.violation(np, traits.equality_tolerance)
         typical = abs(self.rows[:, 1:]).sum(axis=1, keepdims=True)
         return same_values(violations[chosen, None], found[:, None], typical)
 
@@ -122,7 +124,7 @@ class Fingerprint:
         self._digests: dict[str, str | None] = dict(self._digests_now())
         self._source = None if jit else source_digest(objective.fun)
         self.probed = self._probe.rows
-        # The levels that a Python `fun` returns itself are not seen.
+        # The constraint values that a Python `fun` returns itself are not seen.
         self.counts = self._probe.counts if jit or not objective.has_constraints else (0, 0)
 
     def _digests_now(self) -> dict[str, str]:

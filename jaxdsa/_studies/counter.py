@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 
 from jaxdsa._core import ranking
 from jaxdsa._core.history import slot_of
-from jaxdsa._core.state import Best
+from jaxdsa._core.state import Incumbent
 from jaxdsa._core.stopping import feasible_value
-from jaxdsa._problem.constraints import Levels
+from jaxdsa._problem.constraints import ConstraintValues
 from jaxdsa._problem.objective import Traits
 from jaxdsa._problem.space import Space
 
-Evaluate = Callable[[np.ndarray], tuple[float, Levels | None]]
-"""A function from a point in the user's units to its minimized value and its levels."""
+Evaluate = Callable[[np.ndarray], tuple[float, ConstraintValues | None]]
+"""A function from a point in the user's units to its minimized value and its constraint values."""
 
 _REMEMBERED_NUMBERS = 2**22
 _MOST_UNCOUNTED = 100_000
@@ -31,14 +31,14 @@ class BudgetSpent(BaseException):
     """
 
 
-def _worst_for_nan(levels: np.ndarray) -> np.ndarray:
-    return np.fmin(levels, np.inf, dtype=float)
+def _worst_for_nan(constraint_values: np.ndarray) -> np.ndarray:
+    return np.fmin(constraint_values, np.inf, dtype=float)
 
 
 @dataclasses.dataclass
 class Visit:
-    found: Best
-    levels: Levels | None
+    found: Incumbent
+    constraint_values: ConstraintValues | None
     value_was_read: bool = False
 
 
@@ -60,7 +60,7 @@ class Counter:
         self._draws: list[float] = []
         self._lowest, self.constraint_counts = np.inf, (0, 0)
         self._uncounted = self.nfev = self.nan_count = 0
-        self.best: Best | None = None
+        self.best: Incumbent | None = None
         self.history: list[tuple[int, float]] = []
         """Evaluations and the best feasible value; under noise, the mean of the latest values."""
 
@@ -74,10 +74,10 @@ class Counter:
         return float(np.fmin(visit.found.value, np.inf))
 
     def constraints(self, x: ArrayLike) -> np.ndarray:
-        return _worst_for_nan(self._levels(x).inequalities)
+        return _worst_for_nan(self._constraint_values(x).inequalities)
 
     def equalities(self, x: ArrayLike) -> np.ndarray:
-        return _worst_for_nan(self._levels(x).equalities)
+        return _worst_for_nan(self._constraint_values(x).equalities)
 
     def decoded(self, x: ArrayLike) -> np.ndarray:
         """The nearest point of the box, with its integers whole, in the user's units."""
@@ -94,23 +94,27 @@ class Counter:
         """Evaluate a point in the user's units."""
         if self.nfev >= self.budget:
             raise BudgetSpent
-        value, levels = self._evaluate(point.copy())
-        skipped = self._traits.skip_infeasible and levels is not None and not levels.allow_objective
-        found = Best(point, np.asarray(np.nan if skipped else value, float), None)
-        if levels is not None:
-            self.constraint_counts = levels.counts
-            violation = levels.violation(np, self._traits.equality_tolerance)
+        value, constraint_values = self._evaluate(point.copy())
+        skipped = (
+            self._traits.skip_infeasible
+            and constraint_values is not None
+            and not constraint_values.allow_objective
+        )
+        found = Incumbent(point, np.asarray(np.nan if skipped else value, float), None)
+        if constraint_values is not None:
+            self.constraint_counts = constraint_values.counts
+            violation = constraint_values.violation(np, self._traits.equality_tolerance)
             found = found._replace(violation=ranking.ranked_violation(np, found.value, violation))
         if self.best is None or ranking.outranks(np, found, self.best):
             self.best, self._lowest = found, float(feasible_value(found))
         if not skipped:
             self._count(found)
-        return Visit(found, levels)
+        return Visit(found, constraint_values)
 
-    def _levels(self, x: ArrayLike) -> Levels:
-        levels = self._known(x, for_value=False).levels
-        assert levels is not None
-        return levels
+    def _constraint_values(self, x: ArrayLike) -> ConstraintValues:
+        constraint_values = self._known(x, for_value=False).constraint_values
+        assert constraint_values is not None
+        return constraint_values
 
     def _known(self, x: ArrayLike, for_value: bool) -> Visit:
         self._uncounted += 1
@@ -127,7 +131,7 @@ class Counter:
             self._recent.popitem(last=False)
         return visit
 
-    def _count(self, found: Best) -> None:
+    def _count(self, found: Incumbent) -> None:
         if slot_of(self.nfev) < len(self.history):
             self.history.pop()
         else:

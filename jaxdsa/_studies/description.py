@@ -100,7 +100,7 @@ def _problem_facts(task: Task, dim: int, dtype: np.dtype) -> Facts:
 
         def function_code(named: bool) -> str | None:
             seen = functools.partial(_code_and_data, named=named)
-            limits = [seen(c.fun, c.args, c.lower, c.upper) for c in objective.constraints]
+            limits = [seen(c.fun, c.args, c.lower, c.upper) for c in objective.separate_constraints]
             limits += [seen(objective.gradient)] if callable(objective.gradient) else []
             return seen(task.function.formula, objective.args, objective.layout.fixed.data, limits)
 

@@ -24,7 +24,7 @@ from jaxdsa._jax.devices import (
     on_cpu,
 )
 from jaxdsa._solving.placement import check_fits
-from jaxdsa._stages.findings import warn_of_coarse_box
+from jaxdsa._stages.diagnostics import warn_of_coarse_box
 from jaxdsa._studies.budgets import read_budgets
 from jaxdsa._studies.contenders import Rival, SettingSweep
 from jaxdsa._studies.entries import as_entries, as_list
@@ -154,7 +154,7 @@ def _check_problem(task: Task, dim: int, dtype: np.dtype, rivals: list[Rival]) -
     warn_of_coarse_box(space, objective.layout, stacklevel=2)
     needs = {
         "constraints": objective.may_have_inequalities,
-        "equalities": any(one.has_equality for one in objective.constraints),
+        "equalities": any(one.has_equality for one in objective.separate_constraints),
     }
     for rival in rivals:
         for name in (name for name in needs if needs[name] and not rival.takes(name)):

@@ -19,47 +19,47 @@ from jaxdsa._jax import programs
 from jaxdsa._jax.devices import as_default, cpu_device, on_cpu, working_precision
 from jaxdsa._jax.random import fold, seed_words
 from jaxdsa._jax.sharding import is_sharded
-from jaxdsa._problem.constraints import Levels
+from jaxdsa._problem.constraints import ConstraintValues
 from jaxdsa._problem.objective import Objective
 from jaxdsa._problem.tracer import Tracer
-from jaxdsa._solving.course import Course, Monitor
 from jaxdsa._solving.host.evaluators import jax_executor, python_executor
+from jaxdsa._solving.pipeline import Monitor, Pipeline
 from jaxdsa._stages.check import checked_in_python
-from jaxdsa._stages.findings import STALE_CONSTRAINTS
-from jaxdsa._stages.sequence import open_verdict, stages_after
+from jaxdsa._stages.diagnostics import STALE_CONSTRAINTS
+from jaxdsa._stages.sequence import not_terminated, stages_after
 from jaxdsa._stages.stage import Budget
 from jaxdsa._studies.contenders import Rival
 from jaxdsa._studies.counter import BudgetSpent, Counter, Evaluate
-from jaxdsa._studies.outcomes import as_part, outcome_of, traced_levels
+from jaxdsa._studies.outcomes import as_part, constraints_at, outcome_of
 from jaxdsa._studies.plan import Row
 from jaxdsa._studies.record import Part
 from jaxdsa._studies.timing import Stopwatch, with_times
 from jaxdsa._types import PyTree
 
-_Evaluator = Callable[[np.ndarray, np.ndarray | None], tuple[float, Levels | None]]
+_Evaluator = Callable[[np.ndarray, np.ndarray | None], tuple[float, ConstraintValues | None]]
 
 
 _REMEMBERED_BYTES = 2**27
 _BYTES_OF_ENTRY = 500
 
 
-class SeenLevels:
+class SeenConstraints:
     """The constraints' values at the latest points that a Python run has evaluated."""
 
     def __init__(self) -> None:
-        self._seen: collections.OrderedDict[bytes, Levels] = collections.OrderedDict()
+        self._seen: collections.OrderedDict[bytes, ConstraintValues] = collections.OrderedDict()
 
-    def keep(self, point: np.ndarray, levels: Levels | None) -> None:
-        if levels is not None:
-            self._seen[point.tobytes()] = Levels(*map(np.array, levels))
-            size = _BYTES_OF_ENTRY + point.itemsize * (len(point) + sum(levels.counts))
+    def keep(self, point: np.ndarray, constraints: ConstraintValues | None) -> None:
+        if constraints is not None:
+            self._seen[point.tobytes()] = ConstraintValues(*map(np.array, constraints))
+            size = _BYTES_OF_ENTRY + point.itemsize * (len(point) + sum(constraints.counts))
             if len(self._seen) * size > _REMEMBERED_BYTES:
                 self._seen.popitem(last=False)
 
     def at(self, point: np.ndarray) -> Part:
-        """Give a point's levels as one row, or nothing if the point has been forgotten."""
-        levels = self._seen.get(point.tobytes())
-        return {} if levels is None else {k: v[None] for k, v in levels._asdict().items()}
+        """Give a point's constraints as one row, or nothing if the point has been forgotten."""
+        constraints = self._seen.get(point.tobytes())
+        return {} if constraints is None else {k: v[None] for k, v in constraints._asdict().items()}
 
 
 class Job(NamedTuple):
@@ -91,18 +91,18 @@ def _finished(
     setup: Setup,
     row: Row,
     objective: Objective,
-    seen: SeenLevels,
+    seen: SeenConstraints,
     budget: Budget,
     origin: Origin,
     status: Status,
 ) -> Part:
     """Take a run through the stages that it has left. Its search is over if it has a `status`."""
-    executor_for, where = python_executor(objective, note_levels=seen.keep), as_default(None)
+    executor_for, where = python_executor(objective, note_constraints=seen.keep), as_default(None)
     if row.task.jit:  # only a rival's fresh draws come here
         batches = stages_after(setup, None)[0].population
         executor_for, where = jax_executor(Tracer(objective).problem(lambda _: [batches])), on_cpu()
     with where:
-        outcome = Monitor().run(Course(setup, budget, None, origin, executor_for, status))
+        outcome = Monitor().run(Pipeline(setup, budget, None, origin, executor_for, status))
     if not row.task.jit and status == Status.RUNNING:  # a rival evaluates single points anyway
         outcome, _, stale = checked_in_python(
             outcome, dataclasses.replace(objective, traits=setup.traits), budget, True
@@ -112,12 +112,12 @@ def _finished(
     return jax.device_get(outcome_of(*outcome))
 
 
-def _our_run(row: Row, objective: Objective, seen: SeenLevels, key: np.ndarray) -> Part:
+def _our_run(row: Row, objective: Objective, seen: SeenConstraints, key: np.ndarray) -> Part:
     traits = objective.python_traits(row.algorithm._takes_gradients)
     setup = Setup(
         row.algorithm, objective.space, dataclasses.replace(traits, noisy=row.fresh_draws)
     )
-    budget = row.budget(objective.space.dtype, rechecks=bool(objective.constraints))
+    budget = row.budget(objective.space.dtype, rechecks=bool(objective.separate_constraints))
     return _finished(
         setup, row, objective, seen, budget, (key[None], budget.search), Status.RUNNING
     )
@@ -137,23 +137,25 @@ def _jax_evaluator(objective: Objective) -> _Evaluator:
         (_jax_evaluator, programs.signature(traced)), lambda: jax.jit(at, keep_unused=True)
     )
 
-    def measure(point: np.ndarray, key: np.ndarray | None) -> tuple[float, Levels | None]:
-        value, levels = program(data, point, key)
-        return np.asarray(value).item(), levels and Levels(*map(np.asarray, levels))
+    def measure(point: np.ndarray, key: np.ndarray | None) -> tuple[float, ConstraintValues | None]:
+        value, constraints = program(data, point, key)
+        return np.asarray(value).item(), constraints and ConstraintValues(
+            *map(np.asarray, constraints)
+        )
 
     return measure
 
 
-def _python_evaluator(objective: Objective, seen: SeenLevels) -> _Evaluator:
-    def measure(point: np.ndarray, key: np.ndarray | None) -> tuple[float, Levels | None]:
-        value, levels, _ = objective.outcome(np, point, key)
-        seen.keep(point, levels)
-        return np.asarray(value).item(), levels
+def _python_evaluator(objective: Objective, seen: SeenConstraints) -> _Evaluator:
+    def measure(point: np.ndarray, key: np.ndarray | None) -> tuple[float, ConstraintValues | None]:
+        value, constraints, _ = objective.outcome(np, point, key)
+        seen.keep(point, constraints)
+        return np.asarray(value).item(), constraints
 
     return measure
 
 
-def _evaluator(row: Row, objective: Objective, seen: SeenLevels, key: np.ndarray) -> Evaluate:
+def _evaluator(row: Row, objective: Objective, seen: SeenConstraints, key: np.ndarray) -> Evaluate:
     measure = _jax_evaluator(objective) if row.task.jit else _python_evaluator(objective, seen)
     calls = itertools.count()
     if not objective.traits.keyed:
@@ -164,14 +166,14 @@ def _evaluator(row: Row, objective: Objective, seen: SeenLevels, key: np.ndarray
 def _without_equalities(evaluate: Evaluate, rival: Rival) -> Evaluate:
     """Refuse equalities that this rival could not see. Only a call shows whether `fun` has any."""
 
-    def checked(point: np.ndarray) -> tuple[float, Levels | None]:
-        value, levels = evaluate(point)
-        if levels is not None and levels.counts[1]:
+    def checked(point: np.ndarray) -> tuple[float, ConstraintValues | None]:
+        value, constraints = evaluate(point)
+        if constraints is not None and constraints.counts[1]:
             raise ValueError(
                 f"fun returns equalities, so the rival {rival.name} needs a parameter called "
                 "'equalities'"
             )
-        return value, levels
+        return value, constraints
 
     return checked
 
@@ -208,7 +210,7 @@ def _as_run(
         nfev=np.int32(counter.nfev),
         nit=np.int32(counter.nfev),
         nan_count=np.int32(counter.nan_count),
-        _best=best,
+        _incumbent=best,
         _counts=counter.constraint_counts,
     )
     spent, values = np.transpose(counter.history or [(0, np.inf)])[..., None]
@@ -218,7 +220,7 @@ def _as_run(
 
 
 def _rival_run(
-    rival: Rival, row: Row, objective: Objective, seen: SeenLevels, key: np.ndarray
+    rival: Rival, row: Row, objective: Objective, seen: SeenConstraints, key: np.ndarray
 ) -> Part:
     space, traits = objective.space, dataclasses.replace(objective.traits, noisy=row.fresh_draws)
     budget, evaluate = row.budget(space.dtype), _evaluator(row, objective, seen, key)
@@ -237,7 +239,7 @@ def _rival_run(
     setup = Setup(_FinishedRival(), space, traits)
     run = _as_run(setup, counter, returned, key, budget.search)
     if not row.fresh_draws:
-        return outcome_of(run, open_verdict(setup, 1))
+        return outcome_of(run, not_terminated(setup, 1))
     # A rival that stops early gets no more fresh draws than one that does not.
     draws = budget.appraisal - budget.search.max_evals
     budget = budget._replace(appraisal=np.int32(counter.nfev + draws))
@@ -248,7 +250,7 @@ def run_job(job: Job) -> Part:
     row, optimizer = job.row, job.row.contender.algorithm
     rows, repeats = np.array([job.number], np.int32), np.array([job.repeat], np.int32)
     key = fold(seed_words(job.seed)[None], repeats)[0]
-    watch, seen = Stopwatch(), SeenLevels()
+    watch, seen = Stopwatch(), SeenConstraints()
     try:
         with working_precision(job.dtype):
             objective = row.task.objective(row.dim, job.dtype, job.repeat)
@@ -259,7 +261,7 @@ def run_job(job: Job) -> Part:
                     outcome = _our_run(row, objective, seen, key)
             if row.task.jit and objective.traits.constrained:
                 traced = Tracer(objective).problem(lambda _: [1])
-                outcome |= programs.call_on_cpu(job.dtype, traced_levels, traced, outcome["x"])
+                outcome |= programs.call_on_cpu(job.dtype, constraints_at, traced, outcome["x"])
             else:
                 outcome |= seen.at(np.asarray(outcome["x"][0]))
     except Exception as error:

@@ -9,7 +9,7 @@ from jaxdsa._core.history import Run, continued, entry_of, slot_of
 from jaxdsa._core.state import answer_of
 from jaxdsa._problem.layout import array_module
 from jaxdsa._problem.traced import TracedProblem
-from jaxdsa._stages.stage import Verdict
+from jaxdsa._stages.stage import Termination
 from jaxdsa._studies.record import Part
 from jaxdsa._types import Numbers
 
@@ -17,7 +17,7 @@ FEWEST_DRAWS = 8
 """With fewer fresh draws, a standard error is itself too uncertain to be given."""
 
 
-def outcome_of(run: Run, verdict: Verdict) -> dict[str, Numbers]:
+def outcome_of(run: Run, termination: Termination) -> dict[str, Numbers]:
     """Give a run's arrays, with one swarm in each row. It works in a trace and on the host."""
     states, answer, history = run.states, answer_of(run.states), run.history._asdict()
     xp = array_module(answer.value)
@@ -29,7 +29,7 @@ def outcome_of(run: Run, verdict: Verdict) -> dict[str, Numbers]:
     outcome |= {"best": answer.value, "x": answer.point, "nan_count": states.nan_count}
     if answer.violation is not None:
         outcome["violation"] = answer.violation
-    if (estimate := verdict.estimate) is not None:
+    if (estimate := termination.estimate) is not None:
         outcome["standard_error"] = xp.where(estimate.count < FEWEST_DRAWS, np.nan, estimate.error)
     return outcome | {"nfev": states.nfev, "nit": states.nit}
 
@@ -45,16 +45,18 @@ def as_part(outcome: Part, rows: np.ndarray, repeats: np.ndarray) -> Part:
     return part | {"row": rows, "repeat": repeats}
 
 
-def traced_levels(problem: TracedProblem, points: Array) -> dict[str, Array]:
+def constraints_at(problem: TracedProblem, points: Array) -> dict[str, Array]:
     """Evaluate the constraints, unless that takes an objective that is noisy or calls the host."""
     if not any(isinstance(one.shapes, tuple) for one in problem.values.values()):
-        return {} if problem.levels is None else jax.vmap(problem.levels)(points)._asdict()
+        return (
+            {} if problem.constraints is None else jax.vmap(problem.constraints)(points)._asdict()
+        )
     if problem.traits.keyed or problem.calls_the_host:
         return {}
 
     def at(point: Array) -> dict[str, Array]:
-        _, levels = TracedProblem.evaluate(problem, point[None], jnp.zeros((1, 2), np.uint32))
-        assert levels is not None
-        return {name: rows[0] for name, rows in levels._asdict().items()}
+        _, constraints = TracedProblem.evaluate(problem, point[None], jnp.zeros((1, 2), np.uint32))
+        assert constraints is not None
+        return {name: rows[0] for name, rows in constraints._asdict().items()}
 
     return jax.vmap(at)(points)

@@ -38,11 +38,11 @@ def as_inequalities(
     if equalities is None:
         return constraints
 
-    def levels(x: np.ndarray) -> np.ndarray:
+    def constraint_values(x: np.ndarray) -> np.ndarray:
         residuals, others = equalities(x), np.zeros(0) if constraints is None else constraints(x)
         return np.concatenate([others, residuals - tolerance, -residuals - tolerance])
 
-    return levels
+    return constraints
 
 
 def widened(bounds: np.ndarray, integrality: np.ndarray) -> np.ndarray:

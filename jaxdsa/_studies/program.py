@@ -23,14 +23,14 @@ from jaxdsa._jax.random import Words, fold, seed_words
 from jaxdsa._jax.sharding import placed
 from jaxdsa._jax.static import static_field
 from jaxdsa._jax.tracing import hangs_in_threads
-from jaxdsa._problem.constraints import Levels
+from jaxdsa._problem.constraints import ConstraintValues
 from jaxdsa._problem.space import Space
 from jaxdsa._problem.traced import TracedProblem
 from jaxdsa._stages.sequence import whole_run
 from jaxdsa._stages.stage import Budget
 from jaxdsa._studies.batches import Call, StudyBatch, function_set_key
 from jaxdsa._studies.function_set import FunctionSet
-from jaxdsa._studies.outcomes import as_part, outcome_of, traced_levels
+from jaxdsa._studies.outcomes import as_part, constraints_at, outcome_of
 from jaxdsa._studies.plan import Plan
 from jaxdsa._studies.record import Part
 from jaxdsa._studies.timing import with_times
@@ -102,7 +102,9 @@ class _InCall(TracedProblem):
 
     inputs: Inputs | None = None
 
-    def evaluate(self, points: Array, keys: Array, swarms: int = 1) -> tuple[Array, Levels | None]:
+    def evaluate(
+        self, points: Array, keys: Array, swarms: int = 1
+    ) -> tuple[Array, ConstraintValues | None]:
         assert self.inputs is not None
         functions = self.inputs.functions
         each = zip(functions, self.inputs.instances, strict=True)
@@ -130,9 +132,11 @@ def _program(mesh: Mesh, form: LoopForm, keep_diversity: bool, keep_members: boo
             problem = dataclasses.replace(first, space=space, traits=traits)
             if not is_alone or inputs.instances[0] is not None:
                 problem = _InCall(**vars(problem), inputs=inputs)
-            run, verdict = whole_run(algorithm, problem, keys, budget, form, None, keep_diversity)
-            outcome = outcome_of(run, verdict)
-            outcome |= traced_levels(problem, outcome["x"])
+            run, termination = whole_run(
+                algorithm, problem, keys, budget, form, None, keep_diversity
+            )
+            outcome = outcome_of(run, termination)
+            outcome |= constraints_at(problem, outcome["x"])
             if keep_members:
                 members = each_swarm(type(algorithm).bests, algorithm, run.states.swarm)
                 outcome |= {"member_points": members.points, "member_fitness": members.fitness}

@@ -24,7 +24,7 @@ from jaxdsa._jax.devices import (
     with_these_settings,
     working_precision,
 )
-from jaxdsa._solving.course import progress_bar
+from jaxdsa._solving.pipeline import progress_bar
 from jaxdsa._studies.batches import Call, cut_into_batches, grouped_into_calls
 from jaxdsa._studies.description import described
 from jaxdsa._studies.folder import Folder

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsa._core.algorithm import Context
-from jaxdsa._jax.control import computed_once, product, rarely
+from jaxdsa._jax.control import computed_once, masked_cond, product
 
 _FEWEST_TERMS_FOR_PRODUCT = 2**20
 
@@ -44,7 +44,7 @@ def _on_a_cpu(points: Array) -> Array:
     squares, own = norms - 2 * products, jnp.eye(len(points), dtype=bool)
     accurate = (own | (squares > norms / 16)).all()
     distances = jnp.sqrt(jnp.where(own, 0, jnp.maximum(squares, 0)))
-    return rarely(~accurate, lambda _: _one_point_at_a_time(points), distances)
+    return masked_cond(~accurate, lambda _: _one_point_at_a_time(points), distances)
 
 
 def _one_point_at_a_time(points: Array) -> Array:

@@ -40,7 +40,7 @@ X = np.array([1.0, 2.0, 4.0])
 def test_each_form_gives_its_levels_in_numpy_and_in_jax(options, inequalities, equalities):
     objective = jaxdsa.Problem(bowl, B, **options)._objective
     for xp in np, jnp:
-        levels = objective.levels(xp, xp.asarray(X))
+        levels = objective.constraint_values(xp, xp.asarray(X))
         assert (levels.inequalities.tolist(), levels.equalities.tolist()) == (
             inequalities,
             equalities,

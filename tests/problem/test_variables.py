@@ -129,4 +129,4 @@ def test_the_stretch_that_scales_gradients_is_the_slope_of_the_decoding():
     space = jaxdsa.Problem(sphere, bounds, integrality=[False, False, True]).space
     point = jnp.array([-2.0, 3.0, 4.0])
     slopes = jnp.diag(jax.jacfwd(space.decode)(point))
-    np.testing.assert_allclose(space.stretch(space.decode(point)), slopes, rtol=1e-6)
+    np.testing.assert_allclose(space.decode_slope(space.decode(point)), slopes, rtol=1e-6)

@@ -64,7 +64,7 @@ def test_patience_ends_with_an_estimate_and_without_noise_the_best_is_chosen():
     assert set(result.reason) == {"patience"} and result.nfev.max() < 10_000
     assert_calibrated(result)
     exact = solve(noise=0.0, max_evals=300)
-    np.testing.assert_allclose(exact.fun, exact._state._best.value, rtol=1e-5)
+    np.testing.assert_allclose(exact.fun, exact._state._incumbent.value, rtol=1e-5)
 
 
 def test_a_budget_too_small_for_an_estimate_is_no_success():

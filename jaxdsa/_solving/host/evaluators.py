@@ -18,7 +18,7 @@ from jaxdsa._jax import programs
 from jaxdsa._jax.devices import default_device, on_accelerator, usual_promotion
 from jaxdsa._jax.programs import tuned
 from jaxdsa._jax.sharding import is_sharded
-from jaxdsa._problem.constraints import Levels
+from jaxdsa._problem.constraints import ConstraintValues
 from jaxdsa._problem.objective import CallResult, Objective
 from jaxdsa._problem.traced import TracedProblem
 from jaxdsa._solving.host.executor import HostExecutor, Pending
@@ -38,25 +38,27 @@ _ALL = slice(None)
 _Evaluation = tuple[int, Candidate, tuple[Any, ...]]
 
 
-def _constraint_slopes(objective: Objective, point: np.ndarray) -> np.ndarray:
+def _constraint_jacobian(objective: Objective, point: np.ndarray) -> np.ndarray:
     """Differentiate the constraints alone, by central differences inside the box."""
     space = objective.space
     lower, upper = space.sides()
-    sizes = np.maximum(abs(point), 1e-3 * np.minimum(space.first_unit * space.stretch(point), 1))
+    sizes = np.maximum(
+        abs(point), 1e-3 * np.minimum(space.first_unit * space.decode_slope(point), 1)
+    )
     rows = []
     for axis, step in enumerate(_STEP * sizes * ~space.whole()):
         ends = np.tile(point, (2, 1))
         ends[:, axis] = np.clip(ends[:, axis] + [step, -step], lower[axis], upper[axis])
-        above, below = (np.concatenate(objective.levels(np, end)) for end in ends)
+        above, below = (np.concatenate(objective.constraint_values(np, end)) for end in ends)
         with np.errstate(invalid="ignore"):
             rows.append((above - below) / (ends[0, axis] - ends[1, axis] or 1))
     return np.array(rows)
 
 
-def _given_slopes(
+def _given_jacobian(
     objective: Objective, point: np.ndarray, returned: PyTree, gradient: PyTree
 ) -> np.ndarray:
-    """Build the (D, 1 + levels) Jacobian from what a Python objective and `gradient` returned."""
+    """Build the (D, 1 + constraints) Jacobian from what a Python objective and `gradient` returned."""
     columns = objective.gradient_rows(gradient).T
     if objective.sums_squares:
         residuals = objective.residuals_in(np, returned, None, np.float64)
@@ -70,9 +72,9 @@ def _given_slopes(
     elif columns.shape[1] != 1:
         raise ValueError(f"gradient must be shaped like x, but has {columns.shape[1]} such rows")
     columns = -columns if objective.maximize else columns
-    if not objective.constraints:
+    if not objective.separate_constraints:
         return columns
-    return np.hstack([columns, _constraint_slopes(objective, point)])
+    return np.hstack([columns, _constraint_jacobian(objective, point)])
 
 
 @dataclasses.dataclass
@@ -84,12 +86,12 @@ class PythonEvaluator:
     executor: Executor | None = None
     after_each: Callable[[], None] | None = None
     """This is called after each evaluation, so that a slow batch can be saved or cut short."""
-    note_levels: Callable[[np.ndarray, Levels], None] | None = None
+    note_constraints: Callable[[np.ndarray, ConstraintValues], None] | None = None
     """This is given each point whose constraints are evaluated, and their values."""
     _takes_rows: bool = False
     """True if a vectorized `fun` has been seen to take a batch that is not square."""
-    _separate: dict[int, Levels] = dataclasses.field(default_factory=dict)
-    """The separate constraints' levels, by row, while they wait for those that `fun` returns."""
+    _separate: dict[int, ConstraintValues] = dataclasses.field(default_factory=dict)
+    """The separate constraints' values, by row, while they wait for those that `fun` returns."""
 
     def __call__(self) -> None:
         if len((pending := self.run.pending()).rows):
@@ -99,20 +101,20 @@ class PythonEvaluator:
 
     def _evaluate(self, pending: Pending) -> None:
         infeasible: set[int] = set()
-        if self.objective.constraints and self.objective.gives_levels:
-            each = (self.objective.levels(np, point) for point in pending.points)
+        if self.objective.separate_constraints and self.objective.returns_constraints:
+            each = (self.objective.constraint_values(np, point) for point in pending.points)
             self._separate = dict(zip(pending.rows.tolist(), each, strict=True))
-        elif self.objective.constraints:
+        elif self.objective.separate_constraints:
             allowed = self._measure(pending)
             if self.objective.traits.skip_infeasible:
                 self.run.tell(pending.rows[~allowed], np.nan, called=False)
                 pending = _part(pending, allowed)
             else:
                 infeasible = set(pending.rows[~allowed].tolist())
-        if sloped := self.run.sloped():
-            is_sloped = np.isin(pending.rows, sloped)
-            self._call_with_gradient(_part(pending, is_sloped))
-            pending = _part(pending, ~is_sloped)
+        if jacobian_rows := self.run.jacobian_rows():
+            with_jacobian = np.isin(pending.rows, jacobian_rows)
+            self._call_with_gradient(_part(pending, with_jacobian))
+            pending = _part(pending, ~with_jacobian)
         if not self.objective.vectorized:
             self._call_each(pending, infeasible)
         elif len(pending.rows):
@@ -126,20 +128,22 @@ class PythonEvaluator:
         """Evaluate the constraints, and give where they allow the objective."""
         allowed = []
         for row, point in zip(pending.rows.tolist(), pending.points, strict=True):
-            levels = self.objective.levels(np, point)
-            self._tell_levels(row, None, levels)
-            allowed.append(levels.allow_objective)
+            constraints = self.objective.constraint_values(np, point)
+            self._tell_constraints(row, None, constraints)
+            allowed.append(constraints.allow_objective)
         return np.array(allowed)
 
-    def _tell_levels(self, row: int, own: Levels | None, separate: Levels | None) -> None:
-        if (levels := self.objective.all_levels(np, own, separate)) is not None:
-            self.run.tell_levels(row, levels)
-            if self.note_levels is not None:
-                self.note_levels(self.run.points(np.array([row]))[0], levels)
+    def _tell_constraints(
+        self, row: int, own: ConstraintValues | None, separate: ConstraintValues | None
+    ) -> None:
+        if (constraints := self.objective.joined_constraints(np, own, separate)) is not None:
+            self.run.tell_constraints(row, constraints)
+            if self.note_constraints is not None:
+                self.note_constraints(self.run.points(np.array([row]))[0], constraints)
 
     def _tell(self, row: int, outcome: CallResult) -> None:
-        if outcome.levels is not None:
-            self._tell_levels(row, outcome.levels, self._separate.get(row))
+        if outcome.constraints is not None:
+            self._tell_constraints(row, outcome.constraints, self._separate.get(row))
         self.run.tell(row, outcome.value)
 
     def _call_with_gradient(self, pending: Pending) -> None:
@@ -151,9 +155,9 @@ class PythonEvaluator:
         def finish(row: int, function: Function, *arguments: Any) -> None:
             (returned, gradient), point = function(*arguments), points[row]
             value, own, _ = objective.read(np, returned, count, np.float64)
-            slopes = _given_slopes(objective, point, returned, gradient)
-            self.run.tell_slopes(row, slopes)
-            own = own and Levels(*map(np.ravel, own))
+            jacobian = _given_jacobian(objective, point, returned, gradient)
+            self.run.tell_jacobian(row, jacobian)
+            own = own and ConstraintValues(*map(np.ravel, own))
             self._tell(row, CallResult(np.ravel(value)[0], own, None))
 
         calls = []
@@ -173,13 +177,13 @@ class PythonEvaluator:
         rows, points, keys = pending
         # A square array would hide that `fun` has its candidates, or its constraints, in columns.
         square = len(rows) == points.shape[1]
-        split = (square or self.objective.gives_levels) and len(rows) > 1
+        split = (square or self.objective.returns_constraints) and len(rows) > 1
         split = split and not self._takes_rows
         key = None if keys is None else keys[int(split and square)]
         for part in (slice(1, None), slice(1)) if split else (slice(None),):
             values, own, _ = self.objective.call(np, points[part], key)
-            for row, *levels in zip(rows[part].tolist(), *own, strict=True) if own else ():
-                self._tell_levels(row, Levels(*levels), self._separate.get(row))
+            for row, *constraints in zip(rows[part].tolist(), *own, strict=True) if own else ():
+                self._tell_constraints(row, ConstraintValues(*constraints), self._separate.get(row))
             self.run.tell(rows[part], values)
         self._takes_rows = True
 
@@ -201,7 +205,7 @@ class PythonEvaluator:
         calls = zip(rows, candidates, tails, strict=True)
         if self.executor is not None:
             _finish_in_workers(self.executor, fun, calls, finish, self.after_each)
-        elif self.after_each is not None or infeasible or objective.gives_levels:
+        elif self.after_each is not None or infeasible or objective.returns_constraints:
             for row, x, tail in calls:
                 finish(row, fun, x, *tail)
                 if self.after_each is not None:
@@ -265,11 +269,11 @@ def _succeeded(future: Future[Any]) -> bool:
     return future.done() and not future.cancelled() and future.exception() is None
 
 
-def _program(structure: Any, dim: int, sloped: bool, example: PyTree) -> Any:
+def _program(structure: Any, dim: int, wants_jacobian: bool, example: PyTree) -> Any:
     @usual_promotion()
     def evaluate(data: list[Array], points: Array, keys: Array | None, wanted: PyTree) -> PyTree:
         problem = jax.tree.unflatten(structure, data)
-        if sloped:
+        if wants_jacobian:
             return problem.differentiate(points, keys)
         return problem.evaluate_wanted(points, keys, wanted)
 
@@ -299,13 +303,15 @@ class JaxEvaluator:
 
     def __call__(self) -> None:
         run, (points, keys) = self.run, self.run.whole_batch()
-        points, sloped = points.astype(self._dtype), run.sloped()
-        if not sloped or run.count_wanted() > len(sloped):
+        points, jacobian_rows = points.astype(self._dtype), run.jacobian_rows()
+        if not jacobian_rows or run.count_wanted() > len(jacobian_rows):
             self._tell(_ALL, *self._call(points, keys, run.wanted() if self._by_row else None))
-        for row in sloped:
-            value, levels, slopes = self._call(points[row], None if keys is None else keys[row])
-            run.tell_slopes(row, slopes)
-            self._tell(row, value, levels)
+        for row in jacobian_rows:
+            value, constraints, jacobian = self._call(
+                points[row], None if keys is None else keys[row]
+            )
+            run.tell_jacobian(row, jacobian)
+            self._tell(row, value, constraints)
 
     def _call(self, points: np.ndarray, keys: np.ndarray | None, wanted: PyTree = None) -> PyTree:
         """Evaluate a batch, or differentiate one point. Each compiles when it is first needed."""
@@ -316,12 +322,12 @@ class JaxEvaluator:
             program = self._programs[points.shape] = programs.kept(kind, lambda: _program(*parts))
         return program(*arguments)
 
-    def _tell(self, rows: int | slice, values: Array, levels: Levels | None) -> None:
-        if levels is not None:
-            levels = Levels(*map(np.asarray, levels))
-            self.run.tell_levels(rows, levels)
+    def _tell(self, rows: int | slice, values: Array, constraints: ConstraintValues | None) -> None:
+        if constraints is not None:
+            constraints = ConstraintValues(*map(np.asarray, constraints))
+            self.run.tell_constraints(rows, constraints)
             if self._skips:
-                allowed = levels.allow_objective
+                allowed = constraints.allow_objective
                 self.run.tell(rows, np.where(allowed, values, np.nan), allowed)
                 return
         self.run.tell(rows, values)

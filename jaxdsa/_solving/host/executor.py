@@ -14,7 +14,7 @@ from jaxdsa._core.state import State
 from jaxdsa._jax import programs
 from jaxdsa._jax.devices import on_cpu
 from jaxdsa._jax.random import Words
-from jaxdsa._problem.constraints import Levels
+from jaxdsa._problem.constraints import ConstraintValues
 from jaxdsa._solving.host.kernels import HostPrograms, Told, blank_batch
 from jaxdsa._solving.host.replay import Packed, Source, read
 from jaxdsa._storage.checkpoint import Evaluations, Saved
@@ -40,7 +40,7 @@ class Visited:
         return [row.tobytes() for row in rows]
 
     def get(self, name: bytes) -> np.ndarray | None:
-        """Give a known point's value, followed by the constraints' levels."""
+        """Give a known point's value, followed by the constraints' values."""
         return self._outcomes.get(name)
 
     def add(self, names: list[bytes], outcomes: np.ndarray) -> None:
@@ -83,19 +83,19 @@ class _Snapshot(NamedTuple):
     running: bool
 
 
-def _fitted(levels: Levels, counts: tuple[int, int]) -> Levels:
-    """Fit a Python constraint's levels to a program's fixed length, and keep their violation."""
-    if levels.counts == counts:
-        return levels
-    if levels.counts[1] != counts[1] or not counts[0]:
+def _fitted(constraints: ConstraintValues, counts: tuple[int, int]) -> ConstraintValues:
+    """Fit a Python constraint's values to a program's fixed length, and keep their violation."""
+    if constraints.counts == counts:
+        return constraints
+    if constraints.counts[1] != counts[1] or not counts[0]:
         raise ValueError(
             f"The constraints gave {counts[0]} inequalities and {counts[1]} equalities at first, "
-            f"and now {levels.counts[0]} and {levels.counts[1]}: give as many each time"
+            f"and now {constraints.counts[0]} and {constraints.counts[1]}: give as many each time"
         )
-    kept, rest = np.split(levels.inequalities, [counts[0] - 1], axis=-1)
+    kept, rest = np.split(constraints.inequalities, [counts[0] - 1], axis=-1)
     fitted = np.zeros((*kept.shape[:-1], counts[0]))
     fitted[..., : kept.shape[-1]], fitted[..., -1] = kept, np.maximum(rest, 0).sum(axis=-1)
-    return Levels(fitted, levels.equalities)
+    return ConstraintValues(fitted, constraints.equalities)
 
 
 class HostExecutor:
@@ -194,42 +194,44 @@ class HostExecutor:
         return vector[place.span].reshape(-1, place.shape[-1]), keys
 
     def tell(self, rows: Numbers, values: Numbers, called: Numbers = True) -> None:
-        """Take the minimized values of one row or several. Their levels must be told first."""
+        """Take the minimized values of one row or several. Their constraints must be told first."""
         table = self._now.batch.table
         table[_VALUE, rows] = values
         table[_SOURCE, rows] = _CALL if called is True else np.where(called, _CALL, _NO_CALL)
 
-    def tell_levels(self, rows: Numbers, levels: Levels) -> None:
+    def tell_constraints(self, rows: Numbers, constraints: ConstraintValues) -> None:
         if self._counts is None:
-            self._counts = levels.counts if any(levels.counts) else (1, 0)
-            self._now = self._now._replace(batch=self._with_levels(self._now.batch))
+            self._counts = constraints.counts if any(constraints.counts) else (1, 0)
+            self._now = self._now._replace(batch=self._with_constraints(self._now.batch))
         for stored, told in zip(
-            self._now.batch.levels or (), _fitted(levels, self._counts), strict=True
+            self._now.batch.constraints or (),
+            _fitted(constraints, self._counts),
+            strict=True,
         ):
             stored[rows] = told
 
-    def sloped(self) -> list[int]:
+    def jacobian_rows(self) -> list[int]:
         """The rows whose derivatives are wanted with their values."""
         vector, places = self._now.vector, self._now.places
-        flags = [] if places.sloped is None else vector[places.sloped.span].tolist()
+        flags = [] if places.wants_jacobian is None else vector[places.wants_jacobian.span].tolist()
         return [swarm * places.wanted.shape[1] for swarm, flag in enumerate(flags) if flag]
 
     def wanted(self) -> np.ndarray:
         """Mark the rows whose value is wanted without their derivatives."""
         rows = self._now.vector[self._now.places.wanted.span] > 0
-        rows[self.sloped()] = False
+        rows[self.jacobian_rows()] = False
         return rows
 
     def count_wanted(self) -> int:
         return int(np.count_nonzero(self._now.vector[self._now.places.wanted.span]))
 
-    def tell_slopes(self, row: int, slopes: Numbers) -> None:
-        """Take a row's (D, 1 + levels) Jacobian. It must be told before the row's value."""
-        self._now.batch.slopes[row // self._now.places.wanted.shape[1]] = slopes
+    def tell_jacobian(self, row: int, jacobian: Numbers) -> None:
+        """Take a row's (D, 1 + constraints) Jacobian. It must be told before the row's value."""
+        self._now.batch.jacobian[row // self._now.places.wanted.shape[1]] = jacobian
 
-    def check_levels(self, levels: Levels) -> None:
-        """Raise what `tell_levels` would."""
-        _fitted(levels, self._counts or levels.counts)
+    def check_constraints(self, constraints: ConstraintValues) -> None:
+        """Raise what `tell_constraints` would."""
+        _fitted(constraints, self._counts or constraints.counts)
 
     def replace(self, row: int, point: np.ndarray) -> None:
         """Put this point, in the user's units, in place of the row's own."""
@@ -281,9 +283,11 @@ class HostExecutor:
         run, journal = saved.run, saved.journal
         if run is not None:
             self._counts = run.states._counts
-        elif journal and journal[0].levels is not None and any(journal[0].levels.counts):
-            self._counts = journal[0].levels.counts
-        self._replayed = [self._with_levels(jax.tree.map(np.array, batch)) for batch in journal]
+        elif journal and journal[0].constraints is not None and any(journal[0].constraints.counts):
+            self._counts = journal[0].constraints.counts
+        self._replayed = [
+            self._with_constraints(jax.tree.map(np.array, batch)) for batch in journal
+        ]
         if saved.visited is not None and self._visited is not None:
             self._visited.restore(saved.visited)
         if run is None:
@@ -309,7 +313,7 @@ class HostExecutor:
     def _remember(self) -> None:
         batch = self._now.batch
         if self._visited is not None and len(rows := batch.table[_SOURCE].nonzero()[0]):
-            outcomes = np.column_stack([batch.table[_VALUE], *(batch.levels or ())])
+            outcomes = np.column_stack([batch.table[_VALUE], *(batch.constraints or ())])
             self._visited.add(self._names(rows), outcomes[rows])
 
     def _unvisited(self, visited: Visited, rows: np.ndarray) -> np.ndarray:
@@ -321,17 +325,21 @@ class HostExecutor:
                 first.setdefault(name, row)
                 continue
             if self._setup.traits.constrained and self._counts:
-                self.tell_levels(row, Levels(*np.split(outcome[1:], self._counts[:1])))
+                self.tell_constraints(
+                    row, ConstraintValues(*np.split(outcome[1:], self._counts[:1]))
+                )
             self.tell(row, outcome[0], called=False)
         return np.array(list(first.values()), int)
 
-    def _with_levels(self, batch: Evaluations) -> Evaluations:
+    def _with_constraints(self, batch: Evaluations) -> Evaluations:
         if not self._setup.traits.constrained:
             return batch
         counts, size = self._counts or (0, 0), batch.table.shape[1]
-        if batch.levels is not None and any(batch.levels.counts):
-            return batch._replace(levels=_fitted(batch.levels, counts))
-        return batch._replace(levels=Levels(*(np.zeros((size, count)) for count in counts)))
+        if batch.constraints is not None and any(batch.constraints.counts):
+            return batch._replace(constraints=_fitted(batch.constraints, counts))
+        return batch._replace(
+            constraints=ConstraintValues(*(np.zeros((size, count)) for count in counts))
+        )
 
     def _started(self, origins: State | Words, points: np.ndarray | None, loop: int) -> _Snapshot:
         return self._snapshot(

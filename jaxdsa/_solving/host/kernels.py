@@ -17,7 +17,7 @@ from jaxdsa._jax.devices import cpu_device, default_device, on_cpu, usable_cores
 from jaxdsa._jax.programs import compile_side_by_side, options_taken, own_copy, tuned
 from jaxdsa._jax.random import Words
 from jaxdsa._jax.versions import equations
-from jaxdsa._problem.constraints import Levels
+from jaxdsa._problem.constraints import ConstraintValues
 from jaxdsa._solving.host import replay
 from jaxdsa._solving.host.replay import Packed
 from jaxdsa._storage.checkpoint import Evaluations
@@ -118,10 +118,10 @@ class Told(NamedTuple):
 def blank_batch(places: Any, counts: tuple[int, int] | None) -> Evaluations:
     """A batch of which nothing is known, for the `replay.Waiting` swarms at these places."""
     swarms, rows = places.wanted.shape[0], math.prod(places.wanted.shape)
-    levels = counts and Levels(*(np.zeros((rows, count)) for count in counts))
+    constraints = counts and ConstraintValues(*(np.zeros((rows, count)) for count in counts))
     shape = swarms, places.points.shape[-1], 1 + sum(counts or ())
-    slopes = None if places.sloped is None else np.zeros(shape)
-    return Evaluations(np.zeros((2, rows)), levels or None, slopes=slopes)
+    jacobian = None if places.wants_jacobian is None else np.zeros(shape)
+    return Evaluations(np.zeros((2, rows)), constraints or None, jacobian=jacobian)
 
 
 def is_small(setup: Setup, swarms: int) -> bool:
@@ -173,7 +173,7 @@ class HostPrograms:
 
     def compile_ahead(self, told: Told) -> None:
         """Compile at once the programs of the batches that will follow, one for each kind."""
-        if self._is_new(told.batch.levels and told.batch.levels.counts):
+        if self._is_new(told.batch.constraints and told.batch.constraints.counts):
             on_device(self._device, self._compile_from, told)
 
     def _is_new(self, counts: tuple[int, int] | None) -> bool:
@@ -188,7 +188,7 @@ class HostPrograms:
         traced = {}
         while (outline := told.packed.outline) not in traced:
             traced[outline] = self._proceed.trace(*told)
-            told = self._blank(traced[outline].out_info, told.batch.levels)
+            told = self._blank(traced[outline].out_info, told.batch.constraints)
         compile_side_by_side([*reversed(traced.values()), *others])
 
     def _placed(self, *arguments: PyTree) -> PyTree:
@@ -196,7 +196,7 @@ class HostPrograms:
         with working_precision(np.float64):
             return jax.device_put(on_host, self._device)
 
-    def _blank(self, like: Packed, levels: Levels | None) -> Told:
+    def _blank(self, like: Packed, constraints: ConstraintValues | None) -> Told:
         vector = jax.device_put(np.zeros(like.vector.shape), self._device)
-        batch = blank_batch(like.outline.places[-1], levels and levels.counts)
+        batch = blank_batch(like.outline.places[-1], constraints and constraints.counts)
         return Told(Packed(vector, like.outline), batch)

@@ -15,20 +15,20 @@ from jaxdsa._jax.devices import on_cpu
 from jaxdsa._jax.random import drawn_seed, repeat_keys, seed_words
 from jaxdsa._problem.bounds import build_space, check_points
 from jaxdsa._problem.constraints import (
-    Levels,
+    ConstraintValues,
     check_tolerance_fits,
-    constraint_values,
+    read_constraint_values,
     read_tolerance,
-    returned_levels,
+    returned_constraints,
 )
 from jaxdsa._problem.numbers import minimized, real_array
 from jaxdsa._problem.objective import Traits, split_returned
-from jaxdsa._solving.course import Course
 from jaxdsa._solving.host.executor import HostExecutor
 from jaxdsa._solving.options import limits_for, one_algorithm
+from jaxdsa._solving.pipeline import Pipeline
 from jaxdsa._solving.placement import ready_algorithm
 from jaxdsa._solving.result import Reporter, Result
-from jaxdsa._stages.findings import warn_of_coarse_box
+from jaxdsa._stages.diagnostics import warn_of_coarse_box
 from jaxdsa._stages.stage import divided
 from jaxdsa._types import (
     Bounds,
@@ -91,8 +91,8 @@ def _is_failure(entry: object) -> bool:
 
 def _simulated(
     given: Reported, count: int, asked: bool, known: tuple[int, int] | None
-) -> tuple[list[PyTree], Levels | None]:
-    """Split a simulation's tuples into values and levels. `known` counts the earlier levels."""
+) -> tuple[list[PyTree], ConstraintValues | None]:
+    """Split a simulation's tuples into values and constraints, of which `known` are expected."""
     several = isinstance(given, Iterable) and not isinstance(given, Mapping | Set)
     entries = list(given) if several and getattr(given, "ndim", 1) else [given]  # type: ignore[arg-type]
     if count == 1 and not asked and len(entries) > 1:
@@ -105,8 +105,10 @@ def _simulated(
             (entry, (), 0) if _is_failure(entry) else split_returned(entry, True, False)
         )
         values.append(value)
-        each.append(returned_levels(np, sides, None, np.float64) if sides else None)
-    counts = {levels.counts for levels in each if levels is not None}
+        each.append(returned_constraints(np, sides, None, np.float64) if sides else None)
+    counts = {
+        constraint_values.counts for constraint_values in each if constraint_values is not None
+    }
     if len(counts) > 1:
         raise ValueError("Each candidate must have as many inequalities, and as many equalities")
     if not entries:
@@ -116,8 +118,10 @@ def _simulated(
             "The number of constraints is not known yet, so tell this failure as a tuple, with NaN "
             "for the value and for each constraint, or after a candidate that did not fail"
         )
-    failed = Levels(*(np.full(size, np.nan) for size in shared))
-    return values, Levels(*map(np.array, zip(*(one or failed for one in each), strict=True)))
+    failed = ConstraintValues(*(np.full(size, np.nan) for size in shared))
+    return values, ConstraintValues(
+        *map(np.array, zip(*(one or failed for one in each), strict=True))
+    )
 
 
 class Optimizer:
@@ -187,7 +191,7 @@ class Optimizer:
         budget = divided(
             limits, space.dim, population=setup.algorithm.population, noisy=traits.noisy
         )
-        self._course = Course(
+        self._pipeline = Pipeline(
             setup, budget, None, (repeat_keys(words, 1), budget.search), HostExecutor
         )
         warn_of_coarse_box(space, layout, stacklevel=2)
@@ -200,17 +204,17 @@ class Optimizer:
 
     @property
     def _run(self) -> HostExecutor:
-        return cast(HostExecutor, self._course.executor)
+        return cast(HostExecutor, self._pipeline.executor)
 
     @property
     def done(self) -> bool:
         """True if a limit has ended the run."""
-        return not self._course.running
+        return not self._pipeline.running
 
     @property
     def result(self) -> Result:
         """The `Result` of the run so far."""
-        outcome = self._course.outcome()
+        outcome = self._pipeline.outcome()
         assert outcome is not None
         return self._report(outcome, warns_at=2 if self.done else 0)
 
@@ -248,24 +252,26 @@ class Optimizer:
             raise RuntimeError("Nothing is waiting for values: call ask before each tell")
         self._check_running()
         points = self._asked_points() if candidates is None else self._checked(candidates)
-        count, whole, levels = len(points), candidates is None, None
+        count, whole, constraint_values = len(points), candidates is None, None
         in_tuples = self._takes_tuples and constraints is None and equalities is None
         if in_tuples:
-            values, levels = _simulated(values, count, whole, self._counts)
+            values, constraint_values = _simulated(values, count, whole, self._counts)
         numbers = _told_rows("values", values, count, whole).astype(np.float64)
         if numbers.shape[1] != 1 and count:
             cure = _FOR_TUPLES * (not self._takes_tuples)
             raise ValueError(f"values must have shape ({count},), got {numbers.shape}.{cure}")
         if not in_tuples:
-            levels = self._levels(constraints, equalities, count, whole)
-        if levels is not None and count:
+            constraint_values = self._constraint_values(constraints, equalities, count, whole)
+        if constraint_values is not None and count:
             tolerance: Numbers = self._report.setup.traits.equality_tolerance
-            check_tolerance_fits(tolerance, levels.counts[1])
-            self._run.check_levels(levels)
+            check_tolerance_fits(tolerance, constraint_values.counts[1])
+            self._run.check_constraints(constraint_values)
         places = list(range(len(points))) if candidates is None else self._places(points)
 
         asked, taken = self._asked, set(places)
-        self._counts = self._counts or (levels.counts if levels and count else None)
+        self._counts = self._counts or (
+            constraint_values.counts if constraint_values and count else None
+        )
         rows = [None if place is None else asked[place].row for place in places]
         self._asked = [one for place, one in enumerate(asked) if place not in taken]
         self._answered |= {_point_key(asked[place].point) for place in places if place is not None}
@@ -277,8 +283,10 @@ class Optimizer:
             if rows[index] is None or place is None or (asked[place].point != points[index]).any():
                 self._run.replace(row, points[index])
                 self._takes_others = True
-            if levels is not None:
-                self._run.tell_levels(row, Levels(*(part[index] for part in levels)))
+            if constraint_values is not None:
+                self._run.tell_constraints(
+                    row, ConstraintValues(*(part[index] for part in constraint_values))
+                )
             self._run.tell(row, minimized(numbers[index, 0], self._report.maximize))
         self._move_on()
 
@@ -304,9 +312,9 @@ class Optimizer:
             raise ValueError("candidates must hold whole numbers where integrality asks for them")
         return points
 
-    def _levels(
+    def _constraint_values(
         self, constraints: Reported | None, equalities: Reported | None, count: int, asked: bool
-    ) -> Levels | None:
+    ) -> ConstraintValues | None:
         if (
             constraints is not None or equalities is not None
         ) != self._report.setup.traits.constrained:
@@ -318,10 +326,10 @@ class Optimizer:
         parts = (
             np.zeros((count, 0))
             if given is None
-            else constraint_values(np, _told_rows(name, given, count, asked), np.float64)
+            else read_constraint_values(np, _told_rows(name, given, count, asked), np.float64)
             for name, given in (("constraints", constraints), ("equalities", equalities))
         )
-        return Levels(*parts)
+        return ConstraintValues(*parts)
 
     def _places(self, points: np.ndarray) -> list[int | None]:
         """Find which candidate each point is, or is a repair of. Any other point gets None."""
@@ -352,7 +360,7 @@ class Optimizer:
         return row
 
     def _move_on(self) -> None:
-        while self._course.running and not len(self._run.pending().rows):
+        while self._pipeline.running and not len(self._run.pending().rows):
             self._run.proceed()
-            self._course.move_on()
+            self._pipeline.move_on()
             self._asked, self._answered = [one._replace(row=None) for one in self._asked], set()

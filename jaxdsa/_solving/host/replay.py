@@ -25,7 +25,7 @@ from jaxdsa._core.streaming import whole
 from jaxdsa._jax.devices import usual_promotion
 from jaxdsa._jax.random import Words
 from jaxdsa._jax.static import static_field
-from jaxdsa._problem.constraints import Levels
+from jaxdsa._problem.constraints import ConstraintValues
 from jaxdsa._problem.space import Space
 from jaxdsa._storage.checkpoint import Evaluations
 from jaxdsa._types import PyTree
@@ -112,7 +112,7 @@ class Waiting(NamedTuple):
     decoded: Array | None
     wanted: Array
     keys: Array | None
-    sloped: Array | None
+    wants_jacobian: Array | None
     latest: State | None
     """The state after the last answer, without its swarm, if a loop is under way."""
     entry: Array | None
@@ -146,7 +146,7 @@ def _replay(
         whole(request.decoded),
         request.wanted,
         request.keys if setup.traits.keyed else None,
-        request.sloped,
+        request.wants_jacobian,
         dataclasses.replace(request.state, swarm=None) if answers else None,
         entry,
     )
@@ -188,13 +188,19 @@ def answer_from(space: Space, told: Evaluations, points: Array, decoded: Array |
         points = jnp.where(jnp.isnan(replaced), points, space.encode(replaced))
         decoded = None if decoded is None else jnp.where(jnp.isnan(replaced), decoded, replaced)
     values, source = told.table.reshape(2, *points.shape[:2])
-    levels = told.levels and Levels(
-        *(one.reshape(*values.shape, one.shape[-1]).astype(space.dtype) for one in told.levels)
+    constraints = told.constraints and ConstraintValues(
+        *(one.reshape(*values.shape, one.shape[-1]).astype(space.dtype) for one in told.constraints)
     )
     known, called = source != Source.NOWHERE.value, source == Source.CALL.value
-    slopes = None if told.slopes is None else told.slopes.astype(space.dtype)
+    jacobian = None if told.jacobian is None else told.jacobian.astype(space.dtype)
     return Answer(
-        points, decoded, known, called, values.astype(space.dtype), levels or None, slopes
+        points,
+        decoded,
+        known,
+        called,
+        values.astype(space.dtype),
+        constraints or None,
+        jacobian,
     )
 
 

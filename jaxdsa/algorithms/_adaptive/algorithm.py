@@ -4,8 +4,8 @@ import math
 
 from jax import Array
 
-from jaxdsa._core.algorithm import Context, Loop, Scored, setting
-from jaxdsa._core.streaming import MOST_STORED_VARIABLES, Sparing
+from jaxdsa._core.algorithm import Algorithm, Context, Loop, Scored, setting
+from jaxdsa._core.streaming import MOST_STORED_VARIABLES
 from jaxdsa._problem.objective import Gradients, Traits
 from jaxdsa._problem.space import Space
 from jaxdsa.algorithms._adaptive.constraints import count_of
@@ -22,7 +22,7 @@ _DENSE_FACTOR = 4
 AnySearch = Restarts | Portfolio | NoisySearch | StreamedSearch
 
 
-class AdaptiveDSA(Sparing):
+class AdaptiveDSA(Algorithm):
     """The default algorithm, which learns a model where the function is smooth, and else samples.
 
     It is jaxdsa's own portfolio of three searches, which share their best point: BFGS on finite
@@ -81,7 +81,7 @@ class AdaptiveDSA(Sparing):
 
     def init(self, start: Scored, context: Context) -> AnySearch:
         settings = self.settings_for(context.space.dim)
-        if self._streams(context.space, context.noisy, count_of(context) > 0):
+        if self._samples_corners(context.space, context.noisy, count_of(context) > 0):
             return StreamedSearch.begin(start, self.population, self.speed, context)
         if context.noisy:
             return NoisySearch.begin(start, self.population, self.speed, settings, context)
@@ -98,7 +98,10 @@ class AdaptiveDSA(Sparing):
     def _leaves_rows_out(self, traits: Traits) -> bool:
         return self.population is None and not traits.noisy
 
-    def _streams(self, space: Space, noisy: bool, constrained: bool) -> bool:
+    def _streams(self, space: Space, traits: Traits) -> bool:
+        return self._samples_corners(space, traits.noisy, traits.constrained)
+
+    def _samples_corners(self, space: Space, noisy: bool, constrained: bool) -> bool:
         """Tell whether the search samples corners.
 
         With integers it cannot, since its fixed steps might never reach another.
@@ -106,8 +109,8 @@ class AdaptiveDSA(Sparing):
         is_large = space.dim > max(MOST_STORED_VARIABLES, self.full_shape_limit)
         return noisy and is_large and not constrained and space.integer is space.log is None
 
-    def _centre(self, swarm: AnySearch) -> Scored | None:
-        return swarm.centre() if isinstance(swarm, StreamedSearch) else None
+    def _stored_members(self, swarm: AnySearch) -> Scored:
+        return swarm.centre() if isinstance(swarm, StreamedSearch) else self.bests(swarm)
 
     def settings_for(self, dim: int) -> Settings:
         return Settings(

@@ -192,7 +192,7 @@ class Newton(NamedTuple):
         needed = rows < jnp.where(self._fetching, 1, jnp.where(left > 0, left, on_line))
         return self.base.x + jnp.where(self._fetching, 0, offsets), needed & ~self.starting
 
-    def wants_slopes(self, context: Context) -> Array | None:
+    def wants_jacobian(self, context: Context) -> Array | None:
         """Tell whether its first candidate should be evaluated with its gradient."""
         if self.given is None:
             return None

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxdsa._core.algorithm import Context, Descent, Differentiated, Loop, Measure, Scored
 from jaxdsa._core.streaming import whole
-from jaxdsa._jax.control import choose, computed_once, rarely
+from jaxdsa._jax.control import choose, computed_once, masked_cond
 from jaxdsa._problem.objective import Gradients
 from jaxdsa.algorithms._adaptive import constraints
 from jaxdsa.algorithms._adaptive.constraints import Lagrangian
@@ -160,7 +160,7 @@ class NoisySearch(NamedTuple):
         merits = jnp.where(merits.min() < jnp.inf, merits, measured.fitness)
         after = self._adapted(samples, measured.scored, merits, settings, context)
         after = choose(restores, self, after._replace(lagrangian=lagrangian))
-        return after._replace(restoration=rarely(restores, restored, newton))
+        return after._replace(restoration=masked_cond(restores, restored, newton))
 
     def _adapted(
         self, samples: Samples, scored: Scored, merits: Array, settings: Settings, context: Context

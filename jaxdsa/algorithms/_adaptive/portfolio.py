@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxdsa._core.algorithm import Context, Descent, Differentiated, Loop, Measure, Measured, Scored
-from jaxdsa._jax.control import choose, rarely
+from jaxdsa._jax.control import choose, masked_cond
 from jaxdsa._problem.objective import Gradients
 from jaxdsa.algorithms._adaptive import constraints
 from jaxdsa.algorithms._adaptive.differences import continuous
@@ -175,7 +175,7 @@ class Portfolio(NamedTuple):
         over = jnp.where(
             record.moving, evolution.has_settled(), evolution.is_over(division.evolution)
         )
-        return rarely(over, lambda after: after._restarted(settings, context), after)
+        return masked_cond(over, lambda after: after._restarted(settings, context), after)
 
     @property
     def _closer(self) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxdsa._core.algorithm import Context, Descent, Loop, Scored, first_lowest
-from jaxdsa._jax.control import choose, decided, rarely
+from jaxdsa._jax.control import choose, decided, masked_cond
 from jaxdsa._problem.objective import Gradients
 from jaxdsa.algorithms._adaptive.differences import continuous
 from jaxdsa.algorithms._adaptive.gaussian import recombined
@@ -114,7 +114,7 @@ class Restarts(NamedTuple):
         over = search.is_over(record.moving, settings.population) | self._is_overdue(context)
         is_lagging = ~search.at_record & (search.found.fitness > best.fitness)
         over |= ~sampling & is_urgent & is_lagging
-        after = rarely(
+        after = masked_cond(
             over | (sampling & makes_way),
             lambda after: after._changed(over, settings, context),
             after._replace(refinement=refinement),
@@ -239,7 +239,7 @@ class Restarts(NamedTuple):
             hopping &= ~schedule.is_unsure()
             where = jnp.where(hopping, np.int32(Start.POINT), where)
             share = jnp.where(hopping, hops.unit_share(), 1)
-            centre = rarely(hopping, lambda _: hops.start(context), centre)
+            centre = masked_cond(hopping, lambda _: hops.start(context), centre)
         following = Search.begin(kind, where, centre, schedule, exact, settings, context, share)
 
         waiting = pause.waiting & ~moving

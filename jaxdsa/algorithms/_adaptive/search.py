@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsa._core.algorithm import Context, Differentiate, Differentiated, Loop, Measured, Scored
-from jaxdsa._jax.control import rarely
+from jaxdsa._jax.control import masked_cond
 from jaxdsa.algorithms._adaptive.evolution import Evolution
 from jaxdsa.algorithms._adaptive.hops import drawn_near_and_far
 from jaxdsa.algorithms._adaptive.memory import CHECKS, Record
@@ -46,7 +46,7 @@ def _unmeasured(seen: Differentiated, rows: Array) -> Differentiated:
         jnp.where(rows, jnp.nan, seen.measured.values),
         *(jnp.where(rows[:, None], jnp.nan, levels) for levels in seen.measured[3:]),
     )
-    return Differentiated(measured, jnp.where(rows[:, None], jnp.nan, seen.outputs), seen.slopes)
+    return Differentiated(measured, jnp.where(rows[:, None], jnp.nan, seen.outputs), seen.jacobian)
 
 
 class Search(NamedTuple):
@@ -122,11 +122,11 @@ class Search(NamedTuple):
             self.evolution.gaussian.mean + samples.offsets(),
         )
         batch = points, jnp.ones(count, bool)
-        points, needed = rarely(
+        points, needed = masked_cond(
             descending, lambda _: self._descent(optima, settings, context), batch
         )
         points = jnp.where(checks[:, None], record.best.points, points)
-        mask, sloped = needed | checks, self.newton.wants_slopes(context)
+        mask, sloped = needed | checks, self.newton.wants_jacobian(context)
         if sloped is not None:  # two checks must be worked out alike
             sloped &= descending & ~checking
         seen = yield Differentiate(points, mask if settings.frugal else None, sloped)
@@ -137,20 +137,20 @@ class Search(NamedTuple):
         # A search that refines the record, or follows a moving one, cannot lag behind it.
         refines = self.at_record | record.moving
         rival = jnp.where(refines, jnp.inf, record.best.fitness)
-        evolution = rarely(
+        evolution = masked_cond(
             ~descending,
             lambda evolution: evolution.updated(samples, seen.measured, rival, context),
             self.evolution,
         )
-        sweep = rarely(sweeping, lambda sweep: sweep.updated(leaps, scored, known), self.sweep)
+        sweep = masked_cond(sweeping, lambda sweep: sweep.updated(leaps, scored, known), self.sweep)
         if to_beat is not None:
             rival = jnp.where(refines, jnp.inf, to_beat)
-        newton, aiming = rarely(
+        newton, aiming = masked_cond(
             descending,
             lambda pair: pair[0].updated(seen, settings.on_line, rival, context),
             (self.newton, jnp.array(False)),
         )
-        newton = rarely(aiming, lambda newton: newton.aimed(context, aiming), newton)
+        newton = masked_cond(aiming, lambda newton: newton.aimed(context, aiming), newton)
         found = self.found.improved_by(scored.best())
         found = found._replace(fitness=jnp.where(record.moving, jnp.inf, found.fitness))
         return self._replace(found=found, evolution=evolution, newton=newton, sweep=sweep), record

@@ -29,7 +29,7 @@ _WIDEST_DEFAULT, _WIDEST_GIVEN = 1e-3, 0.25
 _NEAR_MISS = 1e-4
 
 
-class Findings(NamedTuple):
+class Diagnostics(NamedTuple):
     """The doubts about an answer, each as one flag for each swarm."""
 
     invalid_box: Numbers
@@ -47,7 +47,7 @@ class Findings(NamedTuple):
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def findings_of(setup: Setup, run: Run, stale: Numbers = False) -> Findings:
+def diagnostics_of(setup: Setup, run: Run, stale: Numbers = False) -> Diagnostics:
     """Judge a run's answers. It works in a trace and on the host."""
     (algorithm, space, traits), answer, survey = setup, answer_of(run.states), run.states._survey
     assert survey is not None
@@ -73,11 +73,11 @@ def findings_of(setup: Setup, run: Run, stale: Numbers = False) -> Findings:
         loose = surveyed[:, None] & (sizes > 0) & (tolerance > widest)
         tight = (answer.violation > 0) & (answer.violation < _NEAR_MISS * sizes.max(axis=-1))
     faults = no | ~space.is_valid(), space.is_runaway(answer.point), no | stale
-    return Findings(*faults, unmoved, flat, coarse, tight, loose)
+    return Diagnostics(*faults, unmoved, flat, coarse, tight, loose)
 
 
-def warn_of_loose_equalities(findings: Findings, tolerance: Numbers, stacklevel: int) -> None:
-    if not is_traced(findings) and (loose := np.atleast_2d(findings.loose).all(axis=0)).any():
+def warn_of_loose_equalities(diagnostics: Diagnostics, tolerance: Numbers, stacklevel: int) -> None:
+    if not is_traced(diagnostics) and (loose := np.atleast_2d(diagnostics.loose).all(axis=0)).any():
         index = int(loose.argmax())
         warnings.warn(
             f"Equality {index} is so small all over the starting region that its "
@@ -130,21 +130,23 @@ _REASONS = {
 }
 
 
-def sentences_of(findings: Findings, dtype: np.dtype) -> dict[str, Numbers]:
+def sentences_of(diagnostics: Diagnostics, dtype: np.dtype) -> dict[str, Numbers]:
     """Each finding's sentence, and the swarms of which it is true."""
     cure = f"use float64: {FOR_FLOAT64}" if dtype == np.float32 else "rescale it"
     return {
-        "The bounds make no box: a side is NaN, or the lower one is higher.": findings.invalid_box,
-        "x ran away along an open side: the objective may be unbounded.": findings.runaway,
-        STALE_CONSTRAINTS: findings.stale,
-        "No point was found that improves on x0, so x is x0.": findings.unmoved,
+        "The bounds make no box: a side is NaN, or the lower one is higher.": diagnostics.invalid_box,
+        "x ran away along an open side: the objective may be unbounded.": diagnostics.runaway,
+        STALE_CONSTRAINTS: diagnostics.stale,
+        "No point was found that improves on x0, so x is x0.": diagnostics.unmoved,
         "All the starting values were equal, and no better one was found. If fun underflows or "
-        f"rounds its changes away, {cure}.": findings.flat,
+        f"rounds its changes away, {cure}.": diagnostics.flat,
         f"In {dtype}, fun is too coarse to resolve x well. Subtract its constant part, or "
-        f"{cure}.": findings.coarse,
+        f"{cure}.": diagnostics.coarse,
         "That violation is tiny beside the equalities' size: raise equality_tolerance, or scale "
-        "them down.": findings.tight,
-        "An equality is hardly constrained: lower equality_tolerance.": findings.loose.any(axis=-1),
+        "them down.": diagnostics.tight,
+        "An equality is hardly constrained: lower equality_tolerance.": diagnostics.loose.any(
+            axis=-1
+        ),
     }
 
 

@@ -27,7 +27,7 @@ RunExecutor = CompiledExecutor | HostExecutor
 ExecutorFor = Callable[[Setup, Origin], RunExecutor]
 
 
-class Course:
+class Pipeline:
     """A run's way through its stages. Its owner advances `executor`, and then calls `move_on`."""
 
     def __init__(
@@ -45,7 +45,7 @@ class Course:
         if ended == Status.RUNNING:
             self.search = self.executor = executor_for(setup, origin)
         self.swarms = swarms_in(origin)
-        self._verdict = sequence.open_verdict(setup, self.swarms, polish is not None)
+        self._termination = sequence.not_terminated(setup, self.swarms, polish is not None)
         self._searched: Run | None = None
         """The search's run, with what later stages have added, once it has stopped."""
         self._stages: list[Stage] = []
@@ -87,37 +87,39 @@ class Course:
         """The run as it stands. If it is not over, `otherwise` says why it is being looked at."""
         if self._searched is None:
             run = self.search.snapshot()
-            return run and sequence.searched(run, self._verdict, otherwise)
+            return run and sequence.searched(run, self._termination, otherwise)
         if not self._stages:
-            return Outcome(self._searched, self._verdict)
-        status = np.where(self._verdict.final, self._verdict.status, np.int32(otherwise))
+            return Outcome(self._searched, self._termination)
+        status = np.where(self._termination.final, self._termination.status, np.int32(otherwise))
         states = taken_back(self._searched.states, self._snapshot(self.executor).states)
-        return sequence.after_stage(self._searched, states, self._verdict._replace(status=status))
+        return sequence.after_stage(
+            self._searched, states, self._termination._replace(status=status)
+        )
 
     def saved(self) -> Saved:
         if self._last_saved is not None:
             return self._last_saved
         if self._searched is None or not self.setup.traits.noisy:
-            return self.search.saved()._replace(verdict=self._verdict)
+            return self.search.saved()._replace(termination=self._termination)
         appraisal = self.executor.saved() if self._stages else None
-        return Saved(self._searched, verdict=self._verdict, appraisal=appraisal)
+        return Saved(self._searched, termination=self._termination, appraisal=appraisal)
 
     def restore(self, saved: Saved) -> None:
         self.search.restore(saved)
-        if saved.verdict is not None:
-            self._verdict = saved.verdict._replace(polished=self._verdict.polished)
+        if saved.termination is not None:
+            self._termination = saved.termination._replace(polished=self._termination.polished)
         if saved.appraisal is not None and saved.appraisal.run is not None:
             self._searched, self._stages = saved.run, list(sequence.stages_after(self.setup, None))
             self._begin_stage(saved.appraisal.run)
             self.executor.restore(saved.appraisal)
 
     def _leave_search(self, run: Run) -> None:
-        self._searched, self._verdict = sequence.searched(run, self._verdict, self._ended)
+        self._searched, self._termination = sequence.searched(run, self._termination, self._ended)
         if self._ended != Status.RUNNING and self.setup.traits.noisy:  # no test may reopen it
-            status, final, *_ = self._verdict
+            status, final, *_ = self._termination
             status = np.where((status == Status.TARGET) & ~final, np.int32(self._ended), status)
-            self._verdict = self._verdict._replace(status=status)
-        if not self._verdict.final.all():
+            self._termination = self._termination._replace(status=status)
+        if not self._termination.final.all():
             self._stages = list(sequence.stages_after(self.setup, self._polish))
             self._enter_stage()
 
@@ -131,17 +133,17 @@ class Course:
     def _leave_stage(self) -> None:
         assert self._searched is not None
         found = self._call(sequence.left, self._snapshot(self.executor).states)
-        self._searched, self._verdict = sequence.after_stage(self._searched, *found)
+        self._searched, self._termination = sequence.after_stage(self._searched, *found)
         del self._stages[0]
         self._enter_stage()
-        if not self._stages and self.setup.traits.noisy and not self._verdict.final.all():
+        if not self._stages and self.setup.traits.noisy and not self._termination.final.all():
             self.search.restore(Saved(self._searched))  # a test of the target has failed
             self.executor, self._searched = self.search, None
             self._last_saved = None
 
     def _call(self, function: Callable[..., PyTree], *more: PyTree) -> PyTree:
         assert self._searched is not None
-        given = self._stages[0], self.setup, self._budget, self._searched.states, self._verdict
+        given = self._stages[0], self.setup, self._budget, self._searched.states, self._termination
         return programs.call_on_cpu(self.setup.space.dtype, function, *given, *more)
 
     @staticmethod
@@ -151,7 +153,7 @@ class Course:
         return run
 
 
-_STRETCH_SECONDS = 0.2
+_SEGMENT_SECONDS = 0.2
 """How long a compiled run goes before the host looks, so that Ctrl-C is felt."""
 _SAVE_SECONDS = 1.0
 _APPRAISAL_SHARES = 0.1, 0.35
@@ -191,20 +193,20 @@ class Monitor:
         self._last_evaluation = np.inf
         self._evaluations = 0
 
-    def run(self, course: Course, bar: Any = None) -> Outcome:
-        self._course = course
+    def run(self, pipeline: Pipeline, bar: Any = None) -> Outcome:
+        self._pipeline = pipeline
         with self.rescuing():
             try:
-                if course.searching:
-                    course.executor.start()
+                if pipeline.searching:
+                    pipeline.executor.start()
             except _OutOfTime:
                 self._end_search(Status.TIME)
-            course.move_on()
-            while course.running:
+            pipeline.move_on()
+            while pipeline.running:
                 self._advance()
                 if bar is not None:
-                    bar.update(max(course.executor.nfev - bar.n, 0))
-                course.move_on()
+                    bar.update(max(pipeline.executor.nfev - bar.n, 0))
+                pipeline.move_on()
             self._save()
         return self._outcome()
 
@@ -212,7 +214,7 @@ class Monitor:
         """Save a slow batch or leave it. A Python objective's evaluator calls this."""
         now, self._evaluations = self._now(), self._evaluations + 1
         if self._last_evaluation < now:
-            latest = (now - self._last_evaluation) * self._course.swarms
+            latest = (now - self._last_evaluation) * self._pipeline.swarms
             self._pace += (latest - self._pace) / min(self._evaluations - 1, 100)
         self._last_evaluation = now
         self._look()
@@ -221,25 +223,25 @@ class Monitor:
         return self.hosts.first(time.monotonic())
 
     def _advance(self) -> None:
-        """Run one stretch of the present stage."""
-        executor, searching = self._course.executor, self._course.searching
+        """Run one segment of the present stage."""
+        executor, searching = self._pipeline.executor, self._pipeline.searching
         try:
             self._look()
-            # A stretch's length is a guess, so near the deadline it is kept well short.
-            seconds = min(_STRETCH_SECONDS, self._search_time_left() / 16)
+            # A segment's length is a guess, so near the deadline it is kept well short.
+            seconds = min(_SEGMENT_SECONDS, self._search_time_left() / 16)
             began, nfev = self._now(), executor.nfev
-            executor.advance(_STRETCH_SECONDS if not searching else 0 if self.callback else seconds)
+            executor.advance(_SEGMENT_SECONDS if not searching else 0 if self.callback else seconds)
         except _OutOfTime:
             self._end_search(Status.TIME)
             return
         if not self._evaluations and executor.nfev > nfev:
-            self._pace = (self._now() - began) * self._course.swarms / (executor.nfev - nfev)
+            self._pace = (self._now() - began) * self._pipeline.swarms / (executor.nfev - nfev)
         if searching and self.callback is not None and self._called_off(self.callback):
             self._end_search(Status.CALLBACK)
 
     def _search_time_left(self) -> float:
         share, (least, most) = 0.0, _APPRAISAL_SHARES
-        if self._course.setup.traits.noisy:
+        if self._pipeline.setup.traits.noisy:
             share = min(max(_WANTED_DRAWS * self._pace / self.seconds, least), most)
         return self.began + self.seconds * (1 - share) - self._now()
 
@@ -248,10 +250,10 @@ class Monitor:
         if self.seconds < np.inf and self._pace > 0:
             left = self.began + self.seconds - self._now()
             draws = max(int(left / self._pace), _FEWEST_DRAWS)
-        self._course.end_search(status, draws)
+        self._pipeline.end_search(status, draws)
 
     def _outcome(self) -> Outcome:
-        outcome = self._course.outcome()
+        outcome = self._pipeline.outcome()
         assert outcome is not None
         return outcome
 
@@ -266,7 +268,7 @@ class Monitor:
 
     def _look(self) -> None:
         """Save if it is time to, and leave the search if its time is up."""
-        if self._course.searching and self._search_time_left() <= 0:
+        if self._pipeline.searching and self._search_time_left() <= 0:
             raise _OutOfTime
         if (now := self._now()) >= self._next_save:
             self._save()
@@ -275,7 +277,7 @@ class Monitor:
 
     def _save(self) -> None:
         if self.checkpoint is not None:
-            saved = self._course.saved()
+            saved = self._pipeline.saved()
             if self.hosts.is_first:
                 self.checkpoint.write(saved)
             self.hosts.wait()  # the next call may read the file
@@ -289,7 +291,7 @@ class Monitor:
             if self.hosts.are_several:  # the others would never join in gathering the progress
                 raise
             with contextlib.suppress(Exception):
-                outcome = self._course.outcome(Status.INTERRUPTED)
+                outcome = self._pipeline.outcome(Status.INTERRUPTED)
                 if outcome is not None and self.report is not None:
                     vars(error)["partial_result"] = self.report(outcome)
                     error.add_note("jaxdsa: the best so far is this exception's .partial_result")
