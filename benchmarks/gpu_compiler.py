@@ -20,9 +20,6 @@ from jax.experimental import topologies
 import jaxdsa
 from benchmarks.peers import evosax_cma_run, evosax_swarms
 from benchmarks.timing import verdict
-from jaxdsa._jax import versions
-from jaxdsa._jax.devices import working_precision
-from jaxdsa._jax.versions import called_off_cpu, equations, inner_jaxprs
 
 _T4 = {
     "threads_per_block_limit": 1024,
@@ -90,34 +87,6 @@ def waiting_operations(program: Any) -> int:
     )
 
 
-def _waits(jaxpr: Any) -> int:
-    """The fewest times that a GPU waits for its host, if each `while_loop` makes one turn."""
-    total = 0
-    for equation in versions.bare(jaxpr).eqns:
-        if (called := called_off_cpu(equation)) is not None:
-            total += _waits(called)
-        else:
-            inner = max(map(_waits, inner_jaxprs(equation)), default=0)
-            total += inner * equation.params.get("length", 1)
-            total += {"cond": 1, "while": 2}.get(equation.primitive.name, 0)
-    return total
-
-
-def waits_in_16_turns(function: Callable[..., Any], *arguments: Any) -> float:
-    """The waits for the host in 16 turns of a run's worst stage, read from its trace."""
-    bodies = (
-        versions.bare(equation.params["body_jaxpr"])
-        for equation in equations(jax.jit(function).trace(*arguments))
-        if equation.primitive.name == "while"
-    )
-    return max(
-        16 * (1 + _waits(body)) / equation.params["length"]
-        for body in bodies
-        for equation in body.eqns
-        if equation.primitive.name == "scan" and "block" in str(equation.source_info.name_stack)
-    )
-
-
 def sphere(x: jax.Array) -> jax.Array:
     return (x * x).sum()
 
@@ -142,7 +111,6 @@ def _noisy_sphere(x: jax.Array, key: jax.Array) -> jax.Array:
 _CONSTRAINED = {"equalities": lambda x: x.sum() - 1, "constraints": lambda x: x[:2] - 1}
 CASES: dict[str, tuple[Callable[..., Any], Callable[..., Any], dict[str, Any]]] = {
     "plain": (jaxdsa.minimize, sphere, {}),
-    "constraints": (jaxdsa.minimize, sphere, _CONSTRAINED | {"polish": True}),
     "noise": (
         jaxdsa.minimize,
         _noisy_sphere,
@@ -171,16 +139,6 @@ def operations() -> Iterator[str]:
     for name in "evosax's PSO", *jaxdsa.algorithms.names():
         found = operations_a_loop(name)
         yield f"{name}: {found.total()} {dict(found)}"
-    with working_precision("float64"):
-        for name in "pso", "dsa", "adaptive-dsa":
-            yield f"{name} in float64: {operations_a_loop(name).total()}"
-
-
-def waits() -> Iterator[str]:
-    """Waits for the host in 16 turns, for one swarm at D=20."""
-    for name in jaxdsa.algorithms.names():
-        found = (f"{case} {waits_in_16_turns(run_of(name, case), 0):g}" for case in CASES)
-        yield f"{name}: {', '.join(found)}"
 
 
 def _processor_seconds() -> float:
@@ -217,7 +175,6 @@ def compilation(rounds: int = 3) -> Iterator[str]:
 
 COMMANDS: dict[str, Callable[[], Iterator[str]]] = {
     "counts": operations,
-    "waits": waits,
     "compilation": compilation,
 }
 

@@ -1,7 +1,9 @@
 import gc
+import os
+import shutil
+import tempfile
 from unittest import mock
 
-import compiling
 import hypothesis
 import jax
 import pytest
@@ -22,20 +24,8 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
-EVERYDAY_ALGORITHMS = ("adaptive-dsa", "dsa")
-"""Tests over the registry run the others in CI alone, since compiling them takes the time."""
-LONG_FOR_THE_DEFAULT = (
-    "accelerator_s_loop",
-    "test_an_unbounded_search",
-    "test_integers_are_whole",
-    "test_lowers_for_accelerators",
-    "test_precision",
-    "test_repeats_differ",
-    "test_shapes",
-    "test_step_is_pure",
-    "test_traces_in_one_and_many",
-)
-"""Each of these compiles the default again, so every day they run for `dsa` alone."""
+UNLIKE_ALGORITHMS = ("adaptive-dsa", "dsa", "pso")
+"""One models the problem, one yields several masked batches, and one yields a plain batch."""
 SLOW_FILES = (
     "test_commands",
     "test_dsa_paper",
@@ -44,15 +34,13 @@ SLOW_FILES = (
     "test_accelerated",
     "test_noisy",
 )
-OPTIMIZED_FILES = (
-    "test_dsa_paper",
-    "test_other_papers",
-    "test_examples",
-    "test_lapack",
-    "test_noisy",
-)
-"""These run for longer than they compile, or try what a compiler has been known to get wrong."""
-QUICK_FILES = ("test_dsa", "test_functions", "test_study")
+OPTIMIZED_FILES = ("test_dsa_paper", "test_other_papers", "test_noisy")
+"""These run for longer than they compile."""
+QUICK_FILES = ("test_dsa", "test_functions")
+HASTY_FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+"""XLA then makes machine code in half the time. That code is slower, and may round otherwise."""
+if jax.__version_info__ < (0, 11):  # XLA ends the process on a flag that it does not know.
+    HASTY_FLAGS += " --xla_cpu_use_fusion_emitters=false"
 
 
 def pytest_addoption(parser):
@@ -61,24 +49,40 @@ def pytest_addoption(parser):
     )
 
 
+def _set_for_children_too(setting, value):
+    jax.config.update(setting, value)
+    os.environ[setting.upper()] = str(value)
+
+
 def pytest_configure(config):
-    config.addinivalue_line("markers", "optimized: compiles its programs as they are for users")
-    jax.config.update("jax_traceback_in_locations_limit", 0)  # they make lowering slower
+    _set_for_children_too("jax_traceback_in_locations_limit", 0)  # they make lowering slower
     if config.getoption("markexpr") == "gpu":  # no program loads on a GPU that is not there
         jax.config.update("jax_enable_compilation_cache", False)
-    else:
-        compiling.share_programs(config)
+        return
+    if not config.getoption("optimize") and HASTY_FLAGS not in os.environ.get("XLA_FLAGS", ""):
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {HASTY_FLAGS}".strip()
+    # The workers and child processes of one run share what they compile.
+    _set_for_children_too("jax_persistent_cache_min_compile_time_secs", 0.05)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.mkdtemp(prefix="jaxdsa-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+        _set_for_children_too("jax_compilation_cache_dir", folder)
 
 
-@pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
-    marked = item.get_closest_marker("optimized") or item.get_closest_marker("gpu")
-    compiling.be_hasty(not (marked or item.config.getoption("optimize")))
+    if item.get_closest_marker("optimized") and not item.config.getoption("optimize"):
+        pytest.fail("This test compiles as users do, so it needs --optimize.", pytrace=False)
 
 
 @pytest.fixture(scope="session", params=jaxdsa.algorithms.names())
 def name(request):
     """Each algorithm of the registry."""
+    return request.param
+
+
+@pytest.fixture(scope="session", params=UNLIKE_ALGORITHMS)
+def unlike(request):
+    """Each of the three algorithms that stand for all in the tests of the driver."""
     return request.param
 
 
@@ -102,17 +106,13 @@ def beside_tpu(monkeypatch):
 def pytest_collection_modifyitems(items):
     """Tests that share compiled programs go to one worker."""
     for item in items:
-        algorithm = item.callspec.params.get("name") if hasattr(item, "callspec") else None
+        given = item.callspec.params if hasattr(item, "callspec") else {}
+        algorithm = given.get("name") or given.get("unlike")
         if not item.get_closest_marker("manual"):
             item.add_marker(pytest.mark.xdist_group(algorithm or item.path.stem))
-        in_ci_alone = (
-            algorithm in jaxdsa.algorithms.names() and algorithm not in EVERYDAY_ALGORITHMS
-        )
-        if algorithm == "adaptive-dsa":
-            in_ci_alone = any(part in item.name for part in LONG_FOR_THE_DEFAULT)
-        if in_ci_alone or item.path.stem in SLOW_FILES:
+        if item.path.stem in SLOW_FILES:
             item.add_marker(pytest.mark.slow)
         if item.path.stem in OPTIMIZED_FILES:
             item.add_marker(pytest.mark.optimized)
-        if algorithm == "adaptive-dsa" or item.path.stem in QUICK_FILES:
+        if item.path.stem in QUICK_FILES:
             item.add_marker(pytest.mark.quick)

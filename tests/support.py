@@ -18,12 +18,6 @@ from jaxdsa._studies.program import CallRunner
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
-HASTY = f"""import sys
-sys.path.append({str(ROOT / "tests")!r})
-import compiling
-compiling.be_hasty(True)
-"""
-"""The opening of a child's script that need not compile as users do."""
 
 _compiled = []
 

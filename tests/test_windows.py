@@ -1,11 +1,14 @@
 """What Windows does otherwise, with its calls mocked."""
 
+import ctypes
 import os
 import sys
 from unittest import mock
 
+import jax
 import pytest
 
+from jaxdsa._jax.devices import memory_of
 from jaxdsa._storage import archive
 from jaxdsa._studies import workers
 
@@ -34,3 +37,14 @@ def test_a_worker_waits_for_its_study_s_process_and_then_ends(has_ended):
     waits = [] if has_ended else ["WaitForSingleObject"]
     assert [name for name, *_ in windows.mock_calls] == ["OpenProcess", *waits, "exit"]
     windows.OpenProcess.assert_called_once_with(windows.SYNCHRONIZE, False, 1234)
+
+
+def test_windows_is_asked_for_its_memory(monkeypatch):
+    def fill(status):
+        assert ctypes.sizeof(status) == status[0] == 64
+        status[1] = 5 * 2**30
+
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    windll = mock.Mock(**{"kernel32.GlobalMemoryStatusEx": fill})
+    monkeypatch.setattr(ctypes, "windll", windll, raising=False)
+    assert memory_of.__wrapped__(jax.devices("cpu")[0]) == 5 * 2**30

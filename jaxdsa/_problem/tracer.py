@@ -254,7 +254,7 @@ class Tracer:
         return problem if self.objective.vectorized else self._counted(problem)
 
     def one_point(self) -> Traced:
-        """Trace `(point, key)` to the value and the constraints, with this call's derivative rules."""
+        """Trace `(point, key)` to the value and constraints, with this call's derivative rules."""
         return self._trace(self._outcome, self._point, self._key)
 
     def with_single_rows(self, problem: TracedProblem) -> TracedProblem:

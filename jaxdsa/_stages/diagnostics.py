@@ -130,23 +130,21 @@ _REASONS = {
 }
 
 
-def sentences_of(diagnostics: Diagnostics, dtype: np.dtype) -> dict[str, Numbers]:
-    """Each finding's sentence, and the swarms of which it is true."""
+def sentences_of(found: Diagnostics, dtype: np.dtype) -> dict[str, Numbers]:
+    """Each doubt's sentence, and the swarms of which it is true."""
     cure = f"use float64: {FOR_FLOAT64}" if dtype == np.float32 else "rescale it"
     return {
-        "The bounds make no box: a side is NaN, or the lower one is higher.": diagnostics.invalid_box,
-        "x ran away along an open side: the objective may be unbounded.": diagnostics.runaway,
-        STALE_CONSTRAINTS: diagnostics.stale,
-        "No point was found that improves on x0, so x is x0.": diagnostics.unmoved,
+        "The bounds make no box: a side is NaN, or the lower one is higher.": found.invalid_box,
+        "x ran away along an open side: the objective may be unbounded.": found.runaway,
+        STALE_CONSTRAINTS: found.stale,
+        "No point was found that improves on x0, so x is x0.": found.unmoved,
         "All the starting values were equal, and no better one was found. If fun underflows or "
-        f"rounds its changes away, {cure}.": diagnostics.flat,
+        f"rounds its changes away, {cure}.": found.flat,
         f"In {dtype}, fun is too coarse to resolve x well. Subtract its constant part, or "
-        f"{cure}.": diagnostics.coarse,
+        f"{cure}.": found.coarse,
         "That violation is tiny beside the equalities' size: raise equality_tolerance, or scale "
-        "them down.": diagnostics.tight,
-        "An equality is hardly constrained: lower equality_tolerance.": diagnostics.loose.any(
-            axis=-1
-        ),
+        "them down.": found.tight,
+        "An equality is hardly constrained: lower equality_tolerance.": found.loose.any(axis=-1),
     }
 
 

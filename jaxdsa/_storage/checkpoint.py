@@ -134,7 +134,7 @@ class Evaluations(NamedTuple):
     replaced: Numbers = None
     """Points that were evaluated instead, in the user's units; NaN where there is none."""
     jacobian: Numbers = None
-    """The Jacobian at each swarm's first candidate, where it wants one, as (R, D, 1 + constraints)."""
+    """The Jacobian at each swarm's first candidate, if it wants one: (R, D, 1 + constraints)."""
 
 
 class Saved(NamedTuple):

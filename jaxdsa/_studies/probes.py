@@ -13,7 +13,7 @@ from jaxdsa._studies.record import Part, StudyRecord
 from jaxdsa._studies.tasks import Task
 
 Probes = dict[str, list[list[str]]]
-"""Each function's value and constraints at the fixed points, by dimension, as text for JSON's sake."""
+"""Each function's rows at the fixed points, by dimension, as text for JSON's sake."""
 
 
 def _key(name: str, dim: int) -> str:

@@ -28,7 +28,7 @@ CALLS = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.optimized
 @pytest.mark.parametrize("call", CALLS)
 def test_batches_of_matrices_do_not_hang(call, tmp_path):
     finished = python(tmp_path, "-c", f"{PREAMBLE}{CALLS[call]}\nassert jnp.isfinite(best).all()")

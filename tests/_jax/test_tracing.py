@@ -177,3 +177,32 @@ def test_a_python_objective_is_never_looked_at(tmp_path):
     for fun in touchy, lambda x, *_: touchy(x) + len(long):
         assert jaxdsa.minimize(fun, B, args=(touchy, long), jit=False, **QUICK).fun < 1e-3
     jaxdsa.minimize(touchy, B, args=touchy, jit=False, checkpoint=tmp_path / "run", **QUICK)
+
+
+def test_a_float_inside_a_scan_compiles_again_only_if_it_is_closed_over():
+    def decayed(x, rate):
+        return jax.lax.scan(lambda x, _: (rate * x + 1, None), x, length=2)[0].sum() ** 2
+
+    def compiled_for(fun, *args):
+        with compilations() as compiled:
+            result = jaxdsa.minimize(fun, B, args=args, algorithm="pso", max_evals=60)
+        assert result.fun == pytest.approx(fun(result.x, *args), rel=1e-3, abs=1e-6)
+        return compiled
+
+    compiled_for(decayed, 0.5)
+    assert not compiled_for(decayed, 0.7)
+    compiled_for(lambda x: decayed(x, 0.5))
+    assert compiled_for(lambda x: decayed(x, 0.7)) == ["jit(evaluate)"]
+
+
+def test_data_on_a_device_compile_the_loop_once(tmp_path):
+    def solve(centre, **options):
+        options = {"algorithm": "pso", "max_evals": 60, "fused": True} | options
+        return jaxdsa.minimize(lambda x, at: abs(x - at).sum() ** 3, B, args=centre, **options)
+
+    committed = jax.device_put(np.ones(3, np.float32), jax.devices()[0])
+    with compilations() as compiled:
+        solve(committed, checkpoint=tmp_path / "run.npz")
+        solve(committed, checkpoint=tmp_path / "run.npz", max_evals=90)
+        solve(np.zeros(3, np.float32))
+    assert compiled.count("jit(_begin)") == compiled.count("jit(_advance)") == 1

@@ -98,3 +98,12 @@ def test_nothing_asks_jax_for_its_default_back_end():
             getattr(node, "attr", None) for node in ast.walk(ast.parse(path.read_text("utf-8")))
         )
         assert "default_backend" not in names, path
+
+
+def test_the_user_s_xla_flags_overrule_jaxdsa_s_options(monkeypatch):
+    jax.devices()  # XLA reads its flags when it starts.
+    option = {"xla_backend_optimization_level": 2}
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=1")
+    assert programs.options_taken(**option) == {}
+    monkeypatch.delenv("XLA_FLAGS")
+    assert programs.options_taken(**option) == option

@@ -60,7 +60,6 @@ def test_the_covariance_learns_a_valley_that_has_no_gradient():
 
 
 @pytest.mark.optimized
-@pytest.mark.slow
 def test_sweeps_solve_a_separable_rugged_function():
     assert solve("rastrigin", target=1e-5, max_evals=20_000).success.sum() >= 18
 
@@ -72,7 +71,6 @@ def test_no_pull_to_the_centre():
 
 
 @pytest.mark.optimized
-@pytest.mark.slow
 def test_no_pull_to_the_origin():
     """The same problem twice, with the origin at its optimum and outside its box."""
     at_origin, away = (
@@ -95,13 +93,12 @@ def test_restarts_remember_distinct_optima():
     assert [len(optima) for optima in found] == [2] * 20
 
 
-@pytest.mark.slow
+@pytest.mark.optimized
 def test_a_nearly_optimal_x0_is_refined_though_its_basin_is_narrow():
     assert (solve("needle", x0=CENTRE + 0.005, max_evals=200).fun < 1e-6).all()
 
 
 @pytest.mark.optimized
-@pytest.mark.slow
 def test_a_wide_batch_runs_every_kind_of_search_at_once():
     wide = {"algorithm": jaxdsa.AdaptiveDSA(population=512), "max_evals": 100 * 512}
     # Only quasi-Newton searches are this quick, and only a sweep solves Rastrigin's.
@@ -131,7 +128,6 @@ def test_a_given_population_fills_every_batch():
 
 
 @pytest.mark.optimized
-@pytest.mark.slow
 def test_2_000_parameters_are_solved_in_linear_memory():
     dim, scales = 2000, np.linspace(1, 3, 2000, dtype=np.float32)
     result = jaxdsa.minimize(

@@ -16,8 +16,9 @@ import jaxdsa
 BOX = [(-5, 5)] * 7
 
 
-def test_step_is_pure_and_runs_under_scan_and_vmap(name):
-    algorithm, problem = jaxdsa.algorithms.get(name, population=6), jaxdsa.Problem(sphere, BOX)
+@pytest.mark.slow
+def test_step_is_pure_and_runs_under_scan_and_vmap(unlike):
+    algorithm, problem = jaxdsa.algorithms.get(unlike, population=6), jaxdsa.Problem(sphere, BOX)
 
     @jax.jit
     @jax.vmap
@@ -37,10 +38,13 @@ def test_step_is_pure_and_runs_under_scan_and_vmap(name):
     np.testing.assert_allclose(jax.vmap(sphere)(last.best_x), last.best_fun, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [1, 150])
 def test_traces_in_one_and_many_dimensions(name, dim):
+    algorithm, problem = jaxdsa.algorithms.get(name), jaxdsa.Problem(sphere, [(-1, 1)] * dim)
+
     def run(seed):
-        return jaxdsa.minimize(sphere, [(-1, 1)] * dim, algorithm=name, seed=seed).x
+        return jaxdsa.step(algorithm, problem, jaxdsa.init(algorithm, problem, seed)).best_x
 
     assert jax.eval_shape(run, 0).shape == (dim,)
 
@@ -65,6 +69,7 @@ def test_a_branch_inside_a_loop_is_seen():
     assert "cond" in accelerator_operations(jax.make_jaxpr(branching)(1.0).jaxpr)
 
 
+@pytest.mark.slow
 def test_lowers_for_accelerators(name):
     def run(key):
         function = jaxdsa.functions.get("rotated-rastrigin")

@@ -92,7 +92,6 @@ def test_a_study_goes_into_lanes_where_its_batches_are_long(max_evals, in_lanes)
     assert stepper.uses_lanes(compiled.trace(inputs)) == in_lanes
 
 
-@pytest.mark.slow
 @pytest.mark.optimized
 def test_a_study_and_minimize_find_in_lanes_what_they_find_in_rows(monkeypatch):
     def found():

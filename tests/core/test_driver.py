@@ -1,6 +1,7 @@
-"""What users of optimizers trip on, for every algorithm, compiled and as plain Python.
+"""What users of optimizers trip on, compiled and as plain Python.
 
-The objectives take their differences as arguments, so that the cases share compiled programs.
+Three unlike algorithms take every test, and each of the others one. The objectives take their
+differences as arguments, so that the cases share compiled programs.
 """
 
 import random
@@ -44,12 +45,12 @@ def jit(request):
 
 
 @pytest.fixture
-def solve(name, jit):
+def solve(unlike, jit):
     def solve(bounds=BOX, args=shaped(), **options):  # noqa: B008
         SEEN.clear()
         options = {"x0": START, "max_evals": 600, "fused": jit or None} | options
         result = jaxdsa.minimize(
-            bowl, bounds, args=args, algorithm=name, jit=jit, vectorized=True, **options
+            bowl, bounds, args=args, algorithm=unlike, jit=jit, vectorized=True, **options
         )
         jax.effects_barrier()
         return result
@@ -118,6 +119,7 @@ def test_x0_is_evaluated_and_a_run_can_be_continued(solve):
         solve(x0=[0, 6, 0, 0])
 
 
+@pytest.mark.slow
 def test_an_unbounded_search_leaves_its_starting_region(solve):
     result = solve(None, shaped(centre=1.3), x0=[0, 0, 0, 0], spread=1.0, max_evals=8000)
     assert abs(np.array(SEEN[:4])).max() <= 1
@@ -134,8 +136,9 @@ def test_seeds(solve):
     assert not np.array_equal(first.history, solve(seed=1).history)
 
 
-def test_repeats_differ_and_do_not_depend_on_their_company(name):
-    options = {"args": shaped(), "algorithm": name, "max_evals": 150, "vectorized": True}
+@pytest.mark.slow
+def test_repeats_differ_and_do_not_depend_on_their_company(unlike):
+    options = {"args": shaped(), "algorithm": unlike, "max_evals": 150, "vectorized": True}
     options["fused"] = True
     one, many = (jaxdsa.minimize(bowl, BOX, x0=START, repeats=n, **options) for n in (None, 8))
     assert len({row.tobytes() for row in np.asarray(many.history)}) == 8
@@ -155,8 +158,8 @@ def test_a_constant_spends_the_budget(solve):
     assert (result.fun, result.nfev, result.success) == (0, 600, True)
 
 
-def test_maximizing_is_minimizing_the_negative(name):
-    options = {"x0": START, "algorithm": name, "max_evals": 300, "jit": False, "vectorized": True}
+def test_maximizing_is_minimizing_the_negative(unlike):
+    options = {"x0": START, "algorithm": unlike, "max_evals": 300, "jit": False, "vectorized": True}
     low = jaxdsa.minimize(bowl, BOX, args=shaped(), **options)
     high = jaxdsa.maximize(bowl, BOX, args=shaped(scale=-1.0), **options)
     np.testing.assert_array_equal(high.x, low.x)
@@ -179,9 +182,9 @@ def test_nothing_finite_is_a_failure(solve):
     assert (abs(np.array(SEEN)) <= 5).all()
 
 
-def test_shapes(name, jit):
+def test_shapes(jit):
     def run(fun):
-        return jaxdsa.minimize(fun, BOX, x0=START, algorithm=name, jit=jit, max_evals=1)
+        return jaxdsa.minimize(fun, BOX, x0=START, algorithm="pso", jit=jit, max_evals=1)
 
     assert run(lambda x: x[:1]).fun == 4
     with pytest.raises(ValueError, match=r"shape \(\), got shape \(4,\)"):
@@ -193,6 +196,7 @@ def test_shapes(name, jit):
             run(lambda x: float(x[0]))
 
 
+@pytest.mark.slow
 def test_precision(solve, jit):
     assert solve().x.dtype == (np.float32 if jit else np.float64)
     assert not jax.config.jax_enable_x64
@@ -221,9 +225,9 @@ def below_the_diagonal(x):
 
 
 @pytest.fixture
-def solve_mixed(name):
+def solve_mixed(unlike):
     """The slowest programs to compile. Both paths share the driver, so only pso runs in Python."""
-    jit = name != "pso"
+    jit = unlike != "pso"
 
     def solve_mixed(low=-3.0, noise=0.0, max_evals=6000):
         SEEN.clear()
@@ -236,7 +240,7 @@ def solve_mixed(name):
             constraints=below_the_diagonal,
             stochastic=True,
             vectorized=True,
-            algorithm=name,
+            algorithm=unlike,
             max_evals=max_evals,
             jit=jit,
             fused=jit or None,
@@ -247,6 +251,7 @@ def solve_mixed(name):
     return solve_mixed
 
 
+@pytest.mark.slow
 def test_integers_are_whole_and_reach_both_ends(solve_mixed):
     result = solve_mixed()
     integers = np.concatenate([points[:, 2:] for points, _ in SEEN])
@@ -254,12 +259,14 @@ def test_integers_are_whole_and_reach_both_ends(solve_mixed):
     assert result.x["n"].tolist() == [3, -2]
 
 
+@pytest.mark.slow
 def test_feasible_beats_infeasible(solve_mixed):
     result = solve_mixed()
     assert result.success and result.violation == 0 and result.x["a"].sum() <= 0
     assert 2 < result.fun <= 3 + 1e-5  # 5 without the constraint
 
 
+@pytest.mark.slow
 def test_without_a_feasible_point_the_least_violating_comes_back(solve_mixed):
     result = solve_mixed(low=1.0)
     assert not result.success and "No feasible point" in result.message
@@ -267,6 +274,7 @@ def test_without_a_feasible_point_the_least_violating_comes_back(solve_mixed):
     assert result.violation < 2.2
 
 
+@pytest.mark.slow
 def test_noise_gets_fresh_keys(solve_mixed):
     solve_mixed(noise=1.0, max_evals=600)
     keys = [key for _, key in SEEN]
@@ -285,11 +293,11 @@ def failing_after(calls, error, seen):
 
 @pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt, StopIteration])
 @pytest.mark.parametrize("calls", [3, 137])
-def test_a_failure_comes_out_as_itself_with_the_best_so_far(name, error, calls):
+def test_a_failure_comes_out_as_itself_with_the_best_so_far(unlike, error, calls):
     seen, raised = [], error("broken")
     with pytest.raises(error) as caught:
         jaxdsa.minimize(
-            failing_after(calls, raised, seen), BOX, x0=START, algorithm=name, jit=False
+            failing_after(calls, raised, seen), BOX, x0=START, algorithm=unlike, jit=False
         )
     assert caught.value is raised
     partial = raised.partial_result
@@ -350,11 +358,11 @@ def test_a_resumed_run_equals_an_unbroken_one(solve, jit, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*was written for the objective")
-def test_a_python_objective_cut_in_mid_batch_repeats_no_call(name, tmp_path):
+def test_a_python_objective_cut_in_mid_batch_repeats_no_call(unlike, tmp_path):
     def run(calls, seen, **options):
         fun = failing_after(calls, OSError(), seen)
         return jaxdsa.minimize(
-            fun, BOX, x0=START, algorithm=name, jit=False, max_evals=500, **options
+            fun, BOX, x0=START, algorithm=unlike, jit=False, max_evals=500, **options
         )
 
     unbroken, pieced = [], []
@@ -366,27 +374,32 @@ def test_a_python_objective_cut_in_mid_batch_repeats_no_call(name, tmp_path):
     assert pieced == unbroken
 
 
-def test_ask_and_tell_make_the_same_run(name):
-    optimizer = jaxdsa.Optimizer(BOX, algorithm=name, x0=START, max_evals=400)
+def test_ask_and_tell_make_the_same_run(unlike):
+    optimizer = jaxdsa.Optimizer(BOX, algorithm=unlike, x0=START, max_evals=400)
     while not optimizer.done:
         optimizer.tell(bowl(optimizer.ask(), *shaped()))
-    options = {"x0": START, "algorithm": name, "max_evals": 400, "jit": False, "vectorized": True}
+    options = {"x0": START, "algorithm": unlike, "max_evals": 400, "jit": False, "vectorized": True}
     assert_same(optimizer.result, jaxdsa.minimize(bowl, BOX, args=shaped(), **options))
 
 
-def test_tol_stops_a_run_that_has_converged(name):
-    options = {"x0": START, "algorithm": name, "args": shaped(), "vectorized": True, "jit": False}
+def test_tol_stops_a_run_that_has_converged(unlike):
+    options = {"x0": START, "algorithm": unlike, "args": shaped(), "vectorized": True, "jit": False}
     result = jaxdsa.minimize(bowl, BOX, tol=1e-3, max_evals=10**5, **options)
     assert result.reason == "converged" and result.nfev < 30_000
-    assert result.fun < 0.05 or name == "random-search"  # it stalls without closing in
+    assert result.fun < 0.05 or unlike == "random-search"  # it stalls without closing in
     late = result.history[result.history_nfev >= 0.7 * result.nfev]
     assert late[0] - result.fun <= 1e-3
 
 
 @pytest.mark.slow
-def test_an_integer_point_is_evaluated_once_also_across_a_resume(name, tmp_path):
+def test_an_integer_point_is_evaluated_once_also_across_a_resume(unlike, tmp_path):
     seen = []
-    options = {"integrality": True, "algorithm": name, "jit": False, "checkpoint": tmp_path / "run"}
+    options = {
+        "integrality": True,
+        "algorithm": unlike,
+        "jit": False,
+        "checkpoint": tmp_path / "run",
+    }
 
     def counted(x):
         seen.append(tuple(x))
@@ -396,3 +409,32 @@ def test_an_integer_point_is_evaluated_once_also_across_a_resume(name, tmp_path)
     result = jaxdsa.minimize(counted, [(0, 4)] * 3, **options)
     assert len(set(seen)) == len(seen) == result.nfev <= 125
     assert (result.fun, result.reason, result.success) == (0, "exhausted", True)
+
+
+@pytest.mark.slow
+def test_every_algorithm_keeps_the_invariants_and_resumes(name, tmp_path):
+    """One program meets uneven scales, a pinned variable, huge values, NaN and a constant."""
+    widths = np.array([5.0, 1e-6, 1e12, 1.0])
+    lower, upper = np.append(-widths[:3], 0.5), np.append(widths[:3], 0.5)
+
+    def solve(args, **options):
+        SEEN.clear()
+        options = {"algorithm": name, "max_evals": 6001, "fused": True, "args": args} | options
+        result = jaxdsa.minimize(
+            bowl, jaxdsa.Box(lower, upper), x0=lower, vectorized=True, **options
+        )
+        jax.effects_barrier()
+        return result
+
+    for scale, offset, nan_above in (1e35, -1e35, np.inf), (0.0, 0.0, np.inf), (1.0, 0.0, 3.0):
+        args = shaped(widths / 2, widths, scale, offset, nan_above)
+        whole, seen = solve(args), np.array(SEEN)
+        assert ((seen >= lower) & (seen <= upper)).all()
+        assert (whole.nfev, whole.history_nfev[-1], whole.success) == (6001, 6001, True)
+        assert whole.fun == pytest.approx(bowl(np.array([whole.x]), *args)[0], rel=1e-4, abs=1e-9)
+        assert (np.diff(whole.history) <= 0).all() and whole.fun <= offset + 0.02 * scale
+        assert (whole.nan_count > 0) == (nan_above < np.inf)
+    for loops in 1, 4:
+        cut = solve(args, checkpoint=tmp_path / "run.npz", callback=lambda r, at=loops: r.nit >= at)
+        assert cut.nit == loops
+    assert_same(solve(args, checkpoint=tmp_path / "run.npz"), whole)

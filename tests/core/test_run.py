@@ -3,6 +3,7 @@
 import chex
 import jax
 import numpy as np
+import pytest
 
 import jaxdsa
 from jaxdsa._core.blocks import BLOCK
@@ -17,6 +18,7 @@ def himmelblau(x):
     return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
 
 
+@pytest.mark.parametrize("name", ["dsa", "pso"])
 def test_the_accelerator_s_loop_gives_the_cpu_s_result_and_members(name):
     """One program holds both, and the accelerator's runs on to the end of its block."""
     algorithm = jaxdsa.algorithms.get(name, population=6)

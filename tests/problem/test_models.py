@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from flax import nnx
-from support import HASTY, python, sphere
+from support import python, sphere
 
 import jaxdsa
 
@@ -87,5 +87,5 @@ np.testing.assert_allclose(jax.jit(lambda data: fit(misfit, data))(data), [1, -2
 with jax.set_mesh(mesh):
     np.testing.assert_allclose(fit(misfit, data), [1, -2], atol=1e-2)
 """
-    finished = python(tmp_path, "-c", HASTY + script, JAX_NUM_CPU_DEVICES="4")
+    finished = python(tmp_path, "-c", script, JAX_NUM_CPU_DEVICES="4")
     assert finished.returncode == 0, finished.stderr[-3000:]

@@ -86,6 +86,6 @@ def test_value_and_success_are_true(algorithm, jit, examples):
     holds()
 
 
-def test_every_algorithm_takes_them_all_at_once(name):
+def test_unlike_algorithms_take_them_all_at_once(unlike):
     options = {"integrality": [False, True], "skip_infeasible": True, "has_aux": True, "tol": 0.1}
-    check(name, False, "linear", True, True, options | {"starts": [[3, 3]], "max_evals": 900})
+    check(unlike, False, "linear", True, True, options | {"starts": [[3, 3]], "max_evals": 900})

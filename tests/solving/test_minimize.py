@@ -11,11 +11,12 @@ import optax
 import pytest
 import scipy.optimize
 from flax import nnx
-from support import compilations, sphere
+from support import B, bowl, compilations, sphere
 
 import jaxdsa
 from jaxdsa._core.history import SLOTS, slot_of
 from jaxdsa._problem import traced
+from jaxdsa._solving.compiled import _part_count
 
 BOX = [(-5, 5)] * 2
 
@@ -268,8 +269,49 @@ def test_a_long_sum_keeps_its_accuracy():
     assert result.fun == pytest.approx(200_000, rel=1e-5)
 
 
-@pytest.mark.quick
+@pytest.mark.shipped
 @pytest.mark.optimized
 def test_the_smallest_fused_loop_compiles():
     result = jaxdsa.minimize(sphere, [(1, 2)], algorithm=jaxdsa.PSO(1), max_evals=50, fused=True)
     assert result.nfev == 50 and result.fun == pytest.approx(result.x[0] ** 2)
+
+
+def test_only_stochastic_passes_a_key():
+    class Simulator:
+        noisy = True
+
+        def __call__(self, x, scale=1.0):
+            scales.append(scale)
+            return scale * bowl(x)
+
+    scales = []
+    jaxdsa.minimize(Simulator(), B, algorithm="pso", max_evals=20, jit=False)
+    assert scales == [1.0] * 20 and not jaxdsa.Problem(Simulator(), B).stochastic
+    quartic = jaxdsa.functions.get("quartic-noise")
+    assert jaxdsa.Problem(quartic, B).stochastic and jaxdsa.Problem(jax.jit(quartic), B).stochastic
+
+
+@pytest.mark.parametrize("mask", [False, [False] * 3, np.zeros(3, int)], ids=repr)
+def test_a_mask_without_integers_changes_nothing(mask):
+    plain, masked = (jaxdsa.minimize(bowl, B, max_evals=300, integrality=m) for m in (None, mask))
+    np.testing.assert_array_equal(masked.history, plain.history)
+    np.testing.assert_array_equal(masked.x, plain.x)
+
+
+@pytest.mark.parametrize(
+    "repeats, cores, parts",
+    [(7, 2, 1), (9, 2, 2), (11, 2, 2), (15, 2, 2), (25, 2, 2), (65, 16, 13)],
+)
+def test_any_number_of_repeats_is_shared_among_the_cores(repeats, cores, parts, monkeypatch):
+    monkeypatch.setattr("jaxdsa._solving.compiled.usable_cores", lambda: cores)
+    assert _part_count(repeats) == parts
+
+
+def test_uneven_parts_give_each_repeat_its_own_run(monkeypatch):
+    options = {"algorithm": "pso", "max_evals": 100, "repeats": 9}
+    found = []
+    for cores in 1, 2:
+        monkeypatch.setattr("jaxdsa._solving.compiled.usable_cores", lambda cores=cores: cores)
+        found.append(jaxdsa.minimize(bowl, B, **options))
+    assert found[1].nfev.tolist() == [100] * 9 and len(set(found[1].fun)) == 9
+    np.testing.assert_allclose(found[0].history, found[1].history, rtol=1e-4)

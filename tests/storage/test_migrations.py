@@ -24,6 +24,7 @@ def copies(name, folder):
         yield copy, archive.read_arrays(copy)[1]["history.best"].T
 
 
+@pytest.mark.slow
 def test_a_python_objective_resumes_and_repeats_no_call(name, tmp_path):
     for path, (history,) in copies(name, tmp_path):
         result = CALLS_BY_NAME[name](path)
@@ -58,7 +59,6 @@ def test_a_compiled_run_resumes(call, tmp_path):
 
 @pytest.mark.optimized  # it compares, to the last bit, with numbers that a release stored
 @pytest.mark.parametrize(("call", "made"), [("choosing", 349), ("estimating", 383)])
-@pytest.mark.slow
 def test_a_run_cut_among_its_fresh_draws_keeps_them(call, made, tmp_path):
     whole, found = CALLS_BY_NAME[call](None), sorted(DATA.glob(f"checkpoints-v*/{call}.npz"))
     assert len(found) == CHECKPOINT.stamp["format_version"] - 1  # version 1 made no fresh draws
@@ -82,3 +82,14 @@ def test_an_edited_helper_is_noticed_in_every_version(tmp_path, monkeypatch):
 def test_the_newest_version_has_all_its_fixtures():
     folder = DATA / f"checkpoints-v{CHECKPOINT.stamp['format_version']}"
     assert {path.stem for path in folder.iterdir()} == set(CALLS_BY_NAME)
+
+
+@pytest.mark.parametrize("call", ["own-algorithm", "compiled-own-algorithm"])
+def test_a_user_s_algorithm_resumes_from_an_earlier_release(call, tmp_path):
+    ((path, history),) = copies(call, tmp_path)
+    with pytest.warns(UserWarning, match="stored under JAX .* and jaxdsa 0.1.0"):
+        result = CALLS_BY_NAME[call](path)
+    np.testing.assert_array_equal(np.atleast_2d(result.history)[:, : history.shape[1]], history)
+    assert call != "own-algorithm" or len(CALLS) == BUDGET - CUT_AT
+    np.testing.assert_allclose(result.x, CALLS_BY_NAME[call](None).x, rtol=1e-4)
+    assert np.all(CALLS_BY_NAME[call](path).success)  # The file now needs no warning.

@@ -5,7 +5,7 @@ import jax.export
 import numpy as np
 import pandas as pd
 import pytest
-from support import HASTY, compilations, first_call, python, sphere
+from support import compilations, first_call, python, sphere
 
 import jaxdsa
 from jaxdsa._jax import devices
@@ -47,7 +47,7 @@ expected = study.run(devices=jax.devices()[:1]).runs.drop(columns="seconds")
 devices.is_accelerator = lambda device: True
 pandas.testing.assert_frame_equal(study.run().runs.drop(columns="seconds"), expected, rtol=1e-9)
 """
-    finished = python(tmp_path, "-c", HASTY + script, JAX_NUM_CPU_DEVICES="2")
+    finished = python(tmp_path, "-c", script, JAX_NUM_CPU_DEVICES="2")
     assert finished.returncode == 0, finished.stderr
 
 

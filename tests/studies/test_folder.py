@@ -225,7 +225,7 @@ def test_a_row_never_mixes_two_revisions_of_its_algorithm(tmp_path, monkeypatch)
 
 @pytest.mark.filterwarnings("ignore:.*(luckiest noisy draw|noisy function|revisions)")
 @pytest.mark.parametrize("version", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 3))])
-@pytest.mark.parametrize("kind", stored_calls.STUDIES)
+@pytest.mark.parametrize("kind", ["results", "results-own"])
 def test_stored_folders_open_report_resume_and_grow(tmp_path, kind, version):
     folder = shutil.copytree(DATA / f"{kind}-v{version}", tmp_path / "results")
     expected, before = (

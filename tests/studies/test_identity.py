@@ -1,12 +1,14 @@
 """Folders and checkpoints know a user's algorithm by what it does."""
 
 import json
+import shutil
 import sys
 
 import jax
 import numpy as np
 import pytest
-from support import python, sphere
+import stored_calls
+from support import DATA, compilations, python, sphere
 
 import jaxdsa
 from jaxdsa._cli import main
@@ -51,9 +53,11 @@ EDITS = [
     ("swarm.best().points", "swarm.points"),
     ("float = 1.0", "float = 0.9"),
     ("> 4000", "> 4001"),
+    ("context.nit > 4000", "context.nfev > 4000"),
     ("np.float32)", "np.float32) * (np.arange(5000) != 4500)"),
     ("return swarm\n", "return swarm._replace(points=-swarm.points)\n"),
 ]
+BOX = [(-5, 5)] * 2
 REMARKED = SOURCE.replace("noise", "draw").replace("):\n", "):  # a comment\n")
 
 
@@ -74,7 +78,7 @@ def parts(folder):
 
 def resumed(algorithm, path, max_evals=40):
     options = {"max_evals": max_evals, "checkpoint": path, "jit": False}
-    return jaxdsa.minimize(sphere, [(-5, 5)] * 2, algorithm=algorithm(), **options)
+    return jaxdsa.minimize(sphere, BOX, algorithm=algorithm(), **options)
 
 
 @pytest.fixture(scope="module")
@@ -175,3 +179,72 @@ def test_the_command_line_offers_and_takes_redo(tmp_path, capsys, monkeypatch):
     assert main([*command, "--redo", "rival"]) == main(command) == 0
     assert json.loads((tmp_path / "out/study.json").read_text())["study"]["rows"][0]["redone"] == 1
     np.testing.assert_allclose(jaxdsa.load_results(tmp_path / "out").best_x[0], -2.5)
+
+
+def test_no_change_of_the_driver_or_of_a_hint_is_an_edit(stored, monkeypatch):
+    monkeypatch.setattr("jaxdsa._jax.control._barrier", lambda array: array)
+    monkeypatch.setattr(
+        "jaxdsa._core.driver._room", lambda state, _: state._limits.max_evals - state.nfev
+    )
+    mine, before = defined()["Mine"], parts(stored)
+    assert len(study(mine).run(stored).runs) == 2 and parts(stored) == before
+    assert resumed(mine, stored / "run.npz").nfev == 40
+
+
+def test_an_earlier_release_s_folder_keeps_its_runs_and_grows(tmp_path, monkeypatch):
+    folder = shutil.copytree(DATA / "results-own-algorithm-v3", tmp_path / "results")
+    monkeypatch.setattr(jax, "__version__", "0.10.2")  # the JAX that made the folder
+    arguments, before = (
+        stored_calls.STUDIES["results-own-algorithm"] | {"repeats": 5},
+        parts(folder),
+    )
+    with pytest.warns(UserWarning, match="stored under JAX 0.10.2 and jaxdsa 0.1.0") as warned:
+        grown = jaxdsa.Study(**arguments).run(folder).runs
+    assert len(warned) == 1
+    added = [np.load(folder / "parts" / name)["repeat"] for name in parts(folder).keys() - before]
+    assert np.concatenate(added).tolist() == [4, 4]
+    np.testing.assert_allclose(grown["best"], jaxdsa.Study(**arguments).run().runs["best"], 1e-3)
+    assert jaxdsa.Study(**arguments).run(folder).runs.equals(grown)
+
+
+def by_steps(algorithm, seed):
+    problem = jaxdsa.Problem(sphere, BOX)
+    return jaxdsa.step(
+        algorithm, problem, jaxdsa.init(algorithm, problem, seed)
+    ).swarm.fitness.sum()
+
+
+def by_ask_and_tell(algorithm, seed):
+    optimizer = jaxdsa.Optimizer(BOX, algorithm, seed, max_evals=40)
+    while not optimizer.done:
+        optimizer.tell(list(map(sphere, optimizer.ask())))
+    return optimizer.result.fun
+
+
+def by_minimize(algorithm, seed, **options):
+    return jaxdsa.minimize(sphere, BOX, algorithm=algorithm, seed=seed, max_evals=40, **options).fun
+
+
+def under_vmap(solve):
+    return lambda algorithm, seed: jax.vmap(lambda own: solve(algorithm, own))(np.int32([seed]))[0]
+
+
+PATHS = {
+    "minimize": by_minimize,
+    "vmap": under_vmap(by_minimize),
+    "steps": by_steps,
+    "steps under vmap": under_vmap(by_steps),
+    "ask and tell": by_ask_and_tell,
+}
+
+
+@pytest.mark.parametrize("path", PATHS)
+def test_an_edited_constant_reaches_every_path_and_a_new_setting_compiles_nothing(path):
+    names, solve = defined(), PATHS[path]
+    mine = names["Mine"]()
+    first = solve(mine, 0)
+    with compilations() as compiled:
+        assert solve(mine, 0) == first != solve(names["Mine"](weight=3.0), 0)
+    names["STEP"] = 3.0
+    assert not compiled and first != solve(mine, 0)
+    assert solve(mine, 0) == solve(defined(SOURCE.replace("= 0.5,", "= 3.0,"))["Mine"](), 0)

@@ -58,7 +58,7 @@ def _constraint_jacobian(objective: Objective, point: np.ndarray) -> np.ndarray:
 def _given_jacobian(
     objective: Objective, point: np.ndarray, returned: PyTree, gradient: PyTree
 ) -> np.ndarray:
-    """Build the (D, 1 + constraints) Jacobian from what a Python objective and `gradient` returned."""
+    """Build the (D, 1 + constraints) Jacobian from what `fun` and `gradient` returned."""
     columns = objective.gradient_rows(gradient).T
     if objective.sums_squares:
         residuals = objective.residuals_in(np, returned, None, np.float64)
