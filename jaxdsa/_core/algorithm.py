@@ -351,6 +351,8 @@ class Algorithm:
     """True if the algorithm asks for the problem's derivatives. No published one does."""
     _portable: ClassVar[bool] = False
     """True if the algorithm runs on any CPU device, although it is not in the registry."""
+    _fewest_swarms_in_lanes: ClassVar[float] = 2
+    """With fewer swarms in a thread, lanes were measured to slow this algorithm down."""
     _trace_digest: ClassVar[str | None] = None
     """A run's copy of a user's algorithm has this, so that an edit makes it another pytree."""
 

@@ -321,7 +321,7 @@ def advance(
         positions = algorithm.positions(state.swarm) if diversity else None
         return state, (entry_of(state, positions), is_running(state))
 
-    if form is LoopForm.LANES and swarms > 1:
+    if form is LoopForm.LANES and swarms >= algorithm._fewest_swarms_in_lanes:
         step = jax.jit(step)  # so that it is traced once, whichever layout it gets
         members = algorithm.size(problem.space.dim)
         if (stepper := in_lanes_if_quicker(step, algorithm, run.states, members)) is not None:

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from jaxdsa._jax import versions
 from jaxdsa._jax.control import computed_once
 from jaxdsa._jax.devices import (
     default_float,
@@ -171,13 +172,24 @@ def _is_tiny_loop(equation: Any) -> bool:
 
 
 def tuned(
-    function: Callable[..., Any], dim: int, one_thread: bool, arguments: PyTree, brief: bool = False
+    function: Callable[..., Any],
+    dim: int,
+    one_thread: bool,
+    arguments: PyTree,
+    brief: bool = False,
+    device: jax.Device | None = None,
 ) -> Any:
-    """A new `jax.jit(function)`. As a CPU's outermost program it gets options that suit its
-    `dim` variables, and the sums that it makes of its `arguments`, if they are given."""
-    copy = own_copy(function)
+    """Make a new `jax.jit(function)`.
+
+    As a CPU's outermost program it gets options that suit its `dim` variables, and the sums that
+    it makes of its `arguments`, if they are given. Tied to a `device`, it compiles only once,
+    whether or not `jax.device_put` has committed an argument to that.
+    """
+    copy, placing = own_copy(function), dict[str, Any]()
+    if device is not None:
+        placing["in_shardings"] = versions.on_one_device(device)
     if under_trace() or on_accelerator():
-        return jax.jit(copy)
+        return jax.jit(copy, **placing)
     long_rows, short, tiny = dim >= _LONG_ROW, False, False
     if arguments is not None:
         trace = jax.jit(copy).trace(*arguments)
@@ -185,7 +197,7 @@ def tuned(
         short = max(map(_terms, operations)) <= _LONGEST_PLAIN_SUM
         tiny = any(map(_is_tiny_loop, operations))
     tuning = Tuning(long_rows, one_thread, short, tiny, brief)
-    return jax.jit(copy, compiler_options=tuning.options())
+    return jax.jit(copy, compiler_options=tuning.options(), **placing)
 
 
 def compiled(function: Callable[..., Any], dim: int, one_thread: bool, arguments: PyTree) -> Any:

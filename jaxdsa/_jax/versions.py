@@ -37,6 +37,10 @@ enable_x64 = _found("enable_x64", "jax", "jax.experimental")
 _ClosedJaxpr = _found("ClosedJaxpr", "jax.extend.core")
 _trace_state = _found("get_opaque_trace_state", "jax.extend.core", "jax.core")
 _set_xla_metadata = _found("set_xla_metadata", "jax.experimental.xla_metadata")
+on_one_device = (
+    _found("make_single_device_sharding", "jax.sharding") or jax.sharding.SingleDeviceSharding
+)
+
 _THUNKS = {"jvp_jaxpr_fun": "jvp", "fwd_jaxpr_thunk": "fwd"}
 """An equation's settings that trace a rule when they are asked, and their name for that rule."""
 RULES = frozenset({*_THUNKS, "bwd", "transpose_thunk"})

@@ -28,6 +28,7 @@ from jaxdsa._storage.checkpoint import Saved
 from jaxdsa._types import Numbers, PyTree
 
 _FEWEST_SWARMS_PER_THREAD = 4
+_LARGEST_RESENT = 2**16
 _GROWTH = 64
 _MOST_OVERHEAD = 16
 """A loop is never taken to be over so many times quicker than the start: its data may be new."""
@@ -76,15 +77,19 @@ def _part_count(swarms: int) -> int:
     return math.ceil(swarms / math.ceil(swarms / most))
 
 
-def _put(tree: PyTree, device: jax.Device | None) -> PyTree:
-    """Commit a tree to a device. An array that it holds several times is sent only once.
+def _with_data_on(device: jax.Device, problem: TracedProblem) -> TracedProblem:
+    """Large arrays go to the device once, and not in each call or for each trace that has them."""
 
-    A program compiles again if an argument that was not committed is so in a later call.
-    """
-    if device is None:
-        return tree
-    placed = jax.device_put({id(leaf): leaf for leaf in jax.tree.leaves(tree)}, device)
-    return jax.tree.map(lambda leaf: placed[id(leaf)], tree)
+    def moves(leaf: object) -> bool:
+        if isinstance(leaf, jax.Array):
+            return leaf.devices() != {device}
+        return isinstance(leaf, np.ndarray) and leaf.size > _LARGEST_RESENT
+
+    placed = {id(leaf): leaf for leaf in jax.tree.leaves(problem) if moves(leaf)}
+    if not placed:
+        return problem
+    placed = jax.device_put(placed, device)
+    return jax.tree.map(lambda leaf: placed.get(id(leaf), leaf), problem)
 
 
 def _merge(parts: list[Run]) -> Run:
@@ -135,8 +140,9 @@ class CompiledExecutor:
             self._form = LoopForm.PLAIN
         count = shards.count if shards else _part_count(self._swarms)
         self._rows = _swarms_of_parts(self._swarms, count)
-        fixed = setup.algorithm, dataclasses.replace(problem, traits=setup.traits)
-        self._fixed = shards.copied(fixed) if shards else _put(fixed, self._device)
+        problem = dataclasses.replace(problem, traits=setup.traits)
+        fixed = setup.algorithm, _with_data_on(self._device, problem) if self._device else problem
+        self._fixed = shards.copied(fixed) if shards else fixed
         self._loop = self.nfev = 0
         self._held: list[Run] = []
         """What the programs take: each thread's part, or the devices' parts stacked as one."""
@@ -151,8 +157,7 @@ class CompiledExecutor:
         if saved.run is not None:
             run = saved.run._replace(history=padded(saved.run.history))
             parts = [_part(run, rows) for rows in self._rows]
-            held = _put(self._to_hold(parts), self._device)
-            self._keep(held, [_with_status(part)[1] for part in parts])
+            self._keep(self._to_hold(parts), [_with_status(part)[1] for part in parts])
 
     def _to_hold(self, parts: list[PyTree]) -> list[PyTree]:
         return [self._shards.stacked(parts)] if self._shards else parts
@@ -169,15 +174,12 @@ class CompiledExecutor:
             like = self._held[0]
         else:
             opening = *self._fixed, self._keys()[0], self._origin[1]
-            first = tuned(begin_all, dim, side_by_side, opening)
+            first = tuned(begin_all, dim, side_by_side, opening, device=self._device)
             like, traces = first.eval_shape(*opening)[0], [first.trace(*opening)]
             if self._shards is not None:
                 like = self._shards.outline(like)
-            elif self._device is not None:
-                there = jax.tree.leaves(self._fixed)[0].sharding
-                like = jax.tree.map(lambda shape: shape.update(sharding=there), like)
         advancing = *self._fixed, like, np.int32(0)
-        second = tuned(advance_all, dim, side_by_side, advancing)
+        second = tuned(advance_all, dim, side_by_side, advancing, device=self._device)
         traces = [second.trace(*advancing), *traces]
         hangs = any(hangs_in_threads(one) for one in traces)
         if hangs and self._shards is not None:

@@ -48,6 +48,7 @@ class ABC(Algorithm):
     """
 
     name = "abc"
+    _fewest_swarms_in_lanes = 32
 
     population: int = setting(10, minimum=4)
     limit: float = setting(10, minimum=0)

@@ -40,6 +40,7 @@ class GA(Algorithm):
     """
 
     name = "ga"
+    _fewest_swarms_in_lanes = 32
 
     population: int = setting(10, minimum=2)
     crossover: float = setting(0.6, minimum=0, maximum=1)

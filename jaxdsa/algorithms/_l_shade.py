@@ -1,5 +1,6 @@
 """L-SHADE: differential evolution with a memory of its successes and a shrinking population."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -115,6 +116,7 @@ class LSHADE(Algorithm):
     """
 
     name = "l-shade"
+    _fewest_swarms_in_lanes = math.inf
 
     population: int | None = setting(None, minimum=_LAST_MEMBERS)  # type: ignore[assignment]
     elite: float = setting(0.11, above=0, maximum=1)

@@ -186,7 +186,7 @@ def test_a_float_inside_a_scan_compiles_again_only_if_it_is_closed_over():
     def compiled_for(fun, *args):
         with compilations() as compiled:
             result = jaxdsa.minimize(fun, B, args=args, algorithm="pso", max_evals=60)
-        assert result.fun == pytest.approx(fun(result.x, *args), rel=1e-3, abs=1e-6)
+        assert result.fun == pytest.approx(float(fun(result.x, *args)), rel=1e-3, abs=1e-6)
         return compiled
 
     compiled_for(decayed, 0.5)

@@ -1,4 +1,4 @@
-"""Every algorithm makes the same loops with its swarms in lanes as in rows."""
+"""An algorithm makes the same loops with its swarms in lanes as in rows."""
 
 import collections
 
@@ -19,6 +19,7 @@ from jaxdsa._jax.lanes.layout import LaneLayout
 from jaxdsa._jax.random import repeat_keys, seed_words
 from jaxdsa._studies import program
 
+NEVER_IN_LANES = {"adaptive-dsa", "l-shade"}
 SWARMS, BOX = 3, [(-5, 5)] * 12
 
 
@@ -49,8 +50,10 @@ def assert_alike_both_ways(algorithm, problem, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", sorted(set(jaxdsa.algorithms.names()) - NEVER_IN_LANES))
 def test_both_layouts_make_the_same_loops(name, monkeypatch):
     algorithm = jaxdsa.algorithms.get(name, population=6)
+    monkeypatch.setattr(type(algorithm), "_fewest_swarms_in_lanes", SWARMS)
     assert_alike_both_ways(
         algorithm, traced_for(algorithm, jaxdsa.Problem(bowl, BOX)._objective), monkeypatch
     )
@@ -72,7 +75,16 @@ def test_so_they_do_with_swept_settings_constraints_integers_and_noise(monkeypat
     )
 
 
-@pytest.mark.parametrize(("chosen", "repeats", "in_lanes"), [("dsa", 10, True), ("pso", 1, False)])
+@pytest.mark.parametrize(
+    ("chosen", "repeats", "in_lanes"),
+    [
+        ("dsa", 10, True),
+        ("pso", 1, False),
+        ("abc", 10, False),
+        ("abc", 32, True),
+        ("l-shade", 32, False),
+    ],
+)
 def test_repeats_of_small_swarms_go_into_lanes(chosen, repeats, in_lanes):
     algorithm = jaxdsa.algorithms.get(chosen)
     problem = traced_for(algorithm, jaxdsa.Problem(bowl, BOX)._objective)
