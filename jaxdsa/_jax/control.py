@@ -11,6 +11,10 @@ from jax import Array, lax
 
 from jaxdsa._jax import versions
 
+HINTS = "cpu_barrier", "cpu_decided", "never_on_tpu"
+"""The names of those operations, which change no value."""
+_MOST_PLAIN_LEAVES = 4
+
 
 def _refuse_tpu(array: Array) -> Array:
     raise ValueError(
@@ -25,10 +29,6 @@ _decided = versions.new_hint(
     "cpu_decided", "cpu", lambda flag: lax.sqrt(flag.astype(np.float32)) > 0
 )
 never_on_tpu = versions.new_hint("never_on_tpu", "tpu", _refuse_tpu)
-HINTS = "cpu_barrier", "cpu_decided", "never_on_tpu"
-"""The names of those operations, which change no value."""
-
-_MOST_PLAIN_LEAVES = 4
 
 
 def computed_once(array: Array) -> Array:

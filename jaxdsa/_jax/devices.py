@@ -24,7 +24,6 @@ from jaxdsa._types import PyTree
 
 _CONFIG: Any = jax.config  # its settings are attributes that type checkers cannot see
 
-
 Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
 Returned = TypeVar("Returned")

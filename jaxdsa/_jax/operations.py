@@ -24,6 +24,7 @@ from jaxdsa._jax.static import Identity, Static
 
 _DEEPEST = 12
 _HOMES = ("jax._src.", "contextlib")
+_DEEPEST_FUNCTION = 4
 
 
 class _MayChange(Exception):
@@ -82,9 +83,6 @@ def derivative(
         return jax.make_jaxpr(differentiate)(*inputs)
     except Exception:  # whoever differentiates the function will meet the error
         return None
-
-
-_DEEPEST_FUNCTION = 4
 
 
 class Operations:
@@ -241,30 +239,30 @@ class _Reader:
         return home, variables, self.setting(defaults, depth)
 
 
-def outline_of(program: Any, name_callback: Callable[[Any], object] = type) -> str:
+def outline_of(program: Any, describe: Callable[[Any], Hashable] = lambda _: None) -> str:
     """Digest the operations that a trace's results need, alike in every process.
 
-    It leaves out names, rules, hints to the compiler, and objects that each trace makes anew.
-    `name_callback` describes a function that the trace calls on the host.
+    It leaves out names, rules and hints to the compiler. A setting that is not a number may be an
+    object that each trace makes anew, so it counts only as far as `describe` says.
     """
     with versions.handling_jaxprs():
-        return str(_Outliner(name_callback).setting(program))
+        return str(_Outliner(describe).setting(program))
 
 
 class _Outliner(_Reader):
-    def __init__(self, name_callback: Callable[[Any], object]) -> None:
+    """A reader whose keys hold no object of this process."""
+
+    def __init__(self, describe: Callable[[Any], Hashable]) -> None:
         super().__init__()
-        self._name_callback = name_callback
+        self._describe = describe
 
     def setting(self, value: Any, depth: int = _DEEPEST_FUNCTION) -> Hashable:
         if versions.is_jaxpr(value):
             return hashlib.sha256(repr(super().setting(value)).encode()).hexdigest()
         if isinstance(value, tuple):
             return tuple(map(self.setting, value))
-        if hasattr(value, "callback_func"):
-            return repr(self._name_callback(value.callback_func))
         is_plain = isinstance(value, numbers.Number | np.generic | np.dtype | enum.Enum)
-        return repr(value) if is_plain else None
+        return repr(value) if is_plain else self._describe(value)
 
     def _equations(self, jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
         wanted, needed = set(map(id, jaxpr.outvars)), []
@@ -277,5 +275,7 @@ class _Outliner(_Reader):
     def _action(self, equation: core.JaxprEqn) -> Hashable:
         if equation.primitive.name in HINTS:
             return None
-        settings = ((name, self.setting(value)) for name, value in sorted(equation.params.items()))
-        return equation.primitive.name, tuple(pair for pair in settings if pair[1] is not None)
+        names = sorted(equation.params.keys() - {"name", *versions.RULES})
+        return equation.primitive.name, *(
+            (one, self.setting(equation.params[one])) for one in names
+        )

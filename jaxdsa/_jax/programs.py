@@ -36,6 +36,11 @@ Built = TypeVar("Built")
 
 _kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.Lock()
+_LONG_ROW = 256
+_TINY_BYTES = 512
+"""XLA makes one kernel of a loop that reads and writes less than twice this."""
+_LONGEST_PLAIN_SUM = 4096
+"""Sums of more terms than this are added as a tree, which is slower but rounds less."""
 
 
 def signature(arguments: PyTree) -> tuple[Any, ...]:
@@ -91,13 +96,6 @@ def compile_side_by_side(programs: list[jax.stages.Traced]) -> None:
     last.lower().compile()
     for compiling in others:
         compiling.result()
-
-
-_LONG_ROW = 256
-_TINY_BYTES = 512
-"""XLA makes one kernel of a loop that reads and writes less than twice this."""
-_LONGEST_PLAIN_SUM = 4096
-"""Sums of more terms than this are added as a tree, which is slower but rounds less."""
 
 
 @functools.cache

@@ -24,6 +24,9 @@ from jaxdsa._types import PyTree
 
 _MOST_NUMBERS = 32
 """Python floats that become data. Each is an argument, which costs time in every call."""
+_ROUTINES = frozenset(
+    one for one in vars(jax.lax.linalg).values() if isinstance(one, core.Primitive)
+)
 
 
 def _hides_data(equation: core.JaxprEqn) -> bool:
@@ -165,11 +168,6 @@ class Traced:
     def plainly(self, *arguments: PyTree) -> PyTree:
         run = versions.as_function(self.operations.jaxpr)
         return jax.tree.unflatten(self.returns, run(*self.data, *jax.tree.leaves(arguments)))
-
-
-_ROUTINES = frozenset(
-    one for one in vars(jax.lax.linalg).values() if isinstance(one, core.Primitive)
-)
 
 
 def _matrix_counts(program: Any) -> Iterator[int]:

@@ -23,6 +23,10 @@ from jax.extend import core
 
 LAPACK_CAN_HANG = (0, 7, 2) < jax.__version_info__ < (0, 12, 1)
 """JAX 0.10 does, and 0.7.2 and 0.12.1 do not; the versions between are taken to."""
+_THUNKS = {"jvp_jaxpr_fun": "jvp", "fwd_jaxpr_thunk": "fwd"}
+"""An equation's settings that trace a rule when they are asked, and their name for that rule."""
+RULES = frozenset({*_THUNKS, "bwd", "transpose_thunk"})
+"""The settings of an equation that hold a rule for its derivative."""
 
 
 def _found(name: str, *modules: str) -> Any:
@@ -40,11 +44,6 @@ _set_xla_metadata = _found("set_xla_metadata", "jax.experimental.xla_metadata")
 on_one_device = (
     _found("make_single_device_sharding", "jax.sharding") or jax.sharding.SingleDeviceSharding
 )
-
-_THUNKS = {"jvp_jaxpr_fun": "jvp", "fwd_jaxpr_thunk": "fwd"}
-"""An equation's settings that trace a rule when they are asked, and their name for that rule."""
-RULES = frozenset({*_THUNKS, "bwd", "transpose_thunk"})
-"""The settings of an equation that hold a rule for its derivative."""
 
 
 @contextlib.contextmanager

@@ -17,6 +17,8 @@ from jaxdsa._problem.layout import Layout, array_module, has_unsorted_dict, temp
 from jaxdsa._problem.space import LogScale, Space
 from jaxdsa._types import Bounds, Candidate, Frozen, Numbers, PerVariable, PyTree
 
+_MOST_PARAMETERS = 30
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -239,9 +241,6 @@ def read_bounds(
         layout = dataclasses.replace(layout, menus=placed)
         start = start if x0 is None else layout.with_places("x0", start[None])[0]
     return layout, None if x0 is None else start, pairs
-
-
-_MOST_PARAMETERS = 30
 
 
 def _refuse(layout: Layout, wrong: Numbers, complaint: str, *vectors: Numbers) -> None:

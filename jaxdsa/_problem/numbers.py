@@ -12,6 +12,12 @@ from jax.typing import DTypeLike
 from jaxdsa._checks import is_traced
 from jaxdsa._types import ArrayModule, Numbers
 
+FOR_TUPLES = (
+    "For (value, aux), pass has_aux=True. For (value, inequalities) or (value, inequalities, "
+    "equalities), pass has_constraints=True."
+)
+IN_ROWS = "A vectorized function gets one candidate in each row, where SciPy has columns."
+
 
 def minimized(values: Numbers, maximize: bool) -> Numbers:
     """Turn the user's sign into the one that the search minimizes, or back again."""
@@ -43,13 +49,6 @@ def real_array(xp: ArrayModule, returned: object) -> Numbers | None:
     ):
         return np.reshape([_as_float(entry) for entry in array.flat], array.shape)
     return array if array.dtype.kind in "biufV" else None
-
-
-FOR_TUPLES = (
-    "For (value, aux), pass has_aux=True. For (value, inequalities) or (value, inequalities, "
-    "equalities), pass has_constraints=True."
-)
-IN_ROWS = "A vectorized function gets one candidate in each row, where SciPy has columns."
 
 
 class WrongShape(ValueError):

@@ -26,6 +26,13 @@ from jaxdsa._problem.space import Space
 from jaxdsa._types import PyTree
 
 ONE_POINT = 0
+CHUNK_BYTES = 256 * 2**20
+"""The most that one intermediate array of the objective may take, over all swarms."""
+CACHED_BYTES = 2**19
+"""The most that a CPU makes of streamed rows at once, so that they stay in its cache.
+
+It is tuned on tanh networks of 100,000 weights.
+"""
 
 
 @jax.tree_util.register_dataclass
@@ -160,15 +167,6 @@ class TracedProblem:
         own = returned[1].counts if isinstance(returned, tuple) else (0, 0)
         separate = (0, 0) if self.constraints is None else self.constraints.shapes.counts
         return own[0] + separate[0], own[1] + separate[1]
-
-
-CHUNK_BYTES = 256 * 2**20
-"""The most that one intermediate array of the objective may take, over all swarms."""
-CACHED_BYTES = 2**19
-"""The most that a CPU makes of streamed rows at once, so that they stay in its cache.
-
-It is tuned on tanh networks of 100,000 weights.
-"""
 
 
 def even_size(count: int, most: int) -> int:

@@ -25,6 +25,12 @@ from jaxdsa._types import PyTree
 
 RunExecutor = CompiledExecutor | HostExecutor
 ExecutorFor = Callable[[Setup, Origin], RunExecutor]
+_SEGMENT_SECONDS = 0.2
+"""How long a compiled run goes before the host looks, so that Ctrl-C is felt."""
+_SAVE_SECONDS = 1.0
+_APPRAISAL_SHARES = 0.1, 0.35
+"""Under noise, the least and the greatest share of `max_time` that is kept for fresh draws."""
+_WANTED_DRAWS, _FEWEST_DRAWS = 16, 4
 
 
 class Pipeline:
@@ -153,14 +159,6 @@ class Pipeline:
         return run
 
 
-_SEGMENT_SECONDS = 0.2
-"""How long a compiled run goes before the host looks, so that Ctrl-C is felt."""
-_SAVE_SECONDS = 1.0
-_APPRAISAL_SHARES = 0.1, 0.35
-"""Under noise, the least and the greatest share of `max_time` that is kept for fresh draws."""
-_WANTED_DRAWS, _FEWEST_DRAWS = 16, 4
-
-
 class _OutOfTime(BaseException):
     """The signal that leaves a batch of slow evaluations when time is up."""
 
@@ -176,7 +174,7 @@ def progress_bar(shown: bool, total: int, unit: str, initial: int = 0) -> Any:
 
 @dataclasses.dataclass
 class Monitor:
-    """The host's watch over a run, which takes its course to the end."""
+    """The host's watch over a run, which takes it through its pipeline."""
 
     report: Reporter | None = None
     """Without it, an exception carries no result."""

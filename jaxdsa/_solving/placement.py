@@ -30,6 +30,13 @@ from jaxdsa._storage.identity import as_it_is_now
 _BOOKKEEPING_BYTES = 32 * 2**10
 _STREAMED_VECTORS = 48
 """Copies of the weights in a streamed run: its space, its states, its finalists and their work."""
+_MOST_LOOPS = 5000
+"""On a CPU, a longer run repays the seconds that fusing takes to compile."""
+_MOST_LOOPS_BESIDE_ACCELERATOR, _MOST_NUMBERS_BESIDE_ACCELERATOR = 50_000, 500_000
+"""Ten times a CPU's limits, as fusing compiles for longer there and a small loop gains less.
+
+They are estimates, which have not been tuned on an accelerator.
+"""
 
 
 def swarm_bytes(algorithm: Algorithm, dim: int, dtype: DTypeLike) -> int:
@@ -86,15 +93,6 @@ def ready_algorithm(
     streamed = compiled and algorithm._streams(space, traits)
     check_fits(algorithm, space.dim, space.dtype, swarms, streamed)
     return as_it_is_now(algorithm, space, traits)
-
-
-_MOST_LOOPS = 5000
-"""On a CPU, a longer run repays the seconds that fusing takes to compile."""
-_MOST_LOOPS_BESIDE_ACCELERATOR, _MOST_NUMBERS_BESIDE_ACCELERATOR = 50_000, 500_000
-"""Ten times a CPU's limits, as fusing compiles for longer there and a small loop gains less.
-
-They are estimates, which have not been tuned on an accelerator.
-"""
 
 
 def _is_small_run(setup: Setup, limits: Limits, swarms: int) -> bool:

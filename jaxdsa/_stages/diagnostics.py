@@ -27,6 +27,26 @@ _WIDE_SPACING = 0.5
 _WIDEST_DEFAULT, _WIDEST_GIVEN = 1e-3, 0.25
 """The share of an equality's size at the starting points that its tolerance may be."""
 _NEAR_MISS = 1e-4
+STALE_CONSTRAINTS = (
+    "fun or a constraint gave other numbers when x was evaluated alone, so the search was misled. "
+    "If one reads what the other stores, return both from fun, with has_constraints=True. If fun "
+    "is noisy, pass noisy=True."
+)
+_REASONS = {
+    Status.RUNNING: "Still running.",
+    Status.BUDGET: "Spent the budget of max_evals evaluations.",
+    Status.TARGET: "Reached the target.",
+    Status.PATIENCE: "Ran out of patience: the best value stopped improving.",
+    Status.LOOPS: "Made the last loop allowed.",
+    Status.IDLE: f"Gave up: for {IDLE_LOOPS} loops no candidate was inside the box and allowed.",
+    Status.TIME: "Ran out of time (max_time).",
+    Status.CALLBACK: "Stopped by the callback.",
+    Status.INTERRUPTED: "Interrupted by an exception.",
+    Status.POLISHED: "The polish ended before the budget was spent.",
+    Status.CONVERGED: "Converged: the last third of the run gained no more than tol.",
+    Status.EXHAUSTED: f"Exhausted the integer points: none was new for {IDLE_LOOPS} loops.",
+    Status.GRADIENTS: "The polish gave up: every gradient held NaN or infinity.",
+}
 
 
 class Diagnostics(NamedTuple):
@@ -106,28 +126,6 @@ def warn_of_coarse_box(space: Space, layout: Layout, stacklevel: int) -> None:
             f"Measure it from a nearer origin{cure}.",
             stacklevel=stacklevel + 1,
         )
-
-
-STALE_CONSTRAINTS = (
-    "fun or a constraint gave other numbers when x was evaluated alone, so the search was misled. "
-    "If one reads what the other stores, return both from fun, with has_constraints=True. If fun "
-    "is noisy, pass noisy=True."
-)
-_REASONS = {
-    Status.RUNNING: "Still running.",
-    Status.BUDGET: "Spent the budget of max_evals evaluations.",
-    Status.TARGET: "Reached the target.",
-    Status.PATIENCE: "Ran out of patience: the best value stopped improving.",
-    Status.LOOPS: "Made the last loop allowed.",
-    Status.IDLE: f"Gave up: for {IDLE_LOOPS} loops no candidate was inside the box and allowed.",
-    Status.TIME: "Ran out of time (max_time).",
-    Status.CALLBACK: "Stopped by the callback.",
-    Status.INTERRUPTED: "Interrupted by an exception.",
-    Status.POLISHED: "The polish ended before the budget was spent.",
-    Status.CONVERGED: "Converged: the last third of the run gained no more than tol.",
-    Status.EXHAUSTED: f"Exhausted the integer points: none was new for {IDLE_LOOPS} loops.",
-    Status.GRADIENTS: "The polish gave up: every gradient held NaN or infinity.",
-}
 
 
 def sentences_of(found: Diagnostics, dtype: np.dtype) -> dict[str, Numbers]:

@@ -17,6 +17,33 @@ from jaxdsa._storage import archive
 from jaxdsa._storage.migrations import CHECKPOINT, Document
 from jaxdsa._types import FilePath, Numbers, PyTree
 
+Arrays = Mapping[str, np.ndarray]
+_NAMES = {
+    "nfev": "nfev",
+    "nit": "nit",
+    "nan_count": "nan_count",
+    "_incumbent": "best.point best.value best.violation",
+    "_improved_at": "improved_at",
+    "_evaluated_at": "evaluated_at",
+    "_key": "key",
+    "_plateau": "plateau.value plateau.nfev plateau.nit",
+    "_trend": """trend.point trend.value trend.violation trend.loop.count trend.loop.mean
+        trend.loop.squares trend.window.count trend.window.mean trend.window.squares
+        trend.window_start trend.best_window trend.stalled trend.next_test""",
+    "_survey": "survey.highest survey.equalities",
+    "_njev": "njev",
+    "_descent": "descent",
+    "_finished": "finished",
+}
+"""For each field of the state, the names of its arrays in order. They are the stored format."""
+_DERIVED = ("_plateau", "_trend", "_descent")
+"""If a file lacks these, `driver.completed` or a new swarm supplies them."""
+_UNKNOWN = {"_survey": np.nan, "_njev": 0}
+_APPRAISAL = "appraisal."
+_TERMINATION_NAMES = tuple(
+    f"verdict.{name}" for name in ("status", "final", "count", "mean", "squares")
+)
+
 
 class CheckpointFile:
     def __init__(self, path: FilePath) -> None:
@@ -47,31 +74,6 @@ class CheckpointFile:
             f"checkpoint {self.path} belongs to a different call: {cause}. It is left as it is; "
             "repeat that call, or choose another file."
         )
-
-
-Arrays = Mapping[str, np.ndarray]
-
-_NAMES = {
-    "nfev": "nfev",
-    "nit": "nit",
-    "nan_count": "nan_count",
-    "_incumbent": "best.point best.value best.violation",
-    "_improved_at": "improved_at",
-    "_evaluated_at": "evaluated_at",
-    "_key": "key",
-    "_plateau": "plateau.value plateau.nfev plateau.nit",
-    "_trend": """trend.point trend.value trend.violation trend.loop.count trend.loop.mean
-        trend.loop.squares trend.window.count trend.window.mean trend.window.squares
-        trend.window_start trend.best_window trend.stalled trend.next_test""",
-    "_survey": "survey.highest survey.equalities",
-    "_njev": "njev",
-    "_descent": "descent",
-    "_finished": "finished",
-}
-"""For each field of the state, the names of its arrays in order. They are the stored format."""
-_DERIVED = ("_plateau", "_trend", "_descent")
-"""If a file lacks these, `driver.completed` or a new swarm supplies them."""
-_UNKNOWN = {"_survey": np.nan, "_njev": 0}
 
 
 def _named(field: str, tree: PyTree) -> tuple[dict[str, PyTree], PyTree]:
@@ -115,12 +117,6 @@ def _states_from(arrays: Arrays, outline: State, with_swarm: bool) -> State:
             leaves = [fitting(name, leaf, _UNKNOWN.get(field)) for name, leaf in named.items()]
             fields[field] = jax.tree.unflatten(structure, leaves)
     return dataclasses.replace(outline, **fields)
-
-
-_APPRAISAL = "appraisal."
-_TERMINATION_NAMES = tuple(
-    f"verdict.{name}" for name in ("status", "final", "count", "mean", "squares")
-)
 
 
 class Evaluations(NamedTuple):

@@ -24,6 +24,8 @@ from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._jax.static import is_array
 
 _DEEPEST = 6
+_LIBRARIES = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
+_OF_LOCALS = {*dis.haslocal, *dis.hasfree}
 
 
 def digest(values: Iterable[Any]) -> str:
@@ -132,10 +134,6 @@ def _syntax_of(code: Any) -> ast.AST:
     lambdas = [node for node in ast.walk(module) if isinstance(node, ast.Lambda)]
     on_line = [node for node in lambdas if node.lineno == code.__code__.co_firstlineno]
     return ast.Tuple([on_line[0], *on_line[1:]])
-
-
-_LIBRARIES = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
-_OF_LOCALS = {*dis.haslocal, *dis.hasfree}
 
 
 def _is_users_module(module: str | None) -> bool:

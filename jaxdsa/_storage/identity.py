@@ -7,9 +7,11 @@ and returns counts.
 import contextlib
 import copy
 import functools
+import re
 import sys
 import zlib
-from typing import TypedDict
+from collections.abc import Hashable
+from typing import Any, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -108,13 +110,22 @@ def _rehearsal(setup: Setup, counts: tuple[int, int], source: Array) -> PyTree:
     return seen
 
 
+def _described(setting: Any) -> Hashable:
+    """Describe an operation's setting in text that is the same in every process."""
+    if hasattr(setting, "callback_func"):  # JAX's wrapper of Python that runs on the host
+        return bytecode_digest(setting.callback_func)
+    if isinstance(setting, set | frozenset):
+        return tuple(sorted(map(repr, setting)))
+    return None if callable(setting) else re.sub("0x[0-9a-f]+", "", repr(setting))
+
+
 def _rehearsal_digest(setup: Setup, counts: tuple[int, int]) -> str | None:
     rehearse = functools.partial(_rehearsal, setup, counts)
     try:
         trace = jax.make_jaxpr(rehearse)(np.zeros((), setup.space.dtype))
     except Exception:  # the run itself shows the error, if it has one with its own constraints
         return bytecode_digest(setup.algorithm)
-    return outline_of(trace, bytecode_digest)
+    return outline_of(trace, _described)
 
 
 def is_users(algorithm: Algorithm) -> bool:

@@ -20,6 +20,9 @@ from jaxdsa._solving.host.replay import Packed, Source, read
 from jaxdsa._storage.checkpoint import Evaluations, Saved
 from jaxdsa._types import Numbers
 
+_VALUE, _SOURCE = range(2)
+_CALL, _NO_CALL = float(Source.CALL), float(Source.NO_CALL)
+
 
 class Visited:
     """The points that are known. Each repeat has its own, so that no repeat affects another."""
@@ -54,10 +57,6 @@ class Visited:
 
     def restore(self, rows: np.ndarray) -> None:
         self.add(self.names(rows[:, 0], rows[:, 1 : self._dim + 1]), rows[:, self._dim + 1 :])
-
-
-_VALUE, _SOURCE = range(2)
-_CALL, _NO_CALL = float(Source.CALL), float(Source.NO_CALL)
 
 
 class Pending(NamedTuple):

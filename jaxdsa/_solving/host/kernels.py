@@ -34,6 +34,10 @@ _PLAIN_OPERATIONS = frozenset(
     squeeze stack stop_gradient sub tanh tile transpose unstack while xor""".split()  # noqa: SIM905
 ).union(HINTS)
 """These primitives can be compiled into one kernel. Sorts, scatters and LAPACK calls cannot."""
+_LARGEST_KERNEL = 50_000
+"""Swarms of more numbers than this have operations long enough to share among cores."""
+_LARGEST_UNOPTIMIZED = 3000
+"""The default's code is long, so on so few numbers optimizing it takes longer than it saves."""
 
 
 @functools.cache
@@ -100,12 +104,6 @@ def on_device(device: Any, program: Callable[..., Any], *arguments: Any) -> Any:
         # A program must run on the current mesh, and the user's is on other devices.
         with jax.set_mesh(jax.sharding.Mesh([device], ("host",))):
             return program(*arguments)
-
-
-_LARGEST_KERNEL = 50_000
-"""Swarms of more numbers than this have operations long enough to share among cores."""
-_LARGEST_UNOPTIMIZED = 3000
-"""The default's code is long, so on so few numbers optimizing it takes longer than it saves."""
 
 
 class Told(NamedTuple):
