@@ -42,7 +42,7 @@ def as_inequalities(
         residuals, others = equalities(x), np.zeros(0) if constraints is None else constraints(x)
         return np.concatenate([others, residuals - tolerance, -residuals - tolerance])
 
-    return constraints
+    return inequalities
 
 
 def widened(bounds: np.ndarray, integrality: np.ndarray) -> np.ndarray:

@@ -442,14 +442,14 @@ def accepted_call(draw, random):
 @pytest.fixture
 def left_to_vmap(monkeypatch):
     """The names of the primitives that no rule takes. A parameter `unheard_of` changes nothing."""
-    names, plainly = [], interpreter._plainly
+    names, plainly = [], versions.bound
 
     def noted(equation, *operands):
         names.append(equation.primitive.name)
         known = {key: value for key, value in equation.params.items() if key != "unheard_of"}
         return plainly(equation.replace(params=known), *operands)
 
-    monkeypatch.setattr(interpreter, "_plainly", noted)
+    monkeypatch.setattr(versions, "bound", noted)
     return names
 
 
@@ -613,7 +613,7 @@ def test_lanes_give_way_to_vmap_if_an_equation_cannot_be_bound(monkeypatch):
         return equation.no_longer_there
 
     assert chosen() is not None
-    monkeypatch.setattr(interpreter, "_plainly", changed)
+    monkeypatch.setattr(versions, "bound", changed)
     assert chosen() is None
 
 

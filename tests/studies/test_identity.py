@@ -240,11 +240,14 @@ PATHS = {
 
 @pytest.mark.parametrize("path", PATHS)
 def test_an_edited_constant_reaches_every_path_and_a_new_setting_compiles_nothing(path):
-    names, solve = defined(), PATHS[path]
+    def solve(algorithm):
+        return float(PATHS[path](algorithm, 0))
+
+    names = defined()
     mine = names["Mine"]()
-    first = solve(mine, 0)
+    first = solve(mine)
     with compilations() as compiled:
-        assert solve(mine, 0) == first != solve(names["Mine"](weight=3.0), 0)
+        assert solve(mine) == first != solve(names["Mine"](weight=3.0))
     names["STEP"] = 3.0
-    assert not compiled and first != solve(mine, 0)
-    assert solve(mine, 0) == solve(defined(SOURCE.replace("= 0.5,", "= 3.0,"))["Mine"](), 0)
+    assert not compiled and first != solve(mine)
+    assert solve(mine) == solve(defined(SOURCE.replace("= 0.5,", "= 3.0,"))["Mine"]())
