@@ -38,7 +38,7 @@ def as_inequalities(
     if equalities is None:
         return constraints
 
-    def constraint_values(x: np.ndarray) -> np.ndarray:
+    def inequalities(x: np.ndarray) -> np.ndarray:
         residuals, others = equalities(x), np.zeros(0) if constraints is None else constraints(x)
         return np.concatenate([others, residuals - tolerance, -residuals - tolerance])
 
