@@ -20,6 +20,7 @@ def example(file):
     return types.SimpleNamespace(**runpy.run_path(str(ROOT / "examples" / file)))
 
 
+@pytest.mark.optimized
 def test_the_swarm_fits_an_ode_that_gradient_descent_cannot():
     ode = example("fit_ode.py")
     data = ode.simulate(ode.TRUTH)

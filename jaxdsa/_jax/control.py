@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxdsa._jax import versions
 
 HINTS = "cpu_barrier", "cpu_decided", "never_on_tpu"
-"""The names of those operations, which change no value."""
+"""The names of the operations below, which change no value."""
 _MOST_PLAIN_LEAVES = 4
 
 

@@ -6,6 +6,8 @@
 | An equation's `ctx` | JAX's settings in a key | The present settings stand in |
 | `ctx` and `get_bind_params` | Lanes, for an operation with no rule | Plain `vmap` is used |
 | The closures round a custom rule | Not tracing JAX's own rules | Every rule is traced |
+| `get_opaque_trace_state` | Knowing a call inside `jit` | A clear error |
+| A callback's `callback_func` | Its Python, in keys and identities | An edit of it may go unseen |
 | `jax.interpreters` | Hints to one platform's compiler | There are no hints |
 | `set_xla_metadata` | A host step as one kernel | It runs as many |
 | `make_cpu_client` | Host steps in the calling thread | They run on JAX's own CPU |

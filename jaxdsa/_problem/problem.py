@@ -1,6 +1,7 @@
 """An objective with its search space, as the user describes it."""
 
 import dataclasses
+import inspect
 from collections.abc import Hashable
 from typing import Any, Literal
 
@@ -149,8 +150,8 @@ class Problem:
         if not constrained:
             check_tolerance_fits(tolerance, 0)
         shared, vectorized = _is_shared(stochastic), checks.flag("vectorized", vectorized)
-        unjitted = getattr(fun, "__wrapped__", fun)
-        keyed = bool(stochastic) or (isinstance(unjitted, MayTakeKey) and unjitted.noisy)
+        unwrapped = inspect.unwrap(fun, stop=lambda inner: isinstance(inner, MayTakeKey))
+        keyed = bool(stochastic) or (isinstance(unwrapped, MayTakeKey) and unwrapped.noisy)
         noisy = checks.flag("noisy", noisy) or keyed
         # As in SciPy, anything but a tuple is the only argument.
         args = args if isinstance(args, tuple) else (args,)

@@ -362,12 +362,12 @@ def _fault(problem: TracedProblem) -> Exception | None:
 
 
 def with_gradients(
-    problem: TracedProblem, wanted: Gradients, needed_by: str | None
+    problem: TracedProblem, wanted: Gradients, needed_by: str | None, of_residuals: bool = False
 ) -> TracedProblem:
     """Give the problem JAX's derivatives if it has them. If they are insisted on, it must."""
     traits, fault = dataclasses.replace(problem.traits, gradients=wanted), None
     # Forward mode suits many residuals of few variables, and it passes through any loop.
-    for forward in (True, False) if traits.fitting else (False,):
+    for forward in (True, False) if traits.fitting or of_residuals else (False,):
         candidate = dataclasses.replace(problem, traits=traits, forward=forward)
         if (fault := _fault(candidate)) is None:
             return candidate

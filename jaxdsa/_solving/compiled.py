@@ -71,9 +71,11 @@ def programs_for(shards: Shards | None, form: LoopForm) -> tuple[Program, Progra
     )
 
 
-def _part_count(swarms: int) -> int:
+def _part_count(swarms: int, calls_the_host: bool) -> int:
     """The number of threads, of which none has only copies to run."""
     most = max(min(usable_cores(), swarms // _FEWEST_SWARMS_PER_THREAD), 1)
+    if calls_the_host:  # A copy would make calls that no count shows.
+        return max(count for count in range(1, most + 1) if swarms % count == 0)
     return math.ceil(swarms / math.ceil(swarms / most))
 
 
@@ -138,7 +140,7 @@ class CompiledExecutor:
         self._form = LoopForm.on_device(lanes=shards is None)
         if stops_at_any_loop and self._form is LoopForm.BLOCKS:
             self._form = LoopForm.PLAIN
-        count = shards.count if shards else _part_count(self._swarms)
+        count = shards.count if shards else _part_count(self._swarms, problem.calls_the_host)
         self._rows = _swarms_of_parts(self._swarms, count)
         problem = dataclasses.replace(problem, traits=setup.traits)
         fixed = setup.algorithm, _with_data_on(self._device, problem) if self._device else problem

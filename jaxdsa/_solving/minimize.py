@@ -13,14 +13,13 @@ import numpy as np
 
 from jaxdsa import _checks as checks
 from jaxdsa import _forks
-from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.run import LoopForm, setup_of, traced_for
 from jaxdsa._core.state import default_budget
-from jaxdsa._jax import programs
+from jaxdsa._jax import devices, programs
 from jaxdsa._jax.devices import as_default, device_for, on_cpu, with_these_settings
 from jaxdsa._jax.random import Words, drawn_seed, repeat_keys, seed_words
-from jaxdsa._jax.sharding import Hosts, on_mesh_of
+from jaxdsa._jax.sharding import Hosts, is_sharded, on_mesh_of
 from jaxdsa._jax.versions import under_trace
 from jaxdsa._problem.objective import Gradients, Objective
 from jaxdsa._problem.problem import Problem
@@ -33,7 +32,7 @@ from jaxdsa._solving.host.executor import Visited
 from jaxdsa._solving.implicit import with_derivatives
 from jaxdsa._solving.options import Options, limits_for, one_algorithm, refuse_unknown
 from jaxdsa._solving.pipeline import ExecutorFor, Monitor, Pipeline, progress_bar
-from jaxdsa._solving.placement import fuses, ready_algorithm
+from jaxdsa._solving.placement import check_fits, fuses
 from jaxdsa._solving.result import Reporter, Result
 from jaxdsa._solving.shards import Shards, shards_for
 from jaxdsa._stages import check, uncertainty
@@ -43,6 +42,7 @@ from jaxdsa._stages.sequence import Outcome, whole_run
 from jaxdsa._stages.stage import Budget, Stage, divided
 from jaxdsa._storage.checkpoint import CheckpointFile
 from jaxdsa._storage.digests import digest
+from jaxdsa._storage.identity import as_it_is_now
 from jaxdsa._storage.migrations import Document
 from jaxdsa._types import Bounds, Function
 
@@ -259,15 +259,24 @@ def _budget(options: Options, objective: Objective, setup: Setup) -> Budget:
     )
 
 
-def _algorithm_on(
-    device: jax.Device, options: Options, objective: Objective, shards: Shards | None
-) -> Algorithm:
-    """Give the call's algorithm, if its swarms fit where they will be held."""
+def _with_args_on(device: jax.Device, objective: Objective) -> Objective:
+    """Move the `args` that are committed to one other device, which would draw programs there."""
+
+    def moved(leaf: object) -> object:
+        elsewhere = device_for(data=leaf) != device and not is_sharded(leaf)
+        return jax.device_put(leaf, device) if elsewhere else leaf
+
+    with as_default(device):
+        return dataclasses.replace(objective, args=jax.tree.map(moved, objective.args))
+
+
+def _check_room(device: jax.Device, setup: Setup, options: Options, shards: Shards | None) -> None:
+    """Refuse swarms that do not fit where they would be held, in a run on `device`."""
+    (algorithm, space, traits), fused = setup, options.fused
     swarms = shards.swarms_in_one_memory(options.swarms) if shards else options.swarms
-    is_on_host = not options.jit or (options.fused is not None and not options.fused)
-    with on_cpu() if is_on_host else as_default(device):
-        algorithm = one_algorithm(options.algorithm)
-        return ready_algorithm(algorithm, objective.space, objective.traits, swarms, options.jit)
+    streamed = options.jit and algorithm._streams(space, traits)
+    with on_cpu() if not options.jit or (fused is not None and not fused) else as_default(device):
+        check_fits(algorithm, space.dim, space.dtype, swarms, streamed)
 
 
 def _prepared(options: Options, objective: Objective) -> _Call:
@@ -275,7 +284,13 @@ def _prepared(options: Options, objective: Objective) -> _Call:
     hosts = Hosts(shards.mesh if shards else None)
     began = hosts.first(time.monotonic())
     device = device_for(options.chosen_devices, objective.args if options.jit else None)
-    algorithm, traced = _algorithm_on(device, options, objective, shards), None
+    if options.jit and len(options.chosen_devices) == 1:
+        objective = _with_args_on(device, objective)
+    algorithm, traced = one_algorithm(options.algorithm), None
+    given = Setup(algorithm, objective.space, objective.traits)
+    # What fits nowhere is refused before `fun` is called.
+    roomiest = max(device, devices.cpu_device() or device, key=devices.memory_of)
+    _check_room(roomiest, given, options, shards)
     traits = objective.python_traits(algorithm._takes_gradients, options.polishes)
     setup = Setup(algorithm, objective.space, traits)
     polish, budget = polish_for(options.polish, traits.noisy), _budget(options, objective, setup)
@@ -285,10 +300,12 @@ def _prepared(options: Options, objective: Objective) -> _Call:
     if options.jit:
         with as_default(device):
             traced = traced_for(algorithm, objective, options.swarms, options.polishes)
-        setup = setup_of(algorithm, traced)
         # Only the trace shows the data that `fun` closes over.
-        if (of_data := device_for(options.chosen_devices, traced)) != device:
-            _algorithm_on(device := of_data, options, objective, shards)
+        device = device_for(options.chosen_devices, traced)
+    if device != roomiest:
+        _check_room(device, given, options, shards)
+    algorithm = as_it_is_now(*given, traced.counts if traced else None)
+    setup = setup_of(algorithm, traced) if traced else setup._replace(algorithm=algorithm)
     call = _Call(
         options,
         objective,

@@ -19,13 +19,10 @@ from jaxdsa._jax.random import Words
 from jaxdsa._jax.sharding import is_sharded
 from jaxdsa._jax.versions import under_trace
 from jaxdsa._problem.bounds import Box
-from jaxdsa._problem.objective import Traits
 from jaxdsa._problem.problem import Problem
-from jaxdsa._problem.space import Space
 from jaxdsa._problem.traced import CHUNK_BYTES, TracedProblem
 from jaxdsa._solving.host.kernels import is_small
 from jaxdsa._solving.options import Options
-from jaxdsa._storage.identity import as_it_is_now
 
 _BOOKKEEPING_BYTES = 32 * 2**10
 _STREAMED_VECTORS = 48
@@ -84,15 +81,6 @@ def check_fits(
             f"repeats={swarms:,} needs about {needed / 2**30:,.1f} GiB of memory; the limit is the "
             f"device's {limit / 2**30:,.1f} GiB. Lower {'population or ' * (not streamed)}repeats."
         )
-
-
-def ready_algorithm(
-    algorithm: Algorithm, space: Space, traits: Traits, swarms: int = 1, compiled: bool = True
-) -> Algorithm:
-    """Check that so many swarms fit on the run's device, and take the algorithm as it is now."""
-    streamed = compiled and algorithm._streams(space, traits)
-    check_fits(algorithm, space.dim, space.dtype, swarms, streamed)
-    return as_it_is_now(algorithm, space, traits)
 
 
 def _is_small_run(setup: Setup, limits: Limits, swarms: int) -> bool:

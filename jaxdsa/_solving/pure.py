@@ -12,7 +12,7 @@ from jaxdsa._jax.devices import usual_promotion
 from jaxdsa._jax.random import Words, fold, seed_words
 from jaxdsa._problem.problem import Problem
 from jaxdsa._problem.traced import TracedProblem
-from jaxdsa._solving.placement import ready_algorithm
+from jaxdsa._solving.placement import check_fits
 from jaxdsa._storage.identity import as_it_is_now
 from jaxdsa._types import Count, Seed
 
@@ -43,9 +43,11 @@ def init(
             f"algorithm must be a configuration, such as jaxdsa.DSA() or "
             f"jaxdsa.algorithms.get('dsa'); got {algorithm!r}"
         )
-    algorithm = ready_algorithm(algorithm, problem.space, problem._traits)
-    limits = Limits.of(problem.space.dtype, max_evals)
+    space, traits = problem.space, problem._traits
+    check_fits(algorithm, space.dim, space.dtype, streamed=algorithm._streams(space, traits))
+    limits = Limits.of(space.dtype, max_evals)
     traced = traced_for(algorithm, problem._objective)
+    algorithm = as_it_is_now(algorithm, space, traits, traced.counts)
     state = programs.call(_init, algorithm, traced, seed_words(key), limits)
     return dataclasses.replace(state, _layout=problem.layout, _maximize=problem.maximize)
 
@@ -71,9 +73,10 @@ def step(algorithm: Algorithm, problem: Problem, state: State) -> State:
     Returns:
         The next state.
     """
-    algorithm = as_it_is_now(algorithm, problem.space, problem._traits)
+    traced = traced_for(algorithm, problem._objective)
+    algorithm = as_it_is_now(algorithm, problem.space, problem._traits, traced.counts)
     bare = dataclasses.replace(state, _layout=None)
-    after = programs.call(_step, algorithm, traced_for(algorithm, problem._objective), bare)
+    after = programs.call(_step, algorithm, traced, bare)
     return dataclasses.replace(after, _layout=state._layout)
 
 

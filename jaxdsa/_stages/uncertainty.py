@@ -18,7 +18,7 @@ from jaxdsa._jax.tracing import Traced
 from jaxdsa._problem.objective import Gradients, Objective
 from jaxdsa._problem.space import Space
 from jaxdsa._problem.traced import TracedProblem
-from jaxdsa._problem.tracer import Tracer
+from jaxdsa._problem.tracer import Tracer, with_gradients
 from jaxdsa._stages.check import with_extra_evaluations
 from jaxdsa._stages.sequence import Outcome
 from jaxdsa._types import ArrayModule, Numbers
@@ -188,6 +188,8 @@ def uncertainty_of(
     """Each swarm's uncertainty, and the outcome with the evaluations for it counted."""
     points = answer_of(outcome.run.states).point
     if traced is not None:
+        if (gradients := traced.traits.gradients) is not Gradients.NONE:
+            traced = with_gradients(traced, gradients, None, of_residuals=True)
         found = programs.call(_jax_uncertainty, Tracer(objective).fit_outputs(), traced, points)
         return with_extra_evaluations(
             outcome, np.int32(evaluations_for(points.shape[-1])), np.int32(1)

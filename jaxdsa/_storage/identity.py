@@ -9,9 +9,10 @@ import copy
 import functools
 import re
 import sys
+import uuid
 import zlib
-from collections.abc import Hashable
-from typing import Any, TypedDict
+from collections.abc import Hashable, Sequence
+from typing import Any, NotRequired, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -40,13 +41,17 @@ from jaxdsa._types import Numbers, PyTree, Shape
 from jaxdsa._version import __version__
 
 _COUNTS = (2, 0), (0, 2), (2, 2)
-"""The counts of inequalities and equalities to trace with. Only a call would show the true ones."""
+"""The counts of inequalities and equalities to trace with, where the true ones are not known."""
+_ONLY_NOW = " only in "
+"""What joins a digest that may miss an edit to a token that no other call has."""
 
 
 class AlgorithmIdentity(TypedDict):
     digest: str
     under: str
     """The versions that made the digest. Under others, the same code may have another."""
+    untraced: NotRequired[bool]
+    """True if the algorithm could not be traced, so that its bytecode had to stand in."""
 
 
 def _unknown(source: Array, label: str, shape: Shape = (), dtype: DTypeLike | None = None) -> Array:
@@ -79,6 +84,7 @@ def _rehearsal(setup: Setup, counts: tuple[int, int], source: Array) -> PyTree:
     algorithm = jax.tree.map_with_path(
         lambda path, _: unknown(f"setting{jax.tree_util.keystr(path)}"), setup.algorithm
     )
+    has_tolerance = setup.traits.constrained and not setup.traits.fitting
     context = Context(
         space,
         Random(unknown("key", (2,), np.uint32), space.dtype),
@@ -89,7 +95,7 @@ def _rehearsal(setup: Setup, counts: tuple[int, int], source: Array) -> PyTree:
         noisy=setup.traits.noisy,
         inequalities=counts[0],
         equalities=counts[1],
-        equality_tolerance=unknown("equality_tolerance"),
+        equality_tolerance=unknown("equality_tolerance") if has_tolerance else 0.0,
         closing=unknown("closing", (), bool),
     )
     starts = Batch(unknown("starts", (algorithm.size(space.dim), space.dim)))
@@ -105,7 +111,7 @@ def _rehearsal(setup: Setup, counts: tuple[int, int], source: Array) -> PyTree:
         swarm = end.value
     seen += [swarm, algorithm.recommend(swarm)]
     for method in algorithm.bests, algorithm.positions:
-        with contextlib.suppress(AttributeError):  # a swarm need not keep its members
+        with contextlib.suppress(Exception):  # a swarm need not keep its members
             seen.append(method(swarm))
     return seen
 
@@ -124,7 +130,7 @@ def _rehearsal_digest(setup: Setup, counts: tuple[int, int]) -> str | None:
     try:
         trace = jax.make_jaxpr(rehearse)(np.zeros((), setup.space.dtype))
     except Exception:  # the run itself shows the error, if it has one with its own constraints
-        return bytecode_digest(setup.algorithm)
+        return None
     return outline_of(trace, _described)
 
 
@@ -132,18 +138,31 @@ def is_users(algorithm: Algorithm) -> bool:
     return not type(algorithm).__module__.startswith("jaxdsa.")
 
 
-def as_it_is_now(algorithm: Algorithm, space: Space, traits: Traits) -> Algorithm:
+def _counts_to_trace(traits: Traits, known: tuple[int, int] | None) -> Sequence[tuple[int, int]]:
+    if traits.fitting:  # Its residuals only travel as equalities.
+        return [(known[0], 0)] if known else [(0, 0), (2, 0)]
+    if known:
+        return [known]
+    return _COUNTS if traits.constrained else [(0, 0)]
+
+
+def as_it_is_now(
+    algorithm: Algorithm, space: Space, traits: Traits, counts: tuple[int, int] | None = None
+) -> Algorithm:
     """Copy a user's algorithm, with the digest of its code on problems of this form.
 
     Programs are kept by an algorithm's pytree, so those of its earlier code do not serve the copy.
+    If it cannot be traced, no earlier program serves it.
     """
     if not is_users(algorithm):
         return algorithm
-    has_constraints = traits.constrained and not traits.fitting
     setup = Setup(algorithm, space, traits)
     with working_precision(space.dtype):
-        each = [_rehearsal_digest(setup, one) for one in (_COUNTS if has_constraints else [(0, 0)])]
-    return with_trace_digest(algorithm, digest(each))
+        each = [_rehearsal_digest(setup, one) for one in _counts_to_trace(traits, counts)]
+    if None not in each:
+        return with_trace_digest(algorithm, digest(each))
+    lasting = digest([*each, bytecode_digest(algorithm)])
+    return with_trace_digest(algorithm, f"{lasting}{_ONLY_NOW}{uuid.uuid4()}")
 
 
 def with_trace_digest(algorithm: Algorithm, found: str | None) -> Algorithm:
@@ -156,8 +175,13 @@ def identity_of(algorithm: Algorithm) -> AlgorithmIdentity | None:
     """Identify what `as_it_is_now` gave. jaxdsa's own algorithms have a revision instead."""
     if algorithm._trace_digest is None:
         return None
-    found = digest([algorithm._trace_digest, *jax.tree.leaves(algorithm)])
-    return AlgorithmIdentity(digest=found, under=f"{_present_jax()}jaxdsa {__version__}")
+    lasting, untraced, _ = algorithm._trace_digest.partition(_ONLY_NOW)
+    # The driver draws the first points, so no trace shows how they are drawn.
+    found = digest([lasting, algorithm.start, *jax.tree.leaves(algorithm)])
+    identity = AlgorithmIdentity(digest=found, under=f"{_present_jax()}jaxdsa {__version__}")
+    if untraced:
+        identity["untraced"] = True
+    return identity
 
 
 def _present_jax() -> str:
@@ -180,11 +204,13 @@ def is_same(stored: AlgorithmIdentity | None, now: AlgorithmIdentity | None) -> 
     if stored is None or now is None:
         return True if stored is now else None
     if stored["digest"] == now["digest"]:
-        return True
+        return None if stored.get("untraced") else True
     return False if stored["under"] == now["under"] else None
 
 
 def why_unchecked(stored: AlgorithmIdentity | None) -> str:
     if stored is None:
         return "was stored with no record of what its code did"
+    if stored.get("untraced"):
+        return "cannot be traced apart from its problem, so an edit of its data would go unseen"
     return f"was stored under {stored['under']}, so its code cannot be compared with today's"

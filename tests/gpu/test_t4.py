@@ -97,12 +97,14 @@ def test_every_stage_compiles_in_float64_with_constraints_and_integers():
         assert "f64[" in compiled_for_t4(run_of("adaptive-dsa", "noise"), 0).as_text()
 
 
-def test_the_errors_of_a_thousand_fits_take_memory_linear_in_their_data():
+@pytest.mark.parametrize("constraints", [(), lambda x: x[1] - x[0]])
+def test_the_errors_of_a_thousand_fits_take_memory_linear_in_their_data(constraints):
     times = np.linspace(0, 3, 1000, dtype=np.float32)
 
     def errors(data):
         residuals = lambda x: x[0] * jnp.exp(-x[1] * times) + x[2] - data  # noqa: E731
-        return jaxdsa.least_squares(residuals, BOX[:3], algorithm="pso", max_evals=100).x_error
+        options = {"algorithm": "pso", "max_evals": 100, "constraints": constraints}
+        return jaxdsa.least_squares(residuals, BOX[:3], polish=True, **options).x_error
 
     data = np.zeros((1000, 1000), np.float32)
     used = compiled_for_t4(jax.vmap(errors), data).memory_analysis()

@@ -304,7 +304,7 @@ def test_a_mask_without_integers_changes_nothing(mask):
 )
 def test_any_number_of_repeats_is_shared_among_the_cores(repeats, cores, parts, monkeypatch):
     monkeypatch.setattr("jaxdsa._solving.compiled.usable_cores", lambda: cores)
-    assert _part_count(repeats) == parts
+    assert _part_count(repeats, calls_the_host=False) == parts
 
 
 def test_uneven_parts_give_each_repeat_its_own_run(monkeypatch):
@@ -315,3 +315,20 @@ def test_uneven_parts_give_each_repeat_its_own_run(monkeypatch):
         found.append(jaxdsa.minimize(bowl, B, **options))
     assert found[1].nfev.tolist() == [100] * 9 and len(set(found[1].fun)) == 9
     np.testing.assert_allclose(found[0].history, found[1].history, rtol=1e-4)
+
+
+def test_a_noisy_benchmark_keeps_its_noise_under_any_wrappers():
+    quartic = jaxdsa.functions.get("quartic-noise")
+    assert jaxdsa.Problem(jax.jit(jax.checkpoint(quartic)), B).stochastic
+
+
+def test_threads_make_no_call_of_the_host_that_is_not_counted(monkeypatch):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1})
+    calls = []
+
+    def fun(x):
+        noted = lambda point: calls.append(1) or np.asarray(point).sum()  # noqa: E731
+        return jax.pure_callback(noted, x[0], x, vmap_method="sequential")
+
+    result = jaxdsa.minimize(fun, B, algorithm=jaxdsa.PSO(5), repeats=9, max_evals=50)
+    assert len(calls) == result.nfev.sum() == 450

@@ -251,3 +251,41 @@ def test_an_edited_constant_reaches_every_path_and_a_new_setting_compiles_nothin
     names["STEP"] = 3.0
     assert not compiled and first != solve(mine)
     assert solve(mine) == solve(defined(SOURCE.replace("= 0.5,", "= 3.0,"))["Mine"]())
+
+
+def test_another_way_to_start_is_an_edit(stored):
+    edited = defined(SOURCE.replace("float = 1.0", "float = 1.0\n    start: str = 'faure'"))["Mine"]
+    with pytest.raises(ValueError, match="of mine has changed"):
+        study(edited, repeats=4).run(stored)
+
+
+STEPS = {"size": 0.1}
+
+
+class Penalized(jaxdsa.Algorithm):
+    """It needs exactly three inequalities."""
+
+    def init(self, start, context):
+        return start
+
+    def loop(self, swarm, context):
+        tried = yield jaxdsa.Measure(swarm.points * (1 - STEPS["size"]))
+        penalties = jax.numpy.maximum(tried.inequalities, 0) @ np.ones(3, np.float32)
+        return swarm.improved_by(jaxdsa.Scored(tried.points, tried.values + penalties))
+
+    def positions(self, swarm):
+        raise NotImplementedError
+
+
+@pytest.mark.parametrize("jit", [True, False])
+def test_an_algorithm_for_one_number_of_constraints_is_never_stale(jit, tmp_path, monkeypatch):
+    def solve(**options):
+        limits = lambda x: x[np.array([0, 1, 1])] - 9  # noqa: E731
+        return by_minimize(Penalized(), 0, constraints=limits, jit=jit, **options)
+
+    first = solve(checkpoint=tmp_path / "run.npz")
+    monkeypatch.setitem(STEPS, "size", 0.5)
+    assert solve() < first
+    objection = pytest.raises(ValueError, match="changed") if jit else pytest.warns(match="unseen")
+    with objection:
+        solve(checkpoint=tmp_path / "run.npz")

@@ -26,10 +26,11 @@ from jaxdsa._problem.objective import Traits, split_returned
 from jaxdsa._solving.host.executor import HostExecutor
 from jaxdsa._solving.options import limits_for, one_algorithm
 from jaxdsa._solving.pipeline import Pipeline
-from jaxdsa._solving.placement import ready_algorithm
+from jaxdsa._solving.placement import check_fits
 from jaxdsa._solving.result import Reporter, Result
 from jaxdsa._stages.diagnostics import warn_of_coarse_box
 from jaxdsa._stages.stage import divided
+from jaxdsa._storage.identity import as_it_is_now
 from jaxdsa._types import (
     Bounds,
     Candidate,
@@ -184,7 +185,9 @@ class Optimizer:
             noisy=checks.flag("noisy", noisy),
         )
         with on_cpu():
-            chosen = ready_algorithm(one_algorithm(algorithm), space, traits, compiled=False)
+            chosen = one_algorithm(algorithm)
+            check_fits(chosen, space.dim, space.dtype)
+            chosen = as_it_is_now(chosen, space, traits)
         setup, maximize = Setup(chosen, space, traits), checks.flag("maximize", maximize)
         words = np.asarray(seed_words(drawn_seed(seed)))
         limits = limits_for(setup, max_evals, patience, target, tol, maximize)

@@ -123,7 +123,16 @@ def on_chosen_cpu(_):
     return result.x, result.population, result.optima(), study.run(devices=[CPU])
 
 
-@pytest.mark.parametrize("work", [in_python, by_ask_and_tell, with_rivals, on_chosen_cpu])
+def with_args_from_elsewhere(tmp_path):
+    options = {"args": jax.device_put(np.ones(3, np.float32), SECOND), "devices": CPU} | PSO
+    return jaxdsa.least_squares(
+        lambda x, data: (x - data, x), B, has_aux=True, checkpoint=tmp_path / "fit.npz", **options
+    ).x_error
+
+
+@pytest.mark.parametrize(
+    "work", [in_python, by_ask_and_tell, with_rivals, on_chosen_cpu, with_args_from_elsewhere]
+)
 def test_work_for_the_cpu_leaves_the_accelerator_alone(work, tmp_path):
     def held_there():
         gc.collect()
@@ -135,7 +144,7 @@ def test_work_for_the_cpu_leaves_the_accelerator_alone(work, tmp_path):
     assert kept is not None and set(names) == {0} and held_there() <= before
 
 
-@pytest.mark.parametrize("how", ["devices", "default_device", "data"])
+@pytest.mark.parametrize("how", ["devices", "default_device", "data", "closure"])
 def test_a_cpu_beside_an_accelerator_runs_as_if_it_were_alone(how, monkeypatch):
     """It has lanes, its compiler options, threads and its own memory, and the accelerator none."""
     seen = []
@@ -146,7 +155,7 @@ def test_a_cpu_beside_an_accelerator_runs_as_if_it_were_alone(how, monkeypatch):
 
     def solve(**options):
         options = {"algorithm": "dsa", "repeats": 9, "max_evals": 300, "fused": True} | options
-        return jaxdsa.minimize(lambda x, centre: bowl(x - centre), B, **options)
+        return jaxdsa.minimize(lambda x, given: bowl(x - given - centre), B, **options)
 
     noting(run, "in_lanes_if_quicker")
     noting(programs.Tuning, "options")
@@ -163,8 +172,8 @@ def test_a_cpu_beside_an_accelerator_runs_as_if_it_were_alone(how, monkeypatch):
         programs_run() as names,
         jax.default_device("cpu" if how == "default_device" else ACCELERATOR),
     ):
-        centre = jax.device_put(centre, CPU) if how == "data" else centre
-        solve(args=centre, devices=CPU if how == "devices" else None)
+        centre = jax.device_put(centre, CPU) if how in ("data", "closure") else centre
+        solve(args=0.0 if how == "closure" else centre, devices=CPU if how == "devices" else None)
     assert names == {0: FUSED} and set(seen) == {"in_lanes_if_quicker", "options", 2}
 
 
