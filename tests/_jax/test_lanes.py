@@ -348,6 +348,7 @@ UNLIKE_THEIR_NAMES = {
     "add_any": lambda x, y: core.primitives.add_jaxvals_p.bind(*jnp.broadcast_arrays(x, y)),
     "copy": lambda x: jnp.copy(x),
     "cpu_barrier": control.computed_once,
+    "never_on_tpu": lambda x: control.never_on_tpu(x),
     "cpu_decided": lambda x: control.decided(x != 0),
     **{name: getattr(lax, f"bitwise_{name}") for name in ("and", "not", "or", "xor")},
 }
