@@ -12,6 +12,7 @@ from unittest import mock
 import jax.numpy as jnp
 
 from jaxdsa import AdaptiveDSA
+from jaxdsa.algorithms._adaptive.search import Role
 
 _NEVER = 1e-30
 """A share of the budget. A kind of search with it runs once at most."""
@@ -31,24 +32,24 @@ def _feasibility_rules(lagrangian: Any, measured: Any, context: Any) -> Any:
 
 REPLACEMENTS: dict[str, dict[str, Any]] = {
     "the whole": {},
-    "no quasi-Newton": {"settings.Settings.newton_applies": _never},
+    "no quasi-Newton": {"restarts.Restarts._applies": _never},
     "no quasi-Newton restarts": {
-        "schedule._NEWTON_SHARE": _NEVER,
-        "schedule._LEADING_NEWTON_SHARE": _NEVER,
+        "descent._SHARE": _NEVER,
+        "schedule._LEADING_SHARE": _NEVER,
     },
-    "no global searches": {"schedule._GLOBAL_SHARE": 0},
-    "no local searches": {"schedule._LOCAL_SHARE": 0},
-    "no sweeps": {"schedule._SWEEP_SHARE": 0},
+    "no global searches": {"evolution._GLOBAL_SHARE": 0},
+    "no local searches": {"evolution._LOCAL_SHARE": 0},
+    "no sweeps": {"sweep._SHARE": 0},
     "a fixed share for quasi-Newton": {
-        "schedule._NEWTON_SHARE": 0.5,
-        "schedule._LEADING_NEWTON_SHARE": 0.5,
+        "descent._SHARE": 0.5,
+        "schedule._LEADING_SHARE": 0.5,
     },
     "no learnt covariance": {"covariance.FullCovariance.adapted": _unchanged},
     "no mirrored samples": {"gaussian.mirrored_pairs": lambda count: 0},
-    "no integer neighbours": {"search._BRANCHING": 0, "schedule._INTEGER_NEWTON_SHARE": 0.08},
+    "no integer neighbours": {"descent._BRANCHING": 0, "schedule._INTEGER_SHARE": 0.08},
     "no Lagrangian": {"constraints.Lagrangian.merits": _feasibility_rules},
-    "no local restarts": {"portfolio._is_local": lambda restarts: restarts < 0},
-    "half selected": {"portfolio._SELECTED_SHARE": 0.5},
+    "no local restarts": {"evolution.Evolution.roles": (Role(1, restarts=True),)},
+    "half selected": {"evolution._WIDE_SELECTED": 0.5},
     "one search at a time": {"algorithm.is_wide": lambda count, dim: False},
     "no hops": {"hops.Hops.is_due": _never},
     "no pauses": {"schedule.Schedule.is_ahead": _never},

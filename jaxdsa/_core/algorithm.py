@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsa import _checks as checks
+from jaxdsa._core.state import Limits, Tally
 from jaxdsa._jax.random import Random
 from jaxdsa._jax.static import is_array
-from jaxdsa._problem.objective import Gradients, Traits
+from jaxdsa._problem.objective import Gradients, Scope, Traits
 from jaxdsa._problem.space import Space
 
 Swarm = TypeVar("Swarm")
@@ -141,14 +142,19 @@ class Differentiate(NamedTuple):
     mask: Array | None
     wants_jacobian: Array | None
     """True if the first point's derivatives are wanted. It is None where the problem has none."""
+    is_stencil: Array | None = None
+    """True if a fit's Jacobian is to come from the other points, which lie along the axes."""
 
 
 class Differentiated(NamedTuple):
     measured: Measured
     outputs: Array
-    """A row for each point: the value, the inequalities, and the equalities or residuals."""
+    """A row for each point: the value, the inequalities and the equalities."""
     jacobian: Array | None
-    """(D, outputs): the first point's Jacobian in the search's coordinates; NaN where unknown."""
+    """(D, outputs): the first point's Jacobian in the search's coordinates; NaN where unknown.
+
+    A fit's is reduced, as `_problem.residuals` says.
+    """
 
 
 class Descent(enum.IntEnum):
@@ -206,8 +212,10 @@ class Context:
     closing: Array | bool = False
     """True if the run is about to end."""
     gradients: Gradients = Gradients.NONE
-    residuals: int = 0
-    """How many residuals each point of a fit has."""
+    confirming: bool = False
+    """True if the run ends once enough searches agree."""
+    fitting: bool = False
+    scope: Scope = Scope.WHOLE
 
     def relative(self, offsets: Array) -> Array:
         """Measure offsets in widths of the box, so that uneven or huge scales do no harm."""
@@ -423,6 +431,18 @@ class Algorithm:
     def _descent(self, swarm: Any) -> Array | None:
         """A `Descent`, if the algorithm has a local search."""
         return None
+
+    def _tally(self, swarm: Any) -> Tally | None:
+        """Count the searches that have ended, if the algorithm makes separate ones."""
+        return None
+
+    def _minima(self, swarm: Any) -> Scored:
+        """Give the points that `Result.optima` may list."""
+        return self.bests(swarm)
+
+    def _scope(self, space: Space, traits: Traits, limits: Limits) -> Scope:
+        """Say how much of the algorithm a run with these limits is to compile."""
+        return Scope.WHOLE
 
     def _finished(self, swarm: Any) -> Array | None:
         """Tell whether the swarm has no more to do. With None it runs until the budget ends."""

@@ -34,12 +34,15 @@ from jaxdsa._core.streaming import Rows, mapped, with_first
 from jaxdsa._jax.control import choose, computed_once
 from jaxdsa._jax.random import Random, Words, fold
 from jaxdsa._problem.constraints import ConstraintValues
-from jaxdsa._problem.objective import Gradients, Traits
+from jaxdsa._problem.objective import Gradients, Scope, Traits
+from jaxdsa._problem.residuals import reduced_width
 from jaxdsa._problem.space import Space
 from jaxdsa._types import Numbers, PyTree
 
 _NOISE_STREAM = 2**31
 """The noise's stream lies above every loop number, since those name the algorithms' streams."""
+_REPORTS = "_descent", "_tally", "_finished"
+"""These fields of the state hold what the algorithm's methods of those names say of its swarm."""
 
 
 class Setup(NamedTuple):
@@ -64,6 +67,8 @@ class Request(NamedTuple):
     """The state as it stands before this batch, in the middle of a loop."""
     wants_jacobian: Array | None = None
     """True if the first point's derivatives are wanted too."""
+    is_stencil: Array | None = None
+    """True if a fit wants them by differences, from this batch's other points."""
 
 
 class Answer(NamedTuple):
@@ -80,10 +85,20 @@ class Answer(NamedTuple):
     values: Array
     constraints: ConstraintValues | None
     jacobian: Array | None = None
-    """The first point's (D, 1 + constraints) Jacobian in the user's units, if it was asked for."""
+    """The first point's Jacobian. A given one is in the user's units, and a stencil's is not."""
 
 
 Routine = Generator[Request, Answer, State]
+
+
+def jacobian_shape(
+    setup: Setup, wants_jacobian: object, is_stencil: object, counts: tuple[int, int]
+) -> tuple[int, int] | None:
+    """The shape of the Jacobian that answers a request with these flags, if it can have one."""
+    if wants_jacobian is None and is_stencil is None:
+        return None
+    dim = setup.space.dim
+    return dim, reduced_width(dim) if setup.traits.fitting else 1 + sum(counts)
 
 
 def absorb(traits: Traits, state: State, answer: Answer) -> tuple[State, Array]:
@@ -155,13 +170,16 @@ def _differentiated(
     setup: Setup, state: State, request: Request, answer: Answer, measured: Measured
 ) -> tuple[State, Differentiated]:
     outputs, jacobian = jnp.column_stack(measured[2:]), None
+    if request.is_stencil is not None:
+        jacobian = jnp.where(request.is_stencil, cast(Array, answer.jacobian), jnp.nan)
     if request.wants_jacobian is not None and answer.jacobian is not None:
         made = (
             request.wants_jacobian & (answer.known if answer.counted is None else answer.counted)[0]
         )
         point = (answer.points if answer.decoded is None else answer.decoded)[0]
         chain = jnp.where(setup.space.width > 0, setup.space.decode_slope(point), 0)[:, None]
-        jacobian = jnp.where(made, jnp.where(chain == 0, 0, chain * answer.jacobian), jnp.nan)
+        given = jnp.where(chain == 0, 0, chain * answer.jacobian)
+        jacobian = jnp.where(made, given, jnp.nan if jacobian is None else jacobian)
         state = with_evaluations(state, 0, made.astype(np.int32))
     return state, Differentiated(measured, outputs, jacobian)
 
@@ -176,8 +194,9 @@ def _score(
     has_mask = isinstance(batch, Batch | Measure | Differentiate)
     masked = Batch(*batch[:2]) if has_mask else Batch(cast(Array, batch))
     request = _request(setup, state, masked, running, noise)
-    if isinstance(batch, Differentiate) and batch.wants_jacobian is not None:
-        request = request._replace(wants_jacobian=batch.wants_jacobian & request.wanted[0])
+    if isinstance(batch, Differentiate):
+        given, stencil = jax.tree.map(lambda flag: flag & request.wanted[0], batch[2:])
+        request = request._replace(wants_jacobian=given, is_stencil=stencil)
     answer = yield request
     shape, shaped = masked.points.shape[:-1], answer._replace(jacobian=None)
     if len(shape) != 1:
@@ -185,12 +204,9 @@ def _score(
     state, fitness = absorb(setup.traits, state, shaped)
     if not isinstance(batch, Measure | Differentiate):
         return state, Scored(shaped.points, fitness)
-    measured, seen = _measured(shaped, fitness), None
-    if isinstance(batch, Differentiate):
-        state, seen = _differentiated(setup, state, request, answer, measured)
-    if setup.traits.fitting:
-        measured = measured._replace(equalities=measured.equalities[..., :0])
-    return state, measured if seen is None else seen._replace(measured=measured)
+    if isinstance(batch, Measure):
+        return state, _measured(shaped, fitness)
+    return _differentiated(setup, state, request, answer, _measured(shaped, fitness))
 
 
 def loop_context(setup: Setup, state: State, random: Random | None = None) -> Context:
@@ -201,8 +217,7 @@ def loop_context(setup: Setup, state: State, random: Random | None = None) -> Co
     by_loops = state.nit.astype(space.dtype) / limits.max_loops.astype(space.dtype)
     by_evals = state.nfev.astype(space.dtype) / max_evals.astype(space.dtype)
     progress = jnp.where(limits.max_loops < checks.LARGEST_COUNT, by_loops, by_evals)
-    inequalities, equalities = state._counts
-    tolerance = None if traits.fitting else traits.equality_tolerance
+    tolerance = traits.equality_tolerance
     return Context(
         space,
         random or Random(state._key, space.dtype),
@@ -211,12 +226,13 @@ def loop_context(setup: Setup, state: State, random: Random | None = None) -> Co
         max_evals,
         jnp.minimum(progress, 1),
         traits.noisy,
-        inequalities,
-        0 if traits.fitting else equalities,
+        *state._counts,
         0.0 if tolerance is None else tolerance,
         is_closing(state),
         traits.gradients,
-        equalities if traits.fitting else 0,
+        limits.confirm is not None,
+        traits.fitting,
+        traits.scope,
     )
 
 
@@ -238,8 +254,8 @@ def _strongly_typed(leaf: Any) -> Array:
 def with_swarm(algorithm: Algorithm, state: State, swarm: PyTree) -> State:
     """A state with this swarm, and with what the stopping rules must know of it."""
     swarm = jax.tree.map(_strongly_typed, swarm)
-    descent, finished = algorithm._descent(swarm), algorithm._finished(swarm)
-    return dataclasses.replace(state, swarm=swarm, _descent=descent, _finished=finished)
+    reports = {name: getattr(algorithm, name)(swarm) for name in _REPORTS}
+    return dataclasses.replace(state, swarm=swarm, **reports)
 
 
 def with_new_swarm(
@@ -285,14 +301,24 @@ def blank_state(traits: Traits, point: Numbers, key: Words, limits: Limits) -> S
     )
 
 
-def _surveyed(answer: Answer, fitting: bool) -> Survey:
+def _surveyed(answer: Answer) -> Survey:
     def largest(columns: Array) -> Array:
         usable = answer.known[:, None] & jnp.isfinite(columns)
         return jnp.where(usable, columns, -jnp.inf).max(axis=0)
 
     values = answer.values[:, None]
-    equalities = values[:, :0] if answer.constraints is None or fitting else answer.constraints[1]
+    equalities = values[:, :0] if answer.constraints is None else answer.constraints[1]
     return Survey(largest(values)[0], largest(abs(equalities)))
+
+
+def _wanted_starts(setup: Setup, count: int, limits: Limits) -> Array | None:
+    """Beside the user's own points, one descent draws none, and a short run a tenth at most."""
+    space, scope = setup.space, setup.traits.scope
+    if scope >= Scope.FIT or (space.x0 is None and space.starts is None):
+        return None
+    own = 1 if space.starts is None else len(space.starts)
+    most = own if scope is Scope.ONE_DESCENT else jnp.maximum(own, limits.max_evals // 10)
+    return jnp.arange(count, dtype=np.int32) < most
 
 
 def opening(setup: Setup, key: Words, limits: Limits) -> Routine:
@@ -305,7 +331,8 @@ def opening(setup: Setup, key: Words, limits: Limits) -> Routine:
         points = starting_points(algorithm, space, random)
     first_point = space.decode(space.clip(points[0]))
     blank = state = jax.tree.map(jnp.asarray, blank_state(setup.traits, first_point, key, limits))
-    request = _request(setup, state, Batch(points), jnp.array(True), _noise_of(state))
+    batch = Batch(points, _wanted_starts(setup, len(points), limits))
+    request = _request(setup, state, batch, jnp.array(True), _noise_of(state))
     if space.starts is not None and request.decoded is not None:  # a logarithm would round them
         request = request._replace(decoded=with_first(space.starts, request.decoded))
     answer = yield request
@@ -313,7 +340,7 @@ def opening(setup: Setup, key: Words, limits: Limits) -> Routine:
     counts = (0, 0) if answer.constraints is None else answer.constraints.counts
     context = loop_context(setup, dataclasses.replace(blank, _counts=counts), random)
     state = with_new_swarm(setup, state, Scored(answer.points, fitness), context)
-    survey = _surveyed(answer, setup.traits.fitting)
+    survey = _surveyed(answer)
     state = dataclasses.replace(state, _key=fold(state._key, 0), _counts=counts, _survey=survey)
     return with_trend(algorithm, space, with_plateau(state), jnp.array(True))
 
@@ -354,9 +381,9 @@ def looping(setup: Setup, before: State) -> Routine:
             break
         state, scored = yield from _score(setup, state, batch, running, noise)
     _check_unchanged(algorithm, before.swarm, after.swarm)
-    descent, finished = choose(
-        running, (after._descent, after._finished), (before._descent, before._finished)
-    )
+    reports = {
+        name: choose(running, getattr(after, name), getattr(before, name)) for name in _REPORTS
+    }
     key = jnp.where(running, fold(state._key, state.nit), state._key)
-    after = dataclasses.replace(after, _key=key, _descent=descent, _finished=finished)
+    after = dataclasses.replace(after, _key=key, **reports)
     return with_trend(algorithm, setup.space, with_plateau(after), running)

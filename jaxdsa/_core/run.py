@@ -17,18 +17,19 @@ from jaxdsa import _checks as checks
 from jaxdsa._core import driver
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.blocks import block_by_block, suits_blocks
-from jaxdsa._core.driver import Answer, Request, Routine, Setup
+from jaxdsa._core.driver import Answer, Request, Routine, Setup, jacobian_shape
 from jaxdsa._core.history import History, Run, entry_of, run_from, slot_of
 from jaxdsa._core.state import Limits, State
 from jaxdsa._core.stopping import is_running
 from jaxdsa._core.streaming import Rows
 from jaxdsa._jax.control import anywhere, masked_cond
-from jaxdsa._jax.devices import on_accelerator, usual_promotion
+from jaxdsa._jax.devices import full_products, on_accelerator, usual_promotion
 from jaxdsa._jax.lanes.stepper import Stepper, in_lanes_if_quicker
 from jaxdsa._jax.programs import signature
 from jaxdsa._jax.random import Words
 from jaxdsa._problem.constraints import ConstraintValues
 from jaxdsa._problem.objective import Gradients, Objective
+from jaxdsa._problem.residuals import reduced_differences
 from jaxdsa._problem.traced import (
     CACHED_BYTES,
     CHUNK_BYTES,
@@ -78,28 +79,42 @@ def _complete(routine: Routine, answer_to: Callable[[Request], Answer]) -> State
 
 def _with_jacobian(
     problem: TracedProblem, request: Request, points: Array, swarms: int
-) -> tuple[Array, ConstraintValues | None, Array]:
+) -> tuple[Array, ConstraintValues | None, Array | None]:
     """Evaluate the batch, its first point's derivatives, or both. A CPU skips what none wants."""
-    wants_jacobian, keys, size = request.wants_jacobian, request.keys, len(points)
-    assert wants_jacobian is not None
+    given, keys, size = request.wants_jacobian, request.keys, len(points)
     blank = _made_up(setup_of(Algorithm(), problem), problem.counts, request)
-    rows, is_first = (blank.values, blank.constraints), jnp.arange(size, dtype=np.int32) == 0
+    is_first = jnp.arange(size, dtype=np.int32) == 0
+    in_batch = request.wanted if given is None else request.wanted & ~(is_first & given)
+
+    def batch(_: PyTree = None) -> PyTree:
+        values, constraints = problem.evaluate_wanted(points, keys, in_batch, swarms)
+        if request.is_stencil is None or constraints is None:
+            return values, None if problem.traits.fitting else constraints, None
+        stencil = request.points, constraints.equalities, in_batch
+        with full_products():
+            jacobian = masked_cond(
+                request.is_stencil, lambda _: reduced_differences(jnp, *stencil), blank.jacobian
+            )
+        return values, None, jacobian
+
+    if given is None:
+        return batch()
+    rows, differenced = (blank.values, blank.constraints), request.is_stencil is not None
     *first, jacobian = masked_cond(
-        request.wanted[0] if size == 1 else wants_jacobian,
+        request.wanted[0] if size == 1 else given,
         lambda _: problem.differentiate(points[0], keys[0]),
         (*jax.tree.map(lambda part: part[0], rows), blank.jacobian),
     )
     if size > 1:
-        in_batch = request.wanted & ~(is_first & wants_jacobian)
-        rows = masked_cond(
-            in_batch.any(), lambda _: problem.evaluate_wanted(points, keys, in_batch, swarms), rows
-        )
+        nothing = *rows, blank.jacobian if differenced else None
+        *rows, by_differences = masked_cond(in_batch.any(), batch, nothing)
+        jacobian = jnp.where(given, jacobian, by_differences) if differenced else jacobian
 
     def merged(one: Array, batch: Array) -> Array:
-        taken = (is_first & wants_jacobian) | (size == 1)
+        taken = (is_first & given) | (size == 1)
         return jnp.where(taken.reshape(-1, *[1] * one.ndim), one[None], batch)
 
-    return *jax.tree.map(merged, tuple(first), rows), jacobian
+    return *jax.tree.map(merged, tuple(first), tuple(rows)), jacobian
 
 
 def _chunk_size(problem: TracedProblem, request: Request, room: int) -> int:
@@ -139,10 +154,6 @@ def complete(routine: Routine, problem: TracedProblem, swarms: int = 1) -> State
         jacobian = None
         if isinstance(points, Rows):
             values, constraints = _streamed(problem, request, points, swarms)
-        elif request.wants_jacobian is None:
-            values, constraints = problem.evaluate_wanted(
-                points, request.keys, request.wanted, swarms
-            )
         else:
             values, constraints, jacobian = _with_jacobian(problem, request, points, swarms)
         return answer_with(request, values, constraints, problem.traits.skip_infeasible, jacobian)
@@ -158,11 +169,8 @@ def _known_sizes(setup: Hashable, counts: tuple[int, int]) -> set[int]:
 def _made_up(setup: Setup, counts: tuple[int, int], request: Request) -> Answer:
     size, dtype = len(request.points), setup.space.dtype
     constraints = ConstraintValues(*(jnp.zeros((size, count), dtype) for count in counts))
-    jacobian = (
-        None
-        if request.wants_jacobian is None
-        else jnp.zeros((setup.space.dim, 1 + sum(counts)), dtype)
-    )
+    shape = jacobian_shape(setup, request.wants_jacobian, request.is_stencil, counts)
+    jacobian = None if shape is None else jnp.zeros(shape, dtype)
     given = constraints if setup.traits.constrained else None
     return answer_with(request, jnp.zeros(size, dtype), given, False, jacobian)
 

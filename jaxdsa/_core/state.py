@@ -69,6 +69,7 @@ class Limits(NamedTuple):
     """The evaluations that schedules span, where that is not `max_evals`."""
     closing: Numbers | None = None
     """The count of evaluations at which the default begins its last descent."""
+    confirm: Numbers | None = None
 
     @classmethod
     def of(
@@ -79,6 +80,7 @@ class Limits(NamedTuple):
         patience: Count | None = None,
         target: Real | None = None,
         tol: Real | None = None,
+        confirm: Count | None = None,
     ) -> "Limits":
         """Check the limits that the user gave. None sets no limit."""
 
@@ -102,6 +104,7 @@ class Limits(NamedTuple):
             count("patience", patience),
             level("target", -np.inf if target is None else target),
             None if tol is None else level("tol", tol),
+            confirm=None if confirm is None else count("confirm", confirm),
         )
 
 
@@ -129,6 +132,13 @@ class Survey(NamedTuple):
     """The highest finite value."""
     equalities: Array
     """The largest finite size of each equality."""
+
+
+class Tally(NamedTuple):
+    """The searches from unrelated starts that have ended at the best minimum, and in all."""
+
+    at_best: Numbers
+    total: Numbers
 
 
 class Trend(NamedTuple):
@@ -186,6 +196,7 @@ class State:
     _njev: Numbers | None = None
     _descent: Array | None = None
     """A `Descent`, for algorithms that search locally."""
+    _tally: Tally | None = None
     _finished: Array | None = None
     """True if a stage has no more to do."""
     _recommended: Array | None = None

@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     CONVERGED = 10
     EXHAUSTED = 11
     GRADIENTS = 12
+    CONFIRMED = 13
 
 
 def feasible_value(best: Incumbent) -> Numbers:
@@ -79,12 +80,14 @@ def _has_converged(state: State, plateau: Plateau) -> Array:
 
 
 def _stall_rules(state: State) -> dict[Status, Array]:
-    """The rules that say that the search has stopped making progress."""
+    """The rules that end a search only once its best point has been refined."""
     if state._trend is not None:
         return {Status.PATIENCE: state._trend.stalled}
     rules = {Status.PATIENCE: state.nit - state._improved_at >= state._limits.patience}
     if state._plateau is not None:
         rules[Status.CONVERGED] = _has_converged(state, state._plateau)
+    if state._tally is not None and state._limits.confirm is not None:
+        rules[Status.CONFIRMED] = state._tally.at_best >= state._limits.confirm
     return rules
 
 

@@ -21,6 +21,7 @@ from jaxdsa._problem.constraints import (
 )
 from jaxdsa._problem.layout import Layout
 from jaxdsa._problem.numbers import FOR_TUPLES, IN_ROWS, as_residuals, as_values, minimized
+from jaxdsa._problem.residuals import MOST_PARAMETERS
 from jaxdsa._problem.space import Space
 from jaxdsa._types import ArrayModule, Function, Numbers, PyTree
 
@@ -34,6 +35,16 @@ class Gradients(enum.Enum):
     TRIED = enum.auto()
     """The derivatives are dropped if they do not agree with the values."""
     INSISTED = enum.auto()
+
+
+class Scope(enum.IntEnum):
+    """How much searching a run has room for. The default compiles only the searches that fit."""
+
+    ONE_DESCENT = enum.auto()
+    DESCENTS = enum.auto()
+    FIT = enum.auto()
+    """Hops and sweeps join in. A fit's descents are too quick for an evolution strategy to pay."""
+    WHOLE = enum.auto()
 
 
 @jax.tree_util.register_dataclass
@@ -54,7 +65,9 @@ class Traits:
     """The objective sees a batch at once, so it may give all of it the same noise."""
     gradients: Gradients = static_field(Gradients.NONE)
     fitting: bool = static_field(False)
-    """The equalities are a fit's residuals, which have no limit, and the value is their squares."""
+    """Descents follow a fit's residuals. A call gives those in the place of equalities, and only
+    their reduced Jacobian reaches the driver."""
+    scope: Scope = static_field(Scope.WHOLE)
 
     @property
     def constrained(self) -> bool:
@@ -113,16 +126,15 @@ class Objective:
     """True if `fun` returns residuals in place of a value."""
 
     def as_fit(self) -> "Objective":
-        """Take what `fun` returns for residuals. Without constraints they travel as equalities."""
+        """Take what `fun` returns for residuals, whose squares are to be summed."""
         traits = self.traits
         if traits.noisy:
             raise ValueError(
                 "least_squares needs residuals that are the same at every call: noise belongs in "
                 "the data. For a noisy model, call minimize on the sum of squares."
             )
-        if not traits.constrained:
-            unlimited = np.asarray(np.inf, self.space.dtype)
-            traits = dataclasses.replace(traits, equality_tolerance=unlimited, fitting=True)
+        fitting = not traits.constrained and self.space.dim <= MOST_PARAMETERS
+        traits = dataclasses.replace(traits, fitting=fitting)
         return dataclasses.replace(self, traits=traits, sums_squares=True)
 
     def wanted_gradients(self, by_algorithm: bool, by_polish: bool) -> Gradients:

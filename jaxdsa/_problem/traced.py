@@ -22,6 +22,7 @@ from jaxdsa._jax.tracing import Traced
 from jaxdsa._jax.versions import equations
 from jaxdsa._problem.constraints import ConstraintValues, joined
 from jaxdsa._problem.objective import Traits
+from jaxdsa._problem.residuals import reduced
 from jaxdsa._problem.space import Space
 from jaxdsa._types import PyTree
 
@@ -66,8 +67,11 @@ class TracedProblem:
             if ONE_POINT in self.values:
                 each = jax.vmap(self.values[ONE_POINT])
                 values = map_in_chunks(each, (points, given), self.chunk_size, swarms)
-            else:
+            elif len(points) in self.values:
                 values = self.values[len(points)](points, given)
+            else:  # The polish of a fit has a batch of its own.
+                rows = jax.vmap(self.values[1])(points[:, None], None)
+                values = jax.tree.map(lambda each: each[:, 0], rows)
             values, own = values if isinstance(values, tuple) else (values, None)
             if self.constraints is None:
                 return values, own
@@ -93,11 +97,12 @@ class TracedProblem:
             return left & ~this, jax.tree.map(written, self.evaluate(*row), found)
 
         def by_row() -> PyTree:
-            size, dtype = len(points), points.dtype
-            constraints = ConstraintValues(
-                *(jnp.zeros((size, count), dtype) for count in self.counts)
+            like = jax.eval_shape(
+                self.evaluate, *jax.tree.map(lambda rows: rows[:1], (points, keys))
             )
-            blank = jnp.zeros(size, dtype), constraints if self.traits.constrained else None
+            blank = jax.tree.map(
+                lambda row: jnp.zeros_like(row, shape=(len(points), *row.shape[1:])), like
+            )
             return lax.while_loop(lambda turn: anywhere(turn[0]), with_next_row, (wanted, blank))[1]
 
         return self.by_platform(by_row, lambda: self.evaluate(points, keys, swarms))
@@ -112,7 +117,7 @@ class TracedProblem:
     def differentiate(
         self, point: Array, key: Array | None
     ) -> tuple[Array, ConstraintValues | None, Array]:
-        """One point's value and constraint values, and their Jacobian as (D, 1 + constraints)."""
+        """One point's value and constraint values, and their Jacobian, which a fit reduces."""
         function = type(self)._with_jacobian
         if self.is_plain:  # the guard takes only pytrees
             for trace in self.traces:
@@ -126,11 +131,14 @@ class TracedProblem:
         def outputs(point: Array) -> tuple[Array, PyTree]:
             keys = jnp.zeros((1, 2), np.uint32) if key is None else key[None]
             found = jax.tree.map(lambda rows: rows[0], self.evaluate(point[None], keys))
-            return jnp.concatenate([found[0][None], *(found[1] or ())]), found
+            value = [] if self.traits.fitting else [found[0][None]]
+            return jnp.concatenate([*value, *(found[1] or ())]), found
 
-        if self.traits.constrained:
+        if self.traits.constrained or self.traits.fitting or self.forward:
             mode = jax.jacfwd if self.forward else jax.jacrev
             jacobian, (value, constraints) = mode(outputs, has_aux=True)(point)
+            if self.traits.fitting:
+                return value, None, reduced(jnp, constraints.equalities, jacobian.T)
             return value, constraints, jacobian.T
         value, gradient = jax.value_and_grad(lambda point: outputs(point)[1][0])(point)
         return value, None, gradient[:, None]
@@ -164,7 +172,8 @@ class TracedProblem:
     def counts(self) -> tuple[int, int]:
         """The numbers of inequalities and of equalities."""
         returned = next((one.shapes for one in self.values.values()), None)
-        own = returned[1].counts if isinstance(returned, tuple) else (0, 0)
+        has_own = isinstance(returned, tuple) and not self.traits.fitting
+        own = returned[1].counts if returned and has_own else (0, 0)
         separate = (0, 0) if self.constraints is None else self.constraints.shapes.counts
         return own[0] + separate[0], own[1] + separate[1]
 

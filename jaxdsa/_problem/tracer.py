@@ -46,6 +46,9 @@ _CURE = "Write it with jax.numpy, or pass jit=False to run it as plain Python."
 _MOST_TRACES = 20
 """A function that draws numbers is traced this often. A coin would pass once in a million."""
 _MOST_COMPARED = 1024
+_MOST_FORWARD = 400
+"""Forward mode holds a copy of the objective's arrays for each variable, so unasked it serves only
+so many."""
 _GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 
 Evaluation = Callable[..., PyTree]
@@ -367,7 +370,10 @@ def with_gradients(
     """Give the problem JAX's derivatives if it has them. If they are insisted on, it must."""
     traits, fault = dataclasses.replace(problem.traits, gradients=wanted), None
     # Forward mode suits many residuals of few variables, and it passes through any loop.
-    for forward in (True, False) if traits.fitting or of_residuals else (False,):
+    modes = [True, False] if traits.fitting or of_residuals else [False]
+    if needed_by or problem.space.dim <= _MOST_FORWARD:
+        modes.append(True)
+    for forward in dict.fromkeys(modes):
         candidate = dataclasses.replace(problem, traits=traits, forward=forward)
         if (fault := _fault(candidate)) is None:
             return candidate

@@ -77,7 +77,7 @@ def _members(algorithm: Algorithm, swarm: object) -> Scored:
 
 
 def _answers(setup: Setup, journal: list[Evaluations]) -> list[driver.Answer]:
-    return [answer_from(setup.space, b._replace(jacobian=None), b.points, None) for b in journal]
+    return [answer_from(setup, b._replace(jacobian=None), b.points, None) for b in journal]
 
 
 @usual_promotion()
@@ -160,6 +160,7 @@ class Checkpoint:
             "revision": algorithm.revision,
             "algorithm_identity": self._identity,
             "gradients": self._gradients,
+            "scope": self._setup.traits.scope.name,
             "limits": self._limits,
             "counts": None if saved.run is None else saved.run.states._counts,
             "objective": self._fingerprint.described(),
@@ -225,8 +226,8 @@ class Checkpoint:
 
     def _read(self, stored: Document) -> Saved:
         (header, arrays), setup, limits = stored, self._setup, self._budget.search
-        made_by = header["revision"], header.get("gradients", False)
-        revised = made_by != (setup.algorithm.revision, self._gradients)
+        made_by = header["revision"], header.get("gradients", False), header.get("scope", "WHOLE")
+        revised = made_by != (setup.algorithm.revision, self._gradients, setup.traits.scope.name)
         inequalities, equalities = header.get("counts") or self._fingerprint.counts
         outline = outline_of_state(setup, limits, (inequalities, equalities))
         saved = from_arrays(arrays, outline, with_swarm=not revised)

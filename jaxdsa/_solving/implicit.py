@@ -127,8 +127,6 @@ def with_derivatives(solved: Outcome, objective: Objective) -> Outcome:
     """Give derivatives to the points and values of `solved`, and make its other numbers refuse."""
     traits, outcome = objective.traits, Tracer(objective).one_point()
 
-    has_constraints = traits.constrained and not traits.fitting
-
     @jax.custom_vjp
     def attach(
         inputs: _Inputs, space: Space, found: tuple[Array, Array], others: list[Array]
@@ -150,7 +148,7 @@ def with_derivatives(solved: Outcome, objective: Objective) -> Outcome:
         for refused, cause in [
             (traits.noisy, "a noisy objective has no exact minimum"),
             (any(uses_others), "only result.x, result.fun and result.aux have derivatives"),
-            (has_constraints and outcome.shapes[1].counts[1], "it has equalities"),
+            (traits.constrained and outcome.shapes[1].counts[1], "it has equalities"),
             (space.dim > _LARGEST_DIM, f"it has over {_LARGEST_DIM:,} variables"),
         ]:
             if refused:

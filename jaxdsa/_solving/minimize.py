@@ -14,7 +14,7 @@ import numpy as np
 from jaxdsa import _checks as checks
 from jaxdsa import _forks
 from jaxdsa._core.driver import Setup
-from jaxdsa._core.run import LoopForm, setup_of, traced_for
+from jaxdsa._core.run import LoopForm, traced_for
 from jaxdsa._core.state import default_budget
 from jaxdsa._jax import devices, programs
 from jaxdsa._jax.devices import as_default, device_for, on_cpu, with_these_settings
@@ -119,6 +119,8 @@ def minimize(options: Options) -> Result:
         target: Stop at a feasible value this good.
         patience: Stop after so many loops without a better point.
         tol: Stop once the last third of the run has improved the value by no more than this.
+        confirm: Stop once so many searches from unrelated starts have ended at the best minimum.
+            1 is a plain descent, from `x0` if there is one.
         max_time: Stop after about so many seconds, compilation included.
         callback: Given the `Result` so far after each loop. Return True to stop.
         progress: Show a progress bar.
@@ -247,7 +249,7 @@ def _budget(options: Options, objective: Objective, setup: Setup) -> Budget:
     max_evals = default_budget(dim) if options.max_evals is None else options.max_evals
     stops = options.patience, options.target, options.tol
     return divided(
-        limits_for(setup, max_evals, *stops, objective.maximize),
+        limits_for(setup, max_evals, *stops, objective.maximize, options.confirm),
         dim,
         population=setup.algorithm.population,
         noisy=setup.traits.noisy,
@@ -305,7 +307,12 @@ def _prepared(options: Options, objective: Objective) -> _Call:
     if device != roomiest:
         _check_room(device, given, options, shards)
     algorithm = as_it_is_now(*given, traced.counts if traced else None)
-    setup = setup_of(algorithm, traced) if traced else setup._replace(algorithm=algorithm)
+    traits = traced.traits if traced else traits
+    traits = dataclasses.replace(
+        traits, scope=algorithm._scope(objective.space, traits, budget.search)
+    )
+    traced = traced and dataclasses.replace(traced, traits=traits)
+    setup = Setup(algorithm, objective.space, traits)
     call = _Call(
         options,
         objective,
@@ -341,7 +348,7 @@ def _check_sensible(call: _Call) -> None:
         warnings.warn(complaint, stacklevel=6)
     warn_of_coarse_box(space, call.objective.layout, stacklevel=6)
     has_equality = any(one.has_equality for one in call.objective.separate_constraints)
-    has_equality |= bool(traced and traced.counts[1] and not traits.fitting)
+    has_equality |= bool(traced and traced.counts[1])
     if has_equality and call.polish is None and not algorithm.models_constraints:
         warnings.warn(
             f"{algorithm.name} only ranks points, so it seldom finds the best one that meets "

@@ -93,6 +93,7 @@ class Options:
     target: Real | None = None
     patience: Count | None = None
     tol: Real | None = None
+    confirm: Count | None = None
     max_time: float | None = None
     callback: Callable[[Result], object] | None = None
     progress: bool = False
@@ -264,10 +265,17 @@ def limits_for(
     target: Real | None,
     tol: Real | None,
     maximize: bool,
+    confirm: Count | None = None,
 ) -> Limits:
     if tol is not None and setup.traits.noisy:
         raise ValueError("tol compares single values, which noise makes meaningless: use patience")
-    limits = Limits.of(setup.space.dtype, max_evals, None, patience, target, tol)
+    makes_searches = isinstance(setup.algorithm, algorithms.AdaptiveDSA) and not setup.traits.noisy
+    if confirm is not None and not makes_searches:
+        raise ValueError(
+            "confirm counts separate searches, which only the default algorithm makes, and not "
+            "under noise. Stop with patience or target."
+        )
+    limits = Limits.of(setup.space.dtype, max_evals, None, patience, target, tol, confirm)
     if target is not None:
         limits = limits._replace(target=minimized(limits.target, maximize))
     return limits

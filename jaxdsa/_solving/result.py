@@ -13,7 +13,7 @@ from jaxdsa._core.algorithm import Algorithm, Descent, Scored
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.history import History, trimmed
 from jaxdsa._core.ranking import distinct
-from jaxdsa._core.state import Incumbent, State, answer_of, with_answer
+from jaxdsa._core.state import Incumbent, State, answer_of
 from jaxdsa._core.stopping import Status
 from jaxdsa._jax import programs
 from jaxdsa._jax.devices import on_cpu, usual_promotion, working_precision
@@ -27,6 +27,7 @@ from jaxdsa._stages.diagnostics import (
     diagnostics_of,
     message_of,
     sentences_of,
+    sentences_of_tally,
     warn_of_loose_equalities,
 )
 from jaxdsa._stages.sequence import Outcome
@@ -106,8 +107,8 @@ class Result:
 
     _keys: ClassVar[tuple[str, ...]] = (
         *("x", "fun", "fun_error", "aux", "violation", "nfev", "njev", "nit", "nan_count"),
-        *("success", "locally_optimal", "message", "reason", "history", "history_nfev"),
-        *("population", "seed", "swarm"),
+        *("success", "locally_optimal", "confirmations", "message", "reason", "history"),
+        *("history_nfev", "population", "seed", "swarm"),
     )
     _shown: ClassVar[tuple[str, ...]] = "message", "success", "fun", "x", "nfev", "nit"
 
@@ -191,13 +192,22 @@ class Result:
 
     @property
     def locally_optimal(self) -> Numbers:
-        """True if a local search ended at `x` by its own test, and not for want of budget.
+        """True if a local search ended at `x`, and one from beside `x` came back to its value.
 
         It is false under noise, and for a published algorithm without `polish`.
         """
         found = self._diagnostics
         faults = self._no_value() | (self.violation > 0) | found.runaway | found.stale | found.flat
         return _python_scalar(self._descent_is(Descent.CONVERGED) & ~faults)
+
+    @property
+    def confirmations(self) -> Numbers:
+        """The number of searches from unrelated starts that ended at the best minimum.
+
+        Only the default algorithm makes separate searches, and not under noise. Else it is 0.
+        """
+        tally = self._state._tally
+        return _python_scalar(0 * self._state.nfev if tally is None else tally.at_best)
 
     @property
     def history(self) -> Numbers:
@@ -221,8 +231,8 @@ class Result:
     def reason(self) -> Numbers:
         """Why the run ended, as a word.
 
-        One of "budget", "target", "patience", "converged", "exhausted", "time", "callback",
-        "polished", "gradients", "idle", "interrupted" and "running".
+        One of "budget", "target", "patience", "converged", "confirmed", "exhausted", "time",
+        "callback", "polished", "gradients", "idle", "interrupted" and "running".
         """
         self._need_values("reason")
         return _python_scalar(
@@ -251,11 +261,13 @@ class Result:
             "The target was not reached.": self._missed_target(),
             "The budget ended before a descent from x could, so x may be no local optimum: raise "
             "max_evals.": unfinished,
+            **sentences_of_tally(self._state._tally),
         }
 
     def optima(self, radius: float = 0.05, tolerance: float = np.inf) -> list[Any]:
-        """The distinct optima that the swarm remembers, best first, as (x, fun) pairs.
+        """The result's own point, and then the other distinct optima found, as (x, fun) pairs.
 
+        The default algorithm lists only minima. A published one lists its members' best points.
         With `repeats` it gives one such list for each. Under noise, all values but the first
         are single lucky draws.
 
@@ -270,7 +282,7 @@ class Result:
             return [self._repeat(i).optima(radius, tolerance) for i in range(len(self._status))]
         best, space = self._answer, self._space
         with on_cpu(), working_precision(space.dtype):
-            members = self._algorithm.bests(self.swarm)
+            members = self._algorithm._minima(self.swarm)
             points = np.vstack([best.point, space.decode(space.clip(members.points))])
         fitness = np.append(np.where(self.violation > 0, np.inf, best.value), members.fitness)
         if self._termination.estimate is not None:  # luck must not put another point first
@@ -391,9 +403,6 @@ class Reporter:
             diagnostics = diagnostics_of(self.setup, run, stale)
         if warns_at:
             warn_of_loose_equalities(diagnostics, traits.equality_tolerance, warns_at + 1)
-        if traits.fitting:  # its residuals only travel as constraints
-            answer = answer_of(run.states)._replace(violation=None)
-            run = run._replace(states=with_answer(run.states, answer))
         termination = termination._replace(status=status, polished=None)
         parts = run.states, termination, diagnostics, trimmed(run.history, run.loop)
         state, termination, diagnostics, history = (

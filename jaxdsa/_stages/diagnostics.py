@@ -9,7 +9,7 @@ import numpy as np
 from jaxdsa._checks import is_traced
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.history import Run
-from jaxdsa._core.state import answer_of
+from jaxdsa._core.state import Tally, answer_of
 from jaxdsa._core.stopping import IDLE_LOOPS, Status
 from jaxdsa._problem.constraints import read_tolerance
 from jaxdsa._problem.layout import Layout, array_module
@@ -45,6 +45,7 @@ _REASONS = {
     Status.POLISHED: "The polish ended before the budget was spent.",
     Status.CONVERGED: "Converged: the last third of the run gained no more than tol.",
     Status.EXHAUSTED: f"Exhausted the integer points: none was new for {IDLE_LOOPS} loops.",
+    Status.CONFIRMED: "Stopped, as confirm asks.",
     Status.GRADIENTS: "The polish gave up: every gradient held NaN or infinity.",
 }
 
@@ -75,10 +76,10 @@ def diagnostics_of(setup: Setup, run: Run, stale: Numbers = False) -> Diagnostic
     no = xp.zeros(value.shape, bool)
     # Points that the user gave may all lie together, and then they show no scale.
     drawn = algorithm.size(space.dim) - (0 if space.starts is None else len(space.starts))
-    surveyed = (run.states.nfev > 3) & (drawn > 2) & (space.width > 0).any()
+    surveyed = (run.history.nfev[0] > 3) & (drawn > 2) & (space.width > 0).any()
     judged = surveyed & xp.isfinite(value) & (not traits.noisy)
     spread, spacing = survey.highest - value, xp.maximum(limits.eps / 2 * abs(value), limits.tiny)
-    flat = judged & (spread == 0) & (not traits.constrained or traits.fitting)
+    flat = judged & (spread == 0) & (not traits.constrained)
     is_offset = (spacing >= _WIDE_SPACING) & (run.history.best[0] - value < abs(value))
     coarse = judged & (spread > 0) & (is_offset | (spread < _FEWEST_VALUES * spacing))
     unmoved = no
@@ -143,6 +144,21 @@ def sentences_of(found: Diagnostics, dtype: np.dtype) -> dict[str, Numbers]:
         "That violation is tiny beside the equalities' size: raise equality_tolerance, or scale "
         "them down.": found.tight,
         "An equality is hardly constrained: lower equality_tolerance.": found.loose.any(axis=-1),
+    }
+
+
+def sentences_of_tally(tally: Tally | None) -> dict[str, Numbers]:
+    """Say how often the best minimum was found. For repeats, that is the least count."""
+    if tally is None:
+        return {}
+    at_best, total = map(np.asarray, tally)
+    fewest, often = at_best.min(initial=total.max(), where=at_best > 1), at_best > 1
+    count = f"{fewest:,}" if (at_best[often] == fewest).all() else f"At least {fewest:,}"
+    return {
+        f"{count} searches from unrelated starts ended at this minimum.": often,
+        "Only one search has ended, so other minima may be better.": (at_best == 1) & (total == 1),
+        "The best of many minima was seen only once, so a better one may well exist. More "
+        "evaluations or a narrower box would tell.": (at_best == 1) & (total > 1),
     }
 
 

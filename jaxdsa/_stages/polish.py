@@ -18,8 +18,9 @@ from jaxdsa._jax.control import choose, masked_cond
 from jaxdsa._stages.stage import Budget, Stage, Termination, taken_back
 from jaxdsa._types import GradientTransformation, PyTree
 from jaxdsa.algorithms._adaptive.algorithm import AdaptiveDSA
-from jaxdsa.algorithms._adaptive.newton import Newton
+from jaxdsa.algorithms._adaptive.descent import LocalSearch
 from jaxdsa.algorithms._adaptive.refinement import Refinement
+from jaxdsa.algorithms._adaptive.search import Origin, Standing, Start
 from jaxdsa.algorithms._adaptive.values import clearly_below
 
 _BACKTRACK = 0.25
@@ -117,7 +118,7 @@ class Descents(NamedTuple):
     """The best point, and then the members' in order of fitness."""
     turn: Array
     """The index of the start at which the present search began."""
-    search: Newton | Steps
+    search: LocalSearch | Steps
     best: Scored
     refinement: Refinement
     had_gradient: Array
@@ -140,37 +141,37 @@ class Polish(Stage):
         swarm = Descents(starts, jnp.int32(0), search, best, refinement, jnp.array(False))
         return self.first_state(state, swarm, budget.polish, budget.search.target)
 
-    def _search_from(self, point: Array, context: Context) -> Newton | Steps:
+    def _search_from(self, point: Array, context: Context) -> LocalSearch | Steps:
         if self.optimizer is not None:
             return Steps.begin(self.optimizer, point)
-        dense = AdaptiveDSA().settings_for(context.space.dim).dense
-        return Newton.begin(dense, context, context.space.unit_at(point))
+        origin = Origin(point, np.int32(Start.POINT))
+        return LocalSearch.begin(origin, AdaptiveDSA().with_settings(context))
 
     def loop(self, swarm: Descents, context: Context) -> Loop[Descents]:
-        search, start = swarm.search, swarm.starts.at[swarm.turn].get(mode="clip")
+        search, refinement = swarm.search, swarm.refinement
         if isinstance(search, Steps):
             seen = yield Differentiate(search.trial(context)[None], None, jnp.array(True))
             search = search.updated(self.optimizer, seen, context)
-            converged = is_idle = jnp.array(False)
+            over, converged, margin = search.over, jnp.array(False), 0 * search.length
         else:
-            points = jnp.where(search.starting, start, search.propose(1, 1, context)[0])
-            seen = yield Differentiate(points, None, search.wants_jacobian(context))
-            rival = jnp.where(swarm.turn == 0, jnp.inf, swarm.best.fitness)
-            search, aiming = search.updated(seen, 1, rival, context)
-            search = masked_cond(aiming, lambda newton: newton.aimed(context, aiming), search)
-            assert isinstance(search, Newton) and search.given is not None
-            is_idle = ~search.given.active & (
-                search.given.gain == 0
-            )  # it takes no differences then
-            # A later descent that has taken the lead is not confirmed by differences.
-            is_stationary = search.given.active & (search.gain == jnp.inf) & (search.given.gain > 0)
-            converged = search.converged | (is_stationary & (swarm.turn > 0))
+            context, is_first = AdaptiveDSA().with_settings(context), swarm.turn == 0
+            verifies = is_first | ~refinement.covers(swarm.best, context)
+            rival = jnp.where(is_first, jnp.inf, swarm.best.fitness)
+            standing = Standing(swarm.best, rival, verifies=verifies)
+            proposal = search.propose(1, standing, context)
+            seen = yield Differentiate(*proposal[:4])
+            search = search.updated(proposal, seen, standing, context)
+            given, converged = search.newton.given, search.passed
+            assert given is not None
+            # Where the gradient leads nowhere, the polish takes no differences.
+            is_idle = ~given.active & (given.gain == 0) & ~is_first
+            over, margin = search.is_over() | is_idle, search.verification.margin * converged
         had_gradient = swarm.had_gradient | _gradient(seen)[1]
         best = swarm.best.improved_by(seen.measured.scored.best())
-        over = search.over | is_idle | ~had_gradient
-        leads = ~swarm.refinement.covers(best, context)
-        ended = swarm.refinement.ended_at(best, converged & had_gradient, context)
-        refinement = choose(over & leads, ended, swarm.refinement)
+        over |= ~had_gradient
+        leads = ~refinement.covers(best, context)
+        ended = refinement.ended_at(best, converged & had_gradient, margin, context)
+        refinement = choose(over & leads, ended, refinement)
         refinement = refinement.judged(best, over, leads, jnp.array(False), context)
         index = swarm.turn + over.astype(np.int32)
         following = swarm.starts.at[index].get(mode="clip")
@@ -196,6 +197,10 @@ class Polish(Stage):
             stands &= earlier == Descent.CONVERGED.value
             descent = jnp.where(stands, earlier, last.swarm.refinement.status)
             after = dataclasses.replace(after, _descent=descent)
+        if (tally := state._tally) is not None:  # A lower point is one that no search has seen.
+            is_lower = clearly_below(last._incumbent.value, state._incumbent.value)
+            at_best = jnp.where(is_lower, jnp.minimum(tally.at_best, 1), tally.at_best)
+            after = dataclasses.replace(after, _tally=tally._replace(at_best=at_best))
         return after, termination._replace(status=status.astype(np.int32))
 
 

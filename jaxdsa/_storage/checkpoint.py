@@ -33,10 +33,11 @@ _NAMES = {
     "_survey": "survey.highest survey.equalities",
     "_njev": "njev",
     "_descent": "descent",
+    "_tally": "tally.at_best tally.total",
     "_finished": "finished",
 }
 """For each field of the state, the names of its arrays in order. They are the stored format."""
-_DERIVED = ("_plateau", "_trend", "_descent")
+_DERIVED = ("_plateau", "_trend", "_descent", "_tally")
 """If a file lacks these, `driver.completed` or a new swarm supplies them."""
 _UNKNOWN = {"_survey": np.nan, "_njev": 0}
 _APPRAISAL = "appraisal."

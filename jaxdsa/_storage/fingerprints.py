@@ -83,7 +83,7 @@ class Probe:
         is_seen = self._trace is not None and not traits.noisy
         if is_seen and not same_values(values[chosen, None], now[:, None], self.rows[:, :1]):
             return False
-        if violations is None:
+        if violations is None or not traits.constrained:  # Earlier releases stored one for a fit.
             return True
         found = constraints.violation(np, traits.equality_tolerance)
         typical = abs(self.rows[:, 1:]).sum(axis=1, keepdims=True)

@@ -84,7 +84,6 @@ def _rehearsal(setup: Setup, counts: tuple[int, int], source: Array) -> PyTree:
     algorithm = jax.tree.map_with_path(
         lambda path, _: unknown(f"setting{jax.tree_util.keystr(path)}"), setup.algorithm
     )
-    has_tolerance = setup.traits.constrained and not setup.traits.fitting
     context = Context(
         space,
         Random(unknown("key", (2,), np.uint32), space.dtype),
@@ -95,7 +94,7 @@ def _rehearsal(setup: Setup, counts: tuple[int, int], source: Array) -> PyTree:
         noisy=setup.traits.noisy,
         inequalities=counts[0],
         equalities=counts[1],
-        equality_tolerance=unknown("equality_tolerance") if has_tolerance else 0.0,
+        equality_tolerance=unknown("equality_tolerance") if setup.traits.constrained else 0.0,
         closing=unknown("closing", (), bool),
     )
     starts = Batch(unknown("starts", (algorithm.size(space.dim), space.dim)))
@@ -139,8 +138,6 @@ def is_users(algorithm: Algorithm) -> bool:
 
 
 def _counts_to_trace(traits: Traits, known: tuple[int, int] | None) -> Sequence[tuple[int, int]]:
-    if traits.fitting:  # Its residuals only travel as equalities.
-        return [(known[0], 0)] if known else [(0, 0), (2, 0)]
     if known:
         return [known]
     return _COUNTS if traits.constrained else [(0, 0)]

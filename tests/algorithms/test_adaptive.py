@@ -14,7 +14,8 @@ from jaxdsa.algorithms._adaptive.bfgs import Dense, Limited
 from jaxdsa.algorithms._adaptive.covariance import FullCovariance, Selection
 from jaxdsa.algorithms._adaptive.differences import Differences
 from jaxdsa.algorithms._adaptive.neighbours import integer_neighbours
-from jaxdsa.algorithms._adaptive.schedule import Ending, Kind, Schedule
+from jaxdsa.algorithms._adaptive.schedule import Ending, Schedule
+from jaxdsa.algorithms._adaptive.search import Origin, Role, Start
 from jaxdsa.algorithms._adaptive.sweep import Sweep
 from jaxdsa.algorithms._selection import ranks
 
@@ -170,7 +171,7 @@ def test_the_recommendation_follows_a_moving_optimum_and_stays_on_a_still_one():
 
 def test_differences_keep_their_order_beside_a_bound():
     where, x = context(3, bound=1), jnp.array([-1.0, 0.5, 1.0])
-    differences = Differences.begin(1, jnp.array(True), where.space)
+    differences = Differences.begin(1, jnp.array(True), where)
     for _ in range(2):
         probes = differences.probes(x, jnp.float32(1), 4, where)
         points = where.space.clip(x + probes.offsets)
@@ -202,43 +203,50 @@ def test_the_covariance_s_update_for_many_draws_is_to_first_order_that_for_few()
 
 
 def test_a_sweep_combines_the_best_leap_along_each_axis():
-    leaps = Sweep.begin(jnp.zeros(3), context(3)).leaps(5)
+    sweep = Sweep.begin(Origin(jnp.zeros(3), Start.RECORD), context(3))
+    leaps = sweep.propose(5, None, context(3)).draws
     assert leaps.axes.argmax(axis=1).tolist()[1:] == [1, 2, 0, 1] and not leaps.axes[0].any()
     batch = scored([[4, 4, 4], [4, 3, 4], [4, 4, 9], [1, 4, 4], [4, 2, 4]])
     assert leaps.combined(batch).tolist() == [1, 2, 4]
 
 
+ROLES = Role(0.08, True, True), Role(1, restarts=True), Role(0.4, is_local=True), Role(0.3)
+DESCENT, GLOBAL, LOCAL, SWEEP = range(4)
+
+
 @pytest.mark.parametrize(
     "outdone, returned, expected",
-    [(False, False, Kind.NEWTON), (True, False, Kind.GLOBAL), (False, True, Kind.GLOBAL)],
+    [(False, False, DESCENT), (True, False, GLOBAL), (False, True, GLOBAL)],
 )
 def test_quasi_newton_restarts_lead_where_basins_are_many_and_have_no_trend(
     outdone, returned, expected
 ):
-    where, schedule = context(2), Schedule.begin(context(2))
-    searches = [(Kind.NEWTON, True), (Kind.NEWTON, False), (Kind.GLOBAL, outdone)]
-    for kind, won in [*searches, (Kind.SWEEP, False), (Kind.LOCAL, False)]:
-        schedule = schedule.after(Ending(*map(jnp.asarray, (int(kind), 100, won, True, returned))))
-    assert schedule.next_kind(jnp.array(True), jnp.array(False), where) == expected
+    where, schedule = context(2), Schedule.begin(ROLES, context(2))
+    searches = [(DESCENT, True), (DESCENT, False), (GLOBAL, outdone)]
+    for kind, won in [*searches, (SWEEP, False), (LOCAL, False)]:
+        schedule = schedule.after(
+            Ending(*map(jnp.asarray, (int(kind), 100, won, True, returned))), ROLES
+        )
+    assert schedule.next_role(ROLES, jnp.array(True), jnp.array(False), False, where) == expected
 
 
-@pytest.mark.parametrize("kind", [Kind.SWEEP, Kind.LOCAL])
+@pytest.mark.parametrize("kind", [SWEEP, LOCAL])
 def test_a_refining_search_runs_once_for_each_record(kind):
     where = context(2)
 
     def after(schedule, kind, cost, won):
-        return schedule.after(Ending(*map(jnp.asarray, (int(kind), cost, won, True, False))))
+        return schedule.after(Ending(*map(jnp.asarray, (int(kind), cost, won, True, False))), ROLES)
 
     def following(schedule):
-        return schedule.next_kind(jnp.array(True), jnp.array(False), where)
+        return schedule.next_role(ROLES, jnp.array(True), jnp.array(False), False, where)
 
-    schedule = Schedule.begin(where)
-    for other in set(Kind) - {kind}:
+    schedule = Schedule.begin(ROLES, where)
+    for other in set(range(4)) - {kind}:
         schedule = after(schedule, other, 1000, False)
     assert following(schedule) == kind
     schedule = after(schedule, kind, 1, False)
     assert following(schedule) != kind
-    assert following(after(schedule, Kind.GLOBAL, 1000, True)) == kind
+    assert following(after(schedule, GLOBAL, 1000, True)) == kind
 
 
 def test_many_members_are_ranked_as_few_are():

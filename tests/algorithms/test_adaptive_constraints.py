@@ -10,8 +10,10 @@ from scipy import optimize
 from support import context, sphere
 
 import jaxdsa
+from jaxdsa._core.algorithm import Differentiated
 from jaxdsa.algorithms._adaptive.evolution import Evolution
 from jaxdsa.algorithms._adaptive.quadratic import constrained_step
+from jaxdsa.algorithms._adaptive.search import Standing
 
 DIM = 10
 RAMP = np.linspace(0, 0.3, DIM, dtype=np.float32)
@@ -82,19 +84,22 @@ def test_a_budget_too_short_to_converge_still_ends_on_a_curved_equality():
 
 def test_a_problem_without_constraints_carries_none_of_their_state():
     problem = jaxdsa.Problem(sphere, [(-1, 1)] * 3)
-    search = jax.eval_shape(lambda: jaxdsa.init(jaxdsa.AdaptiveDSA(), problem, 0)).swarm.search
-    assert search.evolution.lagrangian is None and search.newton.restoring is None
+    swarm = jax.eval_shape(lambda: jaxdsa.init(jaxdsa.AdaptiveDSA(), problem, 0)).swarm
+    assert swarm.samplers[0].lagrangian is None and swarm.local.newton.restoring is None
 
 
 def test_sigma_widens_on_a_terrace_and_not_because_the_feasible_samples_rank_last():
     @jax.jit
     def sigma_after(values, fitness):
-        within = dataclasses.replace(context(2), inequalities=1)
-        evolution = Evolution.begin(jnp.zeros(2), 0.1, 1, True, within)
-        samples = evolution.gaussian.sample(6, within)
+        within = jaxdsa.AdaptiveDSA().with_settings(dataclasses.replace(context(2), inequalities=1))
+        evolution = Evolution.round(jnp.zeros(2), 0.1, 1, True, within)
+        standing = Standing(None, rival=jnp.inf)
+        proposal = evolution.propose(6, standing, within)
         levels = jnp.zeros((6, 1)), jnp.zeros((6, 0))
-        measured = jaxdsa.Measured(samples.offsets(), fitness, values, *levels)
-        return evolution.updated(samples, measured, jnp.inf, within).gaussian.sigma
+        seen = Differentiated(
+            jaxdsa.Measured(proposal.points, fitness, values, *levels), None, None
+        )
+        return evolution.updated(proposal, seen, standing, within).gaussian.sigma
 
     rising, terrace = np.float32([0, 1, 2, 3, 4, 5]), np.float32([0, 0, 0, 0, 4, 5])
     usual = sigma_after(rising, rising)

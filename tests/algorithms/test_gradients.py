@@ -37,12 +37,17 @@ def in_a_loop(x):
     return jax.lax.while_loop(lambda pair: pair[0] < 1, lambda pair: (1, valley(x)), (0, 0.0))[1]
 
 
+def on_the_host(x):
+    like = jax.ShapeDtypeStruct(x.shape, x.dtype)
+    return valley(jax.pure_callback(lambda same: same, like, x, vmap_method="expand_dims"))
+
+
 MISLEADING = {
     "steps": lambda x: jnp.floor(bowl(x) * 1e4) / 1e4,
     "a root": lambda x: valley(x) + jnp.sqrt(0 * x.sum()),
     "a hidden variable": lambda x: valley(jnp.concatenate([jax.lax.stop_gradient(x[:1]), x[1:]])),
     "a wrong rule": lambda x: valley(reversed_slope(x)),
-    "a loop": in_a_loop,
+    "a callback": on_the_host,
 }
 
 
@@ -76,10 +81,18 @@ def test_a_study_takes_gradients_only_where_an_entry_asks():
     assert runs["evals_to_target"]["blind"] == pytest.approx(blind.nfev, rel=0.2)
 
 
+@pytest.mark.parametrize("gradient", [None, True])
+def test_forward_mode_serves_where_reverse_mode_is_missing(gradient):
+    looped, plain = (
+        jaxdsa.minimize(fun, B, gradient=gradient, target=1e-8) for fun in (in_a_loop, valley)
+    )
+    assert looped.success and looped.njev > looped.nfev / 2 and looped.nfev < 2 * plain.nfev
+
+
 @pytest.mark.parametrize(
     ("fun", "options", "complaint"),
     [
-        (in_a_loop, {"gradient": True}, "cannot differentiate"),
+        (on_the_host, {"gradient": True}, "cannot differentiate"),
         (bowl, {"gradient": True, "algorithm": "pso"}, "pso uses no gradients"),
         (bowl, {"gradient": True, "jit": False}, "pass a function"),
         (bowl, {"gradient": slope_of_valley}, "goes with jit=False"),

@@ -79,11 +79,11 @@ def test_it_stays_feasible_and_maximizes_under_jit():
 
 
 def test_a_function_without_gradients_is_refused():
-    def halving(x):
-        return jax.lax.while_loop(lambda value: value > 1, lambda value: value / 2, sphere(x))
+    def on_the_host(x):
+        return jax.pure_callback(sphere, x[0], x, vmap_method="sequential")
 
     with pytest.raises(ValueError, match="polish needs gradients"):
-        jaxdsa.minimize(halving, BOX, polish=True)
+        jaxdsa.minimize(on_the_host, BOX, polish=True)
 
 
 @pytest.mark.slow

@@ -20,6 +20,7 @@ from jaxdsa._jax.programs import tuned
 from jaxdsa._jax.sharding import is_sharded
 from jaxdsa._problem.constraints import ConstraintValues
 from jaxdsa._problem.objective import CallResult, Objective
+from jaxdsa._problem.residuals import reduced
 from jaxdsa._problem.traced import TracedProblem
 from jaxdsa._solving.host.executor import HostExecutor, Pending
 from jaxdsa._solving.host.kernels import synchronous_cpu
@@ -67,8 +68,9 @@ def _given_jacobian(
                 f"gradient must give a row for each of the {len(residuals)} residuals, and gave "
                 f"{columns.shape[1]}"
             )
-        of_sum = 2 * columns @ residuals[:, None]
-        columns = np.hstack([of_sum, columns]) if objective.traits.fitting else of_sum
+        if objective.traits.fitting:
+            return reduced(np, residuals, columns)
+        columns = 2 * columns @ residuals[:, None]
     elif columns.shape[1] != 1:
         raise ValueError(f"gradient must be shaped like x, but has {columns.shape[1]} such rows")
     columns = -columns if objective.maximize else columns

@@ -15,6 +15,7 @@ from jaxdsa._jax import programs
 from jaxdsa._jax.devices import on_cpu
 from jaxdsa._jax.random import Words
 from jaxdsa._problem.constraints import ConstraintValues
+from jaxdsa._problem.residuals import reduced_differences
 from jaxdsa._solving.host.kernels import HostPrograms, Told, blank_batch
 from jaxdsa._solving.host.replay import Packed, Source, read
 from jaxdsa._storage.checkpoint import Evaluations, Saved
@@ -199,6 +200,9 @@ class HostExecutor:
         table[_SOURCE, rows] = _CALL if called is True else np.where(called, _CALL, _NO_CALL)
 
     def tell_constraints(self, rows: Numbers, constraints: ConstraintValues) -> None:
+        if self._setup.traits.fitting:
+            self._tell_residuals(rows, constraints)
+            return
         if self._counts is None:
             self._counts = constraints.counts if any(constraints.counts) else (1, 0)
             self._now = self._now._replace(batch=self._with_constraints(self._now.batch))
@@ -208,6 +212,22 @@ class HostExecutor:
             strict=True,
         ):
             stored[rows] = told
+
+    def _stencils(self) -> list[int]:
+        """The swarms of a fit that want a Jacobian by differences from this batch."""
+        place = self._now.places.is_stencil
+        return [] if place is None else self._now.vector[place.span].nonzero()[0].tolist()
+
+    def _tell_residuals(self, rows: Numbers, told: ConstraintValues) -> None:
+        """Keep a fit's residuals until its batch is done, if differences need them."""
+        if not self._stencils():
+            return
+        batch = self._now.batch
+        kept = batch.constraints or ConstraintValues(
+            *(np.zeros((batch.table.shape[1], count)) for count in told.counts)
+        )
+        kept.equalities[rows] = _fitted(told, kept.counts).equalities
+        self._now = self._now._replace(batch=batch._replace(constraints=kept))
 
     def jacobian_rows(self) -> list[int]:
         """The rows whose derivatives are wanted with their values."""
@@ -288,7 +308,9 @@ class HostExecutor:
             self._with_constraints(jax.tree.map(np.array, batch)) for batch in journal
         ]
         if saved.visited is not None and self._visited is not None:
-            self._visited.restore(saved.visited)
+            # Earlier releases kept a fit's residuals after each value.
+            end = self._setup.space.dim + 2 if self._setup.traits.fitting else None
+            self._visited.restore(saved.visited[:, :end])
         if run is None:
             self._now = self._snapshot(self._now.packed, (), -1)
         else:
@@ -346,7 +368,16 @@ class HostExecutor:
         )
 
     def _told(self) -> Told:
-        return Told(self._now.packed, self._now.batch._replace(points=None))
+        now, batch = self._now, self._now.batch._replace(points=None)
+        if not self._setup.traits.fitting or batch.constraints is None:
+            return Told(now.packed, batch)
+        points = now.places.points.read(now.vector)
+        residuals = batch.constraints.equalities.reshape(*points.shape[:2], -1)
+        known = batch.table[_SOURCE].reshape(points.shape[:2]) * now.places.wanted.read(now.vector)
+        for swarm in self._stencils():
+            stencil = points[swarm], residuals[swarm], known[swarm] > 0
+            batch.jacobian[swarm] = reduced_differences(np, *stencil)
+        return Told(now.packed, batch._replace(constraints=None))
 
     def _snapshot(self, packed: Packed, journal: tuple[Evaluations, ...], loop: int) -> _Snapshot:
         vector, places, running = np.asarray(packed.vector), packed.outline.places[-1], True
@@ -357,9 +388,8 @@ class HostExecutor:
         if self._replayed:
             batch = self._replayed.pop(0)
         else:
-            batch = blank_batch(
-                places, (self._counts or (0, 0)) if self._setup.traits.constrained else None
-            )
+            counts = (self._counts or (0, 0)) if self._setup.traits.constrained else None
+            batch = blank_batch(self._setup, places, counts)
         return _Snapshot(packed, vector, places, batch, journal, loop, running)
 
     def _run(self, states: State, loop: int) -> Run:

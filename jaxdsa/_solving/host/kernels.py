@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxdsa import algorithms
-from jaxdsa._core.driver import Setup
+from jaxdsa._core.driver import Setup, jacobian_shape
 from jaxdsa._core.state import Limits, State
 from jaxdsa._jax import versions
 from jaxdsa._jax.control import HINTS
@@ -113,12 +113,12 @@ class Told(NamedTuple):
     batch: Evaluations
 
 
-def blank_batch(places: Any, counts: tuple[int, int] | None) -> Evaluations:
+def blank_batch(setup: Setup, places: Any, counts: tuple[int, int] | None) -> Evaluations:
     """A batch of which nothing is known, for the `replay.Waiting` swarms at these places."""
     swarms, rows = places.wanted.shape[0], math.prod(places.wanted.shape)
     constraints = counts and ConstraintValues(*(np.zeros((rows, count)) for count in counts))
-    shape = swarms, places.points.shape[-1], 1 + sum(counts or ())
-    jacobian = None if places.wants_jacobian is None else np.zeros(shape)
+    shape = jacobian_shape(setup, places.wants_jacobian, places.is_stencil, counts or (0, 0))
+    jacobian = None if shape is None else np.zeros((swarms, *shape))
     return Evaluations(np.zeros((2, rows)), constraints or None, jacobian=jacobian)
 
 
@@ -137,6 +137,7 @@ def _proceed(*told: Any) -> Packed:
 
 class HostPrograms:
     def __init__(self, setup: Setup, swarms: int) -> None:
+        self._setup = setup
         self._start = tuned(replay.start, setup.space.dim, False, None)
         if is_small(setup, swarms):
             numbers = swarms * setup.algorithm.footprint(setup.space.dim)
@@ -196,5 +197,7 @@ class HostPrograms:
 
     def _blank(self, like: Packed, constraints: ConstraintValues | None) -> Told:
         vector = jax.device_put(np.zeros(like.vector.shape), self._device)
-        batch = blank_batch(like.outline.places[-1], constraints and constraints.counts)
+        batch = blank_batch(
+            self._setup, like.outline.places[-1], constraints and constraints.counts
+        )
         return Told(Packed(vector, like.outline), batch)

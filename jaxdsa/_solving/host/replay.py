@@ -26,7 +26,6 @@ from jaxdsa._jax.devices import usual_promotion
 from jaxdsa._jax.random import Words
 from jaxdsa._jax.static import static_field
 from jaxdsa._problem.constraints import ConstraintValues
-from jaxdsa._problem.space import Space
 from jaxdsa._storage.checkpoint import Evaluations
 from jaxdsa._types import PyTree
 
@@ -113,6 +112,7 @@ class Waiting(NamedTuple):
     wanted: Array
     keys: Array | None
     wants_jacobian: Array | None
+    is_stencil: Array | None
     latest: State | None
     """The state after the last answer, without its swarm, if a loop is under way."""
     entry: Array | None
@@ -147,6 +147,7 @@ def _replay(
         request.wanted,
         request.keys if setup.traits.keyed else None,
         request.wants_jacobian,
+        request.is_stencil,
         dataclasses.replace(request.state, swarm=None) if answers else None,
         entry,
     )
@@ -179,8 +180,11 @@ def start(
 
 
 @usual_promotion()
-def answer_from(space: Space, told: Evaluations, points: Array, decoded: Array | None) -> Answer:
+def answer_from(setup: Setup, told: Evaluations, points: Array, decoded: Array | None) -> Answer:
     """Build the driver's answer for all swarms at once, whose `points` are (R, B, D)."""
+    space = setup.space
+    if not setup.traits.constrained:  # A fit's journal holds its residuals there.
+        told = told._replace(constraints=None)
     if decoded is None and (space.integer is not None or space.log is not None):
         decoded = space.decode(points)
     if told.replaced is not None:
@@ -207,7 +211,7 @@ def answer_from(space: Space, told: Evaluations, points: Array, decoded: Array |
 def take_values(packed: Packed, batch: Evaluations) -> Packed:
     """Take a batch's values, and give the swarms that wait for the next batch, or their states."""
     setup, limits, swarms = packed.unpack()
-    answers = answer_from(setup.space, batch, swarms.points, swarms.decoded)
+    answers = answer_from(setup, batch, swarms.points, swarms.decoded)
     answers = answers._replace(
         known=answers.known & swarms.wanted, counted=answers.counted & swarms.wanted
     )

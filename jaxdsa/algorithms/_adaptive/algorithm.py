@@ -1,19 +1,29 @@
 """Adaptive DSA: quasi-Newton, evolution-strategy and coordinate searches under one budget."""
 
+import dataclasses
 import math
 
 from jax import Array
 
+from jaxdsa._checks import is_traced
 from jaxdsa._core.algorithm import Algorithm, Context, Loop, Scored, setting
+from jaxdsa._core.state import Limits, Tally
 from jaxdsa._core.streaming import MOST_STORED_VARIABLES
-from jaxdsa._problem.objective import Gradients, Traits
+from jaxdsa._problem.objective import Gradients, Scope, Traits
 from jaxdsa._problem.space import Space
 from jaxdsa.algorithms._adaptive.constraints import count_of
+from jaxdsa.algorithms._adaptive.evolution import Evolution
 from jaxdsa.algorithms._adaptive.noisy import NoisySearch, StreamedSearch
-from jaxdsa.algorithms._adaptive.portfolio import Division, Portfolio, is_wide
+from jaxdsa.algorithms._adaptive.portfolio import Portfolio, descents_in, is_wide
 from jaxdsa.algorithms._adaptive.restarts import Restarts
-from jaxdsa.algorithms._adaptive.settings import Settings
+from jaxdsa.algorithms._adaptive.search import Sampler
+from jaxdsa.algorithms._adaptive.settings import SearchContext, Settings
+from jaxdsa.algorithms._adaptive.sweep import Sweep
 
+SAMPLERS: tuple[type[Sampler], ...] = (Evolution, Sweep)
+"""The searches beside the descent."""
+_SHORT_BUDGET, _SHORT_BUDGET_EACH = 250, 10
+"""A budget is short up to so many evaluations, or so many for each variable."""
 _ROOMY_DIM = 100
 """Beyond this dimension sigma starts smaller, as it takes D / N generations to shrink."""
 _DENSE_FACTOR = 4
@@ -52,7 +62,7 @@ class AdaptiveDSA(Algorithm):
     """
 
     name = "adaptive-dsa"
-    revision = 3
+    revision = 4
     models_constraints = True
     _takes_gradients = True
 
@@ -66,7 +76,7 @@ class AdaptiveDSA(Algorithm):
 
     def footprint(self, dim: int) -> int:
         settings = self.settings_for(dim)
-        models = max(Division.of(settings.population, dim).newtons, 1)
+        models = max(descents_in(settings.population, dim)[0], 1)
         rows = (dim if settings.full else 1) + models * 2 * (dim if settings.dense else 16)
         return super().footprint(dim) + 3 * rows * dim
 
@@ -80,20 +90,45 @@ class AdaptiveDSA(Algorithm):
         return swarm.recommended()
 
     def init(self, start: Scored, context: Context) -> AnySearch:
-        settings = self.settings_for(context.space.dim)
+        context = self.with_settings(context)
         if self._samples_corners(context.space, context.noisy, count_of(context) > 0):
             return StreamedSearch.begin(start, self.population, self.speed, context)
         if context.noisy:
-            return NoisySearch.begin(start, self.population, self.speed, settings, context)
-        needs_gradients = context.gradients is Gradients.INSISTED or context.residuals
-        wide = is_wide(settings.population, context.space.dim) and not needs_gradients
-        return (Portfolio if wide else Restarts).begin(start, settings, context)
+            return NoisySearch.begin(start, self.population, self.speed, context)
+        needs_turns = context.gradients is Gradients.INSISTED or context.fitting
+        wide = is_wide(context.settings.population, context.space.dim) and not needs_turns
+        scheduler = Portfolio if wide and context.scope is Scope.WHOLE else Restarts
+        return scheduler.begin(start, tuple(one for one in SAMPLERS if one.suits(context)), context)
 
     def loop(self, swarm: AnySearch, context: Context) -> Loop[AnySearch]:
-        return swarm.loop(self.settings_for(context.space.dim), context)
+        return swarm.loop(self.with_settings(context))
+
+    def with_settings(self, context: Context) -> SearchContext:
+        own = {field.name: getattr(context, field.name) for field in dataclasses.fields(Context)}
+        return SearchContext(**own, settings=self.settings_for(context.space.dim))
 
     def _descent(self, swarm: AnySearch) -> Array | None:
         return swarm.descent()
+
+    def _tally(self, swarm: AnySearch) -> Tally | None:
+        return swarm.minima.tally_of_best if isinstance(swarm, Restarts | Portfolio) else None
+
+    def _minima(self, swarm: AnySearch) -> Scored:
+        return (
+            swarm.minima.distinct if isinstance(swarm, Restarts | Portfolio) else self.bests(swarm)
+        )
+
+    def _scope(self, space: Space, traits: Traits, limits: Limits) -> Scope:
+        """Descents alone serve where they are cheap and the budget is short, or on request."""
+        if traits.noisy or is_traced(space.whole()) or space.whole().any():
+            return Scope.WHOLE
+        if not is_traced(limits.confirm) and limits.confirm == 1:
+            return Scope.ONE_DESCENT
+        most = max(_SHORT_BUDGET, _SHORT_BUDGET_EACH * space.dim)
+        is_short = not is_traced(limits.max_evals) and limits.max_evals <= most
+        if is_short and (traits.fitting or traits.gradients is not Gradients.NONE):
+            return Scope.DESCENTS
+        return Scope.FIT if traits.fitting else Scope.WHOLE
 
     def _leaves_rows_out(self, traits: Traits) -> bool:
         return self.population is None and not traits.noisy

@@ -110,12 +110,7 @@ class Bfgs(NamedTuple):
         return cls((Dense if dense else Limited).identity(context), zeros, zeros)
 
     def following(
-        self,
-        base: Point,
-        jacobian: Array,
-        move: Array,
-        length: Array,
-        context: Context,
+        self, base: Point, jacobian: Array, move: Array, length: Array, context: Context
     ) -> "Bfgs":
         """Update the model at `base`, which `length` times the last direction reached by `move`."""
         gradient = jacobian[:, 0]
@@ -136,7 +131,8 @@ class Bfgs(NamedTuple):
 
     def first_length(self, last_gain: Array) -> Array:
         """Fletcher's guess, that this step gains about as much as the last, within the box."""
-        alike = 4 * last_gain / abs((self.gradient * self.direction).sum())
+        slope = abs((self.gradient * self.direction).sum())
+        alike = jnp.where(last_gain > 0, 4 * last_gain / slope, 1)
         return jnp.fmin(jnp.fmin(alike, _LONGEST_GUESS / abs(self.direction).max()), 1)
 
     def merits(self, outputs: Array, context: Context) -> Array:

@@ -73,9 +73,10 @@ class Differences(NamedTuple):
     """True if each axis has two probes, for an error of second order."""
 
     @classmethod
-    def begin(cls, outputs: int, central: Array, space: Space) -> "Differences":
-        zeros = jnp.zeros((space.dim, outputs), space.dtype)
-        return cls(zeros, zeros, zeros[:, 0], jnp.zeros((), np.int32), central)
+    def begin(cls, outputs: int, central: Array, context: Context) -> "Differences":
+        """No probes yet. A fit's follow the point itself, since its residuals are not kept."""
+        zeros = jnp.zeros((context.space.dim, outputs), context.space.dtype)
+        return cls(zeros, zeros, zeros[:, 0], jnp.int32(-1 if context.fitting else 0), central)
 
     @classmethod
     def known(cls, jacobian: Array) -> "Differences":

@@ -6,15 +6,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsa._core.algorithm import Context, Measured
+from jaxdsa._core.algorithm import Context, Differentiated
+from jaxdsa._problem.objective import Scope
 from jaxdsa.algorithms._adaptive import constraints
 from jaxdsa.algorithms._adaptive.constraints import Lagrangian
 from jaxdsa.algorithms._adaptive.covariance import DiagonalCovariance, FullCovariance
-from jaxdsa.algorithms._adaptive.gaussian import Gaussian, Samples
+from jaxdsa.algorithms._adaptive.gaussian import HALF, Gaussian
+from jaxdsa.algorithms._adaptive.search import Origin, Proposal, Role, Standing, Start
+from jaxdsa.algorithms._adaptive.settings import SearchContext, ampleness
 from jaxdsa.algorithms._adaptive.values import resolution
 from jaxdsa.algorithms._selection import ranks
 
 # These constants were tuned on BBOB's instances 1 to 5.
+_GLOBAL_SHARE, _LOCAL_SHARE = 1.0, 0.4
+_NARROW_SIGMAS, _WIDE_SIGMAS = (0.7, 0.1, 10), (1.0, 0.5, 100)
+"""The first global and local sigmas, in units of `speed`, and the most that divides a local one."""
+_LARGEST_FIRST_POOLING = 4
+_WIDE_SELECTED = 0.25
+"""The share of a wide batch's samples that is selected. It is short of generations and not of
+samples, so a longer step is worth more than a less noisy one."""
 _SETTLED_GENERATIONS = 3
 _WIDENING = 1.4
 _CONSTRAINED_PATIENCE = 3
@@ -30,8 +40,33 @@ class Evolution(NamedTuple):
     stalled_for: Array
     settled_for: Array
 
+    @property
+    def roles(self) -> tuple[Role, ...]:
+        """A global search, pooled over ever more generations, and a local one."""
+        return Role(_GLOBAL_SHARE, restarts=True), Role(_LOCAL_SHARE, is_local=True)
+
     @classmethod
-    def begin(
+    def suits(cls, context: Context) -> bool:
+        return context.scope is Scope.WHOLE
+
+    @classmethod
+    def wide_rows(cls, count: int) -> int | None:
+        return None
+
+    @classmethod
+    def begin(cls, origin: Origin, context: SearchContext) -> "Evolution":
+        centre, anywhere = origin.centre, origin.start == Start.ANYWHERE.value
+        large, small, spread = _WIDE_SIGMAS if context.wide else _NARROW_SIGMAS
+        sigma = jnp.where(origin.is_local, small / spread ** context.random.uniform(), large)
+        first = jnp.clip(ampleness(context), 1, 1 if context.wide else _LARGEST_FIRST_POOLING)
+        pooling = jnp.where(origin.is_local, 1, first * 2 ** jnp.asarray(origin.turns, first.dtype))
+        mean = jnp.where(anywhere, context.redraw(centre), centre)
+        return cls.round(
+            mean, context.settings.sigma * sigma, pooling, context.settings.full, context
+        )
+
+    @classmethod
+    def round(
         cls, mean: Array, sigma: Array | float, pooling: Array | float, full: bool, context: Context
     ) -> "Evolution":
         space = context.space
@@ -45,10 +80,19 @@ class Evolution(NamedTuple):
         lagrangian = Lagrangian.begin(context) if constraints.count_of(context) else None
         return cls(gaussian, lagrangian, sigma, unknown, unknown, zero, zero)
 
+    def recommended(self) -> Array:
+        return self.gaussian.mean
+
+    def propose(self, count: int, standing: Standing, context: SearchContext) -> Proposal:
+        samples = self.gaussian.sample(count, context, _WIDE_SELECTED if context.wide else HALF)
+        return Proposal(
+            self.gaussian.mean + samples.offsets(), jnp.ones(count, bool), draws=samples
+        )
+
     def updated(
-        self, samples: Samples, measured: Measured, record: Array, context: Context
+        self, proposal: Proposal, seen: Differentiated, standing: Standing, context: SearchContext
     ) -> "Evolution":
-        """Learn from one generation. `record` is the fitness that the run has to beat."""
+        samples, measured = proposal.draws, seen.measured
         gaussian, lagrangian, fitness = self.gaussian, self.lagrangian, measured.fitness
         if lagrangian is None:
             merits, places = fitness, ranks(fitness)
@@ -64,7 +108,7 @@ class Evolution(NamedTuple):
         # It has settled if its samples are alike, or converge on something far behind the record.
         spread = merits.max() - merits.min()
         narrowed = gaussian.sigma * samples.mean_step.mean() < self.first_sigma / 10
-        behind = 10 * spread < jnp.minimum(merits.min(), self.lowest) - record
+        behind = 10 * spread < jnp.minimum(merits.min(), self.lowest) - standing.rival
         settled = ~(spread > 8 * resolution(merits.min())) | (narrowed & behind)
         # Where half of the samples tie for best, the steps are shorter than a terrace is wide.
         # The halves are split by merit, so the best fitness may lie in the worse one without a tie.
@@ -81,13 +125,11 @@ class Evolution(NamedTuple):
             jnp.where(settled, self.settled_for + 1, 0),
         )
 
-    def is_over(self, count: int) -> Array:
+    def is_over(self, count: int, moving: Array | bool) -> Array:
         dim, pooling = len(self.gaussian.mean), self.gaussian.pooling
         patience = 20 + 7 * dim**1.5 / count
         if self.lagrangian is not None:
             patience *= _CONSTRAINED_PATIENCE
         stalled = self.stalled_for > patience * pooling
-        return stalled | self.has_settled()
-
-    def has_settled(self) -> Array:
-        return self.settled_for >= _SETTLED_GENERATIONS * self.gaussian.pooling
+        has_settled = self.settled_for >= _SETTLED_GENERATIONS * pooling
+        return has_settled | (stalled & jnp.logical_not(moving))

@@ -12,7 +12,7 @@ from jaxdsa._jax.control import computed_once
 from jaxdsa.algorithms._adaptive.covariance import Covariance, Selection, fade
 from jaxdsa.algorithms._selection import ranks
 
-_HALF = 0.5
+HALF = 0.5
 # The constants below were tuned on BBOB's instances 1 to 5.
 _NEGATIVE_WEIGHT = 1.5
 _BOUNDARY_PENALTY = 0.35
@@ -22,7 +22,7 @@ _LARGEST_STEP = 0.5
 bounds."""
 
 
-def rank_weights(count: int, selected: float = _HALF) -> np.ndarray:
+def rank_weights(count: int, selected: float = HALF) -> np.ndarray:
     """Logarithmic weights. The `selected` share's sum to 1, and the others' are negative."""
     weights = math.log((count + 1) * selected) - np.log(np.arange(1, count + 1))
     better, worse = np.maximum(weights, 0), np.minimum(weights, 0)
@@ -73,7 +73,7 @@ class Gaussian(NamedTuple):
     pooling: Array
     """The count of generations that act as one generation of a population so many times larger."""
 
-    def sample(self, count: int, context: Context, selected: float = _HALF) -> Samples:
+    def sample(self, count: int, context: Context, selected: float = HALF) -> Samples:
         space, pairs = context.space, mirrored_pairs(count)
         draws = context.random.normal((count - pairs, space.dim))
         steps = self.covariance.apply(draws)

@@ -11,8 +11,6 @@ from jax import Array, lax
 
 from jaxdsa._core.algorithm import Context, Scored
 from jaxdsa._core.ranking import feasible_ceiling
-from jaxdsa._problem.objective import Gradients
-from jaxdsa.algorithms._adaptive.newton import Given
 from jaxdsa.algorithms._adaptive.values import clearly_below
 
 # These constants were tuned on Lennard-Jones clusters of 20 to 38 atoms, and on NIST's fits.
@@ -29,8 +27,6 @@ _UNIT = 2
 _MARGIN = 0.01
 """A descent has returned if it ends within this share of the usual gap from the centre's value."""
 _NEARNESS = 3
-_MOST_DOUBTS, _CREDIT = 3, 100
-"""Gradients are given up after so many idle descents, or so many more once they have served."""
 
 
 def _patience(dim: int) -> int:
@@ -71,21 +67,11 @@ class Hops(NamedTuple):
     failures: Array
     made: Array
     """The descents so far that did not begin at the record."""
-    doubts: Array
-    """The descents in a row that got nowhere by the given gradient, less any credit."""
 
     @classmethod
     def begin(cls, best: Scored) -> "Hops":
         zero, none = jnp.zeros((), np.int32), jnp.zeros_like(best.fitness)
-        return cls(best, none + _FIRST_REACH, none, zero, zero, zero)
-
-    def trusts(self, context: Context) -> Array:
-        """Tell whether the given gradients are still used."""
-        return (self.doubts < _MOST_DOUBTS) | (context.gradients is Gradients.INSISTED)
-
-    def has_proof(self) -> Array:
-        """Tell whether the given gradients have lately led downhill."""
-        return self.doubts < 0
+        return cls(best, none + _FIRST_REACH, none, zero, zero)
 
     def to_beat(self) -> Array:
         """Give a value a little below the centre's, so that a returning descent gives up early."""
@@ -94,7 +80,7 @@ class Hops(NamedTuple):
     def is_due(self, context: Context) -> Array:
         """Tell whether the next descent begins near the centre, and not anywhere."""
         is_fresh = self._turn_in(_fresh_every(context.space.dim)) == 0
-        return ~is_fresh & (self.centre.fitness < jnp.inf) & self.trusts(context)
+        return ~is_fresh & (self.centre.fitness < jnp.inf)
 
     @property
     def _shakes(self) -> Array:
@@ -121,9 +107,7 @@ class Hops(NamedTuple):
         )
         return space.clip(jnp.where(self._shakes, shaken, redrawn))
 
-    def after_descent(
-        self, found: Scored, at_record: Array, hopped: Array, given: Given, rounding: Array | None
-    ) -> "Hops":
+    def after_descent(self, found: Scored, at_record: Array, hopped: Array) -> "Hops":
         gained, gap = (
             clearly_below(found.fitness, self.centre.fitness),
             found.fitness - self.centre.fitness,
@@ -136,21 +120,10 @@ class Hops(NamedTuple):
         is_higher &= found.fitness < feasible_ceiling(gap.dtype)
         failures = jnp.where(gained, 0, self.failures + (~at_record).astype(np.int32))
         centre, gives_up = self.centre.improved_by(found), failures >= _patience(len(found.points))
-        # Near a value of 0, what differences gain may be rounding alone.
-        is_refuted = given.is_refuted & (
-            given.missed > 1e-3 * (0 if rounding is None else rounding)
-        )
-        doubts = jnp.where(is_refuted, _MOST_DOUBTS, -_CREDIT).astype(np.int32)
-        doubts = jnp.where(
-            given.gain > 0,
-            doubts,
-            self.doubts + jnp.where(is_refuted & ~hopped, _MOST_DOUBTS, 1).astype(np.int32),
-        )
         return Hops(
             centre._replace(fitness=jnp.where(gives_up, jnp.inf, centre.fitness)),
             jnp.where(hopped & ~at_record & self._shakes, reach, self.reach),
             jnp.where(is_higher, usual, self.gap),
             jnp.where(gives_up, 0, failures),
             self.made + (~at_record).astype(np.int32),
-            jnp.where(given.trusted, doubts, self.doubts),
         )

@@ -19,6 +19,17 @@ _RELIEF, _STRAIN = 5, 3
 after a shortened one."""
 
 
+def _step(at: Point, jacobian: Array, damping: Array, context: Context) -> tuple[Array, Array]:
+    """Give the damping, kept within the Jacobian's scale, and the step."""
+    shrink = jnp.where(at.outputs[0] > 0, lax.rsqrt(at.outputs[0]), 0)
+    free = free_variables(at.x, jacobian[:, 0], context)
+    columns = jnp.where(free[:, None], jacobian[:, 1:] * shrink, 0)
+    damping = jnp.minimum(damping, (columns**2).sum(axis=1).max())
+    damping = jnp.maximum(damping, np.finfo(damping.dtype).eps ** 2)
+    target = -np.eye(1, columns.shape[1], dtype=damping.dtype)[0]  # The reduced residuals.
+    return damping, damped_solution(columns, jnp.asarray(target), damping)
+
+
 class Marquardt(NamedTuple):
     """The step d that minimizes |r + J d|² + damping |r|² |d|², in the search's units.
 
@@ -28,27 +39,27 @@ class Marquardt(NamedTuple):
     damping: Array
     direction: Array
     gradient: Array
+    bend: Array
+    """A length t leads to t direction + t² bend, which follows a curved valley."""
 
     @classmethod
     def begin(cls, context: Context) -> "Marquardt":
         zeros = jnp.zeros_like(context.space.width)
-        return cls(jnp.asarray(_FIRST_DAMPING, zeros.dtype), zeros, zeros)
+        return cls(jnp.asarray(_FIRST_DAMPING, zeros.dtype), zeros, zeros, zeros)
 
     def following(
         self, base: Point, jacobian: Array, move: Array, length: Array, context: Context
     ) -> "Marquardt":
         """The model at `base`, which `length` times the last direction reached by `move`."""
-        columns, residuals = jacobian[:, 1:], base.outputs[1:]
-        gradient = 2 * (columns * residuals).sum(axis=1)
         factor = jnp.where(length >= 1, 1 / _RELIEF, jnp.clip(1 / length, _STRAIN, 1e3))
         # A second gradient at one point follows a stall, which too much damping may have caused.
         unmoved = jnp.where((self.gradient != 0).any(), _AFTER_STALL, 1)
         damping = self.damping * jnp.where((move != 0).any(), factor, unmoved)
-        shrink = jnp.where(base.outputs[0] > 0, lax.rsqrt(base.outputs[0]), 0)
-        columns = jnp.where(free_variables(base.x, gradient, context)[:, None], columns * shrink, 0)
-        damping = jnp.minimum(damping, (columns**2).sum(axis=1).max())
-        damping = jnp.maximum(damping, np.finfo(damping.dtype).eps ** 2)
-        return Marquardt(damping, damped_solution(columns, -shrink * residuals, damping), gradient)
+        return Marquardt(*_step(base, jacobian, damping, context), jacobian[:, 0], 0 * move)
+
+    def bent(self, trial: Point, jacobian: Array, context: Context) -> "Marquardt":
+        """Add the step from a trial that has failed, which leads back to the valley's floor."""
+        return self._replace(bend=_step(trial, jacobian, self.damping, context)[1])
 
     def first_length(self, last_gain: Array) -> Array:
         return jnp.ones_like(last_gain)

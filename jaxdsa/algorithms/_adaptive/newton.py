@@ -1,4 +1,4 @@
-"""One local search: gradients and line searches in turn, one batch at a time.
+"""One descent: gradients and line searches in turn, one batch at a time.
 
 A gradient is the problem's own where it has one, and is otherwise taken by differences. A search
 that ends at the best point known then looks at its surroundings by central differences. They show
@@ -6,6 +6,7 @@ whether the given gradient hid a slope, and whether its units suited the variabl
 """
 
 import dataclasses
+import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,21 +14,22 @@ import numpy as np
 from jax import Array
 
 from jaxdsa._core.algorithm import Context, Differentiated, first_lowest
-from jaxdsa._jax.control import choose, decided
+from jaxdsa._jax.control import choose, decided, masked_cond
 from jaxdsa._problem.objective import Gradients
+from jaxdsa._problem.residuals import reduced_width
 from jaxdsa.algorithms._adaptive import constraints
 from jaxdsa.algorithms._adaptive.bfgs import Bfgs, Limited
-from jaxdsa.algorithms._adaptive.differences import Differences, Point, Stencil, continuous
+from jaxdsa.algorithms._adaptive.differences import Differences, Point, continuous
+from jaxdsa.algorithms._adaptive.line import Line, Model, ladder
 from jaxdsa.algorithms._adaptive.marquardt import Marquardt
 from jaxdsa.algorithms._adaptive.projected import ProjectedBfgs
+from jaxdsa.algorithms._adaptive.search import Proposal
 from jaxdsa.algorithms._adaptive.sqp import Sqp
 from jaxdsa.algorithms._adaptive.values import clearly_below, negligible, resolution
 
 # These constants were tuned on BBOB's instances 1 to 5, or where gradients are given, on
 # Lennard-Jones clusters and NIST's fits.
-_MOST_ROUNDS = 6
-"""The trials in one line search, of which twice as many are allowed where gradients are given."""
-_HORIZON, _HOP_HORIZON = 30, 100
+_HORIZON, _HOP_HORIZON, _FITTING_HORIZON = 30, 100, 10
 """A search gives up if it would not reach the record in so many iterations at its present pace."""
 _RESTORING_GRADIENTS = 7
 """SQP spends this many gradients at the budget's end on feasibility alone."""
@@ -40,32 +42,27 @@ _LARGEST_DENSE_HOP = 30
 _REFUTING_SHARE = 1e-5
 """A given gradient is wrong if differences gain this share of what it did, after it has stopped."""
 
-Model = Bfgs | Sqp | ProjectedBfgs | Marquardt
 
+class Phase(enum.IntEnum):
+    """What a descent's next batch is for."""
 
-def _ladder(count: int) -> np.ndarray:
-    """Multiples of the guessed length, for `count` candidates on the line; 1 comes first."""
-    rungs = np.arange(1, count + 1) // 2 * (-1.0) ** np.arange(count)
-    return 2.0 ** (rungs * min(1, 16 / count))
+    CHOOSING = 0
+    """The batch may be any sample, and its best point is the start."""
+    PLACING = 1
+    """The base is evaluated, with its gradient if that is given."""
+    PROBING = 2
+    SEARCHING = 3
+    """The candidates lie on the line from the base."""
+    OVER = 4
 
 
 def _first_model(dense: bool, context: Context) -> Model:
     if constraints.count_of(context):
         return Sqp.begin(context) if dense else ProjectedBfgs.begin(context)
-    if context.residuals and dense:
+    if context.fitting:
         return Marquardt.begin(context)
     is_hopping = context.gradients is not Gradients.NONE and context.space.dim > _LARGEST_DENSE_HOP
     return Bfgs.begin(dense and not is_hopping, context)
-
-
-class Line(NamedTuple):
-    """A line search. Lengths are multiples of the direction."""
-
-    guess: Array
-    best: Point
-    best_length: Array
-    """The length at which `best` lies. It is 0 until a point has improved on the line's start."""
-    rounds: Array
 
 
 class Given(NamedTuple):
@@ -74,10 +71,6 @@ class Given(NamedTuple):
     trusted: Array
     active: Array
     """True while the search takes given gradients, and is not confirming its end by differences."""
-    fetching: Array
-    """True if the base has yet to be evaluated with its gradient."""
-    slopes: Array
-    """The Jacobian at the line's best point; NaN where it is unknown."""
     gain: Array
     """The merit gained along given gradients."""
     missed: Array
@@ -87,64 +80,78 @@ class Given(NamedTuple):
     def is_refuted(self) -> Array:
         return self.missed > _REFUTING_SHARE * self.gain
 
+    @property
+    def is_believed(self) -> Array:
+        return self.trusted & ~self.is_refuted
+
 
 class Newton(NamedTuple):
+    phase: Array
     base: Point
     unit: Array
     """The length along each variable in which steps are measured; at first the box's width."""
     differences: Differences
     model: Model
     line: Line
+    slopes: Array | None
+    """The Jacobian that came with the line's best point; NaN where none did."""
     move: Array
     """The last step, in units; 0 where the model is not to learn from it."""
     distance: Array
     """The length of the last step that was made."""
     gain: Array
-    """The merit that the last step gained."""
+    """The merit that the last step gained, if that was of any use, and else 0."""
     pace: Array
     """A fading mean of the merit that steps have gained."""
     iterations: Array
-    """The line searches that have ended. It is -1 before the starting point is chosen."""
     rescales: Array
-    over: Array
-    converged: Array
-    """True if it ended because no step gains anything, and has confirmed that."""
+    stalled: Array
+    """True if it ended at a feasible point because no step gains anything."""
     restoring: Array | None
     """True if SQP has stopped short of feasibility, and now seeks nothing else."""
     given: Given | None
 
     @classmethod
     def begin(
-        cls, dense: bool, context: Context, unit: Array | None = None, trusted: Array | bool = True
+        cls, point: Array, unit: Array, dense: bool, context: Context, trusted: Array | bool = True
     ) -> "Newton":
         space, count = context.space, constraints.count_of(context)
-        zero, no, outputs = jnp.zeros((), space.dtype), jnp.array(False), 1 + count
-        outputs += context.residuals
-        base, given = Point(jnp.zeros_like(space.width), jnp.zeros(outputs, space.dtype)), None
-        if context.gradients is not Gradients.NONE:
-            slopes = jnp.zeros((space.dim, outputs), space.dtype)
-            given = Given(no | trusted, no | trusted, no, slopes, zero, zero)
+        zero, no = jnp.zeros((), space.dtype), jnp.array(False)
+        columns = reduced_width(space.dim) if context.fitting else 1 + count
+        base = Point(point, jnp.zeros(1 + count, space.dtype))
+        differences = Differences.begin(columns, no, context)
+        has_gradients = context.gradients is not Gradients.NONE
         return cls(
+            jnp.int32(Phase.CHOOSING),
             base,
-            jnp.asarray(space.width if unit is None else unit),
-            Differences.begin(outputs, no, space),
+            jnp.asarray(unit),
+            differences,
             _first_model(dense, context),
             Line(zero, base, zero, zero),
-            move=base.x,
+            slopes=differences.sums if has_gradients or context.fitting else None,
+            move=jnp.zeros_like(point),
             distance=zero + 1,
-            gain=zero + np.inf,
+            gain=zero,
             pace=zero,
-            iterations=zero - 1,
+            iterations=zero,
             rescales=zero,
-            over=no,
-            converged=no,
+            stalled=no,
             restoring=no if count else None,
-            given=given,
+            given=Given(no | trusted, no | trusted, zero, zero) if has_gradients else None,
         )
 
-    @property
-    def starting(self) -> Array:
-        return self.iterations < 0
+    def moved_to(self, point: Array, forgets: Array, context: Context) -> "Newton":
+        """Go on from another point. The curvature that it has learnt stays, unless it `forgets`."""
+        fresh, given = Newton.begin(point, self.unit, self._is_dense, context), self.given
+        return fresh._replace(
+            phase=jnp.int32(Phase.PLACING),
+            model=choose(forgets, fresh.model, self.model),
+            rescales=self.rescales,
+            given=given and given._replace(active=given.is_believed),
+        )
+
+    def is_in(self, phase: Phase) -> Array:
+        return self.phase == phase.value
 
     @property
     def cut_short(self) -> Array:
@@ -154,7 +161,7 @@ class Newton(NamedTuple):
         """Tell whether it ran out of iterations, or restored feasibility for want of budget."""
         if self.restoring is None:
             return self.cut_short
-        return self.cut_short | (self.restoring & ~self.converged & self._is_out_of_budget(context))
+        return self.cut_short | (self.restoring & ~self.stalled & self._is_out_of_budget(context))
 
     def _is_out_of_budget(self, context: Context) -> Array:
         cost = jnp.where(self._exact, 2, len(self.move) + 2)
@@ -171,82 +178,108 @@ class Newton(NamedTuple):
         most = max(200, 5 * len(self.move)) if self._is_dense else 200
         if isinstance(self.model, Marquardt):
             return jnp.asarray(_MOST_FITTING_STEPS, self.move.dtype)
-        is_cheap = self.given is not None and self.given.trusted & ~self.given.is_refuted
+        is_cheap = self.given is not None and self.given.is_believed
         return jnp.where(is_cheap, _CHEAP_ITERATIONS * most, most).astype(self.move.dtype)
 
     @property
     def _exact(self) -> Array:
         return jnp.array(False) if self.given is None else self.given.active
 
-    @property
-    def _fetching(self) -> Array:
-        return jnp.array(False) if self.given is None else self.given.fetching
+    def propose(self, count: int, on_line: int, context: Context) -> Proposal:
+        """Candidates, of which at most `on_line` are needed in a line search.
 
-    def propose(self, count: int, on_line: int, context: Context) -> tuple[Array, Array]:
-        """Candidates, and which of them it needs: at most `on_line` in a line search."""
-        context = self._in_units(context)
-        probes, left = self._probes(count, context), self.differences.left(context.space)
-        along = self._lengths(count)[:, None] * (self.model.direction * self.unit)
-        offsets = jnp.where(left > 0, probes.offsets, along)
-        rows = jnp.arange(count, dtype=np.int32)
-        needed = rows < jnp.where(self._fetching, 1, jnp.where(left > 0, left, on_line))
-        return self.base.x + jnp.where(self._fetching, 0, offsets), needed & ~self.starting
-
-    def wants_jacobian(self, context: Context) -> Array | None:
-        """Tell whether its first candidate should be evaluated with its gradient."""
-        if self.given is None:
-            return None
-        is_probing = (self.differences.left(context.space) > 0) & ~self.starting
-        return self._fetching | (self._exact & ~is_probing)
+        A fit's Jacobian comes whole from one batch, so its `count` must be at least 2 D + 1.
+        """
+        context, differences = self._in_units(context), self.differences
+        probing, searching = self.is_in(Phase.PROBING), self.is_in(Phase.SEARCHING)
+        lengths, model = self.line.lengths(count)[:, None], self.model
+        bend = lengths * model.bend if isinstance(model, Marquardt) else 0
+        along = lengths * ((model.direction + bend) * self.unit)
+        points, centre = self.base.x + jnp.where(searching, along, 0), self.base.x
+        wants_jacobian = None if self.given is None else self._exact & ~probing
+        if context.fitting:  # A whole step is seldom of no use, so it brings its differences.
+            probing |= searching & (self.line.guess == 1) & ~self._exact & ~differences.central
+            centre = context.space.clip(points[0])
+            differences = Differences.begin(1, differences.central, context)
+        probes = differences.probes(centre, self.distance, count, context)
+        needed = jnp.where(
+            probing, differences.left(context.space), jnp.where(searching, on_line, 1)
+        )
+        return Proposal(
+            jnp.where(probing, centre + probes.offsets, points),
+            jnp.arange(count, dtype=np.int32) < needed,
+            wants_jacobian,
+            probing if context.fitting else None,
+        )
 
     def updated(
-        self, seen: Differentiated, on_line: int, record: Array, context: Context
-    ) -> tuple["Newton", Array]:
-        """The search after one batch, and whether it has a new gradient and must be `aimed`.
+        self,
+        seen: Differentiated,
+        on_line: int,
+        rival: Array,
+        doubts: Array | bool,
+        context: Context,
+    ) -> "Newton":
+        """The search after one batch. It gives up if it cannot reach the fitness `rival`.
 
-        The first batch may be any sample: its best point is the start. `record` is the fitness
-        that the search has to beat, and is infinite for one that refines the best point.
+        If it `doubts` the given gradient, central differences take over where that stalls.
         """
         (measured, outputs, slopes), box, context = seen, context, self._in_units(context)
-        space, count = context.space, len(outputs)
-        merits = self.model.merits(outputs, context)
+        choosing, placing, probing, searching = (self.is_in(one) for one in list(Phase)[:4])
+        merits, count = self.model.merits(outputs, context), len(outputs)
         merits = jnp.where(jnp.isfinite(merits) & (np.arange(count) < on_line), merits, jnp.inf)
         improved = decided(merits.min() < self.model.merits(self.line.best.outputs, context))
-        index = first_lowest(jnp.where(self.starting, measured.fitness, merits))
-        index = jnp.where(improved | self.starting, index, int(_ladder(count)[:on_line].argmin()))
+        index = first_lowest(jnp.where(choosing, measured.fitness, merits))
+        index = jnp.where(improved | choosing, index, int(ladder(count)[:on_line].argmin()))
         x, own, length = (
-            rows.at[index].get(mode="promise_in_bounds")
-            for rows in (measured.points, outputs, self._lengths(count))
+            rows.at[jnp.where(placing, 0, index)].get(mode="promise_in_bounds")
+            for rows in (measured.points, outputs, self.line.lengths(count))
         )
-        now = self
-        if self.given is not None and slopes is not None:
-            slopes = jnp.where((index == 0) | self._fetching, slopes, jnp.nan)
-            kept = jnp.where(improved | self.starting | self._fetching, slopes, self.given.slopes)
-            now = self._replace(given=self.given._replace(slopes=kept))
-        searched, moved = now._searched(Point(x, own), length, improved, record, box)
-        started = now._replace(base=Point(x, own), iterations=self.iterations + 1)
+        now, point, placed = self, Point(x, own), choosing | placing
+        if self.slopes is not None and slopes is not None:
+            first = jnp.where((index == 0) | placing, slopes, jnp.nan)
+            now = self._replace(
+                slopes=jnp.where((searching & improved) | placed, first, self.slopes)
+            )
+        line, ended = self.line.after(
+            self.base, point, length, improved, self.model, self._exact, context
+        )
+        ended = decided(ended & searching)
+        now = now._replace(
+            phase=jnp.where(placed, np.int32(Phase.PROBING), self.phase),
+            base=choose(placed, point, self.base),
+            line=line,
+            differences=choose(probing, self._probed(seen, context), self.differences),
+        )
+        if isinstance(model := self.model, Marquardt) and slopes is not None:
+            bends = searching & ~ended & (self.line.rounds == 0) & jnp.isfinite(slopes).all()
+            bent = masked_cond(
+                bends, lambda model: model.bent(point, slopes * self.unit[:, None], context), model
+            )
+            now = now._replace(
+                model=bent, line=line._replace(guess=jnp.where(bends, 1, line.guess))
+            )
+        now = choose(ended, now._moved(rival, doubts, box), now)
+        if self.slopes is not None:
+            now = now._with_slopes((placed | ended) & now.is_in(Phase.PROBING), placing, box)
+        aiming = now.is_in(Phase.PROBING) & (now.differences.left(context.space) <= 0)
+        return masked_cond(aiming, lambda now: now._aimed(aiming, context), now)
 
-        moves, changes = (
-            context.relative(measured.points - self.base.x),
-            outputs - self.base.outputs,
-        )
-        differences = self.differences.updated(
-            self._probes(count, context), moves, changes, self.model.lagrangian(changes)
-        )
-        probing = decided((self.differences.left(space) > 0) & ~self.starting)
-        probed = choose(self._fetching, now, self._replace(differences=differences))
-        after = choose(probing, probed, choose(self.starting, started, searched))
-        arrived = jnp.where(probing, self._fetching, self.starting | moved)
-        if self.given is not None:
-            after = choose(arrived & after._exact, after._with_given_gradient(context), after)
-        return after, (probing | arrived) & (after.differences.left(space) <= 0) & ~after.over
+    def _probed(self, seen: Differentiated, context: Context) -> Differences:
+        probes = self.differences.probes(self.base.x, self.distance, len(seen.outputs), context)
+        moves = context.relative(seen.measured.points - self.base.x)
+        changes = seen.outputs - (seen.outputs[0] if context.fitting else self.base.outputs)
+        probed = self.differences.updated(probes, moves, changes, self.model.lagrangian(changes))
+        if not context.fitting or seen.jacobian is None:
+            return probed
+        sums = jnp.nan_to_num(seen.jacobian * self.unit[:, None], posinf=0, neginf=0)
+        return probed._replace(sums=sums, weights=jnp.ones_like(sums))
 
-    def aimed(self, context: Context, wanted: Array | bool = True) -> "Newton":
+    def _aimed(self, wanted: Array, context: Context) -> "Newton":
         """Update the model with a new gradient, and begin a line search.
 
         A result that is not `wanted` is meaningless, and its quadratic program takes no steps.
         """
-        context = self._in_units(context)
         model, base, jacobian = self.model, self.base, self.differences.jacobian()
         if self.restoring is not None:
             # With no objective and no curvature, the step is the shortest one to feasibility.
@@ -257,17 +290,11 @@ class Newton(NamedTuple):
         model = model.following(base, jacobian, self.move, self.line.best_length, context)
         zero = jnp.zeros_like(self.gain)
         line = Line(model.first_length(self.gain), self.base, zero, zero)
-        return self._replace(model=model, line=line)
+        return self._replace(phase=jnp.int32(Phase.SEARCHING), model=model, line=line)
 
     def _in_units(self, context: Context) -> Context:
         space = dataclasses.replace(context.space, width=self.unit)
         return dataclasses.replace(context, space=space)
-
-    def _probes(self, count: int, context: Context) -> Stencil:
-        return self.differences.probes(self.base.x, self.distance, count, context)
-
-    def _lengths(self, count: int) -> Array:
-        return self.line.guess * jnp.asarray(_ladder(count), self.move.dtype)
 
     def _affords_differences(self, context: Context) -> Array:
         """Tell whether central differences fit in the budget, and take under a fifth of it."""
@@ -275,49 +302,32 @@ class Newton(NamedTuple):
         left = context.max_evals - context.nfev
         return (5 * cost <= context.max_evals) & ((left > cost + 2) | (left < 0))
 
-    def _with_given_gradient(self, context: Context) -> "Newton":
-        """Take the given gradient at a new base.
+    def _with_slopes(self, arrived: Array, was_placed: Array, context: Context) -> "Newton":
+        """Take the Jacobian that came with a new base, if it has `arrived` at one.
 
-        One that is unknown is fetched, and if that fails it is left to differences.
+        A given one that is unknown is fetched, and if that fails it is left to differences.
         """
-        assert self.given is not None
-        jacobian = self.given.slopes * self.unit[:, None]
+        assert self.slopes is not None
         # SQP can seek feasibility from a point that has no value.
-        jacobian = jnp.where(jnp.isfinite(self.base.outputs), jacobian, 0)
-        known = jnp.isfinite(jacobian).all()
-        failed = decided(~known & self.given.fetching)
-        return self._replace(
-            differences=choose(known, Differences.known(jacobian), self.differences),
-            over=self.over | (failed & ~self._affords_differences(context)),
-            given=self.given._replace(fetching=~known & ~failed, active=~failed),
+        jacobian = jnp.where(jnp.isfinite(self.base.outputs), self.slopes * self.unit[:, None], 0)
+        usable = self._exact | (context.fitting & ~self.differences.central)
+        known = decided(arrived & usable & jnp.isfinite(jacobian).all())
+        after = self._replace(
+            differences=choose(known, Differences.known(jacobian), self.differences)
         )
+        if self.given is None:
+            return after
+        lacking = arrived & self._exact & ~known
+        otherwise = jnp.where(self._affords_differences(context), self.phase, np.int32(Phase.OVER))
+        phase = jnp.where(was_placed, otherwise, np.int32(Phase.PLACING))
+        given = self.given._replace(active=self._exact & ~(lacking & was_placed))
+        return after._replace(phase=jnp.where(lacking, phase, self.phase), given=given)
 
-    def _searched(
-        self, point: Point, length: Array, improved: Array, record: Array, box: Context
-    ) -> tuple["Newton", Array]:
-        """Given a point on the line, guess again or move to the best. Also tell if it moved."""
-        model, line, context = self.model, self.line, self._in_units(box)
-        best, best_length = choose(improved, (point, length), (line.best, line.best_length))
-        start, here, lowest = (model.merits(at.outputs, context) for at in (self.base, point, best))
-        # The parabola through this point that has the merit and the slope of the line's start.
-        linear = model.predicted(context.relative(point.x - self.base.x), length)
-        bend = here - start - linear
-        ratio = jnp.where(bend > 0, -linear / bend / 2, jnp.where(improved, jnp.inf, 0))
-        ratio = jnp.where(jnp.isfinite(here), ratio, 0.2)
-        ratio, good = model.next_length(ratio, improved, self._exact)
-        # A parabola asks for about half, however far beyond a narrow basin the point is.
-        ratio = jnp.where(improved, ratio, jnp.minimum(ratio, 0.5 ** (line.rounds + 1)))
-        futile = (best_length > 0) | ~(abs(linear) > resolution(start))
-        line = Line(length * ratio, best, best_length, line.rounds + 1)
-        is_long = line.rounds >= jnp.where(self._exact, 2 * _MOST_ROUNDS, _MOST_ROUNDS)
-        ended = decided(jnp.where(improved, good, futile) | is_long)
-        searched = self._replace(line=line)
-        return choose(ended, searched._moved(start, lowest, record, box), searched), ended
-
-    def _moved(self, before: Array, after: Array, record: Array, box: Context) -> "Newton":
-        """Move to the end of a line search, which took the merit from `before` to `after`."""
-        best, was_central, gain = self.line.best, self.differences.central, before - after
-        move = self._in_units(box).relative(best.x - self.base.x)
+    def _moved(self, rival: Array, doubts: Array | bool, box: Context) -> "Newton":
+        """Move to the end of a line search."""
+        best, was_central = self.line.best, self.differences.central
+        before, after = (self.model.merits(at.outputs, box) for at in (self.base, best))
+        move, gain = self._in_units(box).relative(best.x - self.base.x), before - after
         distance = abs(move).max()
         useful = decided((gain > resolution(before)) & ~negligible(best.x - self.base.x, box).all())
         # Forward differences fail when the steps become nearly as short as their own.
@@ -325,74 +335,62 @@ class Newton(NamedTuple):
         central = decided(central & ~self._exact)
         moved = self._replace(
             base=best,
-            differences=Differences.begin(len(best.outputs), central, box.space),
+            differences=Differences.begin(self.differences.sums.shape[1], central, box),
             move=jnp.where(central == was_central, move, 0),
             distance=jnp.where(distance > 0, distance, self.distance),
-            gain=jnp.where(useful, gain, jnp.inf),
+            gain=jnp.where(useful, gain, 0),
             pace=jnp.where(self.iterations > 0, (self.pace + gain) / 2, gain),
             iterations=self.iterations + 1,
         )
-        stalled, leads = (was_central | self._exact) & ~useful, ~clearly_below(record, after)
-        moved = moved._replace(converged=stalled & leads & jnp.isfinite(best.outputs[0]))
+        stalls = (was_central | self._exact) & ~useful
         if self.given is not None:
-            moved = moved._confirming(before, after, stalled, was_central, record, box)
-        moved = self._rescaled(moved, leads, box)
+            gained = jnp.where(clearly_below(after, before), gain, 0)
+            moved = moved._confirming(gained, stalls, was_central, doubts, box)
+        moved = self._rescaled(moved, ~clearly_below(rival, after), box)
         horizon = jnp.where(self._exact, _HOP_HORIZON, _HORIZON).astype(gain.dtype)
-        hopeless = (horizon * moved.pace < after - record) & (self.iterations >= 2)
-        goes_on = (moved.rescales > self.rescales) | (self._exact & ~moved._exact)
-        stopped = (stalled & ~goes_on) | moved.cut_short
-        moved = moved._replace(converged=moved.converged & ~goes_on)
-        if self.restoring is None:
-            return moved._replace(over=stopped | hopeless)
-
-        infeasible = (constraints.excesses(best.outputs[1:], box) > 0).any()
-        restoring = self.restoring | (infeasible & (stopped | self._is_out_of_budget(box)))
-        restored = ~infeasible | ~useful | (self.iterations > 2 * self._most_iterations)
-        hopeless &= jnp.isfinite(self.base.outputs[0])
-        over = jnp.where(self.restoring, restored, hopeless | (stopped & ~infeasible))
-        differences = moved.differences._replace(central=moved.differences.central & ~restoring)
-        stays = distance < np.finfo(move.dtype).eps ** (1 / 3)
-        converged = jnp.where(self.restoring, self.converged & stays, moved.converged)
-        converged &= ~(over & infeasible)
-        return moved._replace(
-            differences=differences, over=over, converged=converged, restoring=restoring
-        )
+        horizon = _FITTING_HORIZON if box.fitting else horizon
+        hopeless = (horizon * moved.pace < after - rival) & (self.iterations >= 2)
+        stalls &= (moved.rescales == self.rescales) & ~(self._exact & ~moved._exact)
+        stopped, stalled = stalls | moved.cut_short, stalls & jnp.isfinite(best.outputs[0])
+        over = stopped | hopeless
+        if self.restoring is not None:
+            infeasible = (constraints.excesses(best.outputs[1:], box) > 0).any()
+            restoring = self.restoring | (infeasible & (stopped | self._is_out_of_budget(box)))
+            restored = ~infeasible | ~useful | (self.iterations > 2 * self._most_iterations)
+            hopeless &= jnp.isfinite(self.base.outputs[0])
+            over = jnp.where(self.restoring, restored, hopeless | (stopped & ~infeasible))
+            differences = moved.differences._replace(central=moved.differences.central & ~restoring)
+            stays = distance < np.finfo(move.dtype).eps ** (1 / 3)
+            stalled = jnp.where(self.restoring, self.stalled & stays, stalled) & ~(
+                over & infeasible
+            )
+            moved = moved._replace(differences=differences, restoring=restoring)
+        phase = jnp.where(over, np.int32(Phase.OVER), np.int32(Phase.PROBING))
+        return moved._replace(phase=phase, stalled=stalled)
 
     def _confirming(
-        self,
-        before: Array,
-        after: Array,
-        stalled: Array,
-        was_central: Array,
-        record: Array,
-        box: Context,
+        self, gain: Array, stalls: Array, was_central: Array, doubts: Array | bool, box: Context
     ) -> "Newton":
         """Where given gradients have stalled at the best point, central differences take over."""
         given = self.given
-        assert given is not None
-        gain = jnp.where(clearly_below(after, before), before - after, 0)
-        refines = record == jnp.inf
-        confirms = decided(given.active & stalled & refines & self._affords_differences(box))
-        # Without differences, only a gradient that has led somewhere is believed.
-        believed = ~given.active | (refines & (given.gain > 0))
+        assert given is not None and self.slopes is not None
+        confirms = decided(given.active & stalls & doubts & self._affords_differences(box))
         # Forward differences only bridge a point whose gradient is not finite.
-        was_believed = ~given.is_refuted
-        retries = given.trusted & was_believed & ~given.active & ~self.differences.central
-        given = given._replace(
+        retries = given.is_believed & ~given.active & ~self.differences.central
+        after = given._replace(
             active=(given.active & ~confirms) | retries,
             gain=given.gain + jnp.where(given.active, gain, 0),
             missed=given.missed + jnp.where(was_central, gain, 0),
-            slopes=jnp.where(given.active, given.slopes, jnp.nan),
         )
         # Once the given gradient is refuted, the search goes on as one that never had it.
-        refutes = was_believed & given.is_refuted & given.trusted & ~stalled
+        refutes = given.is_believed & after.is_refuted & ~stalls
         central = (self.differences.central | confirms) & ~refutes
         return self._replace(
             differences=self.differences._replace(central=central),
+            slopes=jnp.where(given.active == after.active, self.slopes, jnp.nan),
             move=jnp.where(confirms | refutes, 0, self.move),
             distance=jnp.where(confirms, 1, self.distance),
-            converged=self.converged & believed,
-            given=given,
+            given=after,
         )
 
     def _rescaled(self, moved: "Newton", leads: Array, box: Context) -> "Newton":
@@ -401,19 +399,18 @@ class Newton(NamedTuple):
         unit, differs = self.differences.suited_units(
             self.base.x, value, self.distance, self._in_units(box), box.space.width
         )
-        given, is_stuck = moved.given, moved.gain == jnp.inf
+        given, is_stuck = moved.given, moved.gain == 0
         if given is not None:
-            is_stuck |= given.trusted & ~given.is_refuted
-            given = given._replace(
-                active=given.trusted & ~given.is_refuted, slopes=given.slopes * jnp.nan
-            )
+            is_stuck |= given.is_believed
+            given = given._replace(active=given.is_believed)
         due = self.differences.central & is_stuck & leads & differs & jnp.isfinite(value)
         afresh = moved._replace(
             unit=unit,
             model=_first_model(self._is_dense, box),
-            move=0 * moved.move,
+            slopes=None if moved.slopes is None else jnp.full_like(moved.slopes, jnp.nan),
+            move=jnp.zeros_like(moved.move),
             distance=jnp.ones_like(moved.distance),
-            gain=jnp.full_like(moved.gain, jnp.inf),
+            gain=jnp.zeros_like(moved.gain),
             rescales=self.rescales + 1,
             given=given,
         )

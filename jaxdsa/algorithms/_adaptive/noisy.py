@@ -24,8 +24,8 @@ from jaxdsa.algorithms._adaptive.constraints import Lagrangian
 from jaxdsa.algorithms._adaptive.corners import Corners
 from jaxdsa.algorithms._adaptive.covariance import DiagonalCovariance, FullCovariance
 from jaxdsa.algorithms._adaptive.gaussian import Gaussian, Samples, rank_weights
-from jaxdsa.algorithms._adaptive.newton import Newton
-from jaxdsa.algorithms._adaptive.settings import Settings
+from jaxdsa.algorithms._adaptive.newton import Newton, Phase
+from jaxdsa.algorithms._adaptive.settings import SearchContext
 from jaxdsa.algorithms._selection import ranks
 
 # These are tuned on instances 1 to 5 of BBOB with added noise, and on small tanh networks.
@@ -52,7 +52,7 @@ def _batch_size(dim: int) -> int:
     return 32 if dim <= 30 else 64
 
 
-def _sized(full: bool, context: Context) -> Context:
+def _sized(full: bool, context: SearchContext) -> SearchContext:
     """The context whose widths follow the size of `x0`, wherever the width is only a guess.
 
     With few evaluations for each weight, most of a step is a random walk, so steps are shorter.
@@ -106,14 +106,9 @@ class NoisySearch(NamedTuple):
 
     @classmethod
     def begin(
-        cls,
-        start: Scored,
-        population: int | None,
-        speed: Array | float,
-        settings: Settings,
-        context: Context,
+        cls, start: Scored, population: int | None, speed: Array | float, context: SearchContext
     ) -> "NoisySearch":
-        space, zero, full = context.space, jnp.zeros((), context.space.dtype), settings.full
+        space, zero, full = context.space, jnp.zeros((), context.space.dtype), context.settings.full
         mean = _first_mean(start, context)
         covariance = (FullCovariance if full else DiagonalCovariance).identity(
             space.dim, space.dtype
@@ -127,43 +122,42 @@ class NoisySearch(NamedTuple):
         if constraints.count_of(context):
             lagrangian = Lagrangian.begin(context)
             exact = dataclasses.replace(context, gradients=Gradients.NONE)
-            restoration = Newton.begin(settings.dense, exact)._replace(restoring=jnp.array(True))
+            restoration = Newton.begin(mean, space.width, context.settings.dense, exact)
+            restoration = restoration._replace(restoring=jnp.array(True))
         return cls(
             gaussian, mean, sigma, zero + _NOISE_SHARE, latest, zero, lagrangian, restoration
         )
 
-    def loop(self, settings: Settings, context: Context) -> Loop["NoisySearch"]:
-        total, context = len(self.latest.fitness), _sized(settings.full, context)
+    def loop(self, context: SearchContext) -> Loop["NoisySearch"]:
+        total, context = len(self.latest.fitness), _sized(context.settings.full, context)
         count = total - (2 if total > 8 else 1)
         samples = self.gaussian.sample(count, context)
         offsets = samples.offsets()
         points = self.gaussian.mean + jnp.concatenate([offsets, offsets[: total - count]])
         if (newton := self.restoration) is None or self.lagrangian is None:
             scored = yield points
-            return self._adapted(samples, scored, scored.fitness, settings, context)
+            return self._adapted(samples, scored, scored.fitness, context)
 
-        restores = context.closing & ~newton.over
-        steps, needed = newton.propose(total, 1, context)
-        steps = jnp.where(newton.starting, self.average, steps)
-        needed |= np.arange(total) == 0
+        restores = context.closing & ~newton.is_in(Phase.OVER)
+        steps, needed, *_ = newton.propose(total, 1, context)
+        steps = jnp.where(newton.is_in(Phase.CHOOSING), self.average, steps)
         measured = yield Measure(jnp.where(restores, steps, points), needed | ~restores)
 
         def restored(newton: Newton) -> Newton:
             seen = Differentiated(measured, jnp.column_stack(measured[2:]), None)
-            after, aiming = newton.updated(seen, 1, jnp.inf + 0 * self.age, context)
+            after = newton.updated(seen, 1, jnp.full_like(self.age, jnp.inf), False, context)
             feasible = (constraints.excesses(after.base.outputs[1:], context) == 0).all()
-            after = choose(aiming, after.aimed(context), after)
-            return after._replace(over=after.over | feasible)
+            return after._replace(phase=jnp.where(feasible, np.int32(Phase.OVER), after.phase))
 
         lagrangian = self.lagrangian.updated(measured, self.gaussian.pooling, context)
         merits = lagrangian.merits(measured, context)
         merits = jnp.where(merits.min() < jnp.inf, merits, measured.fitness)
-        after = self._adapted(samples, measured.scored, merits, settings, context)
+        after = self._adapted(samples, measured.scored, merits, context)
         after = choose(restores, self, after._replace(lagrangian=lagrangian))
         return after._replace(restoration=masked_cond(restores, restored, newton))
 
     def _adapted(
-        self, samples: Samples, scored: Scored, merits: Array, settings: Settings, context: Context
+        self, samples: Samples, scored: Scored, merits: Array, context: SearchContext
     ) -> "NoisySearch":
         """The search after a generation whose last rows repeat its first."""
         total, offsets = len(merits), samples.offsets()
@@ -173,7 +167,7 @@ class NoisySearch(NamedTuple):
         share = self.noise_share + _SMOOTHING * (share - self.noise_share)
         adapted = self.gaussian.adapted(samples, ranks(merits[:count]), context)
         adapted = self._with_floor(adapted, share, samples.steps, variance == 0, context)
-        if settings.full:
+        if context.settings.full:
             adapted = adapted._replace(
                 pooling=_FIRST_POOLING * (_LAST_POOLING / _FIRST_POOLING) ** context.progress
             )
@@ -217,13 +211,14 @@ class NoisySearch(NamedTuple):
     def recommended(self) -> Array:
         if (newton := self.restoration) is None:
             return self.average
-        return jnp.where(newton.starting, self.average, newton.base.x)
+        return jnp.where(newton.is_in(Phase.CHOOSING), self.average, newton.base.x)
 
     def descent(self) -> Array | None:
         """Give the descent's status, so that `patience` waits until the answer is feasible."""
         if self.restoration is None:
             return None
-        return jnp.where(self.restoration.over, np.int32(Descent.NONE), np.int32(Descent.DUE))
+        is_over = self.restoration.is_in(Phase.OVER)
+        return jnp.where(is_over, np.int32(Descent.NONE), np.int32(Descent.DUE))
 
 
 class StreamedSearch(NamedTuple):
@@ -253,7 +248,7 @@ class StreamedSearch(NamedTuple):
         fitness = jnp.full(population or _batch_size(len(mean)), start.fitness.min())
         return cls(mean, mean, sigma, sigma, latest, fitness, zero)
 
-    def loop(self, settings: Settings, context: Context) -> Loop["StreamedSearch"]:
+    def loop(self, context: SearchContext) -> Loop["StreamedSearch"]:
         count, space = len(self.fitness), _sized(False, context).space
         reach, line = self.sigma * space.width, self.mean - self.average
         # The line is no longer than a corner's offset, in which each coordinate counts as 1.

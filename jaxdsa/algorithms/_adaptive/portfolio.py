@@ -1,6 +1,7 @@
 """A wide batch holds several searches at once, which share the record."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,91 +13,70 @@ from jaxdsa._core.algorithm import Context, Descent, Differentiated, Loop, Measu
 from jaxdsa._jax.control import choose, masked_cond
 from jaxdsa._problem.objective import Gradients
 from jaxdsa.algorithms._adaptive import constraints
+from jaxdsa.algorithms._adaptive.descent import LocalSearch
 from jaxdsa.algorithms._adaptive.differences import continuous
-from jaxdsa.algorithms._adaptive.evolution import Evolution
 from jaxdsa.algorithms._adaptive.gaussian import recombined
-from jaxdsa.algorithms._adaptive.memory import CHECKS, Record, same_optimum
-from jaxdsa.algorithms._adaptive.newton import Newton
+from jaxdsa.algorithms._adaptive.memory import CHECKS, Minima, Record, same_optimum
 from jaxdsa.algorithms._adaptive.refinement import Refinement
-from jaxdsa.algorithms._adaptive.settings import Settings
-from jaxdsa.algorithms._adaptive.sweep import Sweep
+from jaxdsa.algorithms._adaptive.search import Origin, Proposal, Sampler, Standing, Start
+from jaxdsa.algorithms._adaptive.settings import SearchContext
 from jaxdsa.algorithms._adaptive.values import clearly_below
 
-# These constants were tuned on BBOB's instances 1 to 5.
-_NEWTON_SHARE = 0.25
-_SWEEP_SHARE = 0.125
-_SELECTED_SHARE = 0.25
-"""The share of the evolution strategy's samples that is selected. A wide batch is short of
-generations and not of samples, so a longer step is worth more than a less noisy one."""
+_DESCENTS_SHARE = 0.25
+"""The share of the rows that descents get. It is tuned on BBOB's instances 1 to 5."""
 
 
-class Division(NamedTuple):
-    """A batch's rows, in order: the record's checks, then each kind of search."""
-
-    evolution: int
-    sweep: int
-    newtons: int
-    each_newton: int
-    """The rows of one quasi-Newton search, which suffice for a gradient or a line search."""
-
-    @classmethod
-    def of(cls, count: int, dim: int) -> "Division":
-        each, sweep = max(dim, 8), int(_SWEEP_SHARE * count)
-        newtons = int(_NEWTON_SHARE * count) // each
-        return cls(count - CHECKS - sweep - newtons * each, sweep, newtons, each)
-
-    def split(self, measured: Measured) -> tuple[Measured, Measured, Measured]:
-        def rows(first: int, *shape: int) -> Measured:
-            last = first + int(np.prod(shape))
-            return Measured(*(a[first:last].reshape(shape + a.shape[1:]) for a in measured))
-
-        return (
-            rows(CHECKS, self.evolution),
-            rows(CHECKS + self.evolution, self.sweep),
-            rows(CHECKS + self.evolution + self.sweep, self.newtons, self.each_newton),
-        )
+def descents_in(count: int, dim: int) -> tuple[int, int]:
+    """Count the descents that a batch has room for, and the rows of each, which hold a gradient."""
+    each = max(dim, 8)
+    return int(_DESCENTS_SHARE * count) // each, each
 
 
 def is_wide(count: int, dim: int) -> bool:
-    """Tell whether a batch has room for two quasi-Newton searches beside the others."""
-    return Division.of(count, dim).newtons >= 2
+    """Tell whether a batch has room for two descents beside the other searches."""
+    return descents_in(count, dim)[0] >= 2
 
 
-def _is_local(restarts: Array) -> Array:
-    return restarts % 2 == 0
+def _rows(measured: Measured, first: int, *shape: int) -> Differentiated:
+    last = first + int(np.prod(shape))
+    own = Measured(*(part[first:last].reshape(shape + part.shape[1:]) for part in measured))
+    return Differentiated(own, jnp.concatenate([own.values[..., None], *own[3:]], axis=-1), None)
 
 
-def _by_differences(context: Context) -> Context:
+def _side_by_side(context: SearchContext) -> SearchContext:
     """A wide batch has room for a whole gradient by differences, so it asks for none."""
-    return dataclasses.replace(context, gradients=Gradients.NONE)
+    return dataclasses.replace(context, gradients=Gradients.NONE, wide=True)
 
 
 class Portfolio(NamedTuple):
     record: Record
     archive: Scored
-    """The first rows are the quasi-Newton searches' best points, and the rest the start's."""
-    evolution: Evolution
-    restarts: Array
-    """The number of times that the evolution strategy has begun again."""
-    sweep: Sweep
-    newtons: Newton
-    """The searches, along a leading axis. The first refines each record that another kind sets."""
+    """The first rows are the descents' best points, and the rest the start's."""
+    minima: Minima
+    samplers: tuple[Sampler, ...]
+    restarts: tuple[Array, ...]
+    """The number of times that each sampler has begun again. It takes its roles in turn."""
+    descents: LocalSearch
+    """The descents, along a leading axis. The first refines each record that a sampler sets."""
     polished: Array
-    """The best fitness that a quasi-Newton search has found or started from."""
+    """The best fitness that a descent has found or started from."""
     refinement: Refinement
 
     @classmethod
-    def begin(cls, start: Scored, settings: Settings, context: Context) -> "Portfolio":
-        context = _by_differences(context)
-        best, lanes = start.best(), Division.of(settings.population, context.space.dim).newtons
-        newton = Newton.begin(settings.dense, context)
+    def begin(
+        cls, start: Scored, kinds: tuple[type[Sampler], ...], context: SearchContext
+    ) -> "Portfolio":
+        context = _side_by_side(context)
+        best, (lanes, _) = start.best(), descents_in(context.settings.population, context.space.dim)
+        local = LocalSearch.begin(Origin(best.points, np.int32(Start.ANYWHERE)), context)
+        origin = Origin(recombined(start), np.int32(Start.POINT))
         return cls(
             Record.begin(start, context),
             start,
-            Evolution.begin(recombined(start), settings.sigma, 1, settings.full, context),
-            jnp.zeros((), np.int32),
-            Sweep.begin(best.points, context),
-            jax.tree.map(lambda part: jnp.broadcast_to(part, (lanes, *part.shape)), newton),
+            Minima.begin(start),
+            tuple(kind.begin(origin, context) for kind in kinds),
+            (jnp.zeros((), np.int32),) * len(kinds),
+            jax.tree.map(lambda part: jnp.broadcast_to(part, (lanes, *part.shape)), local),
             jnp.full_like(best.fitness, jnp.inf),
             Refinement.begin(best, jnp.int32(Descent.UNDER_WAY)),
         )
@@ -105,109 +85,146 @@ class Portfolio(NamedTuple):
         return self.archive
 
     def recommended(self) -> Array:
-        return jnp.where(self.record.moving, self.evolution.gaussian.mean, self.record.best.points)
+        follower = next(one for one in self.samplers if any(role.is_local for role in one.roles))
+        return jnp.where(self.record.moving, follower.recommended(), self.record.best.points)
 
     def descent(self) -> Array:
         return self.refinement.status
 
-    def loop(self, settings: Settings, context: Context) -> Loop["Portfolio"]:
-        context = _by_differences(context)
-        dim, best = context.space.dim, self.record.best
-        division, gaussian = Division.of(settings.population, dim), self.evolution.gaussian
-        each = division.each_newton
-        samples = gaussian.sample(division.evolution, context, _SELECTED_SHARE)
-        leaps = self.sweep.leaps(division.sweep)
-        modelled, needed = jax.vmap(lambda own: own.propose(each, each, context))(self.newtons)
-        uniform = context.redraw(jnp.broadcast_to(best.points, modelled.shape))
-        modelled = jnp.where(needed[..., None], modelled, uniform).reshape(-1, dim)
+    def loop(self, context: SearchContext) -> Loop["Portfolio"]:
+        context, best = _side_by_side(context), self.record.best
+        count, dim = context.settings.population, context.space.dim
+        lanes, each = descents_in(count, dim)
+        asked = [one.wide_rows(count) for one in self.samplers]
+        sizes = [size or count - CHECKS - lanes * each - sum(filter(None, asked)) for size in asked]
+        standing = Standing(best, jnp.where(self.record.moving, jnp.inf, best.fitness))
+        proposals = [
+            one.propose(size, standing, context)
+            for one, size in zip(self.samplers, sizes, strict=True)
+        ]
+        own = jax.vmap(lambda one: one.propose(each, standing, context))(self.descents)
+        uniform = context.redraw(jnp.broadcast_to(best.points, own.points.shape))
+        needed = own.mask & ~self.descents.starting[:, None]
+        modelled = jnp.where(needed[..., None], own.points, uniform).reshape(-1, dim)
         applies = continuous(context.space).any()
         closing = context.closing & self.refinement.is_due(best, applies, context)
-        polishing = self.newtons.starting[0] & (
+        polishing = self.descents.starting[0] & (
             clearly_below(best.fitness, self.polished) | closing
         )
-        modelled = jnp.where(
-            polishing & (np.arange(len(modelled)) == 0)[:, None], best.points, modelled
-        )
+        modelled = modelled.at[0].set(jnp.where(polishing, best.points, modelled[0]))
+        checks = jnp.broadcast_to(best.points, (CHECKS, dim))
         measured = yield Measure(
-            jnp.concatenate(
-                [
-                    jnp.broadcast_to(best.points, (CHECKS, dim)),
-                    gaussian.mean + samples.offsets(),
-                    self.sweep.centre + leaps.offsets(context),
-                    modelled,
-                ]
+            jnp.concatenate([checks, *(one.points for one in proposals), modelled])
+        )
+
+        record = self.record.checked(measured.scored, jnp.array(True), context)
+        firsts = np.cumsum([CHECKS, *sizes]).tolist()
+        sampled = [_rows(measured, first, size) for first, size in zip(firsts, sizes, strict=False)]
+        after = self._replace(record=record.improved_by(measured.scored.best()))
+        start = jnp.where(polishing & self._is_first, np.int32(Start.RECORD), self.descents.start)
+        after = after._replace(descents=self.descents._replace(start=start))
+        descended = _rows(measured, firsts[-1], lanes, each)
+        after = after._descended(own, descended, standing, closing, context)
+        return after._sampled(proposals, sampled, standing, context)
+
+    @property
+    def _is_first(self) -> np.ndarray:
+        return np.arange(len(self.descents.start)) == 0
+
+    def _near(self, descents: LocalSearch, context: Context) -> Array:
+        """Mark the descents that are at the record."""
+        best, (points, outputs) = self.record.best, jax.vmap(lambda one: one.place)(descents)
+        near = same_optimum(points, best.points, context) & ~descents.starting
+        if constraints.count_of(context):  # with constraints, steps are often infeasible
+            return near
+        distance = abs(context.relative(points - best.points)).max(axis=1)
+        is_close = distance <= np.finfo(points.dtype).eps ** 0.5
+        return near & (is_close | ~clearly_below(best.fitness, outputs[:, 0]))
+
+    def _descended(
+        self,
+        own: Proposal,
+        seen: Differentiated,
+        standing: Standing,
+        closing: Array,
+        context: SearchContext,
+    ) -> "Portfolio":
+        """Advance the descents, judge the record by them, and begin again those that are over."""
+        best, applies = self.record.best, continuous(context.space).any()
+        is_closer = self._is_first & (self.refinement.status == Descent.CLOSING.value)
+
+        def advanced(
+            one: LocalSearch, own: Proposal, seen: Differentiated, rival: Array, verifies: Array
+        ) -> LocalSearch:
+            return one.updated(
+                own, seen, standing._replace(rival=rival, verifies=verifies), context
             )
+
+        verifies = (self._near(self.descents, context) | is_closer) & self.refinement.wants_test(
+            best, context
         )
-
-        record = self.record.checked(measured.scored, jnp.array(True))
-        sampled, swept, descended = division.split(measured)
-        rival = jnp.where(record.moving, jnp.inf, record.best.fitness)
-        evolution = self.evolution.updated(samples, sampled, rival, context)
-        record = record.improved_by(measured.scored.best())
-
-        def advanced(newton: Newton, own: Measured, rival: Array) -> Newton:
-            seen = Differentiated(own, jnp.column_stack(own[2:]), None)
-            newton, aiming = newton.updated(seen, each, rival, context)
-            return choose(aiming, newton.aimed(context, aiming), newton)
-
-        newtons = jax.vmap(advanced)(
-            self.newtons, descended, jnp.where(self._closer, jnp.inf, rival)
+        rival = jnp.where(is_closer, jnp.inf, standing.rival)
+        descents = jax.vmap(advanced)(self.descents, own, seen, rival, verifies)
+        near, over = self._near(descents, context), descents.is_over()
+        finished = (
+            over
+            & (descents.passed | ~jax.vmap(lambda one: one.newton.cut_short)(descents))
+            & applies
         )
-        refinement, makes_way = self._refined(newtons, record.best, applies, closing, context)
-        begins = newtons.over | (makes_way & (np.arange(division.newtons) == 0))
-        fresh = Newton.begin(settings.dense, context)
-        found = descended.scored.best()
-        spare = settings.population - division.newtons
+        ended = finished & (near | is_closer | descents.passed)
+        margin = jnp.where(descents.passed, descents.verification.margin, 0).max()
+        points, outputs = jax.vmap(lambda one: one.place)(descents)
+        passed = descents.passed & (near | (outputs[:, 0] <= best.fitness + margin))
+        refinement = self.refinement.ended_at(best, passed.any(), margin, context)
+        refinement = choose(
+            (ended & (near | is_closer | passed)).any(), refinement, self.refinement
+        )
+        leading = ((near | is_closer) & (~closing | self._is_first) & ~over).any() & applies
+        ends = Scored(
+            points, jnp.where(finished & (descents.newton.stalled | passed), outputs[:, 0], jnp.inf)
+        )
+        unrelated = descents.start == Start.ANYWHERE.value
+        minima = self.minima.after(ends, descents.is_at_minimum, unrelated, context)
+
+        fresh = LocalSearch.begin(Origin(best.points, np.int32(Start.ANYWHERE)), context)
+        begins = over | (closing & ~leading & self._is_first)
+        found, spare = seen.measured.scored.best(), len(self.archive.fitness) - len(over)
         offers = Scored(
             jnp.pad(found.points, ((0, spare), (0, 0))),
             jnp.pad(found.fitness, (0, spare), constant_values=np.inf),
         )
-        after = Portfolio(
-            record,
-            self.archive.improved_by(offers),
-            evolution,
-            self.restarts,
-            self.sweep.updated(leaps, swept.scored, best),
-            jax.vmap(lambda begins, own: choose(begins, fresh, own))(begins, newtons),
-            jnp.minimum(self.polished, found.fitness.min()),
-            refinement,
+        return self._replace(
+            archive=self.archive.improved_by(offers),
+            minima=minima.judged(best, refinement.covers(best, context), context),
+            descents=jax.vmap(lambda begins, one: choose(begins, fresh, one))(begins, descents),
+            polished=jnp.minimum(self.polished, found.fitness.min()),
+            refinement=refinement.judged(best, applies, leading, closing, context),
         )
-        over = jnp.where(
-            record.moving, evolution.has_settled(), evolution.is_over(division.evolution)
-        )
-        return masked_cond(over, lambda after: after._restarted(settings, context), after)
 
-    @property
-    def _closer(self) -> Array:
-        """Mark the search, if any, that is making the run's last descent. Only the first can."""
-        is_first = np.arange(len(self.newtons.over)) == 0
-        return is_first & (self.refinement.status == Descent.CLOSING.value)
+    def _sampled(
+        self,
+        proposals: Sequence[Proposal],
+        seen: Sequence[Differentiated],
+        standing: Standing,
+        context: SearchContext,
+    ) -> "Portfolio":
+        """Update the samplers. One that is over begins again in its next role."""
+        record, samplers, restarts = self.record, [], []
 
-    def _refined(
-        self, newtons: Newton, best: Scored, applies: Array, closing: Array, context: Context
-    ) -> tuple[Refinement, Array]:
-        """Judge `best` by the descents, and tell whether the first must begin again from there."""
-        near = same_optimum(newtons.base.x, best.points, context) & ~newtons.starting
-        values = newtons.base.outputs[:, 0]
-        if not constraints.count_of(context):  # with constraints, steps are often infeasible
-            near &= ~clearly_below(best.fitness, values) | (
-                abs(context.relative(newtons.base.x - best.points)).max(axis=1)
-                <= np.finfo(values.dtype).eps ** 0.5
-            )
-        ended = (near | self._closer) & newtons.over & ~newtons.cut_short & applies
-        refinement = self.refinement.ended_at(
-            best, (ended & near & newtons.converged).any(), context
-        )
-        refinement = choose(ended.any(), refinement, self.refinement)
-        counts = ~closing | (np.arange(len(near)) == 0)
-        leading = ((near | self._closer) & counts & ~newtons.over).any() & applies
-        return refinement.judged(best, applies, leading, closing, context), closing & ~leading
+        def restarted(sampler: Sampler, count: Array) -> Sampler:
+            roles = sampler.roles
+            turns, number = jnp.divmod(count, len(roles))
+            is_local = jnp.asarray([role.is_local for role in roles])[number] | record.moving
+            anywhere = jnp.asarray([role.restarts for role in roles])[number] & ~is_local
+            start = jnp.where(anywhere, np.int32(Start.ANYWHERE), np.int32(Start.RECORD))
+            origin = Origin(record.best.points, start, is_local, jnp.maximum(turns - 1, 0))
+            return type(sampler).begin(origin, context)
 
-    def _restarted(self, settings: Settings, context: Context) -> "Portfolio":
-        """The evolution strategy begins again: in turn at the record, small, and anywhere."""
-        centre, local = self.record.best.points, _is_local(self.restarts) | self.record.moving
-        mean = jnp.where(local, centre, context.redraw(centre))
-        sigma = settings.sigma * jnp.where(local, 0.5 * 100 ** -context.random.uniform(), 1)
-        pooling = jnp.where(local, 1, 2 ** (self.restarts // 2).astype(centre.dtype))
-        evolution = Evolution.begin(mean, sigma, pooling, settings.full, context)
-        return self._replace(evolution=evolution, restarts=self.restarts + 1)
+        for sampler, count, proposal, own in zip(
+            self.samplers, self.restarts, proposals, seen, strict=True
+        ):
+            sampler = sampler.updated(proposal, own, standing, context)
+            over = sampler.is_over(len(proposal.points), record.moving)
+            restarts.append(count + over.astype(np.int32))
+            samplers.append(masked_cond(over, lambda one: restarted(one, restarts[-1]), sampler))
+        return self._replace(samplers=tuple(samplers), restarts=tuple(restarts))

@@ -18,9 +18,9 @@ class Refinement(NamedTuple):
     end: Scored
     """The point at which a local search from the best point last ended."""
     converged: Array
-    """True if that search ended by its own test."""
+    """True if that search found the point to be a minimum."""
     kinked: Array
-    """True if sampling has improved on such a point nearby, so that gradients cannot judge."""
+    """True if gradients cannot judge: their test failed, or samples improved on it nearby."""
     status: Array
     """The number of a `Descent`."""
 
@@ -46,10 +46,17 @@ class Refinement(NamedTuple):
         refuted = (self.converged | self.kinked) & nearby
         return self._replace(kinked=jnp.where(self.covers(best, context), self.kinked, refuted))
 
-    def ended_at(self, found: Scored, converged: Array, context: Context) -> "Refinement":
-        """Note that a local search has ended at the best point."""
-        converged |= self.converged & self.covers(found, context)
-        return self._replace(end=found, converged=converged)
+    def ended_at(
+        self, found: Scored, converged: Array, margin: Array, context: Context
+    ) -> "Refinement":
+        """Note that a local search has ended at the best point. A `margin` below it is no gain."""
+        stands = self.converged & self.covers(found, context)
+        lowest = jnp.minimum(found.fitness - margin, self.end.fitness)
+        return self._replace(end=Scored(found.points, lowest), converged=converged | stands)
+
+    def wants_test(self, best: Scored, context: Context) -> Array:
+        """Tell whether a descent that stalls at `best` should verify it."""
+        return ~self.kinked & ~(self.converged & self.covers(best, context))
 
     def is_due(self, best: Scored, applies: Array, context: Context) -> Array:
         """Tell whether a descent should begin at `best`, where descents apply."""

@@ -1,15 +1,14 @@
 """`AdaptiveDSA`'s settings, worked out for one problem."""
 
+import dataclasses
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from jaxdsa._core.algorithm import Context
-from jaxdsa.algorithms._adaptive.differences import continuous
 
-_FEWEST_GRADIENTS = 10
-"""Differences are used only if the budget allows this many gradients."""
+_AMPLE_COST = 190
+"""This times D^1.5 evaluations let an evolution strategy converge. It is tuned on BBOB."""
 
 
 class Settings(NamedTuple):
@@ -23,12 +22,16 @@ class Settings(NamedTuple):
     dense: bool
     """True if the inverse Hessian is."""
 
-    @property
-    def on_line(self) -> int:
-        """The candidates in each round of a line search."""
-        return 1 if self.frugal else self.population
 
-    def newton_applies(self, context: Context, exact: Array | bool = False) -> Array:
-        """Tell whether any variable is continuous, and gradients are `exact` or affordable."""
-        free = continuous(context.space).sum(dtype=np.int32)
-        return (free > 0) & ((context.max_evals >= _FEWEST_GRADIENTS * free) | exact)
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SearchContext(Context):
+    """A loop's context, as the searches and their schedulers get it."""
+
+    settings: Settings
+    wide: bool = False
+    """True if the searches run side by side."""
+
+
+def ampleness(context: Context) -> Array:
+    """The budget, as a multiple of that in which an evolution strategy converges."""
+    return context.max_evals.astype(context.space.dtype) / (_AMPLE_COST * context.space.dim**1.5)

@@ -117,12 +117,7 @@ class Sqp(_SqpFields, Constrained):
         return cls(factor, zeros, zeros, zeros, Merit.blank(context), zeros[0], jnp.array(True))
 
     def following(
-        self,
-        base: Point,
-        jacobian: Array,
-        move: Array,
-        length: Array,
-        context: Context,
+        self, base: Point, jacobian: Array, move: Array, length: Array, context: Context
     ) -> "Sqp":
         """Update the model at `base`, which `length` times the last direction reached by `move`."""
         space, equal = context.space, constraints.is_equality(context)

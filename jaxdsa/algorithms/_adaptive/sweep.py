@@ -7,11 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsa._core.algorithm import Context, Scored
+from jaxdsa._core.algorithm import Context, Differentiated, Scored
 from jaxdsa._jax.control import computed_once
+from jaxdsa._problem.objective import Scope
+from jaxdsa.algorithms._adaptive.search import Origin, Proposal, Role, Standing
+from jaxdsa.algorithms._adaptive.settings import SearchContext
 
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 # The constants below were tuned on BBOB's instances 1 to 5.
+_SHARE, _WIDE_SHARE = 0.3, 0.125
 _LONGEST_LEAP = 0.7
 _SHORTEST_LEAP = 0.0035
 _SHORTEST_ESCAPE = 0.01
@@ -49,12 +53,28 @@ class Sweep(NamedTuple):
     leaps_left: Array
     """The leaps that may still be made along each axis."""
 
-    @classmethod
-    def begin(cls, centre: Array, context: Context) -> "Sweep":
-        leaps = jnp.asarray(_FIRST_LEAPS, centre.dtype)
-        return cls(centre, context.random.uniform(), jnp.zeros((), np.int32), leaps)
+    @property
+    def roles(self) -> tuple[Role, ...]:
+        return (Role(_SHARE),)
 
-    def leaps(self, count: int) -> Leaps:
+    @classmethod
+    def suits(cls, context: Context) -> bool:
+        """A leap along one axis breaks an equality."""
+        return context.scope >= Scope.FIT and not context.equalities
+
+    @classmethod
+    def wide_rows(cls, count: int) -> int | None:
+        return int(_WIDE_SHARE * count)
+
+    @classmethod
+    def begin(cls, origin: Origin, context: SearchContext) -> "Sweep":
+        leaps = jnp.asarray(_FIRST_LEAPS, origin.centre.dtype)
+        return cls(origin.centre, context.random.uniform(), jnp.zeros((), np.int32), leaps)
+
+    def recommended(self) -> Array:
+        return self.centre
+
+    def propose(self, count: int, standing: Standing, context: SearchContext) -> Proposal:
         """Draw leaps along the axes in turn. Golden-ratio steps cover all scales with few gaps."""
         dim, rows = len(self.centre), jnp.arange(count, dtype=np.int32)[:, None]
         numbers = self.age * (count - 1) + rows
@@ -63,10 +83,13 @@ class Sweep(NamedTuple):
         signed = 2 * lax.rem(place, jnp.ones_like(place)) - 1
         lengths = _LONGEST_LEAP * jnp.exp(math.log(_SHORTEST_LEAP / _LONGEST_LEAP) * abs(signed))
         axes = (axis == jnp.arange(dim, dtype=np.int32)) & (rows > 0)
-        return Leaps(axes, jnp.sign(signed) * lengths)
+        leaps = Leaps(axes, jnp.sign(signed) * lengths)
+        return Proposal(self.centre + leaps.offsets(context), jnp.ones(count, bool), draws=leaps)
 
-    def updated(self, leaps: Leaps, scored: Scored, record: Scored) -> "Sweep":
-        """Learn from one batch. `record` is the best point that was known before it."""
+    def updated(
+        self, proposal: Proposal, seen: Differentiated, standing: Standing, context: SearchContext
+    ) -> "Sweep":
+        leaps, scored, record = proposal.draws, seen.measured.scored, standing.best
         count, dim = scored.points.shape
         # Leaps that each helped may do harm together; then the sweep goes back to the best.
         harmed = scored.fitness[0] > record.fitness
@@ -77,5 +100,5 @@ class Sweep(NamedTuple):
         left = jnp.where(escaped, _LEAPS_AFTER_ESCAPE, self.leaps_left - (count - 1) / dim)
         return Sweep(centre, self.phase, self.age + 1, left)
 
-    def is_over(self) -> Array:
+    def is_over(self, count: int, moving: Array | bool) -> Array:
         return self.leaps_left < 0

@@ -12,9 +12,13 @@ def resolution(value: Array) -> Array:
     return max(4 * float(np.finfo(value.dtype).eps), 1e-13) * abs(value)
 
 
+def rounding(value: Array) -> Array:
+    """The most by which two searches that end at one optimum, near `value`, should differ."""
+    return max(64 * float(np.finfo(value.dtype).eps), 1e-9) * abs(value)
+
+
 def clearly_below(value: Array, other: Array) -> Array:
-    """Tell whether `value` is lower by more than two searches for one optimum would differ."""
-    return value + max(64 * float(np.finfo(value.dtype).eps), 1e-9) * abs(value) < other
+    return value + rounding(value) < other
 
 
 def negligible(change: Array, context: Context) -> Array:
