@@ -31,8 +31,9 @@ from jaxdsa._solving.host.evaluators import in_workers, jax_executor, python_exe
 from jaxdsa._solving.host.executor import Visited
 from jaxdsa._solving.implicit import with_derivatives
 from jaxdsa._solving.options import Options, limits_for, one_algorithm, refuse_unknown
-from jaxdsa._solving.pipeline import ExecutorFor, Monitor, Pipeline, progress_bar
+from jaxdsa._solving.pipeline import ExecutorFor, Monitor, Pipeline
 from jaxdsa._solving.placement import check_fits, fuses
+from jaxdsa._solving.progress import progress_bar
 from jaxdsa._solving.result import Reporter, Result
 from jaxdsa._solving.shards import Shards, shards_for
 from jaxdsa._stages import check, uncertainty
@@ -71,8 +72,8 @@ def minimize(options: Options) -> Result:
     """Find the lowest value of `fun` with a swarm.
 
     It works under `jit`, `vmap` and `grad`, but for the options that need the host: `jit=False`,
-    `max_time`, `callback`, `progress`, `checkpoint` and `devices`. An exception or Ctrl-C comes
-    out as itself, with the best so far as its `partial_result`.
+    `max_time`, `callback`, `progress=True`, `checkpoint` and `devices`. An exception or Ctrl-C
+    comes out as itself, with the best so far as its `partial_result`.
 
     >>> result = minimize(lambda x: ((x - 1) ** 2).sum(), [(-5, 5)] * 3, max_evals=3000)
     >>> result.x.round(3).tolist(), result.nfev
@@ -123,7 +124,7 @@ def minimize(options: Options) -> Result:
             1 is a plain descent, from `x0` if there is one.
         max_time: Stop after about so many seconds, compilation included.
         callback: Given the `Result` so far after each loop. Return True to stop.
-        progress: Show a progress bar.
+        progress: Show a bar. By default it appears after 3 s, on a terminal or in a notebook.
         checkpoint: A file to save to, about once a second. The same call resumes from it.
         starts: Known points, each like `x0`, to evaluate first; a result's `population`, say.
         spread: Start within this distance of `x0` in each coordinate. By default the swarm
@@ -359,10 +360,11 @@ def _check_sensible(call: _Call) -> None:
 
 def _solve(options: Options, maximize: bool = False, fitting: bool = False) -> Result:
     _forks.refuse_if_forked()
-    objective = _objective(options, maximize)
-    call = _prepared(options, objective.as_fit() if fitting else objective)
-    with on_mesh_of(call.traced):
-        return _inside_trace(call) if call.traced and under_trace() else _from_host(call)
+    with progress_bar(False if under_trace() else options.progress, unit="eval") as count:
+        objective = _objective(options, maximize)
+        call = _prepared(options, objective.as_fit() if fitting else objective)
+        with on_mesh_of(call.traced):
+            return _inside_trace(call) if call.traced and under_trace() else _from_host(call, count)
 
 
 def _checked(call: _Call, outcome: Outcome) -> Result:
@@ -437,10 +439,11 @@ def _executor_for(call: _Call, monitor: Monitor) -> ExecutorFor:
     )
 
 
-def _from_host(call: _Call) -> Result:
+def _from_host(call: _Call, count: dict[str, int]) -> Result:
     options, setup, budget, swarms = call.options, call.setup, call.budget, call.options.swarms
     seconds = np.inf if options.max_time is None else options.max_time
     callback = options.callback and with_these_settings(options.callback)
+    count["total"] = swarms * int(budget.total)
     monitor = Monitor(call.reporter, call.began, seconds, callback, hosts=call.hosts)
     with as_default(call.device):
         executor_for, saved = _executor_for(call, monitor), None
@@ -455,12 +458,10 @@ def _from_host(call: _Call) -> Result:
         if saved is not None:
             # This is not to be rescued, which would save a blank run over the file.
             pipeline.restore(saved)
-        with progress_bar(options.progress, swarms * int(budget.total), "eval") as bar:
-            outcome = monitor.run(pipeline, bar)
-            with monitor.rescuing():
-                result = _checked(call, outcome)
-            if bar is not None:
-                bar.update(int(np.sum(result.nfev, dtype=np.int64)) - bar.n)
+        outcome = monitor.run(pipeline, count)
+        with monitor.rescuing():
+            result = _checked(call, outcome)
+        count["done"] = int(np.sum(result.nfev, dtype=np.int64))
         if call.traced is not None and jax.sharding.get_abstract_mesh().empty:
             _ = result.x  # It is made now, so that it lies on the run's device.
     return result

@@ -96,7 +96,7 @@ class Options:
     confirm: Count | None = None
     max_time: float | None = None
     callback: Callable[[Result], object] | None = None
-    progress: bool = False
+    progress: bool | None = None
     checkpoint: FilePath | None = None
     starts: PyTree = None
     spread: PerVariable = None
@@ -164,7 +164,7 @@ class Options:
             "fused=False": self.fused is not None and not checks.flag("fused", self.fused),
             "max_time": self.max_time is not None,
             "callback": self.callback is not None,
-            "progress": checks.flag("progress", self.progress),
+            "progress=True": self.progress is not None and checks.flag("progress", self.progress),
             "checkpoint": self.checkpoint is not None,
             "devices": bool(devices),
         }

@@ -163,15 +163,6 @@ class _OutOfTime(BaseException):
     """The signal that leaves a batch of slow evaluations when time is up."""
 
 
-def progress_bar(shown: bool, total: int, unit: str, initial: int = 0) -> Any:
-    """A tqdm bar for terminals and notebooks; as a context, None where it is not shown."""
-    if not shown:
-        return contextlib.nullcontext()
-    from tqdm.auto import tqdm
-
-    return tqdm(total=total, unit=unit, unit_scale=True, initial=initial)
-
-
 @dataclasses.dataclass
 class Monitor:
     """The host's watch over a run, which takes it through its pipeline."""
@@ -191,7 +182,7 @@ class Monitor:
         self._last_evaluation = np.inf
         self._evaluations = 0
 
-    def run(self, pipeline: Pipeline, bar: Any = None) -> Outcome:
+    def run(self, pipeline: Pipeline, count: dict[str, int] | None = None) -> Outcome:
         self._pipeline = pipeline
         with self.rescuing():
             try:
@@ -202,8 +193,8 @@ class Monitor:
             pipeline.move_on()
             while pipeline.running:
                 self._advance()
-                if bar is not None:
-                    bar.update(max(pipeline.executor.nfev - bar.n, 0))
+                if count is not None:
+                    count["done"] = max(count["done"], pipeline.executor.nfev)
                 pipeline.move_on()
             self._save()
         return self._outcome()

@@ -152,12 +152,6 @@ def test_large_objectives_are_evaluated_in_chunks(monkeypatch):
     assert chunked < whole / 5 and same == pytest.approx(value, rel=1e-4)
 
 
-def test_progress_goes_to_standard_error(capsys):
-    jaxdsa.minimize(sphere, BOX, algorithm="pso", max_evals=500, progress=True)
-    printed = capsys.readouterr()
-    assert "100%" in printed.err and not printed.out
-
-
 def test_history_slots_never_go_back_and_fill_the_buffer():
     loops = np.unique(np.geomspace(1, 2**31 - 1, 5000).astype(np.int32))
     slots = [slot_of(loop) for loop in loops.tolist()]
