@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.timing import verdict
@@ -41,14 +42,14 @@ class Job(NamedTuple):
     printed: str
 
 
-def run(*arguments: str) -> Job:
-    """`python *arguments`, where "{}" stands for a scratch folder."""
+def run(*arguments: str, folder: Path | None = None) -> Job:
+    """`python *arguments` in `folder`, where "{}" stands for a scratch folder."""
     with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryFile("w+") as errors:
         settings = os.environ | {"XDG_CACHE_HOME": scratch, "JAX_COMPILATION_CACHE_DIR": ""}
         command = [sys.executable, *(scratch + "/out" if a == "{}" else a for a in arguments)]
         began = time.perf_counter()
         with subprocess.Popen(
-            command, env=settings, stdout=subprocess.PIPE, stderr=errors, text=True
+            command, cwd=folder, env=settings, stdout=subprocess.PIPE, stderr=errors, text=True
         ) as process:
             printed = process.stdout.read()
             _, status, usage = os.wait4(process.pid, 0)

@@ -1,8 +1,6 @@
 """The wait for one `minimize` with its defaults, on an objective that is new."""
 
-import contextlib
 import statistics
-import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
@@ -13,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdsa
-from benchmarks import cold
+from benchmarks import cold, releases
 from benchmarks.timing import verdict
 from jaxdsa._types import Function
 
-FIRST_RELEASE = "7181f02"
 DIM = 10
 FIRST_CALL = """
 import time, jax
@@ -59,26 +56,20 @@ def new_objectives() -> Iterator[str]:
     yield verdict(other / own, 1)
 
 
-def _seconds(program: str) -> float:
-    return float(cold.run("-c", program).printed)
+def _seconds(program: str, folder: Path | None = None) -> float:
+    return float(cold.run("-c", program, folder=folder).printed)
 
 
 def first_in_a_process() -> Iterator[str]:
     """From `import jaxdsa` to a result, against the first release. It needs a git clone."""
-    with tempfile.TemporaryDirectory() as old, tempfile.TemporaryDirectory() as cache:
-        tree = subprocess.check_output(
-            ["git", "archive", FIRST_RELEASE, "jaxdsa"], cwd=Path(__file__).parent.parent
-        )
-        subprocess.run(["tar", "-x", "-C", old], input=tree, check=True)
+    with releases.unpacked(releases.FIRST) as old, tempfile.TemporaryDirectory() as cache:
         cached = (
             f"import jax; jax.config.update('jax_compilation_cache_dir', {cache!r})\n"
             "jax.config.update('jax_persistent_cache_min_compile_time_secs', 0)" + FIRST_CALL
         )
-        rounds = []
-        for _ in range(4):
-            with contextlib.chdir(old):
-                before = _seconds(FIRST_CALL)
-            rounds.append((before, _seconds(FIRST_CALL), _seconds(cached)))
+        rounds = [
+            (_seconds(FIRST_CALL, old), _seconds(FIRST_CALL), _seconds(cached)) for _ in range(4)
+        ]
     before, now, warm = map(statistics.median, zip(*rounds[1:], strict=True))
     yield f"the first release {before:.1f} s; now {now:.1f} s: {verdict(before / now, 1)}"
     yield f"with JAX's persistent cache warm {warm:.1f} s: {verdict(before / warm, 3)}"

@@ -12,19 +12,23 @@ Runner = Callable[[], int]
 """Does the work, waits for it, and returns the evaluations that it made."""
 
 
-def rates(runners: Mapping[Any, Runner], rounds: int) -> dict[Hashable, float]:
+def rates(
+    runners: Mapping[Any, Runner], rounds: int, clock: Callable[[], float] = time.perf_counter
+) -> dict[Hashable, float]:
     """Warm evaluations per second: the median of `rounds`, after one that compiles."""
     samples: dict[Hashable, list[float]] = {name: [] for name in runners}
     for _ in range(rounds + 1):
         for name, runner in runners.items():
-            began = time.perf_counter()
-            samples[name].append(runner() / (time.perf_counter() - began))
+            began = clock()
+            samples[name].append(runner() / (clock() - began))
     return {name: statistics.median(found[1:]) for name, found in samples.items()}
 
 
 def verdict(ratio: float, target: float, at_most: bool = False) -> str:
     met = ratio <= target if at_most else ratio >= target
-    return f"{ratio:.2f}× (target {'at most ' * at_most}{target:g}×: {'met' if met else 'MISSED'})"
+    return (
+        f"{ratio:.2f}× (target {'at most ' * at_most}{target:.3g}×: {'met' if met else 'MISSED'})"
+    )
 
 
 def in_float64(benchmark: Callable[..., Iterator[str]]) -> Callable[..., Iterator[str]]:
