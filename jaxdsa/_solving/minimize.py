@@ -33,7 +33,7 @@ from jaxdsa._solving.implicit import with_derivatives
 from jaxdsa._solving.options import Options, limits_for, one_algorithm, refuse_unknown
 from jaxdsa._solving.pipeline import ExecutorFor, Monitor, Pipeline
 from jaxdsa._solving.placement import check_fits, fuses
-from jaxdsa._solving.progress import progress_bar
+from jaxdsa._solving.progress import Progress, progress_bar
 from jaxdsa._solving.result import Reporter, Result
 from jaxdsa._solving.shards import Shards, shards_for
 from jaxdsa._stages import check, uncertainty
@@ -360,11 +360,13 @@ def _check_sensible(call: _Call) -> None:
 
 def _solve(options: Options, maximize: bool = False, fitting: bool = False) -> Result:
     _forks.refuse_if_forked()
-    with progress_bar(False if under_trace() else options.progress, unit="eval") as count:
+    with progress_bar(False if under_trace() else options.progress, Progress("eval")) as progress:
         objective = _objective(options, maximize)
         call = _prepared(options, objective.as_fit() if fitting else objective)
         with on_mesh_of(call.traced):
-            return _inside_trace(call) if call.traced and under_trace() else _from_host(call, count)
+            return (
+                _inside_trace(call) if call.traced and under_trace() else _from_host(call, progress)
+            )
 
 
 def _checked(call: _Call, outcome: Outcome) -> Result:
@@ -439,11 +441,11 @@ def _executor_for(call: _Call, monitor: Monitor) -> ExecutorFor:
     )
 
 
-def _from_host(call: _Call, count: dict[str, int]) -> Result:
+def _from_host(call: _Call, progress: Progress) -> Result:
     options, setup, budget, swarms = call.options, call.setup, call.budget, call.options.swarms
     seconds = np.inf if options.max_time is None else options.max_time
     callback = options.callback and with_these_settings(options.callback)
-    count["total"] = swarms * int(budget.total)
+    progress.total = swarms * int(budget.total)
     monitor = Monitor(call.reporter, call.began, seconds, callback, hosts=call.hosts)
     with as_default(call.device):
         executor_for, saved = _executor_for(call, monitor), None
@@ -458,10 +460,10 @@ def _from_host(call: _Call, count: dict[str, int]) -> Result:
         if saved is not None:
             # This is not to be rescued, which would save a blank run over the file.
             pipeline.restore(saved)
-        outcome = monitor.run(pipeline, count)
+        outcome = monitor.run(pipeline, progress)
         with monitor.rescuing():
             result = _checked(call, outcome)
-        count["done"] = int(np.sum(result.nfev, dtype=np.int64))
+        progress.done = int(np.sum(result.nfev, dtype=np.int64))
         if call.traced is not None and jax.sharding.get_abstract_mesh().empty:
             _ = result.x  # It is made now, so that it lies on the run's device.
     return result

@@ -16,6 +16,7 @@ from jaxdsa._jax.sharding import Hosts
 from jaxdsa._solving.checkpoint import Checkpoint
 from jaxdsa._solving.compiled import CompiledExecutor
 from jaxdsa._solving.host.executor import HostExecutor
+from jaxdsa._solving.progress import Progress
 from jaxdsa._solving.result import Reporter, Result
 from jaxdsa._stages import sequence
 from jaxdsa._stages.sequence import Outcome
@@ -182,7 +183,7 @@ class Monitor:
         self._last_evaluation = np.inf
         self._evaluations = 0
 
-    def run(self, pipeline: Pipeline, count: dict[str, int] | None = None) -> Outcome:
+    def run(self, pipeline: Pipeline, progress: Progress | None = None) -> Outcome:
         self._pipeline = pipeline
         with self.rescuing():
             try:
@@ -193,8 +194,8 @@ class Monitor:
             pipeline.move_on()
             while pipeline.running:
                 self._advance()
-                if count is not None:
-                    count["done"] = max(count["done"], pipeline.executor.nfev)
+                if progress is not None:
+                    progress.done = max(progress.done, pipeline.executor.nfev)
                 pipeline.move_on()
             self._save()
         return self._outcome()

@@ -24,7 +24,7 @@ from jaxdsa._jax.devices import (
     with_these_settings,
     working_precision,
 )
-from jaxdsa._solving.progress import progress_bar
+from jaxdsa._solving.progress import Progress, progress_bar
 from jaxdsa._studies.batches import Call, cut_into_batches, grouped_into_calls
 from jaxdsa._studies.description import described
 from jaxdsa._studies.folder import Folder
@@ -183,15 +183,17 @@ def run_plan(
         for part in parts:
             done[part["row"], part["repeat"]] = True
         done, leading = _from_first_process(done), jax.process_index() == 0
-        look = {"unit": "run", "desc": f"On {len(devices)} × {devices[0].device_kind}"}
+        title = f"On {len(devices)} × {devices[0].device_kind}"
         with (
-            progress_bar(progress and leading, done.size, int(done.sum()), **look) as count,
+            progress_bar(
+                progress and leading, Progress("run", done.size, int(done.sum()), title)
+            ) as runs,
             contextlib.closing(_missing_parts(plan, done, devices, resources)) as missing,
         ):
             for part in missing:
                 if folder is not None and leading:
                     folder.store(part, setting)
                 parts.append(part)
-                count["done"] += len(part["row"])
+                runs.done += len(part["row"])
     used = stored.environment if done.all() else with_versions_of(setting, stored.environment)
     return StudyRecord.of(stored.study, used, parts)

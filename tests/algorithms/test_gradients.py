@@ -86,7 +86,7 @@ def test_forward_mode_serves_where_reverse_mode_is_missing(gradient):
     looped, plain = (
         jaxdsa.minimize(fun, B, gradient=gradient, target=1e-8) for fun in (in_a_loop, valley)
     )
-    assert looped.success and looped.njev > looped.nfev / 2 and looped.nfev < 2 * plain.nfev
+    assert looped.success and looped.njev == plain.njev > 0
 
 
 @pytest.mark.parametrize(

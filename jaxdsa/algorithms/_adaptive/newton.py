@@ -347,8 +347,8 @@ class Newton(NamedTuple):
             gained = jnp.where(clearly_below(after, before), gain, 0)
             moved = moved._confirming(gained, stalls, was_central, doubts, box)
         moved = self._rescaled(moved, ~clearly_below(rival, after), box)
-        horizon = jnp.where(self._exact, _HOP_HORIZON, _HORIZON).astype(gain.dtype)
-        horizon = _FITTING_HORIZON if box.fitting else horizon
+        usual = jnp.where(self._exact, _HOP_HORIZON, _HORIZON).astype(gain.dtype)
+        horizon = _FITTING_HORIZON if box.fitting else usual
         hopeless = (horizon * moved.pace < after - rival) & (self.iterations >= 2)
         stalls &= (moved.rescales == self.rescales) & ~(self._exact & ~moved._exact)
         stopped, stalled = stalls | moved.cut_short, stalls & jnp.isfinite(best.outputs[0])

@@ -31,6 +31,7 @@ from jaxdsa.algorithms._adaptive.memory import (
     Record,
     archived,
     offered,
+    same_minimum,
     same_optimum,
 )
 from jaxdsa.algorithms._adaptive.refinement import Refinement
@@ -373,6 +374,7 @@ class Restarts(NamedTuple):
         follows = self._follower is not None and self._is_turn_of(self._owners[self._follower])
         settles = follows | ~continuous(context.space).any()
         stands_in = (refinement.kinked | ~applies) & settles
+        is_best |= ~descended & same_minimum(turn.found, best, context)
         converged = jnp.where(descended, local.passed & is_there, is_best)
         margin = jnp.where(descended & local.passed, local.verification.margin, 0)
         ended = refinement.ended_at(best, converged, margin, context)

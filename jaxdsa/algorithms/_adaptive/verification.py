@@ -21,8 +21,10 @@ from jaxdsa.algorithms._adaptive.values import clearly_below, rounding
 
 _BESIDE = 1e-3
 """The descent begins again within this share of its units, and ten times nearer at each retry."""
-_LEVEL = 1e-3
+_LEVEL = {"float32": 1e-3, "float64": 1e-6}
 """Two values are level if they differ by this share of what the step aside changed."""
+_RISE = 1e-3
+"""A climb ends where the value has risen by this share."""
 _MOST_TRIES = 4
 _RUNG = math.log(30)
 
@@ -57,7 +59,7 @@ class Climb(NamedTuple):
     def updated(self, point: Point, newton: Newton, context: Context) -> tuple["Climb", Point]:
         before, after = (newton.model.merits(at.outputs, context) for at in (newton.base, point))
         is_top = (self._axis & (point.x >= context.space.upper)).any()
-        ends = is_top | ~(after <= before + _LEVEL * abs(before))
+        ends = is_top | ~(after <= before + _RISE * abs(before))
         follows = after <= before + rounding(before)
         height = jnp.where(ends | follows, 0, self.height) + _RUNG
         climb = Climb(self.axes & ~(self._axis & ends), height)
@@ -101,12 +103,12 @@ class Verification(NamedTuple):
         returning, value = self.is_at(Step.RETURNING), self.end.outputs[0]
         # Small residuals of large data round far more coarsely than their squares' sum does.
         noise = np.finfo(value.dtype).eps ** 0.5 * value if context.fitting else rounding(value)
-        changes = newton.base.outputs - self.end.outputs
+        changes, level = newton.base.outputs - self.end.outputs, _LEVEL[value.dtype.name]
         is_aside = before.is_in(Phase.PLACING) & (before.iterations == 0) & jnp.isfinite(changes[0])
-        margin = jnp.where(returning & is_aside, _LEVEL * abs(changes[0]) + noise, self.margin)
+        margin = jnp.where(returning & is_aside, level * abs(changes[0]) + noise, self.margin)
         # The Lagrangian discounts what is gained within the constraints' tolerance.
         is_level = jnp.minimum(abs(changes[0]), abs(newton.model.lagrangian(changes))) <= margin
-        is_back = (abs(newton.base.x - self.end.x) <= _LEVEL**0.5 * self.reach).all()
+        is_back = (abs(newton.base.x - self.end.x) <= level**0.5 * self.reach).all()
         is_over = newton.is_in(Phase.OVER)
         passes = decided(returning & is_level & (is_back | (is_over & newton.stalled)))
         misses = returning & is_over & ~passes
@@ -142,10 +144,13 @@ class Verification(NamedTuple):
             clearly_below(newton.base.outputs[0], self.end.outputs[0]),
         )
         point = jnp.where(has_gained, newton.base.x, self.end.x)
-        reach = _BESIDE * 0.1 ** jnp.floor(self.tries / 2) * newton.unit
-        reach = jnp.maximum(reach, 100 * np.finfo(point.dtype).eps * abs(point)) * continuous(space)
+        # Near a value of 0 the units may have shrunk to where a step would only show rounding.
+        least = np.finfo(point.dtype).eps ** 0.5 * abs(point) / _BESIDE
+        unit = jnp.maximum(newton.unit, jnp.minimum(least, space.width))
+        reach = _BESIDE * 0.1 ** jnp.floor(self.tries / 2) * unit * continuous(space)
         drawn = context.random.signed(point.shape)
         offset = reach * (drawn + jnp.sign(drawn)) / 2
         offset = jnp.where(space.clip(point + offset) == point + offset, offset, -offset)
         after = self._replace(step=jnp.int32(Step.RETURNING), reach=reach)
-        return after, newton.moved_to(point + offset, self.tries > 0, context)
+        forgets = (self.tries > 0) | (unit != newton.unit).any()
+        return after, newton._replace(unit=unit).moved_to(point + offset, forgets, context)
