@@ -89,6 +89,28 @@ def compiled(path, cut=False, fun=sphere, **options):
     return jaxdsa.minimize(fun, [(-5, 5)] * 3, callback=stop, **options)
 
 
+TIMES = np.linspace(0, 4, 20, dtype=np.float32)
+
+
+def misfit(p):
+    return p[0] / (1 + (p[1] * TIMES) ** 2) + p[2] - 3 / (1 + TIMES**2) - 0.01 * np.cos(9 * TIMES)
+
+
+def fitted(path, cut=False, jit=False, **options):
+    """A fit, whose residuals earlier releases stored as equalities."""
+
+    def residuals(p):
+        if cut and not jit and len(CALLS) == CUT_AT:
+            raise Cut
+        CALLS.append(p)
+        return misfit(p)
+
+    CALLS.clear()
+    stop = (lambda now: now.nit == 10) if cut and jit else None
+    options = {"max_evals": BUDGET, "jit": jit, "callback": stop, "checkpoint": path} | options
+    return jaxdsa.least_squares(residuals, [(0, 5)] * 2 + [(-1, 1)], **options)
+
+
 def checkpointed():
     calls = {
         name: functools.partial(in_python, algorithm=name) for name in jaxdsa.algorithms.names()
@@ -102,6 +124,9 @@ def checkpointed():
         "choosing": functools.partial(in_appraisal, calls=349),
         "estimating": functools.partial(in_appraisal, calls=383),
         "own-algorithm": functools.partial(in_python, algorithm=Climber()),
+        "fit": fitted,
+        "fit-pso": functools.partial(fitted, algorithm="pso"),
+        "compiled-fit": functools.partial(fitted, jit=True),
         "compiled": compiled,
         "compiled-own-algorithm": functools.partial(compiled, algorithm=Climber()),
         "compiled-own": functools.partial(

@@ -23,19 +23,15 @@ def reduced_width(dim: int) -> int:
 
 @np.errstate(all="ignore")
 def reduced(xp: ArrayModule, residuals: Numbers, slopes: Numbers) -> Numbers:
-    """Reduce M residuals and their (D, M) slopes. The new residuals are (their length, 0, ...).
-
-    A slope that is not finite shows in the first column, which is the sum of squares' gradient.
-    """
+    """Reduce M residuals and their (D, M) slopes. The new residuals are (their length, 0, ...)."""
     rows = xp.concatenate([residuals[None], slopes])
     factorize: Function = functools.partial(xp.linalg.qr, mode="r")
     if xp is not np and versions.LAPACK_CAN_HANG:
         factorize = one_by_one(factorize)
-    triangle = factorize(xp.where(xp.isfinite(rows), rows, 0).T)
+    triangle = factorize(rows.T)
     triangle = xp.pad(triangle, ((0, len(rows) - len(triangle)), (0, 0)))
     triangle = xp.where(triangle[0, 0] < 0, -triangle, triangle)
     gradient = 2 * triangle[0, 0] * triangle[0, 1:]
-    gradient = xp.where(xp.isfinite(slopes.sum(axis=1)), gradient, np.nan)
     return xp.column_stack([gradient, triangle[:, 1:].T])
 
 

@@ -35,6 +35,7 @@ def _as_scipy(result: Result) -> "OptimizeResult":
         nit=result.nit,
         maxcv=float(result.violation),
         locally_optimal=result.locally_optimal,
+        confirmations=result.confirmations,
         reason=result.reason,
         fun_error=float(result.fun_error),
         seed=result.seed,

@@ -1,6 +1,7 @@
 """Adaptive DSA without constraints: each part does its job, and no place is favoured."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +11,14 @@ from scipy import stats
 from support import context, scored, sphere
 
 import jaxdsa
+from jaxdsa.algorithms._adaptive import algorithm
 from jaxdsa.algorithms._adaptive.bfgs import Dense, Limited
 from jaxdsa.algorithms._adaptive.covariance import FullCovariance, Selection
 from jaxdsa.algorithms._adaptive.differences import Differences
+from jaxdsa.algorithms._adaptive.evolution import Evolution
 from jaxdsa.algorithms._adaptive.neighbours import integer_neighbours
 from jaxdsa.algorithms._adaptive.schedule import Ending, Schedule
-from jaxdsa.algorithms._adaptive.search import Origin, Role, Start
+from jaxdsa.algorithms._adaptive.search import Origin, Proposal, Role, Start
 from jaxdsa.algorithms._adaptive.sweep import Sweep
 from jaxdsa.algorithms._selection import ranks
 
@@ -222,10 +225,10 @@ def test_quasi_newton_restarts_lead_where_basins_are_many_and_have_no_trend(
     outdone, returned, expected
 ):
     where, schedule = context(2), Schedule.begin(ROLES, context(2))
-    searches = [(DESCENT, True), (DESCENT, False), (GLOBAL, outdone)]
+    searches = [(DESCENT, True), *[(DESCENT, False)] * 5, (GLOBAL, outdone)]
     for kind, won in [*searches, (SWEEP, False), (LOCAL, False)]:
         schedule = schedule.after(
-            Ending(*map(jnp.asarray, (int(kind), 100, won, True, returned))), ROLES
+            Ending(*map(jnp.asarray, (kind, 100 if kind else 40, won, True, returned))), ROLES
         )
     assert schedule.next_role(ROLES, jnp.array(True), jnp.array(False), False, where) == expected
 
@@ -247,6 +250,56 @@ def test_a_refining_search_runs_once_for_each_record(kind):
     schedule = after(schedule, kind, 1, False)
     assert following(schedule) != kind
     assert following(after(schedule, GLOBAL, 1000, True)) == kind
+
+
+@pytest.mark.parametrize(
+    ("solve", "options", "samplers"),
+    [
+        (jaxdsa.minimize, {}, [Evolution, Sweep]),
+        (jaxdsa.minimize, {"max_evals": 200, "gradient": False}, [Evolution, Sweep]),
+        (jaxdsa.minimize, {"max_evals": 200}, []),
+        (jaxdsa.minimize, {"confirm": 1}, []),
+        (jaxdsa.least_squares, {}, [Sweep]),
+        (jaxdsa.least_squares, {"integrality": [True, False]}, [Evolution, Sweep]),
+    ],
+)
+def test_a_problem_gets_only_the_searches_that_it_can_use(solve, options, samplers):
+    swarm = jax.eval_shape(lambda: solve(sphere, BOX[:2], **options).swarm)
+    assert [type(one) for one in swarm.samplers] == samplers
+
+
+class Needle(NamedTuple):
+    """A search that knows where the needle is, and nothing else."""
+
+    centre: jax.Array
+    roles = (Role(1),)
+    suits = classmethod(lambda cls, context: True)
+    wide_rows = classmethod(lambda cls, count: 1)
+    begin = classmethod(lambda cls, origin, context: cls(origin.centre))
+
+    def recommended(self):
+        return self.centre
+
+    def propose(self, count, standing, context):
+        return Proposal(jnp.full((count, 2), 0.25, self.centre.dtype), jnp.ones(count, bool))
+
+    def updated(self, proposal, seen, standing, context):
+        return self
+
+    def is_over(self, count, moving):
+        return jnp.array(True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("population", [7, 70])
+def test_a_new_search_joins_either_scheduler_by_one_line(population, monkeypatch):
+    class WithNeedle(jaxdsa.AdaptiveDSA):
+        pass
+
+    monkeypatch.setattr(algorithm, "SAMPLERS", (*algorithm.SAMPLERS, Needle))
+    options = {"algorithm": WithNeedle(population), "max_evals": 3000, "jit": False}
+    result = jaxdsa.minimize(lambda x: sphere(x - 2) - 99 * (x == 0.25).all(), BOX[:2], **options)
+    assert result.x.tolist() == [0.25, 0.25]
 
 
 def test_many_members_are_ranked_as_few_are():

@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize
 
 import jaxdsa
+from jaxdsa._problem.residuals import reduced_differences
 
 TIMES = np.linspace(0, 4, 30, dtype=np.float32)
 BOX = [(0, 10), (0, 5), (-3, 3)]
@@ -119,6 +120,78 @@ def test_many_fits_are_one_call_and_the_search_is_global():
     fits = jax.jit(jax.vmap(fit))(np.sin(rates[:, None] * TIMES))
     np.testing.assert_allclose(fits.x[:, 1], rates, rtol=1e-4)
     assert fits.x_error.shape == (12, 2) and fits.covariance.shape == (12, 2, 2)
+
+
+def peak(p, axis=np.linspace(-5, 5, 50)):  # noqa: B008
+    return p[0] * np.exp(-(((axis - p[1]) / p[2]) ** 2) / 2) + p[3] + p[4] * axis
+
+
+def test_a_fit_descends_however_small_its_budget():
+    data = peak([3, 0.5, 1, 1, 0.1]) + 0.05 * np.random.default_rng(0).normal(size=50)
+    residuals, guess = lambda p: peak(p) - data, [2.5, 0.3, 1.2, 0.8, 0]
+    lowest = 2 * optimize.least_squares(residuals, guess).cost
+    tiny, small = (
+        jaxdsa.least_squares(residuals, x0=guess, jit=False, max_evals=n) for n in (26, 50)
+    )
+    assert tiny.fun < 0.5 * (residuals(guess) ** 2).sum() and not tiny.locally_optimal
+    assert small.fun == pytest.approx(lowest, rel=1e-4)
+
+
+@pytest.mark.slow
+@np.errstate(all="ignore")
+def test_a_fit_follows_a_valley_through_fifty_decades():
+    years = np.arange(1980.0, 2020)
+    data = 100 * np.exp(0.06 * (years - 1980)) + 5 * np.random.default_rng(0).normal(size=40)
+
+    def residuals(p):
+        return p[0] * np.exp(p[1] * years) - data
+
+    lowest = 2 * optimize.least_squares(residuals, [1, 0.01], method="lm", max_nfev=10**4).cost
+    fits = jaxdsa.least_squares(residuals, x0=[1, 0.01], jit=False, repeats=3)
+    np.testing.assert_allclose(fits.fun, lowest, rtol=1e-6)
+
+
+@pytest.mark.parametrize("gradient", [None, False])
+def test_a_fit_s_state_does_not_grow_with_its_residuals(gradient):
+    def numbers(count):
+        def fit(data):
+            return jaxdsa.least_squares(lambda p: p[0] * data - p[1], BOX, gradient=gradient)
+
+        return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(fit, np.ones(count, "f"))))
+
+    assert numbers(2) == numbers(1000)
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_a_reduced_jacobian_keeps_every_inner_product(xp):
+    """The axes have central, one-sided and single probes, and one of the probes is NaN."""
+    point, moves = np.float32([3, 1.3, 0.5]), np.float32([1, 1, 1, -1, 2, 2]) / 100
+    points = point + np.vstack([np.zeros(3), np.vstack([np.eye(3)] * 2) * moves[:, None]])
+    rows = np.array([misfit(p) for p in points])
+    rows[6, 0] = np.nan
+    found = reduced_differences(xp, xp.asarray(points), xp.asarray(rows), xp.ones(7, bool))
+    exact = jax.jacfwd(misfit)(jnp.asarray(point)).T
+    np.testing.assert_allclose(found[:, 0], 2 * exact @ rows[0], atol=2e-3)
+    np.testing.assert_allclose(found[:, 1:] @ found[:, 1:].T, exact @ exact.T, rtol=2e-3)
+
+
+def test_a_python_fit_resumes_inside_a_gradient_and_can_be_extended(tmp_path):
+    calls, options = [], {"jit": False, "x0": [1, 1, 1], "max_evals": 100}
+
+    def failing(p):
+        calls.append(p)
+        return misfit(p) if len(calls) != cut else 1 / 0
+
+    cut = 0
+    whole = jaxdsa.least_squares(failing, BOX, **options)
+    calls, cut, options["checkpoint"] = [], 11, tmp_path / "fit"
+    with pytest.raises(ZeroDivisionError):
+        jaxdsa.least_squares(failing, BOX, **options)
+    resumed = jaxdsa.least_squares(failing, BOX, **options)
+    np.testing.assert_array_equal(resumed.history, whole.history)
+    assert len(calls) == 101
+    longer = jaxdsa.least_squares(failing, BOX, **options | {"max_evals": 1000})
+    assert longer.nfev == 1000 and longer.fun <= whole.fun and longer.confirmations > 1
 
 
 def test_bad_uses_name_their_cause():

@@ -57,6 +57,16 @@ def test_a_compiled_run_resumes(call, tmp_path):
         assert result.fun.max() < {"compiled": 1e-8, "compiled-own": 1.1}.get(call, 0.05)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("call", ["fit", "fit-pso", "compiled-fit"])
+def test_a_fit_resumes(call, tmp_path):
+    ((path, (history,)),) = copies(call, tmp_path)
+    fit = CALLS_BY_NAME[call](path)
+    assert fit.nfev == BUDGET and (call == "compiled-fit" or len(CALLS) == BUDGET - CUT_AT)
+    np.testing.assert_array_equal(fit.history[: len(history)], history)
+    np.testing.assert_allclose(fit.x, [3, 1, 0], atol=0.2 if call == "fit-pso" else 0.02)
+
+
 @pytest.mark.optimized  # it compares, to the last bit, with numbers that a release stored
 @pytest.mark.parametrize(("call", "made"), [("choosing", 349), ("estimating", 383)])
 def test_a_run_cut_among_its_fresh_draws_keeps_them(call, made, tmp_path):

@@ -271,13 +271,16 @@ def _succeeded(future: Future[Any]) -> bool:
     return future.done() and not future.cancelled() and future.exception() is None
 
 
-def _program(structure: Any, dim: int, wants_jacobian: bool, example: PyTree) -> Any:
+def _program(
+    structure: Any, dim: int, wants_jacobian: bool, values_only: bool, example: PyTree
+) -> Any:
     @usual_promotion()
     def evaluate(data: list[Array], points: Array, keys: Array | None, wanted: PyTree) -> PyTree:
         problem = jax.tree.unflatten(structure, data)
         if wants_jacobian:
             return problem.differentiate(points, keys)
-        return problem.evaluate_wanted(points, keys, wanted)
+        values, constraints = problem.evaluate_wanted(points, keys, wanted)
+        return values, None if values_only else constraints
 
     return tuned(evaluate, dim, False, example)
 
@@ -295,10 +298,12 @@ class JaxEvaluator:
         self._by_row = problem.by_row
         bare: PyTree = dataclasses.replace(problem, space=None)  # type: ignore[arg-type]
         self._data, self._structure = jax.tree.flatten(bare)
-        self._programs: dict[tuple[int, ...], Any] = {}
+        self._programs: dict[tuple[tuple[int, ...], bool], Any] = {}
         self._device = None if is_sharded(problem) else default_device()
         is_light = sum(map(np.size, self._data)) <= _LARGEST_COPIED
         is_light = is_light and all(map(_fits_numpy, self._data)) and not problem.calls_the_host
+        # Writing out many residuals takes longer than their sum, which repays another program.
+        self._drops_residuals = problem.traits.fitting and not is_light
         if is_light and self._device is not None and not on_accelerator():
             self._device, self._data = synchronous_cpu(), jax.device_get(self._data)
         self._data = jax.device_put(self._data, self._device)
@@ -318,10 +323,11 @@ class JaxEvaluator:
     def _call(self, points: np.ndarray, keys: np.ndarray | None, wanted: PyTree = None) -> PyTree:
         """Evaluate a batch, or differentiate one point. Each compiles when it is first needed."""
         arguments = self._data, points, keys, wanted
-        if (program := self._programs.get(points.shape)) is None:
-            kind = JaxEvaluator, self._structure, programs.signature(arguments), self._device
-            parts = self._structure, self._dim, points.ndim == 1, arguments
-            program = self._programs[points.shape] = programs.kept(kind, lambda: _program(*parts))
+        form = points.shape, self._drops_residuals and not self.run.stencils()
+        if (program := self._programs.get(form)) is None:
+            kind = JaxEvaluator, self._structure, programs.signature(arguments), self._device, form
+            parts = self._structure, self._dim, points.ndim == 1, form[1], arguments
+            program = self._programs[form] = programs.kept(kind, lambda: _program(*parts))
         return program(*arguments)
 
     def _tell(self, rows: int | slice, values: Array, constraints: ConstraintValues | None) -> None:

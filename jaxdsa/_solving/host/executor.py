@@ -213,14 +213,14 @@ class HostExecutor:
         ):
             stored[rows] = told
 
-    def _stencils(self) -> list[int]:
+    def stencils(self) -> list[int]:
         """The swarms of a fit that want a Jacobian by differences from this batch."""
         place = self._now.places.is_stencil
         return [] if place is None else self._now.vector[place.span].nonzero()[0].tolist()
 
     def _tell_residuals(self, rows: Numbers, told: ConstraintValues) -> None:
         """Keep a fit's residuals until its batch is done, if differences need them."""
-        if not self._stencils():
+        if not self.stencils():
             return
         batch = self._now.batch
         kept = batch.constraints or ConstraintValues(
@@ -374,8 +374,9 @@ class HostExecutor:
         points = now.places.points.read(now.vector)
         residuals = batch.constraints.equalities.reshape(*points.shape[:2], -1)
         known = batch.table[_SOURCE].reshape(points.shape[:2]) * now.places.wanted.read(now.vector)
-        for swarm in self._stencils():
-            stencil = points[swarm], residuals[swarm], known[swarm] > 0
+        for swarm in self.stencils():
+            rows = slice(known[swarm].nonzero()[0].max(initial=0) + 1)
+            stencil = points[swarm, rows], residuals[swarm, rows], known[swarm, rows] > 0
             batch.jacobian[swarm] = reduced_differences(np, *stencil)
         return Told(now.packed, batch._replace(constraints=None))
 

@@ -249,10 +249,10 @@ class Restarts(NamedTuple):
             descending, self.refinement, self.refinement.after_sampling(best, context)
         )
         makes_way = is_urgent = context.closing & refinement.is_due(best, applies, context)
-        if self.hops is not None:
+        if self.samplers:
             cost = context.nfev - turn.began - _SHORTEST_TURN * context.settings.population
             is_ahead = self.schedule.is_ahead(self._roles, turn.role, cost, context)
-            makes_way = is_urgent | (self._exact(context) & applies & is_ahead)
+            makes_way = is_urgent | (applies & is_ahead)
         over = after.local.is_over() | self._is_overdue(context)
         over |= is_urgent & ~turn.at_record & (turn.found.fitness > best.fitness)
         for number, sampler in enumerate(after.samplers, 1):
@@ -320,7 +320,7 @@ class Restarts(NamedTuple):
         schedule = self.schedule.after(
             ending._replace(finished=over) if gives_way else ending, self._roles
         )
-        crawls = self._swamped & ~after._exact(context)
+        crawls = (self._swamped & ~after._exact(context)) | refinement.kinked
         schedule = schedule._replace(descent_leads=schedule.descent_leads & ~crawls)
         after = after._replace(
             archive=archived(self.archive, turn.found, context),
@@ -414,7 +414,7 @@ class Restarts(NamedTuple):
                 start=jnp.where(hopping, np.int32(Start.POINT), where),
                 reach=jnp.where(hopping, hops.unit_share(), 1),
             )
-        is_ahead = schedule.is_ahead(roles, self.paused.role, 0, context) & exact & applies
+        is_ahead = schedule.is_ahead(roles, self.paused.role, 0, context) & applies
         resumes = self.waiting & over & ~urgent & ~is_ahead
         turn = Turn(role, ~is_restart, context.nfev, _nothing_at(centre))
         return self._replace(

@@ -20,7 +20,10 @@ _HOPPING_SHARE, _RETURNING_SHARE = 0.5, 0.02
 """With given gradients, descents get the first share while they find other basins."""
 _INTEGER_SHARE = 0.6
 """The descents' share where there are integers, since each also tries other values for them."""
-_EVIDENT_NOVELTY = 3
+_EVIDENT_NOVELTY, _EVIDENT_RETURNS = 3, 5
+"""So many more descents that find new basins than known ones show that there are many, and so many
+fewer that there is one."""
+_TRIAL_SHARE = 0.15
 _FITTING_HANDICAP = 100
 """In a fit the sampling searches start with so many evaluations spent, so descents go first."""
 _LEAST_WORTH = 0.2
@@ -100,7 +103,7 @@ class Schedule(NamedTuple):
         `applies` says whether a descent does, and `urgent` whether it goes first, to refine a
         record that another search has just set. Its gradients may be `exact`.
         """
-        hopping = jnp.where(self.novelty >= 0, _HOPPING_SHARE, _RETURNING_SHARE)
+        hopping = jnp.where(self._finds_basins(context), _HOPPING_SHARE, _RETURNING_SHARE)
         usual = jnp.where(exact, hopping, roles[DESCENT].share)
         if context.space.integer is not None:
             usual = jnp.asarray(_INTEGER_SHARE)
@@ -113,7 +116,7 @@ class Schedule(NamedTuple):
         return jnp.where(applies & urgent, DESCENT, role)
 
     def is_ahead(self, roles: Roles, role: Array, cost: Array | int, context: Context) -> Array:
-        """Tell whether a sampling search that has cost so much should wait for hops to catch up."""
+        """Tell whether a sampling search that has cost so much should wait for descents."""
         shares = jnp.array([one.share for one in roles], self.spent.dtype)
         # An evolution strategy that cannot converge within the budget deserves less of it.
         hops = _LEADING_SHARE / jnp.clip(ampleness(context), _LEAST_WORTH, 1)
@@ -124,6 +127,12 @@ class Schedule(NamedTuple):
         """Tell whether few more descents have found new basins than have found known ones."""
         return self.novelty < _EVIDENT_NOVELTY
 
+    def _finds_basins(self, context: Context) -> Array:
+        """A few returns to the record may be luck, which descents may test if they are cheap."""
+        are_cheap = self.spent[DESCENT] < _TRIAL_SHARE * context.max_evals.astype(self.spent.dtype)
+        return self.novelty > jnp.where(are_cheap, -_EVIDENT_RETURNS, -1)
+
     def _is_led_by_descent(self, context: Context) -> Array:
         """A fit's descents are too quick to lose the lead, and confirmations need descents."""
-        return ((self.descent_leads | context.fitting) & (self.novelty >= 0)) | context.confirming
+        leads = self.descent_leads | context.fitting
+        return (leads & self._finds_basins(context)) | context.confirming

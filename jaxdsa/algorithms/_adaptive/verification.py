@@ -21,6 +21,8 @@ from jaxdsa.algorithms._adaptive.values import clearly_below, rounding
 
 _BESIDE = 1e-3
 """The descent begins again within this share of its units, and ten times nearer at each retry."""
+_LEAST_BESIDE = {"float32": 3e-4, "float64": 1e-5}
+"""It is at least this share of the point, since units shrink on a kink or near a value of 0."""
 _LEVEL = {"float32": 1e-3, "float64": 1e-6}
 """Two values are level if they differ by this share of what the step aside changed."""
 _RISE = 1e-3
@@ -144,8 +146,7 @@ class Verification(NamedTuple):
             clearly_below(newton.base.outputs[0], self.end.outputs[0]),
         )
         point = jnp.where(has_gained, newton.base.x, self.end.x)
-        # Near a value of 0 the units may have shrunk to where a step would only show rounding.
-        least = np.finfo(point.dtype).eps ** 0.5 * abs(point) / _BESIDE
+        least = _LEAST_BESIDE[point.dtype.name] * abs(point) / _BESIDE
         unit = jnp.maximum(newton.unit, jnp.minimum(least, space.width))
         reach = _BESIDE * 0.1 ** jnp.floor(self.tries / 2) * unit * continuous(space)
         drawn = context.random.signed(point.shape)
