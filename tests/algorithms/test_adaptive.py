@@ -297,7 +297,7 @@ def test_a_new_search_joins_either_scheduler_by_one_line(population, monkeypatch
         pass
 
     monkeypatch.setattr(algorithm, "SAMPLERS", (*algorithm.SAMPLERS, Needle))
-    options = {"algorithm": WithNeedle(population), "max_evals": 3000, "jit": False}
+    options = {"algorithm": WithNeedle(population), "jit": False}
     result = jaxdsa.minimize(lambda x: sphere(x - 2) - 99 * (x == 0.25).all(), BOX[:2], **options)
     assert result.x.tolist() == [0.25, 0.25]
 

@@ -7,12 +7,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsa._core.algorithm import Context
+from jaxdsa._problem.objective import Scope
 from jaxdsa.algorithms._adaptive.bfgs import free_variables
 from jaxdsa.algorithms._adaptive.differences import Point
 from jaxdsa.algorithms._adaptive.linear import damped_solution
 
 # These constants were tuned on NIST's certified fits.
-_FIRST_DAMPING = 100.0
+_FIRST_DAMPING, _HASTY_DAMPING = 100.0, 10.0
+"""The first is safer from a far start, and the second saves a short budget an iteration."""
 _AFTER_STALL = 1e-6
 _RELIEF, _STRAIN = 5, 3
 """The damping is divided by the first after a whole step, and multiplied by at least the second
@@ -45,7 +47,8 @@ class Marquardt(NamedTuple):
     @classmethod
     def begin(cls, context: Context) -> "Marquardt":
         zeros = jnp.zeros_like(context.space.width)
-        return cls(jnp.asarray(_FIRST_DAMPING, zeros.dtype), zeros, zeros, zeros)
+        damping = _HASTY_DAMPING if context.scope is Scope.DESCENTS else _FIRST_DAMPING
+        return cls(jnp.asarray(damping, zeros.dtype), zeros, zeros, zeros)
 
     def following(
         self, base: Point, jacobian: Array, move: Array, length: Array, context: Context
