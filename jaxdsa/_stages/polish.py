@@ -18,7 +18,7 @@ from jaxdsa._jax.control import choose, masked_cond
 from jaxdsa._stages.stage import Budget, Stage, Termination, taken_back
 from jaxdsa._types import GradientTransformation, PyTree
 from jaxdsa.algorithms._adaptive.algorithm import AdaptiveDSA
-from jaxdsa.algorithms._adaptive.descent import LocalSearch
+from jaxdsa.algorithms._adaptive.descent import LocalSearch, rows_for
 from jaxdsa.algorithms._adaptive.refinement import Refinement
 from jaxdsa.algorithms._adaptive.search import Origin, Standing, Start
 from jaxdsa.algorithms._adaptive.values import clearly_below
@@ -158,7 +158,7 @@ class Polish(Stage):
             verifies = is_first | ~refinement.covers(swarm.best, context)
             rival = jnp.where(is_first, jnp.inf, swarm.best.fitness)
             standing = Standing(swarm.best, rival, verifies=verifies)
-            proposal = search.propose(1, standing, context)
+            proposal = search.propose(rows_for(1, context), standing, context)
             seen = yield Differentiate(*proposal[:4])
             search = search.updated(proposal, seen, standing, context)
             given, converged = search.newton.given, search.passed

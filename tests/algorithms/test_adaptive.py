@@ -265,7 +265,7 @@ def test_a_refining_search_runs_once_for_each_record(kind):
 )
 def test_a_problem_gets_only_the_searches_that_it_can_use(solve, options, samplers):
     swarm = jax.eval_shape(lambda: solve(sphere, BOX[:2], **options).swarm)
-    assert [type(one) for one in swarm.samplers] == samplers
+    assert [type(one) for one in swarm.lineup.samplers] == samplers
 
 
 class Needle(NamedTuple):

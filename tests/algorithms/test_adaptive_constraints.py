@@ -84,7 +84,7 @@ def test_a_budget_too_short_to_converge_still_ends_on_a_curved_equality():
 
 def test_a_problem_without_constraints_carries_none_of_their_state():
     problem = jaxdsa.Problem(sphere, [(-1, 1)] * 3)
-    swarm = jax.eval_shape(lambda: jaxdsa.init(jaxdsa.AdaptiveDSA(), problem, 0)).swarm
+    swarm = jax.eval_shape(lambda: jaxdsa.init(jaxdsa.AdaptiveDSA(), problem, 0)).swarm.lineup
     assert swarm.samplers[0].lagrangian is None and swarm.local.newton.restoring is None
 
 

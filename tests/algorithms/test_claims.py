@@ -94,6 +94,17 @@ def test_higher_minima_are_listed_too():
         assert optimize.minimize(tilted_wells, x).fun == pytest.approx(value, abs=1e-9)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("scale", [Log, lambda *sides: sides])
+@pytest.mark.parametrize("shape", ["bowl", "largest"])
+def test_stalls_on_a_kink_or_at_a_log_s_low_end_are_not_listed(shape, scale):
+    def fun(x):
+        return SHAPES[shape](jnp, x - 1)
+
+    results = jaxdsa.minimize(fun, [scale(1e-8, 10)] * DIM, repeats=4)
+    assert [len(found) for found in results.optima()] == [1] * 4
+
+
 @pytest.mark.parametrize("confirm", [2, 5])
 def test_confirm_ends_the_run_at_that_count(confirm):
     result = jaxdsa.minimize(tilted_wells, [(-2, 2)] * 2, jit=False, confirm=confirm)

@@ -58,7 +58,7 @@ class AdaptiveDSA(Algorithm):
             times it so is the inverse Hessian. Beyond that, time and memory are linear in D.
 
     References:
-        docs/algorithms/adaptive-dsa.md describes each part, with its source and its effect.
+        docs/algorithms/adaptive-dsa.md says how it behaves, and what each part adds.
     """
 
     name = "adaptive-dsa"

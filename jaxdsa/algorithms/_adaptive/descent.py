@@ -62,16 +62,9 @@ class LocalSearch(NamedTuple):
     def passed(self) -> Array:
         return self.verification.is_at(Step.PASSED)
 
-    @property
-    def is_at_minimum(self) -> Array:
-        """Tell whether it has passed its test, or without one has stalled after a real descent."""
-        newton, given = self.newton, self.newton.given
-        has_moved = given is None or ~given.active | (given.gain > 0)
-        return self.passed | (self.verification.is_at(Step.UNTESTED) & newton.stalled & has_moved)
-
     def propose(self, count: int, standing: Standing, context: SearchContext) -> Proposal:
         newton, climb = self.newton, self.verification.climb
-        proposal = newton.propose(rows_for(count, context), _on_line(count, context), context)
+        proposal = newton.propose(count, _on_line(count, context), context)
         points, needed = proposal[:2]
         if climb is not None:
             points = jnp.where(

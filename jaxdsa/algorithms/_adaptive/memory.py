@@ -11,6 +11,7 @@ from jaxdsa._core.ranking import feasible_ceiling
 from jaxdsa._core.state import Tally
 from jaxdsa._jax.control import choose, decided
 from jaxdsa._problem.objective import Gradients
+from jaxdsa.algorithms._adaptive.settings import ampleness
 from jaxdsa.algorithms._adaptive.values import clearly_below, rounding
 
 CHECKS = 2
@@ -19,7 +20,8 @@ _SAME_OPTIMUM = 0.01
 """Points this near along every axis, in widths of the box, count as one optimum."""
 _SAME_POINT = 1e-3
 """A search confirms a minimum if it ends within this share of each coordinate."""
-_MOST_MINIMA = 32
+_MOST_MINIMA, _TRIES_FOR_EACH = 32, 8
+"""The list of minima is no longer, and for each of its rows only so many searches look."""
 
 
 class Record(NamedTuple):
@@ -81,7 +83,7 @@ class Minima(NamedTuple):
     """What the searches that ended by themselves have shown."""
 
     distinct: Scored
-    """The lowest distinct minima. Rows that are still empty have infinite fitness."""
+    """The distinct minima that have passed their test. An empty row has infinite fitness."""
     lowest: Scored
     tally: Tally
     """How many searches from unrelated starts ended at `lowest`, and how many ended at all."""
@@ -107,6 +109,15 @@ class Minima(NamedTuple):
         minimum = ends._replace(fitness=jnp.where(are_minima, ends.fitness, jnp.inf)).best()
         tally = Tally(at_best, jnp.maximum(total, at_best))
         return Minima(archived(self.distinct, minimum, context), lowest, tally, self.holds_best)
+
+    def has_room(self, context: Context) -> Array:
+        """Tell whether more minima are wanted for the list, and the budget can pay for them."""
+        is_early = self.tally.total < _TRIES_FOR_EACH * len(self.distinct.fitness)
+        return (self.distinct.fitness.max() == jnp.inf) & is_early & (ampleness(context) > 1)
+
+    def has(self, point: Array, context: Context) -> Array:
+        listed = self.distinct.fitness < jnp.inf
+        return (listed & same_optimum(self.distinct.points, point, context)).any()
 
     def judged(self, best: Scored, is_covered: Array, context: Context) -> "Minima":
         """Note whether `best` is the lowest minimum, as it is if a descent's end covers it."""

@@ -175,7 +175,7 @@ class Newton(NamedTuple):
     @property
     def _most_iterations(self) -> Array:
         """The iterations before the other kinds get a turn. A dense model learns in some D."""
-        most = max(200, 5 * len(self.move)) if self._is_dense else 200
+        most = max(200, 5 * self.move.shape[-1]) if self._is_dense else 200
         if isinstance(self.model, Marquardt):
             return jnp.asarray(_MOST_FITTING_STEPS, self.move.dtype)
         is_cheap = self.given is not None and self.given.is_believed

@@ -124,67 +124,63 @@ class Portfolio(NamedTuple):
         start = jnp.where(polishing & self._is_first, np.int32(Start.RECORD), self.descents.start)
         after = after._replace(descents=self.descents._replace(start=start))
         descended = _rows(measured, firsts[-1], lanes, each)
-        after = after._descended(own, descended, standing, closing, context)
+        after = after._judged(
+            after._advanced(own, descended, standing, context), descended, closing, context
+        )
         return after._sampled(proposals, sampled, standing, context)
 
     @property
     def _is_first(self) -> np.ndarray:
         return np.arange(len(self.descents.start)) == 0
 
-    def _near(self, descents: LocalSearch, context: Context) -> Array:
-        """Mark the descents that are at the record."""
-        best, (points, outputs) = self.record.best, jax.vmap(lambda one: one.place)(descents)
-        near = same_optimum(points, best.points, context) & ~descents.starting
+    @property
+    def _is_closer(self) -> Array:
+        """Mark the descent, if any, that is the run's last. Only the first can be."""
+        return self._is_first & (self.refinement.status == Descent.CLOSING.value)
+
+    def _is_near(self, descent: LocalSearch, context: Context) -> Array:
+        """Tell whether a descent is at the record."""
+        best, (point, outputs) = self.record.best, descent.place
+        near = same_optimum(point, best.points, context) & ~descent.starting
         if constraints.count_of(context):  # with constraints, steps are often infeasible
             return near
-        distance = abs(context.relative(points - best.points)).max(axis=1)
-        is_close = distance <= np.finfo(points.dtype).eps ** 0.5
-        return near & (is_close | ~clearly_below(best.fitness, outputs[:, 0]))
+        distance = abs(context.relative(point - best.points)).max()
+        is_close = distance <= np.finfo(point.dtype).eps ** 0.5
+        is_level = ~clearly_below(best.fitness, outputs[0] - descent.verification.margin)
+        return near & (is_close | is_level)
 
-    def _descended(
-        self,
-        own: Proposal,
-        seen: Differentiated,
-        standing: Standing,
-        closing: Array,
-        context: SearchContext,
-    ) -> "Portfolio":
-        """Advance the descents, judge the record by them, and begin again those that are over."""
-        best, applies = self.record.best, continuous(context.space).any()
-        is_closer = self._is_first & (self.refinement.status == Descent.CLOSING.value)
+    def _advanced(
+        self, own: Proposal, seen: Differentiated, standing: Standing, context: SearchContext
+    ) -> LocalSearch:
+        wants_test = self.refinement.wants_test(self.record.best, context)
 
         def advanced(
-            one: LocalSearch, own: Proposal, seen: Differentiated, rival: Array, verifies: Array
+            descent: LocalSearch, own: Proposal, seen: Differentiated, is_closer: Array
         ) -> LocalSearch:
-            return one.updated(
-                own, seen, standing._replace(rival=rival, verifies=verifies), context
-            )
+            lists = self.minima.has_room(context) & ~self.minima.has(descent.newton.base.x, context)
+            verifies = lists | (wants_test & (is_closer | self._is_near(descent, context)))
+            rival = jnp.where(is_closer | lists, jnp.inf, standing.rival)
+            its_standing = standing._replace(rival=rival, verifies=verifies)
+            return descent.updated(own, seen, its_standing, context)
 
-        verifies = (self._near(self.descents, context) | is_closer) & self.refinement.wants_test(
-            best, context
-        )
-        rival = jnp.where(is_closer, jnp.inf, standing.rival)
-        descents = jax.vmap(advanced)(self.descents, own, seen, rival, verifies)
-        near, over = self._near(descents, context), descents.is_over()
-        finished = (
-            over
-            & (descents.passed | ~jax.vmap(lambda one: one.newton.cut_short)(descents))
-            & applies
-        )
-        ended = finished & (near | is_closer | descents.passed)
-        margin = jnp.where(descents.passed, descents.verification.margin, 0).max()
-        points, outputs = jax.vmap(lambda one: one.place)(descents)
-        passed = descents.passed & (near | (outputs[:, 0] <= best.fitness + margin))
-        refinement = self.refinement.ended_at(best, passed.any(), margin, context)
-        refinement = choose(
-            (ended & (near | is_closer | passed)).any(), refinement, self.refinement
-        )
-        leading = ((near | is_closer) & (~closing | self._is_first) & ~over).any() & applies
-        ends = Scored(
-            points, jnp.where(finished & (descents.newton.stalled | passed), outputs[:, 0], jnp.inf)
-        )
+        return jax.vmap(advanced)(self.descents, own, seen, self._is_closer)
+
+    def _judged(
+        self, descents: LocalSearch, seen: Differentiated, closing: Array, context: SearchContext
+    ) -> "Portfolio":
+        """Judge the record by the advanced descents, and begin again those that are over."""
+        best, applies = self.record.best, continuous(context.space).any()
+        near = jax.vmap(lambda one: self._is_near(one, context))(descents)
+        over, passed, (points, outputs) = descents.is_over(), descents.passed, descents.newton.base
+        finished = over & applies & (passed | descents.newton.stalled | ~descents.newton.cut_short)
+        judging = near | self._is_closer
+        margin = jnp.where(passed & near, descents.verification.margin, 0).max()
+        ended = self.refinement.ended_at(best, (passed & near).any(), margin, context)
+        refinement = choose((finished & judging).any(), ended, self.refinement)
+        leading = (judging & (~closing | self._is_first) & ~over).any() & applies
+        values = jnp.where(finished & (descents.newton.stalled | passed), outputs[:, 0], jnp.inf)
         unrelated = descents.start == Start.ANYWHERE.value
-        minima = self.minima.after(ends, descents.is_at_minimum, unrelated, context)
+        minima = self.minima.after(Scored(points, values), passed, unrelated, context)
 
         fresh = LocalSearch.begin(Origin(best.points, np.int32(Start.ANYWHERE)), context)
         begins = over | (closing & ~leading & self._is_first)

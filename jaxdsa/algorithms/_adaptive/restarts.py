@@ -1,6 +1,5 @@
 """A narrow batch holds one search at a time, and another begins when that one ends or pauses."""
 
-import itertools
 from typing import NamedTuple
 
 import jax
@@ -20,11 +19,11 @@ from jaxdsa._core.algorithm import (
 )
 from jaxdsa._jax.control import choose, decided, masked_cond
 from jaxdsa._problem.objective import Gradients, Scope
-from jaxdsa._types import PyTree
-from jaxdsa.algorithms._adaptive.descent import LocalSearch, rows_for
+from jaxdsa.algorithms._adaptive.descent import LocalSearch
 from jaxdsa.algorithms._adaptive.differences import continuous
 from jaxdsa.algorithms._adaptive.gaussian import recombined
 from jaxdsa.algorithms._adaptive.hops import Hops
+from jaxdsa.algorithms._adaptive.lineup import Lineup
 from jaxdsa.algorithms._adaptive.memory import (
     CHECKS,
     Minima,
@@ -35,9 +34,9 @@ from jaxdsa.algorithms._adaptive.memory import (
     same_optimum,
 )
 from jaxdsa.algorithms._adaptive.refinement import Refinement
-from jaxdsa.algorithms._adaptive.schedule import DESCENT, Ending, Roles, Schedule, is_overdue
-from jaxdsa.algorithms._adaptive.search import Origin, Proposal, Sampler, Search, Standing, Start
-from jaxdsa.algorithms._adaptive.settings import SearchContext, ampleness
+from jaxdsa.algorithms._adaptive.schedule import DESCENT, Ending, Schedule, is_overdue
+from jaxdsa.algorithms._adaptive.search import Origin, Sampler, Standing, Start
+from jaxdsa.algorithms._adaptive.settings import SearchContext
 from jaxdsa.algorithms._adaptive.trust import Trust
 from jaxdsa.algorithms._adaptive.values import clearly_below
 from jaxdsa.algorithms._adaptive.verification import Step
@@ -80,8 +79,7 @@ class Restarts(NamedTuple):
     minima: Minima
     schedule: Schedule
     turn: Turn
-    local: LocalSearch
-    samplers: tuple[Sampler, ...]
+    lineup: Lineup
     paused: Turn
     """The turn of a sampler that has made way for descents, if one is `waiting`."""
     waiting: Array
@@ -104,18 +102,16 @@ class Restarts(NamedTuple):
             centre = jnp.where(at_x0, start.points[0], centre)
         local = LocalSearch.begin(Origin(centre, where), context)
         origin = Origin(best.points, np.int32(Start.RECORD))
-        samplers = tuple(kind.begin(origin, context) for kind in kinds)
-        roles = sum((one.roles for one in samplers), local.roles)
+        lineup = Lineup(local, tuple(kind.begin(origin, context) for kind in kinds))
         turn = Turn(jnp.int32(DESCENT), ~no, context.nfev, _nothing_at(centre))
         has_gradients = context.gradients is not Gradients.NONE
         first = cls(
             Record.begin(start, context),
             start,
             Minima.begin(start),
-            Schedule.begin(roles, context),
+            Schedule.begin(lineup.roles, context),
             turn,
-            local,
-            samplers,
+            lineup,
             paused=turn,
             waiting=no,
             refinement=Refinement.begin(best, jnp.int32(Descent.UNDER_WAY)),
@@ -124,7 +120,7 @@ class Restarts(NamedTuple):
             closing=no,
         )
         applies = first._applies(context)
-        role = first.schedule.next_role(roles, applies, ~no, False, context)
+        role = first.schedule.next_role(lineup.roles, applies, ~no, False, context)
         status = jnp.where(applies, first.refinement.status, np.int32(Descent.NONE))
         return first._replace(
             turn=turn._replace(role=role), refinement=first.refinement._replace(status=status)
@@ -135,10 +131,10 @@ class Restarts(NamedTuple):
         return offered(self.archive, self.turn.found, first_lowest(-self.archive.fitness))
 
     def recommended(self) -> Array:
-        if self._follower is None:
+        if (follower := self.lineup.follower) is None:
             return self._lowest.points
-        follower = self.samplers[self._owners[self._follower] - 1]
-        return jnp.where(self.record.moving, follower.recommended(), self._lowest.points)
+        centre = self.lineup.search_of(follower).recommended()
+        return jnp.where(self.record.moving, centre, self._lowest.points)
 
     def descent(self) -> Array:
         return self.refinement.status
@@ -148,29 +144,8 @@ class Restarts(NamedTuple):
         return self.record.best.improved_by(self.turn.found)
 
     @property
-    def _searches(self) -> tuple[Search, ...]:
-        return self.local, *self.samplers
-
-    @property
-    def _roles(self) -> Roles:
-        return sum((one.roles for one in self.samplers), self.local.roles)
-
-    @property
-    def _owners(self) -> list[int]:
-        """For each role, the number of its search. The samplers count from 1."""
-        return [number for number, search in enumerate(self._searches) for _ in search.roles]
-
-    @property
-    def _follower(self) -> int | None:
-        """The role that follows a moving optimum. Without one, the record is never checked."""
-        return next((n for n, role in enumerate(self._roles) if n and role.is_local), None)
-
-    def _is_turn_of(self, search: int) -> Array:
-        if not self.samplers:
-            return jnp.array(True)
-        return (
-            self.turn.role == np.flatnonzero(np.equal(self._owners, search)).astype(np.int32)
-        ).any()
+    def _descending(self) -> Array:
+        return self.lineup.shares_search(self.turn.role, DESCENT)
 
     def _exact(self, context: Context) -> Array:
         """Tell whether descents use the problem's own gradients."""
@@ -180,105 +155,97 @@ class Restarts(NamedTuple):
         """Tell whether any variable is continuous, and a descent is affordable."""
         free = continuous(context.space).sum(dtype=np.int32)
         is_affordable = (context.max_evals >= _FEWEST_GRADIENTS * free) | self._exact(context)
-        return (free > 0) & (is_affordable | context.fitting | (not self.samplers))
+        return (free > 0) & (is_affordable | context.fitting | (not self.lineup.samplers))
 
     def _standing(self, context: Context) -> Standing:
-        turn, best, exact = self.turn, self.record.best, self._exact(context)
-        descending, rival, doubts = self._is_turn_of(DESCENT), best.fitness, turn.at_record
-        is_fresh = descending & (self.local.start == Start.ANYWHERE.value)
+        turn, best, exact = self.turn, self.record.best, self._descending & self._exact(context)
+        is_fresh = self._descending & (self.lineup.local.start == Start.ANYWHERE.value)
+        rival, doubts = best.fitness, turn.at_record
         if self.hops is not None:
             # Until many basins are evident, a descent from anywhere goes on to its end.
             is_unsure = is_fresh & self.schedule.is_unsure()
-            rival = jnp.where(
-                descending & exact, jnp.where(is_unsure, jnp.inf, self.hops.to_beat()), rival
-            )
+            rival = jnp.where(exact, jnp.where(is_unsure, jnp.inf, self.hops.to_beat()), rival)
             doubts |= is_unsure & (self.hops.made == 0)
-        # Where the budget allows, so does one for which the list of minima has room.
-        has_room = self.minima.distinct.fitness.max() == jnp.inf
-        rival = jnp.where(is_fresh & has_room & (ampleness(context) > 1), jnp.inf, rival)
-        # A search that refines the record, or follows a moving one, cannot lag behind it.
-        rival = jnp.where(turn.at_record | self.record.moving, jnp.inf, rival)
+        # So does one whose end may be listed, and a search that cannot lag behind the record.
+        lists = self._descending & self.minima.has_room(context)
+        rival = jnp.where(lists | turn.at_record | self.record.moving, jnp.inf, rival)
         # Most of the records that hops set are soon broken, so those wait for the run's end.
         leads = turn.at_record | (is_fresh & ~clearly_below(best.fitness, turn.found.fitness))
         verifies = leads & self.refinement.wants_test(self._lowest, context)
+        verifies |= lists & ~self.minima.has(turn.found.points, context) & ~self.refinement.kinked
         return Standing(self._lowest, rival, doubts, verifies, self.archive.points)
 
     def _searched(self, context: SearchContext) -> Loop["Restarts"]:
         """Make one batch. Now and then its first rows evaluate the record again."""
-        count, record, standing = context.settings.population, self.record, self._standing(context)
-        rows, descending = rows_for(count, context), self._is_turn_of(DESCENT)
-        own = self.local.propose(count, standing, context)
-        sampled = [one.propose(rows, standing, context) for one in self.samplers]
-        points, mask, checking = own.points, own.mask, jnp.array(False)
-        for number, proposal in enumerate(sampled, 1):
-            points, mask = choose(self._is_turn_of(number), proposal[:2], (points, mask))
-        if self._follower is not None:
-            is_due = lax.rem(context.nit, np.int32(_CHECK_EVERY)) == 0
-            opens = self.local.starting & (self.local.start != Start.POINT.value)
-            checking = jnp.where(
-                descending, opens, is_due & self._is_turn_of(self._owners[self._follower])
-            )
-        checks = checking & (np.arange(rows) < CHECKS)
-        mask = mask | checks | ((np.arange(rows) < count) & (not context.settings.frugal))
-        # Two checks must be worked out alike, so neither brings a gradient.
-        flags = jax.tree.map(lambda flag: flag & descending & ~checking, own[2:4])
-        seen = yield Differentiate(
-            jnp.where(checks[:, None], record.best.points, points), mask, *flags
+        lineup, turn, record, standing = (
+            self.lineup,
+            self.turn,
+            self.record,
+            self._standing(context),
         )
+        proposals, checking = lineup.proposals(standing, context), jnp.array(False)
+        points, mask = lineup.chosen(turn.role, [one[:2] for one in proposals])
+        if lineup.follower is not None:
+            is_due = lax.rem(context.nit, np.int32(_CHECK_EVERY)) == 0
+            is_due &= lineup.shares_search(turn.role, lineup.follower)
+            opens = lineup.local.starting & (lineup.local.start != Start.POINT.value)
+            checking = jnp.where(self._descending, opens, is_due)
+        rows, (count, frugal, *_) = np.arange(len(points)), context.settings
+        checks = checking & (rows < CHECKS)
+        points = jnp.where(checks[:, None], record.best.points, points)
+        # Two checks must be worked out alike, so neither brings a gradient.
+        flags = jax.tree.map(lambda flag: flag & self._descending & ~checking, proposals[0][2:4])
+        seen = yield Differentiate(points, mask | checks | (rows < count * (not frugal)), *flags)
 
-        if self._follower is not None:
+        if lineup.follower is not None:
             record = record.checked(seen.measured.scored, checking, context)
-            seen = _unmeasured(seen, checks & ~(descending & self.turn.at_record))
-
-        def updated(number: int, search: Search, proposal: Proposal) -> PyTree:
-            is_turn = self._is_turn_of(number)
-            return masked_cond(
-                is_turn, lambda one: one.updated(proposal, seen, standing, context), search
-            )
-
-        local, *samplers = map(updated, itertools.count(), self._searches, (own, *sampled))
-        found = self.turn.found.improved_by(seen.measured.scored.best())
-        turn = self.turn._replace(found=choose(record.moving, _nothing_at(found.points), found))
-        return self._replace(record=record, turn=turn, local=local, samplers=tuple(samplers))
+            seen = _unmeasured(seen, checks & ~(self._descending & turn.at_record))
+        found = turn.found.improved_by(seen.measured.scored.best())
+        return self._replace(
+            record=record,
+            turn=turn._replace(found=choose(record.moving, _nothing_at(found.points), found)),
+            lineup=lineup.updated(turn.role, proposals, seen, standing, context),
+        )
 
     def loop(self, context: SearchContext) -> Loop["Restarts"]:
         after = yield from self._searched(context)
-        turn, moving, descending = after.turn, after.record.moving, self._is_turn_of(DESCENT)
-        best, applies = after._lowest, self._applies(context) & ~moving
-        refinement = choose(
-            descending, self.refinement, self.refinement.after_sampling(best, context)
+        turn, lineup, moving, descending = (
+            after.turn,
+            after.lineup,
+            after.record.moving,
+            self._descending,
         )
-        makes_way = is_urgent = context.closing & refinement.is_due(best, applies, context)
-        if self.samplers:
-            cost = context.nfev - turn.began - _SHORTEST_TURN * context.settings.population
-            is_ahead = self.schedule.is_ahead(self._roles, turn.role, cost, context)
-            makes_way = is_urgent | (applies & is_ahead)
-        over = after.local.is_over() | self._is_overdue(context)
-        over |= is_urgent & ~turn.at_record & (turn.found.fitness > best.fitness)
-        for number, sampler in enumerate(after.samplers, 1):
-            over = jnp.where(
-                self._is_turn_of(number),
-                sampler.is_over(rows_for(context.settings.population, context), moving),
-                over,
-            )
-        if self._follower is not None:
-            over |= moving & (turn.role != self._follower)
+        best, applies = after._lowest, self._applies(context) & ~moving
+        sampled = self.refinement.after_sampling(best, context)
+        refinement = choose(descending, self.refinement, sampled)
+        is_urgent = context.closing & refinement.is_due(best, applies, context)
+        cost = context.nfev - turn.began - _SHORTEST_TURN * context.settings.population
+        is_ahead = applies & self.schedule.is_ahead(lineup.roles, turn.role, cost, context)
+        is_in_the_way = is_urgent & ~turn.at_record & (turn.found.fitness > best.fitness)
+        over = lineup.is_over(turn.role, moving, context)
+        over |= descending & (is_in_the_way | self._is_overdue(context))
+        if lineup.follower is not None:
+            over |= moving & (turn.role != lineup.follower)
+        is_unlisted = context.closing & applies & after._is_somewhere_new(context)
         after = masked_cond(
-            over | (~descending & makes_way),
+            over | (~descending & (is_urgent | is_ahead | is_unlisted)),
             lambda after: after._changed(over, context),
             after._replace(refinement=refinement),
         )
         return after._judged(applies, context)
 
-    def _is_overdue(self, context: Context) -> Array:
+    def _is_somewhere_new(self, context: Context) -> Array:
+        """Tell whether a sampler's best point is worth a descent, to see if it is a new minimum."""
+        is_new = ~self.turn.at_record & ~self.minima.has(self.turn.found.points, context)
+        return is_new & self.minima.has_room(context) & ~self._descending & ~self.record.moving
+
+    def _is_overdue(self, context: Context) -> Array | bool:
         """Tell whether a descent by differences has kept the samplers waiting for too long."""
-        by_differences, given = (
-            self._is_turn_of(DESCENT) & bool(self.samplers),
-            self.local.newton.given,
-        )
-        if given is not None:
-            by_differences &= ~given.is_believed
-        return by_differences & is_overdue(context.nfev - self.turn.began, self._swamped, context)
+        if not self.lineup.samplers:
+            return False
+        is_late = is_overdue(context.nfev - self.turn.began, self._swamped, context)
+        given = self.lineup.local.newton.given
+        return is_late if given is None else is_late & ~given.is_believed
 
     @property
     def _swamped(self) -> Array:
@@ -289,12 +256,10 @@ class Restarts(NamedTuple):
         holds_best = turn.found.fitness <= best.fitness
         # Where no descent can judge, a sampler is the local search.
         stands_in = (refinement.kinked | ~applies) & continuous(context.space).any()
-        leading = jnp.where(
-            self._is_turn_of(DESCENT), turn.at_record | holds_best, stands_in & holds_best
-        )
+        leading = jnp.where(self._descending, turn.at_record | holds_best, stands_in & holds_best)
         # A run that is out of patience waits for a test, unless all its values have been equal.
         varies = self.archive.fitness.max() > best.fitness
-        closing = self.closing | (self.local.verification.is_under_way & varies)
+        closing = self.closing | (self.lineup.local.verification.is_under_way & varies)
         return self._replace(
             refinement=refinement.judged(best, applies, leading, closing, context),
             minima=self.minima.judged(best, refinement.covers(best, context), context),
@@ -302,9 +267,9 @@ class Restarts(NamedTuple):
 
     def _changed(self, over: Array, context: SearchContext) -> "Restarts":
         """Go on to the next search, after one that is `over` or else makes way for a descent."""
-        turn, descended, ending = self.turn, self._is_turn_of(DESCENT), self._ending(over, context)
+        turn, descended, ending = self.turn, self._descending, self._ending(over, context)
         record, trust, hops = self.record.improved_by(turn.found), self.trust, self.hops
-        hopped, given = jnp.asarray(ending.hopped), self.local.newton.given
+        hopped, given = jnp.asarray(ending.hopped), self.lineup.local.newton.given
         if trust is not None and given is not None:
             trust = choose(descended, trust.after_descent(given, hopped, record.slack), trust)
         if hops is not None:
@@ -318,7 +283,7 @@ class Restarts(NamedTuple):
         # A fit that crawls is more often in a wrong valley than in a long one, so others go first.
         gives_way = context.fitting and context.scope >= Scope.FIT
         schedule = self.schedule.after(
-            ending._replace(finished=over) if gives_way else ending, self._roles
+            ending._replace(finished=over) if gives_way else ending, self.lineup.roles
         )
         crawls = (self._swamped & ~after._exact(context)) | refinement.kinked
         schedule = schedule._replace(descent_leads=schedule.descent_leads & ~crawls)
@@ -327,86 +292,81 @@ class Restarts(NamedTuple):
             minima=minima,
             schedule=schedule.untried(record.moving, urgent),
             paused=choose(over, self.paused, turn),
-            waiting=(self.waiting | ~over) & ~record.moving & bool(self.samplers),
+            waiting=(self.waiting | ~over) & ~record.moving & bool(self.lineup.samplers),
             refinement=refinement,
             closing=due & context.closing,
         )
         return after._with_next_search(over, urgent & applies, applies, context)
 
     def _ending(self, over: Array, context: Context) -> Ending:
-        turn, best, descended = self.turn, self.record.best, self._is_turn_of(DESCENT)
+        turn, best, descended = self.turn, self.record.best, self._descending
         known = best.points[None]
         if self.hops is not None:  # finding any known optimum again is no sign of many basins
             known = jnp.where(self._exact(context), self.archive.points, known)
-        was_cut = descended & (~self.local.is_over() | self.local.newton.was_cut(context))
+        was_cut = descended & (
+            ~self.lineup.local.is_over() | self.lineup.local.newton.was_cut(context)
+        )
         return Ending(
             turn.role,
             cost=context.nfev - turn.began,
             won=decided(clearly_below(turn.found.fitness, best.fitness)),
-            finished=over & ~(was_cut & ~self.local.passed),
+            finished=over & ~(was_cut & ~self.lineup.local.passed),
             returned=decided(same_optimum(known, turn.found.points, context).any()),
             over=over,
-            hopped=descended & (self.local.start == Start.POINT.value),
+            hopped=descended & (self.lineup.local.start == Start.POINT.value),
         )
 
     def _concluded(
         self, best: Scored, finished: Array, applies: Array, context: Context
     ) -> tuple[Refinement, Minima]:
         """Note what the end of a search says of the best point, and of the other minima."""
-        turn, refinement, local, descended = (
-            self.turn,
-            self.refinement,
-            self.local,
-            self._is_turn_of(DESCENT),
-        )
-        is_best = decided(~clearly_below(self.record.best.fitness, turn.found.fitness))
+        turn, refinement, descended = self.turn, self.refinement, self._descending
+        local, before = self.lineup.local, self.record.best.fitness
+        test, is_best = local.verification, decided(~clearly_below(before, turn.found.fitness))
+        judges = is_best & (turn.at_record | ~test.is_at(Step.UNTESTED))
         # Under noise that was not declared, a descent from the record does not reach its value.
-        judges = (is_best & (turn.at_record | ~local.verification.is_at(Step.UNTESTED))) | (
-            local.start == Start.RECORD.value
-        )
+        judges |= local.start == Start.RECORD.value
         # The best point may be a spare row's, or one that SQP has left, and no descent's end.
-        is_there = same_optimum(local.verification.end.x, best.points, context) & local.passed
-        is_there |= same_optimum(local.newton.base.x, best.points, context)
-        judges &= (
-            is_there | ~clearly_below(best.fitness, self.record.best.fitness)
-        ) & ~refinement.kinked
-        # Only a search that can follow a valley can tell a minimum.
-        follows = self._follower is not None and self._is_turn_of(self._owners[self._follower])
-        settles = follows | ~continuous(context.space).any()
+        is_there = same_optimum(local.newton.base.x, best.points, context)
+        judges &= ~refinement.kinked & (is_there | ~clearly_below(best.fitness, before))
+        # Only a sampler that can follow a valley can tell a minimum of continuous variables.
+        settles = self.lineup.shares_search(turn.role, self.lineup.follower)
+        settles |= ~continuous(context.space).any()
         stands_in = (refinement.kinked | ~applies) & settles
-        is_best |= ~descended & same_minimum(turn.found, best, context)
-        converged = jnp.where(descended, local.passed & is_there, is_best)
-        margin = jnp.where(descended & local.passed, local.verification.margin, 0)
-        ended = refinement.ended_at(best, converged, margin, context)
-        ended = ended._replace(
-            kinked=ended.kinked | (descended & local.verification.is_at(Step.FAILED))
-        )
-        judges = finished & jnp.where(descended, judges, is_best & stands_in)
+        agrees = stands_in & (is_best | same_minimum(turn.found, best, context))
+        margin = jnp.where(descended & local.passed, test.margin, 0)
+        ended = refinement.ended_at(best, ~descended | (local.passed & is_there), margin, context)
+        ended = ended._replace(kinked=ended.kinked | (descended & test.is_at(Step.FAILED)))
+        refinement = choose(finished & jnp.where(descended, judges, agrees), ended, refinement)
 
-        counts = finished & (descended | settles)
-        end = Scored(turn.found.points[None], jnp.where(counts, turn.found.fitness, jnp.inf)[None])
-        is_minimum = jnp.where(descended, local.is_at_minimum & ~refinement.kinked, stands_in)
+        value = jnp.where(finished & (descended | settles), turn.found.fitness, jnp.inf)
+        end = Scored(turn.found.points[None], value[None])
         is_hop = descended & (local.start == Start.POINT.value)
         unrelated = (~turn.at_record & ~is_hop) | (self.minima.tally.total == 0)
-        return choose(judges, ended, refinement), self.minima.after(
-            end, is_minimum, unrelated, context
-        )
+        is_minimum = jnp.where(descended, local.passed, stands_in)
+        return refinement, self.minima.after(end, is_minimum, unrelated, context)
 
     def _with_next_search(
         self, over: Array, urgent: Array, applies: Array, context: SearchContext
     ) -> "Restarts":
         """Begin the search that is due, or go on with one that has paused."""
-        schedule, roles, hops, exact = self.schedule, self._roles, self.hops, self._exact(context)
+        schedule, roles, hops, exact = (
+            self.schedule,
+            self.lineup.roles,
+            self.hops,
+            self._exact(context),
+        )
         role = jnp.where(
             self.waiting, DESCENT, schedule.next_role(roles, applies, urgent, exact, context)
         )
-        if self._follower is not None:
-            role = jnp.where(self.record.moving, self._follower, role)
+        if self.lineup.follower is not None:
+            role = jnp.where(self.record.moving, self.lineup.follower, role)
         centre, is_restart = self.record.best.points, schedule.tried[role]
         where = jnp.where(is_restart, np.int32(Start.ANYWHERE), np.int32(Start.RECORD))
         is_local = jnp.asarray([one.is_local for one in roles])[role]
         origin = Origin(centre, where, is_local, schedule.turns[role], exact)
-        samplers = tuple(type(one).begin(origin, context) for one in self.samplers)
+        fresh = tuple(type(one).begin(origin, context) for one in self.lineup.samplers)
+        samplers = choose(self.waiting, self.lineup.samplers, fresh)
         if hops is not None:
             hopping = is_restart & exact & hops.is_due(context) & ~schedule.is_unsure()
             origin = origin._replace(
@@ -414,13 +374,16 @@ class Restarts(NamedTuple):
                 start=jnp.where(hopping, np.int32(Start.POINT), where),
                 reach=jnp.where(hopping, hops.unit_share(), 1),
             )
+        lists = applies & ~urgent & self._is_somewhere_new(context)
+        there = origin._replace(centre=self.turn.found.points, start=jnp.int32(Start.POINT))
+        origin = choose(lists, there, origin)
+        role, is_restart = jnp.where(lists, DESCENT, role), is_restart | lists
         is_ahead = schedule.is_ahead(roles, self.paused.role, 0, context) & applies
         resumes = self.waiting & over & ~urgent & ~is_ahead
         turn = Turn(role, ~is_restart, context.nfev, _nothing_at(centre))
         return self._replace(
             turn=choose(resumes, self.paused._replace(began=context.nfev), turn),
-            local=LocalSearch.begin(origin, context),
-            samplers=choose(self.waiting, self.samplers, samplers),
+            lineup=Lineup(LocalSearch.begin(origin, context), samplers),
             waiting=self.waiting & ~resumes,
         )
 

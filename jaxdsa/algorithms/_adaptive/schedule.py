@@ -71,8 +71,13 @@ class Schedule(NamedTuple):
 
     @classmethod
     def begin(cls, roles: Roles, context: Context) -> "Schedule":
+        """Among samplers, a global role goes first if the budget is tight, and a local one last."""
         zeros = jnp.zeros(len(roles), context.space.dtype)
-        spent = (zeros + _FITTING_HANDICAP * context.fitting).at[DESCENT].set(0)
+        is_ample = ampleness(context) > 1
+        behind = [role.is_local | (role.restarts & is_ample) for role in roles[1:]]
+        spent = jnp.array(
+            [0, *(_FITTING_HANDICAP * context.fitting + one for one in behind)], zeros.dtype
+        )
         return cls(spent, zeros > 0, zeros, jnp.array(True), jnp.zeros((), np.int32))
 
     def after(self, ending: Ending, roles: Roles) -> "Schedule":
