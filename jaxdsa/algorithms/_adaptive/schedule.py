@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsa._core.algorithm import Context
+from jaxdsa._problem.objective import Gradients
 from jaxdsa.algorithms._adaptive.search import Role
 from jaxdsa.algorithms._adaptive.settings import ampleness
 
@@ -23,7 +24,8 @@ _INTEGER_SHARE = 0.6
 _EVIDENT_NOVELTY, _EVIDENT_RETURNS = 3, 5
 """So many more descents that find new basins than known ones show that there are many, and so many
 fewer that there is one."""
-_TRIAL_SHARE = 0.15
+_TRIAL_SHARE, _EXACT_TRIAL_SHARE = 0.15, 0.02
+"""The most of the budget for those returns. On given gradients, each evaluation is a loop."""
 _FITTING_HANDICAP = 100
 """In a fit the sampling searches start with so many evaluations spent, so descents go first."""
 _LEAST_WORTH = 0.2
@@ -134,7 +136,8 @@ class Schedule(NamedTuple):
 
     def _finds_basins(self, context: Context) -> Array:
         """A few returns to the record may be luck, which descents may test if they are cheap."""
-        are_cheap = self.spent[DESCENT] < _TRIAL_SHARE * context.max_evals.astype(self.spent.dtype)
+        share = _TRIAL_SHARE if context.gradients is Gradients.NONE else _EXACT_TRIAL_SHARE
+        are_cheap = self.spent[DESCENT] < share * context.max_evals.astype(self.spent.dtype)
         return self.novelty > jnp.where(are_cheap, -_EVIDENT_RETURNS, -1)
 
     def _is_led_by_descent(self, context: Context) -> Array:
