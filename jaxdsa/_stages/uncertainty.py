@@ -73,13 +73,21 @@ def _jacobian(
     first = xp.minimum(eps**0.5 * xp.where(point == 0, size, abs(point)), 1e-4 * size)
     first = xp.maximum(first, eps**0.75 * abs(point))
     first = xp.where(point + first > space.sides()[1], -first, first)
-    rough = _length(xp, _quotients(xp, outputs, space, point, at, first)[:, :count])
-    # A step is a small share of the variable's standard error if all others were known.
-    steps = eps**0.2 * _length(xp, at[:count]) / count**0.5 / rough
     widest = eps ** (1 / 3) * xp.maximum(abs(point), size)
-    steps = xp.where(xp.isfinite(steps), xp.minimum(steps, widest), widest)
-    steps = xp.maximum(steps, abs(first))
-    above, below = (_quotients(xp, outputs, space, point, at, sign * steps) for sign in (1, -1))
+
+    def probe(steps: Numbers, is_rough: Numbers) -> tuple[Numbers, Numbers]:
+        """Take differences, and give the next steps: first suited ones, and then their mirror."""
+        quotients = _quotients(xp, outputs, space, point, at, steps)
+        # A step is a small share of the variable's standard error if all others were known.
+        suited = eps**0.2 * _length(xp, at[:count]) / count**0.5 / _length(xp, quotients[:, :count])
+        suited = xp.where(xp.isfinite(suited), xp.minimum(suited, widest), widest)
+        return xp.where(is_rough, xp.maximum(suited, abs(first)), -steps), quotients
+
+    if xp is np:
+        mirrored, above = probe(probe(first, True)[0], False)
+        steps, below = probe(mirrored, False)
+    else:  # A scan holds one copy of the model.
+        steps, (_, above, below) = jax.lax.scan(probe, first, np.arange(3) == 0)
     central = xp.where(
         xp.isnan(above), below, xp.where(xp.isnan(below), above, (above + below) / 2)
     )
@@ -152,14 +160,19 @@ def _uncertainty(
 
 @usual_promotion()
 def _jax_uncertainty(outputs: Traced, problem: TracedProblem, points: Numbers) -> Uncertainty:
-    def flat(point: Numbers) -> Numbers:
-        return jnp.concatenate(outputs(point))
+    def flat(point: Numbers) -> tuple[Numbers, tuple[Numbers, ...]]:
+        parts = outputs(point)
+        return jnp.concatenate(parts), parts
 
     def at(point: Numbers) -> Uncertainty:
-        exact = jnp.full((len(point), len(flat(point))), jnp.nan, point.dtype)
-        if problem.traits.gradients is not Gradients.NONE:
-            exact = (jax.jacfwd if problem.forward else jax.jacrev)(flat)(point).T
-        return _uncertainty(jnp, jax.vmap(outputs), problem.space, point, outputs(point), exact)
+        if problem.traits.gradients is Gradients.NONE:
+            values, parts = flat(point)
+            exact = jnp.full((len(values), len(point)), jnp.nan, point.dtype)
+        else:
+            exact, parts = (jax.jacfwd if problem.forward else jax.jacrev)(flat, has_aux=True)(
+                point
+            )
+        return _uncertainty(jnp, jax.vmap(outputs), problem.space, point, parts, exact.T)
 
     with jax.default_matmul_precision("highest"):
         return jax.vmap(at)(points)
