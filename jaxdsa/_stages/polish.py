@@ -164,7 +164,7 @@ class Polish(Stage):
             given, converged = search.newton.given, search.passed
             assert given is not None
             # Where the gradient leads nowhere, the polish takes no differences.
-            is_idle = ~given.active & (given.gain == 0) & ~is_first
+            is_idle = ~given.active & (given.gain == 0)
             over, margin = search.is_over() | is_idle, search.verification.margin * converged
         had_gradient = swarm.had_gradient | _gradient(seen)[1]
         best = swarm.best.improved_by(seen.measured.scored.best())

@@ -88,15 +88,18 @@ class Minima(NamedTuple):
     tally: Tally
     """How many searches from unrelated starts ended at `lowest`, and how many ended at all."""
     holds_best: Array
+    has_kinks: Array
+    """True once a test has failed. Of many stalls on kinks, some would pass by luck."""
 
     @classmethod
     def begin(cls, start: Scored) -> "Minima":
         points, zero = start.points[:_MOST_MINIMA], jnp.zeros((), np.int32)
+        no = jnp.array(False)
         empty = Scored(points, jnp.full(len(points), jnp.inf, points.dtype))
-        return cls(empty, Scored(points[0], empty.fitness[0]), Tally(zero, zero), jnp.array(False))
+        return cls(empty, Scored(points[0], empty.fitness[0]), Tally(zero, zero), no, no)
 
     def after(
-        self, ends: Scored, are_minima: Array, unrelated: Array, context: Context
+        self, ends: Scored, are_minima: Array, failed: Array, unrelated: Array, context: Context
     ) -> "Minima":
         """Note the searches that have just ended. The others' rows have infinite fitness."""
         best, ended = ends.best(), ends.fitness < feasible_ceiling(ends.fitness.dtype)
@@ -108,12 +111,19 @@ class Minima(NamedTuple):
         total = self.tally.total + (ended & unrelated).sum(dtype=np.int32)
         minimum = ends._replace(fitness=jnp.where(are_minima, ends.fitness, jnp.inf)).best()
         tally = Tally(at_best, jnp.maximum(total, at_best))
-        return Minima(archived(self.distinct, minimum, context), lowest, tally, self.holds_best)
+        return Minima(
+            archived(self.distinct, minimum, context),
+            lowest,
+            tally,
+            self.holds_best,
+            self.has_kinks | failed.any(),
+        )
 
     def has_room(self, context: Context) -> Array:
         """Tell whether more minima are wanted for the list, and the budget can pay for them."""
         is_early = self.tally.total < _TRIES_FOR_EACH * len(self.distinct.fitness)
-        return (self.distinct.fitness.max() == jnp.inf) & is_early & (ampleness(context) > 1)
+        is_open = (self.distinct.fitness.max() == jnp.inf) & ~self.has_kinks
+        return is_open & is_early & (ampleness(context) > 1)
 
     def has(self, point: Array, context: Context) -> Array:
         listed = self.distinct.fitness < jnp.inf

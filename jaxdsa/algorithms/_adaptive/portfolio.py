@@ -21,6 +21,7 @@ from jaxdsa.algorithms._adaptive.refinement import Refinement
 from jaxdsa.algorithms._adaptive.search import Origin, Proposal, Sampler, Standing, Start
 from jaxdsa.algorithms._adaptive.settings import SearchContext
 from jaxdsa.algorithms._adaptive.values import clearly_below
+from jaxdsa.algorithms._adaptive.verification import Step
 
 _DESCENTS_SHARE = 0.25
 """The share of the rows that descents get. It is tuned on BBOB's instances 1 to 5."""
@@ -180,7 +181,8 @@ class Portfolio(NamedTuple):
         leading = (judging & (~closing | self._is_first) & ~over).any() & applies
         values = jnp.where(finished & (descents.newton.stalled | passed), outputs[:, 0], jnp.inf)
         unrelated = descents.start == Start.ANYWHERE.value
-        minima = self.minima.after(Scored(points, values), passed, unrelated, context)
+        failed = descents.verification.is_at(Step.FAILED)
+        minima = self.minima.after(Scored(points, values), passed, failed, unrelated, context)
 
         fresh = LocalSearch.begin(Origin(best.points, np.int32(Start.ANYWHERE)), context)
         begins = over | (closing & ~leading & self._is_first)

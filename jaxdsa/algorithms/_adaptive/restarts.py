@@ -172,7 +172,7 @@ class Restarts(NamedTuple):
         # Most of the records that hops set are soon broken, so those wait for the run's end.
         leads = turn.at_record | (is_fresh & ~clearly_below(best.fitness, turn.found.fitness))
         verifies = leads & self.refinement.wants_test(self._lowest, context)
-        verifies |= lists & ~self.minima.has(turn.found.points, context) & ~self.refinement.kinked
+        verifies |= lists & ~self.minima.has(turn.found.points, context)
         return Standing(self._lowest, rival, doubts, verifies, self.archive.points)
 
     def _searched(self, context: SearchContext) -> Loop["Restarts"]:
@@ -285,7 +285,8 @@ class Restarts(NamedTuple):
         schedule = self.schedule.after(
             ending._replace(finished=over) if gives_way else ending, self.lineup.roles
         )
-        crawls = (self._swamped & ~after._exact(context)) | refinement.kinked
+        is_slow = self._swamped | (descended & ~ending.finished)
+        crawls = (is_slow & ~after._exact(context)) | refinement.kinked
         schedule = schedule._replace(descent_leads=schedule.descent_leads & ~crawls)
         after = after._replace(
             archive=archived(self.archive, turn.found, context),
@@ -343,8 +344,9 @@ class Restarts(NamedTuple):
         end = Scored(turn.found.points[None], value[None])
         is_hop = descended & (local.start == Start.POINT.value)
         unrelated = (~turn.at_record & ~is_hop) | (self.minima.tally.total == 0)
-        is_minimum = jnp.where(descended, local.passed, stands_in)
-        return refinement, self.minima.after(end, is_minimum, unrelated, context)
+        is_minimum = jnp.where(descended, local.passed, agrees | ~continuous(context.space).any())
+        failed = descended & test.is_at(Step.FAILED)
+        return refinement, self.minima.after(end, is_minimum, failed, unrelated, context)
 
     def _with_next_search(
         self, over: Array, urgent: Array, applies: Array, context: SearchContext
@@ -356,9 +358,8 @@ class Restarts(NamedTuple):
             self.hops,
             self._exact(context),
         )
-        role = jnp.where(
-            self.waiting, DESCENT, schedule.next_role(roles, applies, urgent, exact, context)
-        )
+        role = schedule.next_role(roles, applies, urgent, exact, context, self.refinement.kinked)
+        role = jnp.where(self.waiting, DESCENT, role)
         if self.lineup.follower is not None:
             role = jnp.where(self.record.moving, self.lineup.follower, role)
         centre, is_restart = self.record.best.points, schedule.tried[role]

@@ -73,13 +73,8 @@ class Schedule(NamedTuple):
 
     @classmethod
     def begin(cls, roles: Roles, context: Context) -> "Schedule":
-        """Among samplers, a global role goes first if the budget is tight, and a local one last."""
         zeros = jnp.zeros(len(roles), context.space.dtype)
-        is_ample = ampleness(context) > 1
-        behind = [role.is_local | (role.restarts & is_ample) for role in roles[1:]]
-        spent = jnp.array(
-            [0, *(_FITTING_HANDICAP * context.fitting + one for one in behind)], zeros.dtype
-        )
+        spent = zeros.at[1:].add(_FITTING_HANDICAP * context.fitting)
         return cls(spent, zeros > 0, zeros, jnp.array(True), jnp.zeros((), np.int32))
 
     def after(self, ending: Ending, roles: Roles) -> "Schedule":
@@ -103,7 +98,13 @@ class Schedule(NamedTuple):
         return self._replace(tried=self.tried & ~(all_roles | (descent & is_descent)))
 
     def next_role(
-        self, roles: Roles, applies: Array, urgent: Array, exact: Array | bool, context: Context
+        self,
+        roles: Roles,
+        applies: Array,
+        urgent: Array,
+        exact: Array | bool,
+        context: Context,
+        kinked: Array | bool = False,
     ) -> Array:
         """The role that has spent least for its share.
 
@@ -118,8 +119,15 @@ class Schedule(NamedTuple):
             applies, jnp.where(self._is_led_by_descent(context), _LEADING_SHARE, usual), 0
         )
         shares = jnp.array([own, *(role.share for role in roles[1:])], self.spent.dtype)
-        is_open = (shares > 0) & (np.array([role.restarts for role in roles]) | ~self.tried)
-        role = jnp.where(is_open, self.spent / shares, jnp.inf).argmin().astype(np.int32)
+        # Among equals, a local role goes first only on kinks. A global one goes first unless a
+        # descent has settled and the budget has room for the quicker searches before it.
+        is_local, restarts = np.array([(role.is_local, role.restarts) for role in roles]).T
+        can_wait = restarts & self.tried[DESCENT] & (ampleness(context) > 1)
+        spent = self.spent + ((is_local != kinked) | (can_wait & ~is_local)).astype(
+            self.spent.dtype
+        )
+        is_open = (shares > 0) & (restarts | ~self.tried)
+        role = jnp.where(is_open, spent / shares, jnp.inf).argmin().astype(np.int32)
         return jnp.where(applies & urgent, DESCENT, role)
 
     def is_ahead(self, roles: Roles, role: Array, cost: Array | int, context: Context) -> Array:
