@@ -156,15 +156,17 @@ class Portfolio(NamedTuple):
         wants_test = self.refinement.wants_test(self.record.best, context)
 
         def advanced(
-            descent: LocalSearch, own: Proposal, seen: Differentiated, is_closer: Array
+            descent: LocalSearch, own: Proposal, seen: Differentiated, is_first: Array
         ) -> LocalSearch:
-            lists = self.minima.has_room(context) & ~self.minima.has(descent.newton.base.x, context)
+            is_closer = is_first & self._is_closer[0]
+            is_listed = self.minima.has(descent.newton.base.x, context)
+            lists = ~is_first & ~is_listed & self.minima.has_room(context)
             verifies = lists | (wants_test & (is_closer | self._is_near(descent, context)))
             rival = jnp.where(is_closer | lists, jnp.inf, standing.rival)
             its_standing = standing._replace(rival=rival, verifies=verifies)
             return descent.updated(own, seen, its_standing, context)
 
-        return jax.vmap(advanced)(self.descents, own, seen, self._is_closer)
+        return jax.vmap(advanced)(self.descents, own, seen, self._is_first)
 
     def _judged(
         self, descents: LocalSearch, seen: Differentiated, closing: Array, context: SearchContext
