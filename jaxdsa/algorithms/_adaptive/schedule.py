@@ -122,7 +122,7 @@ class Schedule(NamedTuple):
         # Among equals, a local role goes first only on kinks. A global one goes first unless a
         # descent has settled and the budget has room for the quicker searches before it.
         is_local, restarts = np.array([(role.is_local, role.restarts) for role in roles]).T
-        can_wait = restarts & self.tried[DESCENT] & (ampleness(context) > 1)
+        can_wait = restarts & self.tried[DESCENT] & (ampleness(context) > 2)
         spent = self.spent + ((is_local != kinked) | (can_wait & ~is_local)).astype(
             self.spent.dtype
         )
