@@ -169,8 +169,8 @@ def compilation(rounds: int = 3) -> Iterator[str]:
     for name, (tracing, compiling) in medians.items():
         yield f"{name}: {tracing:.1f} s to trace and lower, and {compiling:.1f} s to compile"
     ours, theirs = medians.values()
-    yield f"compiling: {verdict(ours[1] / theirs[1], 5, at_most=True)}"
-    yield f"with tracing: {verdict(sum(ours) / sum(theirs), 5, at_most=True)}"
+    yield f"compiling: {verdict(ours[1] / theirs[1], 3, at_most=True)}"
+    yield f"with tracing: {verdict(sum(ours) / sum(theirs), 3, at_most=True)}"
 
 
 COMMANDS: dict[str, Callable[[], Iterator[str]]] = {

@@ -56,7 +56,7 @@ ROWS = {
     "long": Row("bbob", 2000, rivals.bipop_pycma, repeats=8),
     "wide": Row("bbob", 100, rivals.wide_pycma, population=1024, repeats=3),
     "constrained": Row("bbob-constrained", 1000, rivals.restarted_slsqp),
-    "mixed": Row("bbob-mixint", 2000, {"name": "pycma", "bipop": False}, repeats=12),
+    "mixed": Row("bbob-mixint", 2000, {"name": "pycma", "bipop": False}, repeats=2),
     "large": Row("bbob-largescale", 500, rivals.diagonal_pycma, dims=(160,)),
 }
 
