@@ -166,7 +166,7 @@ class Portfolio(NamedTuple):
             its_standing = standing._replace(rival=rival, verifies=verifies)
             return descent.updated(own, seen, its_standing, context)
 
-        return jax.vmap(advanced)(self.descents, own, seen, self._is_first)
+        return jax.vmap(advanced)(self.descents, own, seen, jnp.asarray(self._is_first))
 
     def _judged(
         self, descents: LocalSearch, seen: Differentiated, closing: Array, context: SearchContext
