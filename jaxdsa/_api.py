@@ -14,14 +14,15 @@ from jaxdsa._core.algorithm import (
 )
 from jaxdsa._core.state import State
 from jaxdsa._diagnosis import check
+from jaxdsa._fitting.calls import curve_fit, least_squares, maximum_likelihood
+from jaxdsa._fitting.fit import Fit
 from jaxdsa._jax.random import Random
 from jaxdsa._problem.bounds import Box, Log
 from jaxdsa._problem.choices import Choice
 from jaxdsa._problem.problem import Problem
 from jaxdsa._problem.space import Space
-from jaxdsa._solving.fit import Fit
 from jaxdsa._solving.host.optimizer import Optimizer
-from jaxdsa._solving.minimize import least_squares, maximize, minimize
+from jaxdsa._solving.minimize import maximize, minimize
 from jaxdsa._solving.pure import init, step
 from jaxdsa._solving.result import Result
 from jaxdsa._solving.scipy_method import scipy_method
@@ -85,11 +86,13 @@ __all__ = [
     "algorithms",
     "animate",
     "check",
+    "curve_fit",
     "functions",
     "init",
     "least_squares",
     "load_results",
     "maximize",
+    "maximum_likelihood",
     "minimize",
     "reproduce",
     "scipy_method",

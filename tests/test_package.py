@@ -22,6 +22,7 @@ LAYERS = [
     {"_stages"},
     {"_storage"},
     {"_solving"},
+    {"_fitting"},
     {"_studies"},
     {"_reports"},
     {"_papers"},
@@ -31,7 +32,7 @@ LAYERS = [
     {"_cli"},
     {"__main__"},
 ]
-ENGINE = {"_jax", "_problem", "_core", "_stages", "_storage", "_solving"}
+ENGINE = {"_jax", "_problem", "_core", "_stages", "_storage", "_solving", "_fitting"}
 SOURCES = sorted((ROOT / "jaxdsa").rglob("*.py"))
 SLOW_EXAMPLES = {
     "algorithms",
@@ -47,7 +48,7 @@ PUBLIC = """ABC AdaptiveDSA Algorithm Batch Box CFGPSO CFLPSO CLPSO CPSOH Contex
 FDRPSO FIPS GA HSCPSO Log Loop Measure Measured Optimizer Random Space scipy_method
 PSO Problem Result Scored State Study algorithms animate functions
 Fit least_squares init load_results maximize minimize reproduce setting step CPSO Choice
-LSHADE RandomSearch check"""
+LSHADE RandomSearch check curve_fit maximum_likelihood"""
 
 
 def imported_parts(source):

@@ -40,7 +40,7 @@ def has_unsorted_dict(tree: Any) -> bool:
     return type(tree) in (list, tuple) and any(map(has_unsorted_dict, tree))
 
 
-def _lists_as_arrays(tree: Any) -> Any:
+def lists_as_arrays(tree: Any) -> Any:
     def convert(node: Any) -> Any:
         if hasattr(node, "to_numpy"):  # pandas
             return node.to_numpy()
@@ -64,7 +64,7 @@ def _matched(prefix: PyTree, template: PyTree, partial: bool) -> PyTree:
         return type(template)(
             _matched(*pair, partial) for pair in zip(prefix, template, strict=True)
         )
-    return _lists_as_arrays(prefix)
+    return lists_as_arrays(prefix)
 
 
 def _per_leaf(name: str, prefix: PyTree, structure: Any, partial: bool = False) -> list[Any]:
@@ -129,7 +129,7 @@ class Layout:
         cls, x0: Candidate, frozen: Frozen, dtype: DTypeLike | None, all_integers: bool
     ) -> tuple["Layout", Numbers]:
         """Give the layout of `x0`, and `x0` as a vector. `dtype` overrides the leaves' own."""
-        named, structure = jax.tree_util.tree_flatten_with_path(tree := _lists_as_arrays(x0))
+        named, structure = jax.tree_util.tree_flatten_with_path(tree := lists_as_arrays(x0))
         paths = [jax.tree_util.keystr(path) for path, _ in named]
         marks = zip(
             searchable_leaves(tree, all_integers),
@@ -198,7 +198,7 @@ class Layout:
         """Flatten points as `rows_of` does, but keep a chosen number in place of its position."""
         for menu in self.labelled:
             points = menu.with_places(name, points)
-        leaves, structure = jax.tree.flatten(_lists_as_arrays(points))
+        leaves, structure = jax.tree.flatten(lists_as_arrays(points))
         xp = array_module(leaves)
         if structure != self.structure:
             if not isinstance(points, list | tuple):
@@ -260,6 +260,30 @@ class Layout:
         inside = [int(axis) for axis in np.unravel_index(index, slot.shape)]
         return f"x{slot.path}{inside or ''}"
 
+    @property
+    def names(self) -> list[str]:
+        """Name each coordinate briefly, as a table's column, such as `weights[2, 0]`."""
+        paths = jax.tree.leaves_with_path(
+            self.structure.unflatten(range(self.structure.num_leaves))
+        )
+        names = []
+        for slot in self.slots:
+            name = jax.tree_util.keystr(paths[slot.position][0], simple=True, separator=".") or "x"
+            names += [f"{name}{list(inside) or ''}" for inside in np.ndindex(slot.shape)]
+        return (
+            names
+            if len(set(names)) == len(names)
+            else [*map(self.coordinate_name, range(self.dim))]
+        )
+
+    def columns(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Give each coordinate of some points by its name. A `Choice` gives its options."""
+        columns = list(np.moveaxis(self._with_sizes(points), -1, 0))
+        for menu in self.labelled:
+            for index in menu.coordinates:
+                columns[index] = menu.options[menu.places(columns[index])[..., None]][..., 0]
+        return dict(zip(self.names, columns, strict=True))
+
     def pieces(self, vector: Any) -> list[Any]:
         """The stretch of the last axis that belongs to each slot."""
         ends = np.cumsum([slot.size for slot in self.slots]).tolist()
@@ -312,7 +336,7 @@ def _with_columns(rows: Numbers, columns: tuple[int, ...], values: Numbers) -> N
 
 def template_of(lower: Any, upper: Any) -> Any:
     """A candidate of the shape that a box's two sides imply."""
-    sides = [_lists_as_arrays(side) for side in (lower, upper)]
+    sides = [lists_as_arrays(side) for side in (lower, upper)]
     structures: list[Any] = [jax.tree.structure(side) for side in sides]
     structure = max(structures, key=lambda tree: tree.num_nodes)
     lows, highs = (_per_leaf("each side of bounds", side, structure) for side in sides)

@@ -79,13 +79,18 @@ def as_values(xp: ArrayModule, returned: object, count: int | None, dtype: DType
     return xp.asarray(values.reshape(expected).astype(dtype))
 
 
+def _imaginary(xp: ArrayModule, numbers: Numbers) -> Numbers:
+    """A missing datum is often NaN + 0j, of which neither part is known."""
+    return xp.imag(numbers) + xp.where(xp.isnan(numbers), np.nan, 0)
+
+
 def as_residuals(xp: ArrayModule, returned: object, count: int | None, dtype: DTypeLike) -> Numbers:
     """Flatten residuals to one vector, or to `count` rows. A complex one counts as two."""
     leaves = [returned] if type(returned) is np.ndarray else jax.tree.leaves(returned)
     parts = leaves
     if any(map(np.iscomplexobj, leaves)):
         parts = [xp.real(leaf) for leaf in leaves]
-        parts += [xp.imag(leaf) for leaf in leaves if np.iscomplexobj(leaf)]
+        parts += [_imaginary(xp, leaf) for leaf in leaves if np.iscomplexobj(leaf)]
     arrays = [real_array(xp, part) for part in parts]
     if any(array is None for array in arrays) or not sum(map(np.size, parts)):
         raise ValueError(f"residuals must return numbers, got {reprlib.repr(returned)}")

@@ -20,9 +20,10 @@ from jaxdsa._problem.constraints import (
     returned_constraints,
 )
 from jaxdsa._problem.layout import Layout
-from jaxdsa._problem.numbers import FOR_TUPLES, IN_ROWS, as_residuals, as_values, minimized
+from jaxdsa._problem.numbers import FOR_TUPLES, IN_ROWS, as_values, minimized
 from jaxdsa._problem.residuals import MOST_PARAMETERS
 from jaxdsa._problem.space import Space
+from jaxdsa._problem.weighting import Weighting
 from jaxdsa._types import ArrayModule, Function, Numbers, PyTree
 
 _OF_SHAPES = re.compile("shape|broadcast|dimension|unpack|out of bounds")
@@ -122,20 +123,14 @@ class Objective:
     has_aux: bool
     has_constraints: bool
     chunk_size: int | None
-    sums_squares: bool = False
-    """True if `fun` returns residuals in place of a value."""
+    weighting: Weighting | None = None
+    """A fit has one, and then `fun` returns residuals in place of a value."""
 
-    def as_fit(self) -> "Objective":
+    def as_fit(self, weighting: Weighting) -> "Objective":
         """Take what `fun` returns for residuals, whose squares are to be summed."""
-        traits = self.traits
-        if traits.noisy:
-            raise ValueError(
-                "least_squares needs residuals that are the same at every call: noise belongs in "
-                "the data. For a noisy model, call minimize on the sum of squares."
-            )
-        fitting = not traits.constrained and self.space.dim <= MOST_PARAMETERS
-        traits = dataclasses.replace(traits, fitting=fitting)
-        return dataclasses.replace(self, traits=traits, sums_squares=True)
+        fitting = not self.traits.constrained and self.space.dim <= MOST_PARAMETERS
+        traits = dataclasses.replace(self.traits, fitting=fitting)
+        return dataclasses.replace(self, traits=traits, weighting=weighting)
 
     def wanted_gradients(self, by_algorithm: bool, by_polish: bool) -> Gradients:
         """Decide how a run treats the problem's derivatives. A search under noise takes none."""
@@ -215,8 +210,9 @@ class Objective:
         if self.has_aux or self.has_constraints:
             returned, sides, aux = split_returned(returned, self.has_constraints, self.has_aux)
             own = returned_constraints(xp, sides, count, dtype) if sides else None
-        if self.sums_squares:
-            residuals = as_residuals(xp, returned, count, dtype)
+        if self.weighting is not None:
+            residuals = self.weighting.standardized(xp, returned, count, dtype)
+            residuals = self.weighting.loss.softened(xp, residuals)
             own = ConstraintValues(residuals[..., :0], residuals) if self.traits.fitting else own
             with np.errstate(over="ignore"):
                 returned = (residuals**2).sum(axis=-1)
@@ -224,29 +220,28 @@ class Objective:
             returned = as_values(xp, returned, count, dtype)
         return CallResult(minimized(returned, self.maximize), own, aux)
 
-    def residuals_in(
-        self, xp: ArrayModule, returned: Any, count: int | None, dtype: DTypeLike
-    ) -> Numbers:
+    def value_in(self, returned: Any) -> Any:
+        """Take the value or the residuals out of all that `fun` returned."""
         if self.has_aux or self.has_constraints:
-            returned = split_returned(returned, self.has_constraints, self.has_aux)[0]
-        return as_residuals(xp, returned, count, dtype)
+            return split_returned(returned, self.has_constraints, self.has_aux)[0]
+        return returned
 
     def fit_outputs(self, xp: ArrayModule, point: Numbers) -> tuple[Numbers, ...] | None:
-        """Give a point's residuals, inequalities and equalities, or None if it must be skipped."""
+        """Give a point's weighted residuals or its value, its inequalities and its equalities.
+
+        A point that must be skipped gives None.
+        """
         constraints, count = self.constraint_values(xp, point), 1 if self.vectorized else None
         if self.traits.skip_infeasible and not constraints.allow_objective:
             return None
         returned = self._returned(point[None] if count else point, None)
-        own = (
-            self.read(xp, returned, count, point.dtype).constraints
-            if self.has_constraints
-            else None
-        )
-        constraints = (
-            joined(xp, [own and ConstraintValues(*(part.ravel() for part in own)), constraints])
-            or constraints
-        )
-        return self.residuals_in(xp, returned, count, point.dtype).ravel(), *constraints
+        first, own, _ = self.read(xp, returned, count, point.dtype)
+        if self.has_constraints and own:
+            own = ConstraintValues(*(part.ravel() for part in own))
+            constraints = joined(xp, [own, constraints]) or constraints
+        if self.weighting is not None:
+            first = self.weighting.standardized(xp, self.value_in(returned), count, point.dtype)
+        return xp.ravel(first), *constraints
 
     def gradient_rows(self, returned: PyTree) -> np.ndarray:
         """Read what a Python `gradient` returned as (rows, D). Imaginary parts follow real ones."""

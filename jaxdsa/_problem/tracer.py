@@ -84,10 +84,10 @@ def _tracing_errors() -> Iterator[list[bool]]:
         sys.settrace(debugger)
 
 
-def _held_by(function: Any) -> Iterator[object]:
+def held_by(function: Any) -> Iterator[object]:
     """List what a function names, or a callable object holds. Nothing further is opened."""
     if isinstance(function, functools.partial):
-        yield from (*function.args, *function.keywords.values(), *_held_by(function.func))
+        yield from (*function.args, *function.keywords.values(), *held_by(function.func))
         return
     yield from getattr(getattr(function, "__self__", function), "__dict__", {}).values()
     if hasattr(function, "__code__") and hasattr(function, "__globals__"):
@@ -104,7 +104,7 @@ class _Generators:
     """NumPy's and Python's global generators, and those in plain sight of the functions."""
 
     def __init__(self, functions: Iterable[Function], held: PyTree) -> None:
-        near = [*jax.tree.leaves(held), *(one for fun in functions for one in _held_by(fun))]
+        near = [*jax.tree.leaves(held), *(one for fun in functions for one in held_by(fun))]
         self._own = [one for one in near if type(one) in _GENERATORS]
         self._last = self._states()
 
@@ -266,13 +266,15 @@ class Tracer:
             return problem
         return dataclasses.replace(problem, values=problem.values | {1: self._batch(1, 1)})
 
-    def fit_outputs(self) -> Traced:
-        """Trace a point to its residuals, inequalities and equalities."""
+    def fit_outputs(self, faithfully: bool = False) -> Traced:
+        """Trace `Objective.fit_outputs`. One trace of the function in a call must be faithful."""
 
-        def outputs(args: PyTree, point: Array) -> PyTree:
-            return dataclasses.replace(self.objective, args=args).fit_outputs(jnp, point)
+        def outputs(xp: ArrayModule, args: PyTree, point: Array) -> PyTree:
+            return dataclasses.replace(self.objective, args=args).fit_outputs(xp, point)
 
-        return Traced.of(outputs, self.objective.args, self._point)
+        if faithfully:
+            return self._trace(outputs, self._point)
+        return Traced.of(functools.partial(outputs, jnp), self.objective.args, self._point)
 
     def aux(self) -> Traced:
         """Trace `(point, key)` to what `fun` returns beside its value."""

@@ -20,6 +20,7 @@ from jaxdsa._jax.devices import usual_promotion, working_precision
 from jaxdsa._jax.random import Words
 from jaxdsa._problem.objective import Gradients, Objective
 from jaxdsa._problem.space import Space
+from jaxdsa._problem.weighting import Weighting
 from jaxdsa._solving.host.replay import answer_from
 from jaxdsa._stages.sequence import entered, not_terminated, stage_setup, stages_after
 from jaxdsa._stages.stage import Budget, stage_limits
@@ -46,6 +47,15 @@ def _space_digest(space: Space) -> str:
     return digest([*region, *jax.tree.leaves((space.log, space.starts))])
 
 
+def _weighting_digest(weighting: Weighting | None) -> str | None:
+    if weighting is None:
+        return None
+    loss = weighting.loss
+    arrays = jax.tree.leaves((loss, weighting.deviations, weighting.whitener, weighting.gaps))
+    # A whitener's last digits differ between machines.
+    return digest([loss.name, *map(np.float32, arrays)]) if arrays else None
+
+
 def _describe_call(
     setup: Setup, objective: Objective, seed: Words, repeats: int, jit: bool
 ) -> dict[str, Any]:
@@ -63,6 +73,7 @@ def _describe_call(
         "equality_tolerance": np.asarray(traits.equality_tolerance).tolist()
         if objective.may_have_equalities
         else None,
+        "sigma, loss or missing data": _weighting_digest(objective.weighting),
         "Choice": [menu.described() for menu in objective.layout.menus] or None,
         "skip_infeasible": traits.skip_infeasible or None,
         "stochastic": "shared" if traits.shared_key else traits.keyed,

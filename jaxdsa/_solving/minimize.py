@@ -1,4 +1,4 @@
-"""`minimize`, `maximize` and `least_squares`, and the path from their options to a result."""
+"""`minimize` and `maximize`, and the path from their options to a result."""
 
 import dataclasses
 import functools
@@ -6,7 +6,7 @@ import inspect
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any, ParamSpec
+from typing import ParamSpec
 
 import jax
 import numpy as np
@@ -26,7 +26,6 @@ from jaxdsa._problem.problem import Problem
 from jaxdsa._problem.traced import TracedProblem
 from jaxdsa._solving.checkpoint import Checkpoint
 from jaxdsa._solving.compiled import CompiledExecutor
-from jaxdsa._solving.fit import Fit
 from jaxdsa._solving.host.evaluators import in_workers, jax_executor, python_executor
 from jaxdsa._solving.host.executor import Visited
 from jaxdsa._solving.implicit import with_derivatives
@@ -36,7 +35,7 @@ from jaxdsa._solving.placement import check_fits, fuses
 from jaxdsa._solving.progress import Progress, progress_bar
 from jaxdsa._solving.result import Reporter, Result
 from jaxdsa._solving.shards import Shards, shards_for
-from jaxdsa._stages import check, uncertainty
+from jaxdsa._stages import check
 from jaxdsa._stages.diagnostics import warn_of_coarse_box
 from jaxdsa._stages.polish import polish_for
 from jaxdsa._stages.sequence import Outcome, whole_run
@@ -45,7 +44,6 @@ from jaxdsa._storage.checkpoint import CheckpointFile
 from jaxdsa._storage.digests import digest
 from jaxdsa._storage.identity import as_it_is_now
 from jaxdsa._storage.migrations import Document
-from jaxdsa._types import Bounds, Function
 
 Arguments = ParamSpec("Arguments")
 
@@ -141,7 +139,7 @@ def minimize(options: Options) -> Result:
     Returns:
         A `Result`: the point, its value, and why the run ended.
     """
-    return _solve(options)
+    return solve(options, objective_of(options), Sequel())
 
 
 @_taking(Options)
@@ -158,41 +156,23 @@ def maximize(options: Options) -> Result:
     Returns:
         A `Result`: the point, its value, and why the run ended.
     """
-    return _solve(options, maximize=True)
+    return solve(options, objective_of(options, maximize=True), Sequel())
 
 
-def _fit(residuals: Function, bounds: Bounds, options: dict[str, Any]) -> Result:
-    refuse_unknown(options)
-    return _solve(Options(residuals, bounds, **options), fitting=True)
+class Sequel:
+    """What a call adds to its run. A fit adds its errors, and `minimize` nothing."""
 
+    evaluations = 0
+    """The part of the budget that it needs."""
 
-def least_squares(residuals: Function, bounds: Bounds = None, **options: Any) -> Fit:
-    """Fit a model to data: find the `x` with the lowest sum of squared residuals, and its errors.
+    def check(self, objective: Objective, traced: TracedProblem | None) -> None:
+        """Refuse a problem before the search."""
 
-    The default algorithm searches the whole box, and descends by Levenberg and Marquardt's method.
-    It works under `jit` and `vmap`, so many fits can be one call.
-
-    >>> import jax.numpy as jnp
-    >>> times, counts = jnp.arange(5.0), jnp.array([10.1, 6.0, 3.7, 2.2, 1.4])
-    >>> decay = lambda p: p["height"] * jnp.exp(-p["rate"] * times) - counts
-    >>> fit = least_squares(decay, {"height": (0, 100), "rate": (0, 5)}, max_evals=300)
-    >>> print(f"{fit.x['rate']:.3f} ± {fit.x_error['rate']:.3f}")
-    0.505 ± 0.006
-
-    Args:
-        residuals: `residuals(x, *args)`, the model less the data, as an array or a pytree of them.
-            They may be complex. Divide each by its uncertainty to weight it.
-        bounds: As for `minimize`.
-        options: Any of `minimize`'s other arguments, but for those of noise. With `jit=False`,
-            `gradient` may be a function that gives the Jacobian, with a row for each residual.
-
-    Returns:
-        A `Fit`, which is a `Result` with `covariance`, `x_error`, `undetermined` and `at_bound`.
-        The budget's last 3 D + 1 evaluations go to these.
-    """
-    fit = _fit(residuals, bounds, options)
-    assert isinstance(fit, Fit)
-    return fit
+    def after(
+        self, outcome: Outcome, objective: Objective, traced: TracedProblem | None
+    ) -> Outcome:
+        """Do its work at the answers, and count its evaluations."""
+        return outcome
 
 
 @dataclasses.dataclass(frozen=True)
@@ -214,6 +194,7 @@ class _Call:
     shards: Shards | None
     hosts: Hosts
     began: float
+    sequel: Sequel
 
     @property
     def reporter(self) -> Reporter:
@@ -229,7 +210,8 @@ class _Call:
         )
 
 
-def _objective(options: Options, maximize: bool) -> Objective:
+def objective_of(options: Options, maximize: bool = False) -> Objective:
+    _forks.refuse_if_forked()
     shared = inspect.signature(Problem).parameters.keys() & vars(options).keys()
     given = {name: getattr(options, name) for name in shared}
     return Problem(**given, maximize=maximize, dtype=None if options.jit else np.float64)._objective
@@ -245,7 +227,7 @@ def _seed(options: Options, stored: Document | None, hosts: Hosts) -> Words:
     return words if under_trace() else np.asarray(words)
 
 
-def _budget(options: Options, objective: Objective, setup: Setup) -> Budget:
+def _budget(options: Options, objective: Objective, setup: Setup, sequel: Sequel) -> Budget:
     dim = setup.space.dim
     max_evals = default_budget(dim) if options.max_evals is None else options.max_evals
     stops = options.patience, options.target, options.tol
@@ -258,7 +240,7 @@ def _budget(options: Options, objective: Objective, setup: Setup) -> Budget:
         polish_evals=options.polish_evals,
         fetches=objective.has_aux,
         rechecks=not options.jit and bool(objective.separate_constraints),
-        for_errors=uncertainty.evaluations_for(dim) * objective.sums_squares,
+        for_errors=sequel.evaluations,
     )
 
 
@@ -282,7 +264,7 @@ def _check_room(device: jax.Device, setup: Setup, options: Options, shards: Shar
         check_fits(algorithm, space.dim, space.dtype, swarms, streamed)
 
 
-def _prepared(options: Options, objective: Objective) -> _Call:
+def _prepared(options: Options, objective: Objective, sequel: Sequel) -> _Call:
     shards = shards_for(options.chosen_devices, options.swarms)
     hosts = Hosts(shards.mesh if shards else None)
     began = hosts.first(time.monotonic())
@@ -296,7 +278,8 @@ def _prepared(options: Options, objective: Objective) -> _Call:
     _check_room(roomiest, given, options, shards)
     traits = objective.python_traits(algorithm._takes_gradients, options.polishes)
     setup = Setup(algorithm, objective.space, traits)
-    polish, budget = polish_for(options.polish, traits.noisy), _budget(options, objective, setup)
+    polish = polish_for(options.polish, traits.noisy)
+    budget = _budget(options, objective, setup, sequel)
     file = None if options.checkpoint is None else CheckpointFile(options.checkpoint)
     stored = file.read() if file else None
     seed = _seed(options, stored, hosts)
@@ -328,8 +311,10 @@ def _prepared(options: Options, objective: Objective) -> _Call:
         shards,
         hosts,
         began,
+        sequel,
     )
     _check_sensible(call)
+    sequel.check(objective, traced)
     return call
 
 
@@ -358,33 +343,27 @@ def _check_sensible(call: _Call) -> None:
         )
 
 
-def _solve(options: Options, maximize: bool = False, fitting: bool = False) -> Result:
-    _forks.refuse_if_forked()
+def solve(options: Options, objective: Objective, sequel: Sequel) -> Result:
     with progress_bar(False if under_trace() else options.progress, Progress("eval")) as progress:
-        objective = _objective(options, maximize)
-        call = _prepared(options, objective.as_fit() if fitting else objective)
+        call = _prepared(options, objective, sequel)
         with on_mesh_of(call.traced):
-            return (
-                _inside_trace(call) if call.traced and under_trace() else _from_host(call, progress)
-            )
+            if call.traced and under_trace():
+                return _inside_trace(call)
+            return _from_host(call, progress)
 
 
 def _checked(call: _Call, outcome: Outcome) -> Result:
     """Run the check stage, and build the result."""
-    single, errors = call.options.repeats is None, None
-    objective = in_workers(call.objective, call.options.executor)
-    if objective.sums_squares:
-        outcome, errors = uncertainty.uncertainty_of(outcome, objective, call.traced)
-        errors = errors if checks.is_traced(errors) else jax.device_get(errors)
+    single, objective = (
+        call.options.repeats is None,
+        in_workers(call.objective, call.options.executor),
+    )
+    outcome = call.sequel.after(outcome, objective, call.traced)
     if call.traced is None:
         checked = check.checked_in_python(outcome, objective, call.budget, single)
     else:
         checked = check.checked_in_jax(outcome, objective, single)
-    result = call.reporter(*checked, warns_at=6)
-    if errors is None:
-        return result
-    errors = jax.tree.map(lambda rows: rows[0], errors) if single else errors
-    return Fit(**vars(result), _uncertainty=errors)
+    return call.reporter(*checked, warns_at=6)
 
 
 def _inside_trace(call: _Call) -> Result:

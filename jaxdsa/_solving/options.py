@@ -46,6 +46,7 @@ _OUR_WORDS = {
     "devices, such as jax.devices()": "device backend mesh sharding n_devices num_devices",
     "seed": "rng random_state key",
     "spread, the distance from x0 to start within: about 2.5 sigma0": "sigma0 sigma std_init",
+    "x0, if you have a guess": "p0",
     "algorithm": "method strategy optimizer",
     "starts": "init init_pos initial_population",
     "tol": "atol ftol fatol tolfun",

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import operator
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -16,11 +16,12 @@ from jaxdsa._core.ranking import distinct
 from jaxdsa._core.state import Incumbent, State, answer_of
 from jaxdsa._core.stopping import Status
 from jaxdsa._jax import programs
-from jaxdsa._jax.devices import on_cpu, usual_promotion, working_precision
+from jaxdsa._jax.devices import full_products, on_cpu, usual_promotion, working_precision
 from jaxdsa._jax.random import Words
 from jaxdsa._problem.layout import Layout, array_module
 from jaxdsa._problem.numbers import minimized
 from jaxdsa._problem.space import Space
+from jaxdsa._solving import tables
 from jaxdsa._stages.appraisal import confirms
 from jaxdsa._stages.diagnostics import (
     Diagnostics,
@@ -32,7 +33,10 @@ from jaxdsa._stages.diagnostics import (
 )
 from jaxdsa._stages.sequence import Outcome
 from jaxdsa._stages.stage import Termination
-from jaxdsa._types import Candidate, Numbers, PyTree
+from jaxdsa._types import Candidate, Function, Numbers, PyTree
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _OTHERS_KEYS = {
     "status": "reason",
@@ -58,23 +62,28 @@ def _python_scalar(value: Any) -> Any:
     return value.item() if isinstance(value, np.ndarray | np.generic) and not value.ndim else value
 
 
-def _members(algorithm: Algorithm, space: Space, swarm: PyTree, best: Incumbent) -> Scored:
-    """Give the members' best points in the user's units, fittest first, with `best` on top."""
+def _members(search: tuple[Algorithm, Space], run: tuple[PyTree, Incumbent]) -> Scored:
+    """Give the members' best points in the user's units, fittest first, with the answer on top."""
+    (algorithm, space), (swarm, best) = search, run
     members = algorithm.bests(swarm)
     points, fitness = members.take(jax.numpy.argsort(members.fitness))
     return Scored(space.decode(space.clip(points)).at[0].set(best.point), fitness)
 
 
-@functools.cache
-def _members_along(repeat_axes: int, outer_axes: int) -> Any:
-    """Map `_members` over axes.
+def _mapped(function: Function, repeat_axes: int, outer_axes: int) -> Function:
+    """Map `function(shared, own)`. A user's `vmap` gives both an axis, and `repeats` only `own`."""
 
-    A user's `vmap` gives every leaf one, and `repeats` only the state.
-    """
-    function = usual_promotion()(_members)
-    for axes in [(None, None, 0, 0)] * repeat_axes + [0] * outer_axes:
-        function = jax.vmap(function, axes)
-    return function
+    @usual_promotion()
+    def mapped(shared: PyTree, own: PyTree) -> PyTree:
+        with full_products():
+            return function(shared, own)
+
+    for axes in [(None, 0)] * repeat_axes + [0] * outer_axes:
+        mapped = jax.vmap(mapped, axes)
+    return mapped
+
+
+_mapped_once = functools.cache(_mapped)
 
 
 @jax.tree_util.register_dataclass
@@ -147,8 +156,9 @@ class Result:
     @functools.cached_property
     def population(self) -> Candidate:
         """The members' best points, one in each row, with `x` first. `starts` takes it."""
-        with on_cpu():
-            return self._candidate(self._members().points)
+        search, run = (self._algorithm, self._space), (self.swarm, self._answer)
+        with on_cpu(), jax.ensure_compile_time_eval():
+            return self._candidate(self._for_each(_members, search, run).points)
 
     @property
     def seed(self) -> int:
@@ -305,14 +315,25 @@ class Result:
         """Give `result[name]`, or `default` if there is no such attribute."""
         return self[name] if name in self else default  # noqa: SIM401
 
+    def to_frame(self) -> "pd.DataFrame":
+        """Give a pandas table, with a row for each run and a column for each variable."""
+        self._need_values("to_frame")
+        return tables.frame(*self._frame_columns())
+
     def __repr__(self) -> str:
-        if checks.is_traced(self):
-            return "Result(<traced>)"
+        return "Result(<traced>)" if checks.is_traced(self) else tables.as_text(self._table())
+
+    def _repr_html_(self) -> str:
+        return tables.as_html(self._table())
+
+    def _table(self) -> tables.Table:
         error = ["fun_error"] * (self._termination.estimate is not None)
         shown = *self._shown[:3], *error, *self._shown[3:]
-        with np.printoptions(threshold=20, precision=6):
-            lines = [f"{name:>9}: {getattr(self, name)}" for name in shown]
-        return "\n".join(lines)
+        return [row for name in shown for row in tables.rows_of(name, getattr(self, name))]
+
+    def _frame_columns(self) -> tuple[dict[str, Numbers], dict[str, Numbers]]:
+        others = {name: self[name] for name in ("fun", "success", "locally_optimal", "nfev")}
+        return self._layout.columns(np.asarray(self._answer.point)), others
 
     @property
     def _status(self) -> Numbers:
@@ -327,13 +348,16 @@ class Result:
     def _answer(self) -> Incumbent:
         return answer_of(self._state)
 
-    def _members(self) -> Scored:
+    def _for_each(self, function: Function, shared: PyTree, own: PyTree, keeps: bool = True) -> Any:
+        """Call a JAX `function(shared, own)` for each run. Its program is kept if it `keeps`."""
         outer = np.ndim(self._space.lower) - 1
-        function = _members_along(np.ndim(self._status) - outer, outer)
-        arguments = self._algorithm, self._space, self.swarm, self._answer
-        with working_precision(self._space.dtype), jax.ensure_compile_time_eval():
-            members = programs.call(function, *arguments)
-        return members if checks.is_traced(members) else jax.device_get(members)
+        axes = np.ndim(self._status) - outer, outer
+        with working_precision(self._space.dtype):
+            if keeps:
+                found = programs.call(_mapped_once(function, *axes), shared, own)
+            else:
+                found = jax.jit(_mapped(function, *axes))(shared, own)
+        return found if checks.is_traced(found) else jax.device_get(found)
 
     def _candidate(self, vector: Numbers) -> Candidate:
         if self._on_host or not isinstance(vector, np.ndarray):

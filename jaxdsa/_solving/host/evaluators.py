@@ -61,13 +61,17 @@ def _given_jacobian(
 ) -> np.ndarray:
     """Build the (D, 1 + constraints) Jacobian from what `fun` and `gradient` returned."""
     columns = objective.gradient_rows(gradient).T
-    if objective.sums_squares:
-        residuals = objective.residuals_in(np, returned, None, np.float64)
+    if (weighting := objective.weighting) is not None:
+        returned = objective.value_in(returned)
+        residuals = weighting.standardized(np, returned, None, np.float64)
         if len(residuals) != columns.shape[1]:
             raise ValueError(
                 f"gradient must give a row for each of the {len(residuals)} residuals, and gave "
                 f"{columns.shape[1]}"
             )
+        cost, slope, _ = weighting.loss.factors(np, residuals)
+        columns = weighting.weighted(np, columns, returned, None) * slope / cost**0.5
+        residuals = weighting.loss.softened(np, residuals)
         if objective.traits.fitting:
             return reduced(np, residuals, columns)
         columns = 2 * columns @ residuals[:, None]

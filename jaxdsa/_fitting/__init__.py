@@ -1,0 +1,1 @@
+"""Fits to data: their calls, their errors and their intervals."""

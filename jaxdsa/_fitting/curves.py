@@ -1,0 +1,167 @@
+"""A model that is written as SciPy's `curve_fit` takes it, with its data and its picture."""
+
+import dataclasses
+import inspect
+import reprlib
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdsa._checks import is_traced, match_name
+from jaxdsa._jax.static import Static
+from jaxdsa._problem.layout import array_module
+from jaxdsa._problem.numbers import real_array
+from jaxdsa._stages.diagnostics import FOR_FLOAT64
+from jaxdsa._types import Candidate, Function, Numbers, PyTree
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FINEST_SHARE = 1e-4
+"""The dtype must tell apart numbers that differ by this share of a column's range."""
+CURVE_POINTS = 500
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """`function(xdata, a, b)`, which takes its parameters from a dict or from a vector."""
+
+    function: Static
+    names: tuple[str, ...]
+    """The names that follow `xdata` in its signature."""
+    required: int
+
+    @classmethod
+    def of(cls, function: Function) -> "Model":
+        if not callable(function):
+            raise ValueError(f"model must be a function model(xdata, a, b), got {function!r}")
+        try:
+            parameters = list(inspect.signature(function).parameters.values())[1:]
+        except ValueError:  # A built-in function may have no signature.
+            parameters = []
+        named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        required = sum(p.default is p.empty for p in named)
+        is_open = len(named) < len(parameters) or not parameters
+        return cls(Static(function), () if is_open else tuple(p.name for p in named), required)
+
+    def check_takes(self, parameters: Candidate) -> None:
+        """Refuse parameters that the signature does not take. One with stars may take any."""
+        if not self.names:
+            return
+        if not isinstance(parameters, Mapping):
+            if not self.required <= len(parameters) <= len(self.names):
+                raise ValueError(
+                    f"The model's parameters are {', '.join(self.names)}, but bounds or x0 has "
+                    f"{len(parameters)}"
+                )
+            return
+        for name in parameters.keys() - self.names:
+            nearest = match_name("parameter of the model", name, self.names)
+            raise ValueError(f"The model has no parameter {name!r}. Did you mean {nearest!r}?")
+        if lacking := [name for name in self.names[: self.required] if name not in parameters]:
+            raise ValueError(f"The model also needs {', '.join(lacking)}: add that to bounds")
+
+    def __call__(self, xdata: PyTree, parameters: Candidate) -> Numbers:
+        if isinstance(parameters, Mapping):
+            return self.function.value(xdata, **parameters)
+        return self.function.value(xdata, *parameters)
+
+
+class Misfit:
+    """The residuals of a model, as a function that pickles and that is known by the model's code."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self.__wrapped__ = model, model.function.value
+
+    def __call__(self, parameters: Candidate, xdata: PyTree, ydata: Numbers) -> Numbers:
+        values = self._model(xdata, parameters)
+        values = array_module(values).asarray(values)
+        if values.shape not in ((), ydata.shape):
+            raise ValueError(
+                f"The model gives the shape {values.shape}, but ydata has the shape {ydata.shape}"
+            )
+        return values - ydata
+
+    def jacobian(self, parameters: Candidate, xdata: PyTree, ydata: Numbers) -> PyTree:
+        """Call a model of the Jacobian, whose columns follow the signature as in SciPy."""
+        columns = np.asarray(self._model(xdata, parameters))
+        if not isinstance(parameters, Mapping):
+            return columns
+        names = [name for name in self._model.names or parameters if name in parameters]
+        return dict(zip(names, columns.T, strict=True))
+
+
+def read_column(name: str, given: PyTree, dtype: np.dtype) -> Numbers:
+    """Read data as floats, with NaN for what is masked or missing."""
+    if hasattr(given, "to_numpy") and all(one.kind in "biuf" for one in np.ravel(given.dtypes)):
+        given = given.to_numpy(float, na_value=np.nan)
+    xp = array_module(given)
+    if not np.ma.isMaskedArray(given) and any(map(np.iscomplexobj, jax.tree.leaves(given))):
+        return xp.asarray(given)
+    if (data := real_array(xp, given)) is None or not data.size:
+        raise ValueError(
+            f"{name} must be numbers, in rows of one length; got {reprlib.repr(given)}"
+        )
+    data = data.astype(float)
+    if xp is np and len(known := data[np.isfinite(data)]):
+        spacing = np.finfo(dtype).eps * abs(known).max()
+        if 0 < _FINEST_SHARE * np.ptp(known) < spacing:
+            cure = f", or use float64: {FOR_FLOAT64}" if dtype == np.float32 else ""
+            warnings.warn(
+                f"{dtype} rounds {name} by about {spacing:.2g}, and its range is only "
+                f"{np.ptp(known):.2g}. Measure it from a nearer origin{cure}.",
+                stacklevel=3,
+            )
+    return data
+
+
+def missing_in(xdata: PyTree, ydata: Numbers) -> Numbers:
+    """Mark the entries of `ydata` that are NaN, or whose row or column of `xdata` holds NaN."""
+    xp, shape = array_module(xdata, ydata), getattr(xdata, "shape", ())
+    if len(shape) == 1 and shape[0] not in ydata.shape:
+        raise ValueError(f"xdata has {shape[0]} entries, but ydata has the shape {ydata.shape}")
+    if shape[len(shape) - ydata.ndim :] == ydata.shape:
+        return xp.isnan(ydata) | xp.isnan(xdata).reshape(-1, *ydata.shape).any(axis=0)
+    if shape[: ydata.ndim] == ydata.shape:
+        return xp.isnan(ydata) | xp.isnan(xdata).reshape(*ydata.shape, -1).any(axis=-1)
+    return xp.isnan(ydata)
+
+
+def refuse_flagged(flags: Numbers, complaint: str) -> None:
+    """Name the first datum that is flagged. Traced data cannot be checked."""
+    if not is_traced(flags) and flags.any():
+        raise ValueError(complaint.format(np.flatnonzero(flags)[0]))
+
+
+class Columns(NamedTuple):
+    """The data of a curve that can be drawn. A datum that was left out has an infinite sigma."""
+
+    x: Numbers
+    y: Numbers
+    sigma: Numbers | None
+
+
+def curve_figure(
+    data: Columns, residuals: np.ndarray, along: np.ndarray, values: np.ndarray, errors: np.ndarray
+) -> "Figure":
+    from jaxdsa._reports.canvas import Figure  # Matplotlib is slow to load.
+
+    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    above, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    is_weighted = data.sigma is not None and (data.sigma[data.sigma < np.inf] != 1).any()
+    used = slice(None) if data.sigma is None else data.sigma < np.inf
+    bars = data.sigma[used] if data.sigma is not None and is_weighted else None
+    above.errorbar(data.x[used], data.y[used], bars, fmt="k.", elinewidth=0.6, label="data")
+    above.plot(along, values, label="fit", zorder=3)
+    band = values - 2 * errors, values + 2 * errors
+    above.fill_between(along, *band, alpha=0.3, linewidth=0, label="two standard errors")
+    above.set_ylabel("y")
+    above.legend(frameon=False)
+    below.axhline(0)
+    below.plot(data.x[used], -residuals[used], "k.")
+    below.set(xlabel="x", ylabel="(data − fit) / σ" if is_weighted else "data − fit")
+    return figure
