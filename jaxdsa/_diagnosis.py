@@ -16,7 +16,6 @@ from jaxdsa._types import Numbers
 _DIM = 4
 _ANSWER = np.array([0.7, -1.3, 2.1, 0.4])
 _MIXING = np.cos(np.outer(np.arange(1, 13), np.arange(1, _DIM + 1)))
-_ROW = "{:24}{:9}{:22}{:>9}{:>9}{:>9}  {}"
 
 
 def _sphere(x: Numbers) -> Numbers:
@@ -79,20 +78,21 @@ def _solved(case: _Case, dtype: str, on: list[jax.Device]) -> tuple[float, bool,
     return error, error <= allowed and values_agree and points.dtype == dtype, seconds
 
 
+def _print_row(*columns: str) -> None:
+    print("{:24}{:9}{:22}{:>9}{:>9}{:>9}  {}".format(*columns).rstrip(), flush=True)
+
+
 def _passes(case: _Case, dtype: str, on: list[jax.Device]) -> bool:
     """Solve a case twice, and print its row."""
     label = case.name, dtype, f"{len(on)} × " * (len(on) > 1) + on[0].device_kind
     try:
-        errors, verdicts, (first, warm) = zip(
-            *(_solved(case, dtype, on) for _ in "12"), strict=True
-        )
+        trials = [_solved(case, dtype, on) for _ in range(2)]
     except Exception as error:  # the other rows may show why
-        print(
-            _ROW.format(*label, "", "", "", f"FAILED: {type(error).__name__}: {error}"), flush=True
-        )
+        _print_row(*label, "", "", "", f"FAILED: {type(error).__name__}: {error}")
         return False
+    errors, verdicts, (first, warm) = zip(*trials, strict=True)
     figures = f"{max(first - warm, 0):.1f} s", f"{warm:.3f} s", f"{np.max(errors):.0e}"
-    print(_ROW.format(*label, *figures, "ok" if all(verdicts) else "WRONG"), flush=True)
+    _print_row(*label, *figures, "ok" if all(verdicts) else "WRONG")
     return all(verdicts)
 
 
@@ -125,17 +125,13 @@ def check() -> bool:
         print(f"nvidia-smi sees {count} × {gpu}")
     verdicts = []
     if local:
-        print(
-            "\n"
-            + _ROW.format("Problem", "dtype", "Device", "Compile", "Warm", "Error", "").rstrip()
-        )
+        print()
+        _print_row("Problem", "dtype", "Device", "Compile", "Warm", "Error", "")
         verdicts = [_passes(*trial) for trial in _trials(local)]
-        wrong, total = verdicts.count(False), len(verdicts)
-        print(
-            f"\n{wrong} of {total} answers are wrong or missing."
-            if wrong
-            else f"\nAll {total} answers are right."
-        )
+        if all(verdicts):
+            print(f"\nAll {len(verdicts)} answers are right.")
+        else:
+            print(f"\n{verdicts.count(False)} of {len(verdicts)} answers are wrong or missing.")
     if gpus and not any(map(devices.is_accelerator, local)):
         print(f"This machine has a GPU that JAX does not see. {installation.cure_for_unseen(gpus)}")
     return bool(verdicts) and all(verdicts)

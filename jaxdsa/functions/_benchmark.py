@@ -1,4 +1,4 @@
-"""A benchmark function with its box and optimum."""
+"""A benchmark function with its box and optimum, and the shift and rotation that move it."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,9 +10,12 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxdsa._jax.control import product
+from jaxdsa._jax.random import fold, seed_words
 from jaxdsa._problem.problem import MayTakeKey
 from jaxdsa._types import Numbers
-from jaxdsa.functions._displacement import rotation_matrix, shift_vector
+
+_LARGEST_SHIFT = 0.2
+"""The largest shift, in widths of the box. It is 0.4 of a symmetric box's upper bound."""
 
 
 class Displacement(NamedTuple):
@@ -84,9 +87,8 @@ class Benchmark(MayTakeKey):
     def optimum(self, dim: int) -> np.ndarray:
         """A point at which the function takes its minimum."""
         self._check_dim(dim)
-        displacement = displacement_of(
-            dataclasses.replace(self, rotation_seed=None), dim, np.float64
-        )
+        unrotated = dataclasses.replace(self, rotation_seed=None)
+        displacement = displacement_of(unrotated, dim, np.float64)
         return displacement.pivot + displacement.shift
 
     def _minimizer_in(self, dim: int) -> np.ndarray:
@@ -97,10 +99,33 @@ class Benchmark(MayTakeKey):
             raise ValueError(f"{self.name} is defined in {self.dim} dimensions only, not {dim}")
 
 
+def _signed(seed: int, stream: int, count: int) -> np.ndarray:
+    """Draw from (-1, 1) with jaxdsa's generator, so that NumPy's cannot change the draws."""
+    words = fold(fold(seed_words(seed), stream)[None], np.arange(count))
+    return (words[:, 0] + 0.5) / 2**31 - 1
+
+
+def _shift_vector(seed: int, bounds: np.ndarray, optimum: np.ndarray) -> np.ndarray:
+    """A uniform shift. A coordinate that would take the optimum out of the box is reversed."""
+    lower, upper = bounds.T
+    shift = _LARGEST_SHIFT * (upper - lower) * _signed(seed, 0, len(bounds))
+    return np.where((optimum + shift < lower) | (optimum + shift > upper), -shift, shift)
+
+
+def rotation_matrix(seed: int, dim: int) -> np.ndarray:
+    """Salomon's rotation: turns of up to 45° in the planes (1, i), then in the planes (i, D)."""
+    planes = [(0, i) for i in range(1, dim)] + [(i, dim - 1) for i in range(1, dim - 1)]
+    matrix = np.eye(dim)
+    for plane, angle in zip(planes, np.pi / 4 * _signed(seed, 1, len(planes)), strict=True):
+        turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+        matrix[list(plane)] = turn @ matrix[list(plane)]
+    return matrix
+
+
 def displacement_of(function: Benchmark, dim: int, dtype: DTypeLike) -> Displacement:
     pivot, shift, rotation = function._minimizer_in(dim), np.zeros(dim), None
     if function.shift_seed is not None:
-        shift = shift_vector(function.shift_seed, function.bounds(dim), pivot)
+        shift = _shift_vector(function.shift_seed, function.bounds(dim), pivot)
     if function.rotation_seed is not None:
         rotation = rotation_matrix(function.rotation_seed, dim).astype(dtype)
     return Displacement(shift.astype(dtype), pivot.astype(dtype), rotation)

@@ -1,15 +1,29 @@
 """The benchmark formulas, each of one point. f1-f10 are Eqs. 25-34 of the DSA paper."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdsa._jax.control import product
 from jaxdsa._jax.random import Random, seed_words
-from jaxdsa.functions._trigonometry import sin_pi_squared
 
 _LARGEST_TRIANGLE = 128
 _SCHWEFEL_DEPTH = 418.9828872724338
+
+
+def sin_pi_squared(x: Array) -> Array:
+    """sin(πx)², accurate to the dtype, also near its zeros. cos(2πx) is 1 - 2 sin(πx)².
+
+    It is written out because XLA's CPU sine is not vectorized in every version.
+    """
+    reduced = x - jnp.round(x)  # exact, and within ±1/2
+    terms = 7 if x.dtype == np.float32 else 11  # of Taylor's series; the next is below rounding
+    square, series = reduced * reduced, jnp.zeros_like(x)
+    for k in reversed(range(terms)):
+        series = series * square + (-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1)
+    return square * series * series
 
 
 def _ordinals(x: Array) -> np.ndarray:

@@ -8,8 +8,8 @@ import pytest
 from jaxdsa import functions
 from jaxdsa._jax.devices import working_precision
 from jaxdsa._jax.random import Random, repeat_keys, seed_words
-from jaxdsa.functions._displacement import rotation_matrix
-from jaxdsa.functions._trigonometry import sin_pi_squared
+from jaxdsa.functions._benchmark import rotation_matrix
+from jaxdsa.functions._formulas import sin_pi_squared
 
 POINT = [0.25, -1.5, 6.0]
 KNOWN = {

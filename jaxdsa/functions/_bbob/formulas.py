@@ -14,16 +14,9 @@ from jax import Array
 
 from jaxdsa._jax.control import product
 from jaxdsa.functions import _formulas as classic
-from jaxdsa.functions._bbob.instances import (
-    LUNACEK_CENTRE,
-    PEAKS,
-    SCHWEFEL_OPTIMUM,
-    Data,
-    Instance,
-    ramp,
-    rosenbrock_scale,
-)
-from jaxdsa.functions._trigonometry import sin_pi_squared
+from jaxdsa.functions._bbob import instances
+from jaxdsa.functions._bbob.instances import LUNACEK_CENTRE, SCHWEFEL_OPTIMUM, Data, Instance, ramp
+from jaxdsa.functions._formulas import sin_pi_squared
 
 
 def _turned(x: Array, *matrices: Data) -> Array:
@@ -59,7 +52,7 @@ def _outside(x: Array, side: float = 5) -> Array:
 
 def _rosenbrock_terms(offset: Array) -> Array:
     """Give Rosenbrock's terms from the offset to the optimum, which rounds less than the point."""
-    z = rosenbrock_scale(len(offset)) * offset
+    z = instances.rosenbrock_scale(len(offset)) * offset
     return 100 * (z[:-1] * (z[:-1] + 2) - z[1:]) ** 2 + z[:-1] ** 2
 
 
@@ -207,8 +200,8 @@ FORMULAS: dict[int, Callable[[Array, Instance], Array]] = {
     18: schaffer,
     19: griewank_rosenbrock,
     20: schwefel,
-    21: partial(gallagher, PEAKS[21]),
-    22: partial(gallagher, PEAKS[22]),
+    21: partial(gallagher, instances.PEAKS[21]),
+    22: partial(gallagher, instances.PEAKS[22]),
     23: katsuura,
     24: lunacek,
 }
