@@ -6,13 +6,14 @@ import pandas as pd
 
 import jaxdsa
 from jaxdsa._papers.dsa import DSA_CONDITIONS
-from jaxdsa._papers.paper import Printed
+from jaxdsa._papers.paper import printed_figures
 from jaxdsa._reports.cells import PROBLEM_COLUMNS
 
 
 def shifted_dsa_functions() -> Iterator[str]:
     """Adaptive DSA on f1-f10 with their optima moved, against the best printed means."""
-    printed = Printed.of("dsa").figures.groupby(PROBLEM_COLUMNS)["mean"].min()
+    figures, _ = printed_figures("dsa")
+    printed = figures.groupby(PROBLEM_COLUMNS)["mean"].min()
     moved = [{"name": name, "label": name, "shift": True} for name in jaxdsa.functions.names()[:10]]
     for dtype in ("float64", "float32"):
         studies = (

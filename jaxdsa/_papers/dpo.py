@@ -11,18 +11,10 @@ import pandas as pd
 
 from jaxdsa import functions
 from jaxdsa._core.ranking import distinct
-from jaxdsa._papers.paper import (
-    Grid,
-    Paper,
-    Printed,
-    findings,
-    limited_by_loops,
-    with_matches_starred,
-)
+from jaxdsa._papers import paper
 from jaxdsa._reports import inference
 from jaxdsa._reports.cells import Cell, where
-from jaxdsa._reports.contents import Opening
-from jaxdsa._reports.sections import Section
+from jaxdsa._reports.sections import Opening, Section
 from jaxdsa._studies.grid import merged_plans
 from jaxdsa._studies.plan import Plan
 
@@ -36,7 +28,7 @@ _FACTOR = 10
 _ALGORITHMS = ("spso", "dpo", "ga")
 
 
-def _study(grid: Grid) -> Plan:
+def _study(grid: paper.Grid) -> Plan:
     def algorithms(dim: int) -> dict[str, object]:
         inertia = {"inertia": 0.9, "final_inertia": 0.4}
         return {
@@ -55,7 +47,7 @@ def _study(grid: Grid) -> Plan:
         grid({"name": "dpo", "label": "dpo", "start": "faure"}, "branin", 2, 50, 50 * 100),
     ]
     plan = dataclasses.replace(merged_plans(blocks), keep_members=True)
-    return limited_by_loops(plan, lambda row: row.max_evals // row.algorithm.size(row.dim))
+    return paper.limited_by_loops(plan, lambda row: row.max_evals // row.algorithm.size(row.dim))
 
 
 def _table(cells: list[Cell], printed: pd.DataFrame) -> pd.DataFrame:
@@ -84,32 +76,19 @@ def _niches(cell: Cell) -> "Figure":
     optima = points[distinct(points, fitness, np.ptp(branin.bounds(2), axis=1), 0.05, 0.01)]
     figure, (panel,) = panels(1)
     panel.contour(across, up, np.log10(np.reshape(heights, across.shape)), 12, colors="0.8")
-    panel.scatter(
-        BRANIN_MINIMA[:, 0],
-        BRANIN_MINIMA[:, 1],
-        s=260,
-        marker="+",
-        color="black",
-        label="true minima",
-        zorder=2,
-    )
-    panel.scatter(
-        optima[:, 0],
-        optima[:, 1],
-        s=200,
-        color="none",
-        edgecolor="C3",
-        label="optima found",
-        zorder=3,
-    )
-    panel.scatter(points[:, 0], points[:, 1], s=14, label="dolphins' best points", zorder=4)
+    x1, x2 = BRANIN_MINIMA.T
+    panel.scatter(x1, x2, s=260, marker="+", color="black", label="true minima", zorder=2)
+    x1, x2 = optima.T
+    panel.scatter(x1, x2, s=200, color="none", edgecolor="C3", label="optima found", zorder=3)
+    x1, x2 = points.T
+    panel.scatter(x1, x2, s=14, label="dolphins' best points", zorder=4)
     panel.legend(loc="upper right", fontsize=8)
     name_axes(panel, "Branin after 100 loops of 50 dolphins, first repeat", "x1", "x2")
     return figure
 
 
 def _sections(cells: list[Cell]) -> Iterator[Section]:
-    citation, printed = Printed.of("dpo")
+    printed, citation = paper.printed_figures("dpo")
     table = _table(cells, printed)
     note = (
         "Our median and best run, beside the paper's figure, of which it says only 'best values'. "
@@ -124,17 +103,14 @@ def _sections(cells: list[Cell]) -> Iterator[Section]:
     notes = [
         f"On Branin, DPO came within {_FOUND_WITHIN} of all three minima in {np.sum(found == 3)} "
         f"of {len(found)} runs, at {np.mean(branin.outcome['nfev']):,.0f} evaluations a run.",
-        f"Printed figures: {citation}",
+        citation,
     ]
-    yield findings(pairs, notes, _FACTOR)
-    starred = with_matches_starred(table, {n: f"printed {n}" for n in _ALGORITHMS}, 3, _FACTOR)
+    yield paper.findings(pairs, notes, _FACTOR)
+    beside = {name: f"printed {name}" for name in _ALGORITHMS}
+    starred = paper.with_matches_starred(table, beside, 3, _FACTOR)
     yield Section("table-1", "Table I", (note,), starred)
     yield Section("branin", "Fig. 4: niches on the Branin function", draw=partial(_niches, branin))
 
 
-PAPER = Paper(
-    "dpo",
-    20,
-    _study,
-    Opening("Dolphin Partner Optimization: the paper's study, run again", _sections),
-)
+_OPENING = Opening("Dolphin Partner Optimization: the paper's study, run again", _sections)
+PAPER = paper.Paper("dpo", 20, _study, _OPENING)

@@ -8,21 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxdsa import functions
-from jaxdsa._papers.paper import (
-    FACTOR,
-    Grid,
-    Paper,
-    Printed,
-    findings,
-    limited_by_loops,
-    on_too_few_repeats,
-    standing,
-    with_matches_starred,
-)
+from jaxdsa._papers import paper
 from jaxdsa._reports import analysis
 from jaxdsa._reports.cells import PROBLEM_COLUMNS, Cell, ProblemKey, by_problem, where
-from jaxdsa._reports.contents import Opening
-from jaxdsa._reports.sections import Section
+from jaxdsa._reports.sections import Opening, Section
 from jaxdsa._reports.tables import Table
 from jaxdsa._studies.grid import merged_plans
 from jaxdsa._studies.plan import Plan, Row
@@ -43,7 +32,7 @@ _CHARGED_PER_DOLPHIN = 3
 """DSA's results come near the printed ones if a dolphin is charged 3 of its 10 calls a loop."""
 
 
-def _study(grid: Grid) -> Plan:
+def _study(grid: paper.Grid) -> Plan:
     def loops(row: Row) -> int | None:
         allowed = row.max_evals // (_CHARGED_PER_DOLPHIN * row.algorithm.size(row.dim))
         return allowed if row.contender.label == PAPER_BUDGET else None
@@ -53,7 +42,7 @@ def _study(grid: Grid) -> Plan:
         grid(algorithms, functions.names()[:10], *condition, bounds=(-100, 100))
         for condition in DSA_CONDITIONS
     )
-    return limited_by_loops(merged_plans(tables), loops)
+    return paper.limited_by_loops(merged_plans(tables), loops)
 
 
 def _by_algorithm(table: pd.DataFrame, column: str) -> pd.DataFrame:
@@ -66,7 +55,7 @@ def _standings(rivals: list[Cell], names: list[str]) -> list[str]:
     best = min(samples, key=lambda values: values.mean())
 
     # The best is the one with the lowest mean, so any that differs from it counts as worse.
-    others = (standing(values, best).replace("better", "worse") for values in samples)
+    others = (paper.standing(values, best).replace("better", "worse") for values in samples)
     return ["best" if own is best else word for own, word in zip(samples, others, strict=True)]
 
 
@@ -97,17 +86,15 @@ def _convergence(rivals: list[Cell]) -> "Figure":
 
 def _falls_fastest(rivals: list[Cell]) -> bool:
     def fall(name: str) -> float:
-        curves = where(rivals, algorithm=name)[0].curves(
-            "best", "nit", np.array([25, _LOOPS_DRAWN])
-        )
-        before, after = np.median(curves, axis=0)
+        (cell,) = where(rivals, algorithm=name)
+        before, after = np.median(cell.curves("best", "nit", np.array([25, _LOOPS_DRAWN])), axis=0)
         return before / after
 
     return fall("dsa") > max(map(fall, _BASELINES))
 
 
 def _notes(cells: list[Cell], ours: pd.DataFrame, printed: pd.DataFrame) -> Iterator[str]:
-    yield from on_too_few_repeats(cells)
+    yield from paper.on_too_few_repeats(cells)
 
     def wins(means: pd.DataFrame, name: str) -> int:
         return int((means[name] < means[_BASELINES].min(axis=1)).sum())
@@ -133,7 +120,7 @@ def _notes(cells: list[Cell], ours: pd.DataFrame, printed: pd.DataFrame) -> Iter
 
 
 def _sections(cells: list[Cell]) -> Iterator[Section]:
-    citation, figures = Printed.of("dsa")
+    figures, citation = paper.printed_figures("dsa")
     printed, marks = _by_algorithm(figures, "mean"), _by_algorithm(figures, "mark")
     ours = _by_algorithm(analysis.summary(cells), "mean").loc[printed.index]
     generous = where(cells, algorithm=PAPER_BUDGET)
@@ -142,7 +129,7 @@ def _sections(cells: list[Cell]) -> Iterator[Section]:
         "DSA (stated budget)": (ours["dsa"], printed["dsa"]),
         f"DSA ({excess:.1f}× budget)": (ours[PAPER_BUDGET], printed["dsa"]),
     } | {name.upper(): (ours[name], printed[name]) for name in _BASELINES}
-    yield findings(pairs, [*_notes(cells, ours, printed), f"Printed figures: {citation}"])
+    yield paper.findings(pairs, [*_notes(cells, ours, printed), citation])
 
     means = {"dsa": ours["dsa"], PAPER_BUDGET: ours[PAPER_BUDGET], "printed dsa": printed["dsa"]}
     beside = {"dsa": "printed dsa", PAPER_BUDGET: "printed dsa"}
@@ -151,14 +138,14 @@ def _sections(cells: list[Cell]) -> Iterator[Section]:
         beside[name] = f"printed {name}"
     means[_ADAPTIVE] = ours[_ADAPTIVE]
     note = (
-        f"Means of the best values. Ours are starred where they are within a factor of {FACTOR} of "
-        f"the printed ones. {_ADAPTIVE} is not the paper's algorithm."
+        "Means of the best values. Ours are starred where they are within a factor of "
+        f"{paper.FACTOR} of the printed ones. {_ADAPTIVE} is not the paper's algorithm."
     )
     problems, levels = by_problem(cells), PROBLEM_COLUMNS[1:]
     for number, condition in enumerate(DSA_CONDITIONS, start=2):
         frame = pd.DataFrame(means).xs(condition, level=levels).reset_index()
         title = f"Table {number}: {ProblemKey('', *condition).condition}"
-        table = with_matches_starred(frame, beside)
+        table = paper.with_matches_starred(frame, beside)
         yield Section(f"table-{number}", title, (note,) if number == 2 else (), table)
     note = (
         "The best has the lowest mean. The others are worse where they differ from it, and level "
@@ -175,9 +162,5 @@ def _sections(cells: list[Cell]) -> Iterator[Section]:
         yield Section(f"fig-{number}", title, draw=draw)
 
 
-PAPER = Paper(
-    "dsa",
-    20,
-    _study,
-    Opening("The Dolphin Swarm Algorithm: the paper's study, run again", _sections),
-)
+_OPENING = Opening("The Dolphin Swarm Algorithm: the paper's study, run again", _sections)
+PAPER = paper.Paper("dsa", 20, _study, _OPENING)

@@ -3,26 +3,14 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from jaxdsa._papers.paper import (
-    FACTOR,
-    Grid,
-    Paper,
-    Printed,
-    findings,
-    matches,
-    on_too_few_repeats,
-    standing,
-    with_matches_starred,
-)
+from jaxdsa._papers import paper
 from jaxdsa._reports import analysis, inference
 from jaxdsa._reports.cells import Cell, by_problem, where
-from jaxdsa._reports.contents import Opening
-from jaxdsa._reports.sections import Section, drawn, figures
+from jaxdsa._reports.sections import Opening, Section, drawing, figures
 from jaxdsa._reports.tables import Table
 from jaxdsa._studies.grid import merged_plans
 from jaxdsa._studies.plan import Plan
@@ -36,16 +24,9 @@ _SUCCESS_MARGIN = 10
 _KEYS = ["function", "algorithm"]
 _MEANS = ["mean", "± interval", "printed mean", "printed ± interval"]
 _ROBUSTNESS = ["success %", "printed success %", "evaluations", "printed evaluations"]
-_PRINTED_NAMES = {
-    "mean": "printed mean",
-    "half_interval": "printed ± interval",
-    "h": "printed h",
-    "success_percent": "printed success %",
-    "evals_to_target": "printed evaluations",
-}
 
 
-def _study(grid: Grid) -> Plan:
+def _study(grid: paper.Grid) -> Plan:
     one_coordinate = {"name": "hscpso", "label": "hscpso-coordinate", "mutation": "coordinate"}
     algorithms = [*_RIVALS, "hscpso", one_coordinate, "c-pso"]
     rosenbrock = {"name": "rosenbrock", "bounds": (-2.048, 2.048), "target": 3}
@@ -66,7 +47,7 @@ def _ours_and_printed(cells: list[Cell], printed: pd.DataFrame) -> pd.DataFrame:
     ours = summary[[*_KEYS, "mean"]].assign(evaluations=summary["evals_to_target"])
     ours["± interval"] = (summary["ci_high"] - summary["ci_low"]) / 2
     ours["success %"] = 100 * summary["success_rate"]
-    return ours.merge(printed.rename(columns=_PRINTED_NAMES), on=_KEYS, how="left")
+    return ours.join(printed.set_index(_KEYS).add_prefix("printed "), on=_KEYS)
 
 
 def _best_rival(rivals: list[Cell]) -> tuple[Cell, Cell]:
@@ -82,14 +63,13 @@ def _rank_sums(cells: list[Cell], table: pd.DataFrame) -> Table:
         own, rival = _best_rival(rivals)
         p_value, _ = inference.rank_sum(own.values, rival.values)
         lower = min(own, rival, key=lambda cell: cell.values.mean()).algorithm
-        ours = standing(own.values, rival.values)
+        ours = paper.standing(own.values, rival.values)
         ours = ours if ours == analysis.TOO_FEW else words[ours != "level"]
         differ = ours, words.get(printed.get(problem.function), "")
         lines.append((problem.function, rival.algorithm, lower, p_value, *differ))
     columns = ["function", "best rival", "lower mean", "p_value", "they differ", "as printed"]
     frame = pd.DataFrame(lines, columns=columns)
-    agrees = (frame["they differ"] == frame["as printed"]).to_numpy()
-    return Table(frame, starred=np.outer(agrees, frame.columns == "they differ"))
+    return paper.starred(frame, {"they differ": frame["they differ"] == frame["as printed"]})
 
 
 def _against_clubs(cells: list[Cell]) -> pd.DataFrame:
@@ -102,7 +82,7 @@ def _against_clubs(cells: list[Cell]) -> pd.DataFrame:
         pair = where(cells, function=function, algorithm=["hscpso", "c-pso"])
         if len(pair) == 2:
             samples = [cell.values for cell in pair]
-            lines.append((function, *map(np.mean, samples), standing(*samples)))
+            lines.append((function, *map(np.mean, samples), paper.standing(*samples)))
     return pd.DataFrame(lines, columns=["function", "hscpso", "c-pso", "HSCPSO is"])
 
 
@@ -148,7 +128,7 @@ def _on_table_5(table: pd.DataFrame) -> str:
         for column in ("mean", "printed mean")
     )
     counts = {
-        order: int(matches(ours[list(order)].to_numpy(), printed[names].to_numpy()).sum())
+        order: int(paper.matches(ours[list(order)].to_numpy(), printed[names].to_numpy()).sum())
         for order in itertools.permutations(names)
     }
     best, labelled = max(counts, key=counts.__getitem__), counts[tuple(names)]
@@ -165,56 +145,56 @@ def _on_success_rates(cells: list[Cell], table: pd.DataFrame) -> str:
     thresholds = table["function"].map({cell.problem.function: cell.target for cell in cells})
     perfect = table["printed success %"] == 100
     impossible = int((perfect & (table["printed mean"] > thresholds)).sum())
-    conclusion = " Those figures contradict each other, so not all can be matched." * bool(
-        impossible
-    )
-    return (
+    found = (
         f"Tables 6 and 7 print 100% success {perfect.sum()} times. In {impossible} of these the "
-        f"printed mean lies above the threshold.{conclusion}"
+        "printed mean lies above the threshold."
     )
+    if impossible:
+        found += " Those figures contradict each other, so not all can be matched."
+    return found
 
 
 def _printed_tables(table: pd.DataFrame) -> Iterator[Section]:
     turned = table["function"].str.startswith("rotated")
     note = (
         "Means, with half their 95% Student interval. Ours are starred where they are within a "
-        f"factor of {FACTOR} of the printed ones."
+        f"factor of {paper.FACTOR} of the printed ones."
     )
     for number, title, rows in (4, "unrotated, 30,000", ~turned), (5, "rotated, 60,000", turned):
-        starred = with_matches_starred(table[rows][_KEYS + _MEANS], {"mean": "printed mean"}, 2)
+        frame = table[rows][_KEYS + _MEANS]
+        starred = paper.with_matches_starred(frame, {"mean": "printed mean"}, keys=2)
         yield Section(f"table-{number}", f"Table {number}: {title} evaluations", (note,), starred)
     note = (
         "The share of runs that reach the threshold, and their mean evaluations to it. Thresholds: "
         "Ackley 0.05, Rastrigin 50, noncontinuous Rastrigin 2, Rosenbrock 3. Shares within "
         f"{_SUCCESS_MARGIN} points of the printed ones are starred, and so are evaluations within "
-        f"a factor of {FACTOR}."
+        f"a factor of {paper.FACTOR}."
     )
     tested = table["function"].isin(table.dropna(subset="printed success %")["function"])
     for number, title, rows in (6, "unrotated", tested & ~turned), (7, "rotated", turned):
         frame = table[rows][_KEYS + _ROBUSTNESS].round()
-        stars = pd.DataFrame(False, frame.index, frame.columns)
-        stars["success %"] = abs(frame["success %"] - frame["printed success %"]) <= _SUCCESS_MARGIN
-        stars["evaluations"] = matches(frame["evaluations"], frame["printed evaluations"])
-        starred = Table(frame, keys=2, starred=stars.to_numpy())
+        near = abs(frame["success %"] - frame["printed success %"]) <= _SUCCESS_MARGIN
+        alike = paper.matches(frame["evaluations"], frame["printed evaluations"])
+        starred = paper.starred(frame, {"success %": near, "evaluations": alike}, keys=2)
         yield Section(f"table-{number}", f"Table {number}: robustness, {title}", (note,), starred)
 
 
 def _sections(cells: list[Cell]) -> Iterator[Section]:
-    citation, printed = Printed.of("hscpso")
+    printed, citation = paper.printed_figures("hscpso")
     table, clubs = _ours_and_printed(cells, printed), _against_clubs(cells)
     tests = _rank_sums(cells, table)
     by_algorithm = table.dropna(subset="printed mean").groupby("algorithm", sort=False)
     means = {str(name): (own["mean"], own["printed mean"]) for name, own in by_algorithm}
     conclusion, evidence = _on_the_origin(cells, tests.frame)
     notes = (
-        *on_too_few_repeats(cells),
+        *paper.on_too_few_repeats(cells),
         evidence,
         *([_on_clubs(clubs)] if len(clubs) else []),
         _on_table_5(table),
         _on_success_rates(cells, table),
-        f"Printed figures: {citation}",
+        citation,
     )
-    yield findings(means, notes, conclusion=conclusion)
+    yield paper.findings(means, notes, conclusion=conclusion)
     yield from _printed_tables(table)
     note = (
         "HSCPSO against its best rival, by a two-sided rank-sum test at 5%. Ours is starred where "
@@ -227,13 +207,12 @@ def _sections(cells: list[Cell]) -> Iterator[Section]:
             "within their quartiles. The paper prints no numbers for this figure."
         )
         pairs = where(cells, function=clubs["function"].tolist(), algorithm=["hscpso", "c-pso"])
-        draw = partial(drawn, "convergence", pairs)
-        yield Section(
-            "fig-3", "Fig. 3: HSCPSO against C-PSO", (note,), Table(clubs, scientific=True), draw
-        )
+        shown, draw = Table(clubs, scientific=True), drawing("convergence", pairs)
+        yield Section("fig-3", "Fig. 3: HSCPSO against C-PSO", (note,), shown, draw)
     note = "The particles' mean distance from their centroid: medians, within their quartiles."
     centred = where(cells, centred=None)
     yield from figures(centred, "diversity", "Diversity", note, "convergence", history="diversity")
 
 
-PAPER = Paper("hscpso", 30, _study, Opening("HSCPSO: the paper's study, run again", _sections))
+_OPENING = Opening("HSCPSO: the paper's study, run again", _sections)
+PAPER = paper.Paper("hscpso", 30, _study, _OPENING)

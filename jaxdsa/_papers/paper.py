@@ -12,10 +12,8 @@ from jax.typing import DTypeLike
 
 from jaxdsa._reports import analysis, inference
 from jaxdsa._reports.cells import Cell
-from jaxdsa._reports.contents import Opening
-from jaxdsa._reports.sections import Section, drawn_bars
+from jaxdsa._reports.sections import Opening, Section, counted, drawing, listed
 from jaxdsa._reports.tables import Table
-from jaxdsa._reports.wording import counted, listed
 from jaxdsa._studies.grid import plan_grid
 from jaxdsa._studies.plan import Plan, Row
 
@@ -45,30 +43,30 @@ def limited_by_loops(plan: Plan, loops: Callable[[Row], int | None]) -> Plan:
     return dataclasses.replace(plan, rows=rows)
 
 
-class Printed(NamedTuple):
-    citation: str
-    figures: pd.DataFrame
-
-    @classmethod
-    def of(cls, paper: str) -> "Printed":
-        resource = importlib.resources.files(__package__) / "printed" / f"{paper}.csv"
-        with resource.open(encoding="utf-8") as file:
-            citation = file.readline().removeprefix("#").strip()
-            return cls(citation, pd.read_csv(file, comment="#", dtype={"mark": str}))
+def printed_figures(paper: str) -> tuple[pd.DataFrame, str]:
+    """Read the figures that a paper prints, and give a sentence that cites it."""
+    resource = importlib.resources.files(__package__) / "printed" / f"{paper}.csv"
+    with resource.open(encoding="utf-8") as file:
+        citation = file.readline().removeprefix("#").strip()
+        return pd.read_csv(file, comment="#", dtype={"mark": str}), f"Printed figures: {citation}"
 
 
 def matches(ours: pd.Series, printed: pd.Series, factor: float = FACTOR) -> pd.Series:
     return (ours <= printed * factor) & (ours >= printed / factor)
 
 
+def starred(frame: pd.DataFrame, stars: Mapping[str, pd.Series], keys: int = 1) -> Table:
+    """Make a table in which `stars` marks some entries of some columns."""
+    mask = pd.DataFrame(False, frame.index, frame.columns).assign(**stars)
+    return Table(frame, keys, starred=mask.to_numpy())
+
+
 def with_matches_starred(
     frame: pd.DataFrame, beside: Mapping[str, str], keys: int = 1, factor: float = FACTOR
 ) -> Table:
     """Star our figures that match. `beside` maps each of our columns to its printed column."""
-    starred = pd.DataFrame(False, frame.index, frame.columns)
-    for ours, printed in beside.items():
-        starred[ours] = matches(frame[ours], frame[printed], factor)
-    return Table(frame, keys, starred=starred.to_numpy(), scientific=True)
+    stars = {ours: matches(frame[ours], frame[printed], factor) for ours, printed in beside.items()}
+    return starred(frame, stars, keys)._replace(scientific=True)
 
 
 def standing(first: np.ndarray, second: np.ndarray) -> str:
@@ -114,6 +112,6 @@ def findings(
         "the printed ones, and partly if half are. Lower is better."
     )
     table = counts.rename_axis("algorithm").reset_index().assign(results=verdicts)
-    draw = partial(drawn_bars, counts, "Our figures against the printed ones", "figures")
+    draw = drawing("bars", counts, title="Our figures against the printed ones", across="figures")
     paragraphs = " ".join([*lead, conclusion]).strip(), rule, *notes
     return Section("findings", "What reproduces", paragraphs, Table(table), draw)

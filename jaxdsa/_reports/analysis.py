@@ -1,7 +1,7 @@
 """A study's tables: summary, comparisons, ranks and the shift check."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from jaxdsa._reports import inference
-from jaxdsa._reports.cells import (
-    PROBLEM_COLUMNS,
-    ROW_COLUMNS,
-    Cell,
-    algorithms_in,
-    by_problem,
-    floor_of,
-)
+from jaxdsa._reports.cells import ROW_COLUMNS, Cell, ProblemKey, by_algorithm, by_problem, floor_of
 from jaxdsa._reports.frames import with_whole_populations
 
 TESTS = ("rank-sum", "signed-rank")
@@ -30,7 +23,7 @@ def expected_running_time(cell: Cell) -> float:
     """Divide the evaluations of all runs, each up to its success, by the number of successes."""
     if cell.target is None:
         return np.nan
-    reached = np.isfinite(cell.evals_to_target)
+    reached = cell.succeeded
     spent = np.where(reached, cell.evals_to_target, cell.outcome["nfev"]).sum()
     return float(spent / reached.sum()) if reached.any() else np.inf
 
@@ -51,7 +44,7 @@ def summary(cells: list[Cell]) -> pd.DataFrame:
         values = cell.values[cell.feasible]
         mean, sd, half = inference.moments(values)
         best, worst = (values.min(), values.max()) if len(values) else (np.nan, np.nan)
-        reached = np.isfinite(cell.evals_to_target)
+        reached = cell.succeeded
         return {key: cell.facts[key] for key in ROW_COLUMNS} | {
             "runs": len(cell.values),
             "mean": cell.sign * mean,
@@ -94,8 +87,9 @@ def _tested(first: Cell, second: Cell, test: str) -> tuple[float, float, float, 
     return p_value, inference.smallest_p(test, len(mine), len(theirs)), a12, lean
 
 
-def contests(cells: list[Cell], baseline: str | None, test: str) -> Iterator[Contest]:
+def contests(cells: list[Cell], baseline: str | None, test: str = "rank-sum") -> list[Contest]:
     """Test all pairs on each problem, or each algorithm against `baseline`."""
+    found = []
     for rivals in by_problem(cells).values():
         if baseline is None:
             pairs = list(itertools.combinations(rivals, 2))
@@ -114,7 +108,8 @@ def contests(cells: list[Cell], baseline: str | None, test: str) -> Iterator[Con
         needed = inference.repeats_needed(test, len(pairs))
         for index, (first, second) in enumerate(pairs):
             figures = p_values[index], adjusted[index], a12[index]
-            yield Contest(first, second, *figures, str(verdicts[index]), needed)
+            found.append(Contest(first, second, *figures, str(verdicts[index]), needed))
+    return found
 
 
 def as_frame(found: Iterable[Contest], cells: list[Cell]) -> pd.DataFrame:
@@ -122,13 +117,13 @@ def as_frame(found: Iterable[Contest], cells: list[Cell]) -> pd.DataFrame:
         (*first.problem, first.algorithm, second.algorithm, *outcome)
         for first, second, *outcome in found
     ]
-    columns = [*PROBLEM_COLUMNS, "algorithm", "other", *Contest._fields[2:]]
+    columns = [*ProblemKey._fields, "algorithm", "other", *Contest._fields[2:]]
     return _with_budget_factors(pd.DataFrame(lines, columns=columns), cells)
 
 
 def places(cells: list[Cell]) -> np.ndarray:
     """Rank the medians, as (problems, algorithms), on the problems that every algorithm has run."""
-    names, medians = algorithms_in(cells), []
+    names, medians = list(by_algorithm(cells)), []
     for rivals in by_problem(cells).values():
         found = {cell.algorithm: inference.median(cell.scores) for cell in rivals}
         if len(found) == len(names):
@@ -137,7 +132,7 @@ def places(cells: list[Cell]) -> np.ndarray:
 
 
 def ranks(cells: list[Cell]) -> pd.DataFrame:
-    names, ranked = algorithms_in(cells), places(cells)
+    names, ranked = list(by_algorithm(cells)), places(cells)
     table = pd.DataFrame({"algorithm": names})
     table["mean_rank"] = ranked.mean(axis=0) if len(ranked) else np.nan
     table["problems"] = len(ranked)

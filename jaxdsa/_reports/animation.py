@@ -69,9 +69,8 @@ def draw(recording: Recording) -> SwarmAnimation:
         calls.set_segments(list(_calls(frame)))
         members.set_offsets(frame.positions)
         best.set_offsets(frame.best_x[None])
-        panel.set_title(
-            f"loop {number + 1}: best {frame.best_fun:.3g} after {frame.nfev} evaluations"
-        )
+        title = f"loop {number + 1}: best {frame.best_fun:.3g} after {frame.nfev} evaluations"
+        panel.set_title(title)
         return [sounds, calls, members, best]
 
     return SwarmAnimation(figure, show, len(recording.frames))

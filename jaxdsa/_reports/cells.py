@@ -1,17 +1,27 @@
-"""The repeats of one algorithm on one problem, and which of them count as successes."""
+"""A study's cells: the repeats of one algorithm on one problem, and which count as successes.
+
+A cell loses a minimum or a target that its runs cannot support, and a caveat says why.
+"""
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxdsa._studies.record import Part
+from jaxdsa._studies import cec2022
+from jaxdsa._studies.record import Part, StudyRecord
 
 ROW_COLUMNS = ["algorithm", "function", "dim", "population", "max_evals"]
 PROBLEM_COLUMNS = ["function", "dim", "population", "max_evals"]
 NOISE_MARGIN = 3
 """The standard errors by which the mean of a noisy run's fresh draws must clear a target."""
+_ROUNDING_STEPS = 32
+_SMALLEST_SHORTFALL = 1e-8
+_EQUALITY_SLACK = 100
+_SMALLEST_EXCESS = 1.05
+_Key = TypeVar("_Key")
 
 
 class ProblemKey(NamedTuple):
@@ -43,9 +53,9 @@ class Cell:
     """The minimum is None where it is unknown, or where runs have disproved the stated one."""
     target: float | None
     """The target is None where success cannot be judged."""
-    place: int = 0
+    place: int
     """The algorithm's place in the study, which decides its colour."""
-    budget_factor: float = 1.0
+    budget_factor: float
     """How many times the stated budget the algorithm spends, where a paper counts loops."""
 
     @property
@@ -77,10 +87,7 @@ class Cell:
 
     @functools.cached_property
     def points(self) -> np.ndarray:
-        """Each run's best point.
-
-        For a `Choice` it holds the option, where the folder has its place.
-        """
+        """Each run's best point. A `Choice` has its option here, and its place in the folder."""
         places, menus = self.outcome["x"], self.facts.get("choices", [])
         numeric = all(type(one) in (int, float) for menu in menus for one in menu["options"])
         points = places.astype(places.dtype if numeric else object)
@@ -125,14 +132,13 @@ class Cell:
         """The values that ranks and tests compare. All runs that are within the target tie."""
         return self.values if self.target is None else np.maximum(self.values, self.target)
 
-    @property
-    def shown_values(self) -> np.ndarray:
-        """Errors where the minimum is known, and otherwise values in the user's sign."""
-        return self.sign * self.values if self.minimum is None else self.values - self.minimum
+    def shown(self, values: np.ndarray) -> np.ndarray:
+        """Give errors where the minimum is known, and otherwise values in the user's sign."""
+        return self.sign * values if self.minimum is None else values - self.minimum
 
     @property
     def quantity(self) -> str:
-        """The word for what `shown_values` holds."""
+        """The word for what `shown` gives."""
         if self.minimum is not None:
             return "error"
         return "value" if self.sign > 0 else "value, maximized"
@@ -159,6 +165,10 @@ class Cell:
         first = np.take_along_axis(counts, reached.argmax(axis=1)[:, None], axis=1)
         return np.where(reached.any(axis=1), first[:, 0], np.nan)
 
+    @property
+    def succeeded(self) -> np.ndarray:
+        return np.isfinite(self.evals_to_target)
+
     def curves(self, name: str, by: str, at: np.ndarray) -> np.ndarray:
         """Sample the history `name` at the counts `at` of `by`, with one run in each row."""
         return sampled(self.outcome[f"history_{by}"], self.outcome[f"history_{name}"], at)
@@ -176,22 +186,23 @@ def where(cells: list[Cell], **wanted: object) -> list[Cell]:
     return [cell for cell in cells if all(cell.facts[key] in v for key, v in lists.items())]
 
 
-def by_problem(cells: list[Cell]) -> dict[ProblemKey, list[Cell]]:
-    problems: dict[ProblemKey, list[Cell]] = {}
+def grouped(cells: list[Cell], key: Callable[[Cell], _Key]) -> dict[_Key, list[Cell]]:
+    groups: dict[_Key, list[Cell]] = {}
     for cell in cells:
-        problems.setdefault(cell.problem, []).append(cell)
-    return problems
+        groups.setdefault(key(cell), []).append(cell)
+    return groups
+
+
+def by_problem(cells: list[Cell]) -> dict[ProblemKey, list[Cell]]:
+    return grouped(cells, lambda cell: cell.problem)
+
+
+def by_algorithm(cells: list[Cell]) -> dict[str, list[Cell]]:
+    return grouped(cells, lambda cell: cell.algorithm)
 
 
 def by_condition(cells: list[Cell]) -> dict[str, list[Cell]]:
-    conditions: dict[str, list[Cell]] = {}
-    for cell in cells:
-        conditions.setdefault(cell.problem.condition, []).append(cell)
-    return conditions
-
-
-def algorithms_in(cells: list[Cell]) -> list[str]:
-    return list(titles_in(cells))
+    return grouped(cells, lambda cell: cell.problem.condition)
 
 
 def titles_in(cells: list[Cell]) -> dict[str, str]:
@@ -204,3 +215,92 @@ def floor_of(rivals: list[Cell]) -> float:
         return rivals[0].minimum
     values = np.concatenate([cell.values for cell in rivals])
     return float(values[np.isfinite(values)].min(initial=0.0))
+
+
+def _shortfall_allowed(cell: Cell) -> float:
+    """Find how far rounding, or an equality's tolerance, can take a run below a true minimum."""
+    rounding = _ROUNDING_STEPS * float(np.finfo(cell.outcome["best"].dtype).eps)
+    slack = _EQUALITY_SLACK * np.max(cell.facts.get("equality_tolerance") or 0)
+    return max(max(rounding, slack) * max(1, abs(cell.minimum or 0)), _SMALLEST_SHORTFALL)
+
+
+def _beyond_minimum(cell: Cell) -> bool:
+    if cell.minimum is None:
+        return False
+    surely = cell.values + 2 * NOISE_MARGIN * np.minimum(cell.standard_errors, np.finfo("f").max)
+    return bool(surely.min() < cell.minimum - _shortfall_allowed(cell))
+
+
+def _vetted(cells: list[Cell], paper: bool) -> tuple[list[Cell], str | None]:
+    """Vet the cells of one function in one dimension, and say what their reader must be told."""
+    first = cells[0]
+    name = first.problem.function
+    if not paper and any(cell.facts.get("noisy") and not cell.has_fresh_draws for cell in cells):
+        return [dataclasses.replace(cell, target=None) for cell in cells], (
+            f"The values of {name} are each run's luckiest noisy draw, so it has no success rate. "
+            "Run the study into a new folder to judge its runs on fresh draws."
+        )
+    if first.minimum is not None and any(map(_beyond_minimum, cells)):
+        word = "minimum" if first.sign > 0 else "maximum"
+        found = first.sign * min(cell.values.min() for cell in cells)
+        return [dataclasses.replace(cell, minimum=None, target=None) for cell in cells], (
+            f"At D={first.problem.dim} a run on {name} reached {found:.10g}, beyond its stated "
+            f"{word} of {first.sign * first.minimum + 0.0:.10g}, so it has no success rate and no "
+            f"errors. Correct the function's {word}."
+        )
+    if first.minimum is not None and first.target is not None:
+        gap, dtype = first.target - first.minimum, first.outcome["best"].dtype
+        if gap < first.resolution:
+            cure = 'Give dtype="float64", or' if dtype == np.float32 else "No dtype is finer: give"
+            return [dataclasses.replace(cell, target=None) for cell in cells], (
+                f"{dtype} cannot resolve a target of {gap:.2g} at {name}'s optimum of "
+                f"{first.sign * first.minimum:g}, so it has no success rate. {cure} a target "
+                f"above {first.resolution:.2g}."
+            )
+    return cells, None
+
+
+def _cells_as_stated(record: StudyRecord) -> Iterator[Cell]:
+    rows = record.study["rows"]
+    spent: dict[str, list[float]] = {row["algorithm"]: [] for row in rows}
+    for number, outcome in record.outcomes.items():
+        spent[rows[number]["algorithm"]].append(outcome["nfev"].mean() / rows[number]["max_evals"])
+    places = {name: place for place, name in enumerate(spent)}
+    factors = {name: float(np.median(shares or 1)) for name, shares in spent.items()}
+    for number, outcome in record.outcomes.items():
+        row = rows[number]
+        factor = factors[row["algorithm"]]
+        factor = factor if factor >= _SMALLEST_EXCESS else 1.0
+        yield Cell(row, outcome, row["minimum"], row["target"], places[row["algorithm"]], factor)
+
+
+def _caveats_on_origin(cells: list[Cell]) -> Iterator[tuple[str, list[Cell]]]:
+    """Warn of runs made by several revisions of an algorithm, or on a faulty function."""
+    for name, own in by_algorithm(cells).items():
+        revisions = sorted({cell.facts.get("revision", 1) for cell in own})
+        if len(revisions) > 1:
+            caveat = (
+                f"The rows of {name} come from its revisions {revisions}, as study.json records. "
+                "For one revision throughout, run the study into a new folder."
+            )
+            yield caveat, own
+    for name in dict.fromkeys(c.problem.function for c in cells if cec2022.is_wrong(c.facts)):
+        caveat = (
+            f"The runs of {name} were made with values that are not CEC 2022's, so they cannot be "
+            "compared with published results. Run the study again to replace them."
+        )
+        yield caveat, where(cells, function=name)
+
+
+def cells_and_caveats(record: StudyRecord) -> tuple[list[Cell], dict[str, list[Cell]]]:
+    """Give the cells in the order of the rows, and each warning with the cells that it is about."""
+    stated = list(_cells_as_stated(record))
+    vetted: dict[Cell, Cell] = {}
+    caveats: dict[str, list[Cell]] = {}
+    for group in grouped(stated, lambda cell: (cell.problem.function, cell.problem.dim)).values():
+        own, caveat = _vetted(group, record.study["paper"] is not None)
+        vetted.update(zip(group, own, strict=True))
+        if caveat:
+            caveats.setdefault(caveat, []).extend(own)
+    cells = [vetted[cell] for cell in stated]
+    return cells, caveats | dict(_caveats_on_origin(cells))

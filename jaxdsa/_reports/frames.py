@@ -1,11 +1,14 @@
-"""A study's runs and settings as data frames."""
+"""A study's runs, best designs and settings as data frames."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
-from jaxdsa._reports.cells import ROW_COLUMNS, Cell
+from jaxdsa._reports.cells import ROW_COLUMNS, Cell, by_algorithm, grouped
+from jaxdsa._studies.record import StudyRecord
+
+_LETTERS = {"x": "x", "inequalities": "g", "equalities": "h"}
 
 
 def with_whole_populations(frame: pd.DataFrame) -> pd.DataFrame:
@@ -57,6 +60,27 @@ def history_frame(cells: list[Cell]) -> pd.DataFrame:
     return _with_row_columns(cells, [piece(cell) for cell in cells])
 
 
+def designs_frame(cells: list[Cell]) -> pd.DataFrame:
+    """Tabulate each cell's cheapest feasible run, or else the one with the least violation."""
+    lines, designs = [], []
+    for cell in cells:
+        run = np.lexsort((cell.values, cell.violations))[0]
+        line = {key: cell.facts[key] for key in ROW_COLUMNS}
+        line["repeat"] = int(cell.outcome["repeat"][run])
+        line["best"] = cell.sign * cell.values[run] if cell.feasible[run] else np.nan
+        line["violation"] = cell.violations[run]
+        arrays = cell.outcome | {"x": cell.points}
+        design: dict[str, object] = {}
+        for array, letter in _LETTERS.items():
+            values = arrays[array][run].tolist() if array in arrays else []
+            design |= {f"{letter}{number}": value for number, value in enumerate(values, start=1)}
+        lines.append(line)
+        designs.append(design)
+    numbered = pd.DataFrame(designs)
+    order = sorted(numbered, key=lambda name: list(_LETTERS.values()).index(name[0]))
+    return with_whole_populations(pd.DataFrame(lines).join(numbered[order]))
+
+
 def _settings_text(settings: Mapping[str, object]) -> str:
     return ", ".join(f"{name}={value}" for name, value in settings.items())
 
@@ -98,22 +122,19 @@ def _algorithm_lines(cells: list[Cell]) -> dict[str, object]:
     return {"name": first.get("algorithm_name"), "revision": " or ".join(revisions)} | listed | rest
 
 
-def settings_frame(cells: list[Cell], general: Mapping[str, Mapping[str, object]]) -> pd.DataFrame:
-    """Tabulate every algorithm's settings and every function's box, then the `general` facts."""
-
-    def lines() -> Iterator[tuple[str, str, str]]:
-        algorithms: dict[str, list[Cell]] = {}
-        functions: dict[tuple[str, str], dict[int, None]] = {}
-        for cell in cells:
-            algorithms.setdefault(cell.algorithm, []).append(cell)
-        for rivals in {cell.problem[:2]: cell for cell in cells}.values():
-            described = rivals.problem.function, _settings_text(_function_line(rivals))
-            functions.setdefault(described, {})[rivals.problem.dim] = None
-        for name, own in algorithms.items():
-            yield "algorithm", name, _settings_text(_algorithm_lines(own))
-        for (name, listed), dims in functions.items():
-            yield "function", name, f"D={' or '.join(map(str, dims))}, {listed}"
-        for kind, facts in general.items():
-            yield from ((kind, name, str(value)) for name, value in facts.items())
-
-    return pd.DataFrame(lines(), columns=["kind", "name", "settings"])
+def settings_frame(record: StudyRecord, cells: list[Cell]) -> pd.DataFrame:
+    """Tabulate every algorithm's settings and every function's box, then the study's own facts."""
+    lines = []
+    for name, own in by_algorithm(cells).items():
+        lines.append(("algorithm", name, _settings_text(_algorithm_lines(own))))
+    dims: dict[tuple[str, str], list[str]] = {}
+    for (name, dim), own in grouped(cells, lambda cell: cell.problem[:2]).items():
+        dims.setdefault((name, _settings_text(_function_line(own[-1]))), []).append(str(dim))
+    for (name, listed), alike in dims.items():
+        lines.append(("function", name, f"D={' or '.join(alike)}, {listed}"))
+    study = {key: record.study[key] for key in ("repeats", "seed", "dtype")}
+    study["budgets"] = ", ".join(dict.fromkeys(str(cell.problem.max_evals) for cell in cells))
+    study["devices"] = ", ".join(record.environment["devices"])
+    for kind, facts in ("study", study), ("version", record.environment["versions"]):
+        lines += [(kind, name, str(value)) for name, value in facts.items()]
+    return pd.DataFrame(lines, columns=["kind", "name", "settings"])

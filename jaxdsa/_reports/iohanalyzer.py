@@ -20,7 +20,7 @@ _LARGEST = float(np.finfo(float).max)
 
 def _first_value(rivals: list[Cell]) -> float:
     """Give the worst recorded value, to stand at evaluation 1, which histories lack."""
-    if any("violation" in cell.outcome or cell.has_fresh_draws for cell in rivals):
+    if any(cell.constrained or cell.has_fresh_draws for cell in rivals):
         return np.inf
     values = np.concatenate([cell.attained[1].ravel() for cell in rivals])
     return float(values[np.isfinite(values)].max()) if np.isfinite(values).any() else np.inf
@@ -35,16 +35,15 @@ def _scenario(cell: Cell, first_value: float, path: str) -> tuple[dict[str, obje
             counts, values = np.append(1, counts), np.append(first_value, values)
         counts, latest = np.unique(counts[::-1], return_index=True)
         values = values[::-1][latest]
-        shown = cell.sign * values if cell.minimum is None else values - cell.minimum
-        shown = np.clip(shown, -_LARGEST, _LARGEST)
+        shown = np.clip(cell.shown(values), -_LARGEST, _LARGEST)
         improved = np.append(True, values[1:] < values[:-1])
         kept = improved | (counts == counts[-1])
         pairs = zip(counts[kept].tolist(), shown[kept].tolist(), strict=True)
         lines += ["evaluations raw_y", *(f"{count} {value!r}" for count, value in pairs)]
-        best = {"evals": int(counts[improved][-1]), "y": float(shown[-1])}
-        best_x = {"x": cell.points[run].tolist()}
+        point = cell.points[run].tolist()
+        best = {"evals": int(counts[improved][-1]), "y": float(shown[-1]), "x": point}
         evals = int(cell.outcome["nfev"][run])
-        runs.append({"instance": instances[run], "evals": evals, "best": best | best_x})
+        runs.append({"instance": instances[run], "evals": evals, "best": best})
     return {"dimension": cell.problem.dim, "path": path, "runs": runs}, "\n".join([*lines, ""])
 
 

@@ -106,7 +106,7 @@ def _width(text: str) -> float:
     return sum(_sign(character)[1] for character in text)
 
 
-def _pieces(text: str, room: float) -> Iterator[str]:
+def _pieces(text: str, room: float = _WIDEST_WORD) -> Iterator[str]:
     """Split text into words. One wider than `room` is cut after a sign, or else anywhere."""
     for word in re.findall(r"(?:\* |\[\d+ )?\S+(?: [-+=−?](?= |$))?\s*", text):
         parts = [word] if _width(word.rstrip()) <= room else re.split(r"(?<=[-_(,=:/])", word)
@@ -147,20 +147,33 @@ def _typeset(entry: Entry, room: float) -> tuple[str, int]:
     return rf"\begin{{tabular}}[t]{{@{{}}{side}@{{}}}}{stack}\end{{tabular}}", len(lines)
 
 
-def _column_widths(lines: list[list[Entry]]) -> list[float]:
-    """Find the narrowest columns that keep words whole.
+def _row(line: list[Entry], rooms: list[float]) -> tuple[str, int]:
+    """Typeset a row, and count its lines."""
+    cells, heights = zip(*map(_typeset, line, rooms), strict=True)
+    return " & ".join(cells) + r" \\", max(heights)
 
-    Spare room goes to those that would wrap.
-    """
+
+def _widest(
+    entries: Iterable[Entry], split: Callable[[str], Iterable[str]] = str.splitlines
+) -> float:
+    """The room that the entries need if their lines may break where `split` cuts them."""
+    widths = (
+        (_BOLD if entry.bold else 1) * _width(part.rstrip())
+        for entry in set(entries)
+        for part in split(_text(entry))
+    )
+    return max(widths, default=0) + 0.1
+
+
+def _column_widths(lines: list[list[Entry]]) -> list[float]:
+    """Find the narrowest columns that keep words whole. Spare room goes to those that wrap."""
     narrow, full = [], []
     for column in zip(*lines, strict=True):
-        texts = {(_text(entry), _BOLD if entry.bold else 1) for entry in column}
-        full.append(max(scale * _width(text) for text, scale in texts) + 0.1)
-        words = ((word, scale) for text, scale in texts for word in _pieces(text, _WIDEST_WORD))
-        longest = max((scale * _width(word.rstrip()) for word, scale in words), default=0)
-        # Texts that had to be cut in mid-word get the whole of the widest column.
-        cut = any(_width(word) > _WIDEST_WORD for text, _ in texts for word in text.split())
-        narrow.append(max(longest, _WIDEST_WORD * cut) + 0.1)
+        full.append(_widest(column))
+        # Texts that have to be cut in mid-word get the whole of the widest column.
+        words = {word for entry in column for word in _text(entry).split()}
+        is_cut = any(_width(word) > _WIDEST_WORD for word in words)
+        narrow.append(max(_widest(column, _pieces), _WIDEST_WORD + 0.1 if is_cut else 0))
     spare = _TEXT_WIDTH - sum(narrow) - _GAP * (len(narrow) - 1)
     for index in sorted(range(len(full)), key=lambda i: full[i] - narrow[i]):
         extra = max(0, min(spare, full[index] - narrow[index]))
@@ -180,10 +193,6 @@ def _column_blocks(widths: list[float], keys: int) -> Iterator[list[int]]:
 
 
 def _tabulars(lines: list[list[Entry]], headings: list[str], widths: list[float]) -> Iterator[str]:
-    def row(line: list[Entry]) -> tuple[str, int]:
-        cells, heights = zip(*map(_typeset, line, widths), strict=True)
-        return " & ".join(cells) + r" \\", max(heights)
-
     def heading(text: str) -> tuple[str, int]:
         cell, height = _typeset(Entry(text, bold=True), _TEXT_WIDTH)
         return rf"\multicolumn{{{len(widths)}}}{{@{{}}l@{{}}}}{{{cell}}} \\", height
@@ -194,15 +203,16 @@ def _tabulars(lines: list[list[Entry]], headings: list[str], widths: list[float]
         closing = r"\end{tabular}\par\medskip"
         return "\n".join([opening, r"\toprule", head, r"\midrule", *body, r"\bottomrule", closing])
 
-    head, head_height = row(lines[0])
+    head, head_height = _row(lines[0], widths)
     body: list[str] = []
     used, current = head_height, ""
     for line, title in zip(lines[1:], headings, strict=True):
-        text, height = row(line)
+        text, height = _row(line, widths)
         if body and used + height + 2 * (title != current) > _MOST_LINES:
             yield tabular(body)
             body, used, current = [], head_height, ""
-        for added, taken in [heading(title)] * (title != current) if title else []:
+        if title != current:
+            added, taken = heading(title)
             body.append(added)
             used += taken
         body.append(text)
@@ -237,43 +247,27 @@ def as_latex(lines: list[list[Entry]], keys: int) -> str:
     return "\n".join([opening, *blocks, r"\endgroup", ""])
 
 
-def _widest(entries: Iterable[Entry], split: Callable[[str], Iterable[str]]) -> float:
-    """The room that the entries need if their lines may break where `split` cuts them."""
-    widths = (
-        (_BOLD if entry.bold else 1) * _width(part.rstrip())
-        for entry in entries
-        for part in split(_text(entry))
-    )
-    return max(widths, default=0) + 0.1
-
-
 def _rooms(lines: list[list[Entry]]) -> list[list[float]]:
     """Give each cell's width: one line if the page has room, or else every mean above its SD."""
-    whole = [_widest(column, str.splitlines) for column in zip(*lines, strict=True)]
+    whole = [_widest(column) for column in zip(*lines, strict=True)]
     if sum(whole) + _GAP * (len(whole) - 1) <= _TEXT_WIDTH:
         return [whole] * len(lines)
 
     def of_name(entry: Entry, unbroken: float) -> float:
         longest_part = _widest([entry], re.compile(r"(?<=[-_(,=:/ ])").split)
         room = min(max(longest_part, unbroken), _WIDEST_WORD)
-        return min(room, _widest([entry], str.splitlines))
+        return min(room, _widest([entry]))
 
-    def of_figures(entry: Entry) -> float:
-        return _widest([entry], lambda text: _pieces(text, _WIDEST_WORD))
-
-    head = [of_name(entry, _UNBROKEN_HEADER) for entry in lines[0]]
-    return [
-        head,
-        *([of_name(key, _UNBROKEN_KEY), *map(of_figures, rest)] for key, *rest in lines[1:]),
-    ]
+    rooms = [[of_name(entry, _UNBROKEN_HEADER) for entry in lines[0]]]
+    for key, *figures in lines[1:]:
+        rooms.append([of_name(key, _UNBROKEN_KEY), *(_widest([one], _pieces) for one in figures)])
+    return rooms
 
 
 def _float(lines: list[list[Entry]], caption: str, label: str) -> str:
     rooms = _rooms(lines)
     widths = list(map(max, zip(*rooms, strict=True)))
-    typeset = [list(map(_typeset, *pair)) for pair in zip(lines, rooms, strict=True)]
-    heights = [max(height for _, height in line) for line in typeset]
-    head, *body = (" & ".join(cell for cell, _ in line) + r" \\" for line in typeset)
+    (head, *body), heights = zip(*map(_row, lines, rooms), strict=True)
     width = sum(widths) + _GAP * (len(widths) - 1)
     fields = {
         "kind": "table*" if width > _COLUMN_WIDTH else "table",

@@ -1,5 +1,7 @@
 """A study's figures."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -7,7 +9,15 @@ from matplotlib.collections import PolyCollection
 
 from jaxdsa._reports import analysis, inference
 from jaxdsa._reports.canvas import Figure, literal, name_axes, panels, style_of, with_plain_ticks
-from jaxdsa._reports.cells import Cell, algorithms_in, by_problem, floor_of, sampled, titles_in
+from jaxdsa._reports.cells import (
+    Cell,
+    by_algorithm,
+    by_problem,
+    floor_of,
+    grouped,
+    sampled,
+    titles_in,
+)
 
 TARGETS = 10 ** np.linspace(2, -8, 51)
 """COCO's distances from the minimum."""
@@ -84,7 +94,7 @@ def draw_bands(
         at = np.linspace(counts[:, 0].max(), min(counts.max(), until or np.inf), _POINTS)
         quartiles = inference.quantiles(cell.curves(history, by, at), [0.25, 0.5, 0.75])
         if history == "best":
-            quartiles = cell.sign * quartiles if cell.minimum is None else quartiles - cell.minimum
+            quartiles = cell.shown(quartiles)
         low, middle, high = np.where(np.isfinite(quartiles), quartiles, np.nan)
         _line(panel, cell, at, middle)
         if len(rivals) <= _MOST_BANDS:
@@ -110,22 +120,20 @@ def convergence(cells: list[Cell], history: str = "best") -> Figure:
 
 def _box_levels(cell: Cell) -> tuple[np.ndarray, np.ndarray]:
     """The lower whisker, the quartiles and the upper whisker; and the values beyond them."""
-    values = cell.shown_values
+    values = cell.shown(cell.values)
     finite = values[np.isfinite(values)]
     quartiles = inference.quantiles(values, [0.25, 0.5, 0.75])
     with np.errstate(invalid="ignore"):
         reach = 1.5 * (quartiles[2] - quartiles[0])
         beyond = (finite < quartiles[0] - reach) | (finite > quartiles[2] + reach)
-    low, high = (
-        finite[~beyond].min(initial=quartiles[0]),
-        finite[~beyond].max(initial=quartiles[2]),
-    )
+    low = finite[~beyond].min(initial=quartiles[0])
+    high = finite[~beyond].max(initial=quartiles[2])
     return np.array([low, *quartiles, high]), finite[beyond]
 
 
 def _draw_boxes(panel: Axes, rivals: list[Cell]) -> None:
     """Draw box plots as a few collections. Matplotlib's own makes six artists for each box."""
-    samples = [cell.shown_values for cell in rivals]
+    samples = [cell.shown(cell.values) for cell in rivals]
     pooled = np.concatenate(samples)
     finite = pooled[np.isfinite(pooled)]
     floor, top = (finite.min(), finite.max()) if len(finite) else (0.0, 1.0)
@@ -149,9 +157,8 @@ def _draw_boxes(panel: Axes, rivals: list[Cell]) -> None:
     seen = np.where(np.isfinite(medians), middle, np.nan)
     panel.hlines(seen, places - 0.3, places + 0.3, colors="black", linewidth=1.6, label="median")
     across = np.repeat(places, [len(values) for values in outliers])
-    panel.plot(
-        across, np.maximum(np.concatenate(outliers), floor), "o", ms=2.5, c="0.3", mfc="none"
-    )
+    up = np.maximum(np.concatenate(outliers), floor)
+    panel.plot(across, up, "o", ms=2.5, c="0.3", mfc="none")
     for place in places[(medians < floor) & np.isfinite(medians)]:
         text = f"{medians[place]:.0e}" if medians[place] else "0"
         panel.text(place, floor, f"{text}\n↓", ha="center", va="bottom", fontsize=7)
@@ -172,10 +179,8 @@ def boxes(cells: list[Cell]) -> Figure:
     figure, axes = panels(len(problems), columns=columns, foot=foot)
     for panel, rivals in zip(axes, problems.values(), strict=True):
         _draw_boxes(panel, rivals)
-        labels = [_box_label(cell) for cell in rivals]
-        panel.set_xticks(
-            range(len(rivals)), labels, rotation=45, ha="right", rotation_mode="anchor"
-        )
+        places, labels = range(len(rivals)), [_box_label(cell) for cell in rivals]
+        panel.set_xticks(places, labels, rotation=45, ha="right", rotation_mode="anchor")
         name_axes(panel, _title(rivals[0]), "", rivals[0].quantity)
     return figure
 
@@ -187,14 +192,12 @@ def targets_reached(cells: list[Cell]) -> Figure:
     def errors(cell: Cell, at: np.ndarray) -> np.ndarray:
         return np.maximum(sampled(*cell.attained, at) - floors[cell.problem], cell.resolution)
 
-    dims = sorted({cell.problem.dim for cell in cells})
+    dims = grouped(cells, lambda cell: cell.problem.dim)
     figure, axes = panels(len(dims), cells)
-    for panel, dim in zip(axes, dims, strict=True):
-        here = [cell for cell in cells if cell.problem.dim == dim]
+    for panel, (dim, here) in zip(axes, sorted(dims.items()), strict=True):
         first = max(1, min(cell.outcome["history_nfev"].min() for cell in here))
         at = np.geomspace(first, max(2, *(cell.outcome["nfev"].max() for cell in here)), _POINTS)
-        for name in algorithms_in(here):
-            own = [cell for cell in here if cell.algorithm == name]
+        for own in by_algorithm(here).values():
             missed = np.searchsorted(TARGETS[::-1], np.vstack([errors(cell, at) for cell in own]))
             _line(panel, own[0], at, 1 - missed.mean(axis=0) / len(TARGETS))
         panel.set(ylim=(-0.02, 1.02), xscale="log")
@@ -215,9 +218,8 @@ def critical_differences(cells: list[Cell]) -> Figure:
     depth = len(groups) * 0.5 + count + 1
     figure = Figure(figsize=(9, 1.1 + 0.26 * depth))
     panel = figure.add_axes((0.04, 0.02, 0.56, 0.98 - 0.75 / figure.get_figheight()))
-    for place, (name, rank) in enumerate(
-        zip(table["algorithm"].map(titles_in(cells)), ranks, strict=True)
-    ):
+    names = table["algorithm"].map(titles_in(cells))
+    for place, (name, rank) in enumerate(zip(names, ranks, strict=True)):
         level = depth - 0.5 - place
         panel.plot([rank, rank, count + 0.2], [0, level, level], color="0.35", linewidth=0.9)
         panel.text(count + 0.25, level, f"{rank:.2f}  {literal(name, 40)}", va="center", fontsize=9)
@@ -254,7 +256,7 @@ def stacked_bars(counts: pd.DataFrame, title: str, across: str) -> Figure:
     return figure
 
 
-PLOTS = {
+PLOTS: dict[str, Callable[..., Figure]] = {
     "convergence": convergence,
     "box": boxes,
     "targets": targets_reached,

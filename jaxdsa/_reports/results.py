@@ -3,6 +3,7 @@
 import copy
 import errno
 import functools
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,21 +11,11 @@ import numpy as np
 import pandas as pd
 
 from jaxdsa._checks import match_name
-from jaxdsa._reports import (
-    analysis,
-    by_function,
-    designs,
-    document,
-    frames,
-    iohanalyzer,
-    sections,
-    selection,
-    tables,
-    terminal,
-)
-from jaxdsa._reports.caveats import cells_and_caveats
-from jaxdsa._reports.cells import ROW_COLUMNS, Cell, algorithms_in, by_problem, titles_in, where
-from jaxdsa._reports.contents import Contents, Opening
+from jaxdsa._reports import analysis, by_function, document, frames, iohanalyzer, sections, terminal
+from jaxdsa._reports.cells import ROW_COLUMNS, Cell, by_problem, cells_and_caveats, titles_in, where
+from jaxdsa._reports.sections import Opening, Section
+from jaxdsa._reports.tables import as_csv
+from jaxdsa._reports.verdict import verdict
 from jaxdsa._storage import archive
 from jaxdsa._studies.folder import Folder
 from jaxdsa._studies.record import StudyRecord
@@ -35,12 +26,39 @@ if TYPE_CHECKING:
 
 _MOST_PANELS = 60
 _UNWRITABLE = errno.EACCES, errno.EPERM, errno.EROFS
+_SELECTED = "This is a selection from a larger study. Ranks and tests are among those selected."
+
+
+def _values(cells: list[Cell], column: str, asked: object) -> list[object]:
+    known = {str(cell.facts[column]): cell.facts[column] for cell in cells}
+    several = asked if isinstance(asked, Iterable) and not isinstance(asked, str) else [asked]
+    names = map(str, several)
+    return [known[name if name in known else match_name(column, name, known)] for name in names]
+
+
+def _chosen(cells: list[Cell], only: Mapping[str, object]) -> list[Cell]:
+    """Keep the cells that have the values in `only`, in its order. An unknown value is an error."""
+    columns = {match_name("column", key, ROW_COLUMNS): asked for key, asked in only.items()}
+    wanted = {key: _values(cells, key, columns[key]) for key in ROW_COLUMNS if key in columns}
+    found = where(cells, **wanted)
+    if not found:
+        raise ValueError(f"No run has {dict(only)}")
+    return sorted(found, key=lambda cell: [wanted[key].index(cell.facts[key]) for key in wanted])
 
 
 def _check_labels(cells: list[Cell]) -> None:
-    from jaxdsa._reports import fonts  # Matplotlib is slow to import
+    from jaxdsa._reports import canvas  # Matplotlib is slow to import
 
-    fonts.warn_of_missing_glyphs(cell.facts[key] for cell in cells for key in ROW_COLUMNS[:2])
+    canvas.warn_of_missing_glyphs(cell.facts[key] for cell in cells for key in ROW_COLUMNS[:2])
+
+
+def _titled(parts: list[Section], cells: list[Cell]) -> list[Section]:
+    """Put each algorithm under its title in every table, so that a larger budget is said."""
+    titles = titles_in(cells)
+    return [
+        part._replace(table=part.table._replace(titles=titles)) if part.table else part
+        for part in parts
+    ]
 
 
 class Results:
@@ -78,10 +96,12 @@ class Results:
         Args:
             only: A value, or a list, for any of algorithm, function, dim, population and max_evals.
         """
-        cells = selection.chosen(self._cells, only)
+        cells = _chosen(self._cells, only)
         if cells == self._cells:
             return self
-        selected = Results(selection.record_of(cells, self._record))
+        study = self._record.study | {"rows": [cell.facts for cell in cells]}
+        outcomes = dict(enumerate(cell.outcome for cell in cells))
+        selected = Results(self._record._replace(study=study, outcomes=outcomes))
         # Colours and disproved minima stay as the whole study has them.
         selected._cells, selected._is_selection = cells, True
         kept = set(cells)
@@ -119,7 +139,7 @@ class Results:
         repeats to tell (?). The last row counts the signs. `only` is as in `plot`.
         """
         cells = self._only(only)
-        table = by_function.means(cells, self._baseline(baseline)).frame
+        table = by_function.means_table(cells, self._baseline(baseline)).frame
         return table.set_axis(["function", *titles_in(cells).values()], axis="columns")
 
     def designs(self) -> pd.DataFrame:
@@ -132,11 +152,11 @@ class Results:
         cells = [cell for cell in self._cells if cell.constrained]
         if not cells:
             raise ValueError("This study has no constrained problem; best_x has each run's point")
-        return designs.designs_frame(cells)
+        return frames.designs_frame(cells)
 
     def settings(self) -> pd.DataFrame:
         """Tabulate the algorithms' settings, the boxes and targets, the seed and the versions."""
-        return sections.settings_frame(self._record, self._cells)
+        return frames.settings_frame(self._record, self._cells)
 
     def compare(self, baseline: str | None = None, test: str = "rank-sum") -> pd.DataFrame:
         """Make two-sided Wilcoxon tests on each problem, with Holm's correction within it.
@@ -193,10 +213,11 @@ class Results:
                 "Choose another folder."
             )
         Folder(path).refuse_another(self._record.study)
-        contents = self._contents(baseline)
+        title = self._opening.title if self._opening else "jaxdsa study"
+        parts = self._whole(baseline)
         _check_labels(self._cells)
         try:
-            page = document.write_report(contents.title, contents.whole(), path)
+            page = document.write_report(title, parts, path)
             self._write_runs(path)
         except OSError as error:
             if error.errno not in _UNWRITABLE:
@@ -212,28 +233,54 @@ class Results:
         return path
 
     def __str__(self) -> str:
-        verdict, *rest = self._contents(None).brief()
-        return terminal.as_text(verdict, rest)
+        return terminal.as_text(self._brief(None))
 
     def __repr__(self) -> str:
-        return f"<Results: {len(self.runs):,} runs of {', '.join(algorithms_in(self._cells))}>"
+        return f"<Results: {len(self.runs):,} runs of {', '.join(titles_in(self._cells))}>"
 
     def _text(self, baseline: str | None, full: bool) -> str:
-        verdict, *rest = self._contents(baseline).brief()
-        return terminal.ending_on_verdict(verdict, rest, full)
+        return terminal.ending_on_verdict(self._brief(baseline), full)
 
-    def _contents(self, baseline: str | None) -> Contents:
-        caveats = [selection.NOTE] * self._is_selection + list(self._caveats)
-        return Contents(self._record, self._cells, caveats, self._baseline(baseline), self._opening)
+    def _headlines(self, baseline: str) -> list[Section]:
+        caveats = [_SELECTED] * self._is_selection + list(self._caveats)
+        first = verdict(self._record, self._cells, caveats, baseline)
+        return [
+            first._replace(title="All algorithms compared") if self._opening else first,
+            *by_function.means(self._cells, baseline),
+            *by_function.best_designs(self._cells),
+            sections.summary(self._cells),
+            *sections.ranks(self._cells),
+        ]
+
+    def _brief(self, baseline: str | None) -> list[Section]:
+        """Give the sections to print: the verdict, then a paper's own tables or the headlines."""
+        cells, baseline = self._cells, self._baseline(baseline)
+        first = self._opening.sections(cells) if self._opening else self._headlines(baseline)
+        return _titled([*first, *sections.shift_check(cells), sections.about(self._record)], cells)
+
+    def _whole(self, baseline: str | None) -> list[Section]:
+        """Give the sections of the report, in their order."""
+        cells, baseline = self._cells, self._baseline(baseline)
+        parts = [
+            *(self._opening.sections(cells) if self._opening else ()),
+            *self._headlines(baseline),
+            *by_function.times(cells),
+            *sections.shift_check(cells),
+            *sections.plots(cells),
+            *sections.comparisons(cells, baseline),
+            sections.about(self._record),
+            sections.settings(self._record, cells),
+        ]
+        return _titled(parts, cells)
 
     def _baseline(self, name: str | None) -> str:
-        names = algorithms_in(self._cells)
+        names = list(titles_in(self._cells))
         if name is None:
             return names[0]
         return name if name in names else match_name("baseline", name, names)
 
     def _write_runs(self, folder: Path) -> None:
-        archive.write_text(folder / "runs.csv", tables.as_csv(self.runs))
+        archive.write_text(folder / "runs.csv", as_csv(self.runs))
 
     def _only(self, only: dict[str, object]) -> list[Cell]:
         wanted = {match_name("column", key, ROW_COLUMNS): only[key] for key in only}

@@ -1,7 +1,6 @@
 """A report's sections as text for a terminal: whole, or cut to one screen."""
 
 import textwrap
-from collections.abc import Iterable
 
 from jaxdsa._reports import tables
 from jaxdsa._reports.sections import Section
@@ -41,12 +40,12 @@ def _is_narrow(lines: list[str]) -> bool:
     return all(tables.columns_of(line) <= COLUMNS for line in lines)
 
 
-def _printable(sections: Iterable[Section]) -> list[Section]:
+def _printable(sections: list[Section]) -> list[Section]:
     return [part for part in sections if part.table is not None or part.draw is None]
 
 
-def as_text(verdict: Section, sections: Iterable[Section]) -> str:
-    return "\n\n".join("\n".join(_lines(part)) for part in [verdict, *_printable(sections)])
+def as_text(sections: list[Section]) -> str:
+    return "\n\n".join("\n".join(_lines(part)) for part in _printable(sections))
 
 
 def _closing(verdict: Section) -> list[str]:
@@ -63,10 +62,10 @@ def _closing(verdict: Section) -> list[str]:
     return [*lines, *[""] * bool(notes), *lead]
 
 
-def ending_on_verdict(verdict: Section, sections: Iterable[Section], full: bool) -> str:
-    """Give the sections and then the verdict. Unless `full`, only those that fit on the screen."""
-    closing, lines = _closing(verdict), list[str]()
-    for section in _printable(sections):
+def ending_on_verdict(sections: list[Section], full: bool) -> str:
+    """Put the first section, the verdict, last. Unless `full`, keep only what fits the screen."""
+    closing, lines = _closing(sections[0]), list[str]()
+    for section in _printable(sections[1:]):
         block = [*_lines(section), ""]
         if not full and (len(lines + block + closing) > _SCREEN or not _is_narrow(block)):
             break

@@ -1,22 +1,16 @@
 """A report's first section: who won, how surely, and what a reader must know."""
 
 import collections
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from jaxdsa._reports import analysis, inference
-from jaxdsa._reports.cells import NOISE_MARGIN, Cell, by_problem, titles_in
-from jaxdsa._reports.sections import Section, drawn, drawn_bars, without_blank_columns
+from jaxdsa._reports.cells import NOISE_MARGIN, Cell, by_problem, titles_in, where
+from jaxdsa._reports.sections import Drawing, Section, counted, drawing, listed, too_few_repeats
 from jaxdsa._reports.tables import Table
-from jaxdsa._reports.wording import counted, listed, too_few_repeats
 from jaxdsa._studies.record import StudyRecord
-
-if TYPE_CHECKING:
-    from jaxdsa._reports.canvas import Figure
 
 _COLUMNS = {"wins": "better", "ties": "no difference", "losses": "worse"}
 
@@ -33,12 +27,8 @@ def _finishes(cells: list[Cell]) -> pd.DataFrame:
 
 def _successes(cells: list[Cell]) -> pd.DataFrame:
     """Count the runs that reached each function's target, and those that did not."""
-    lines = [
-        (cell.problem.function, reached.sum(), (~reached).sum())
-        for cell in cells
-        if cell.target is not None
-        for reached in [np.isfinite(cell.evals_to_target)]
-    ]
+    judged = [cell for cell in cells if cell.target is not None]
+    lines = [(one.problem.function, one.succeeded.sum(), (~one.succeeded).sum()) for one in judged]
     frame = pd.DataFrame(lines, columns=["function", "reached the target", "did not"])
     return frame.groupby("function", sort=False).sum()
 
@@ -59,7 +49,7 @@ def _how_surely(cells: list[Cell], ranks: pd.DataFrame) -> str:
     behind, scope = ranks["algorithm"][lead > 0].tolist(), "Across problems, the"
     if top["problems"] == 1:
         (shared,) = (own for own in by_problem(cells).values() if len(own) == len(ranks))
-        contests = list(analysis.contests(shared, top["algorithm"], "rank-sum"))
+        contests = analysis.contests(shared, top["algorithm"])
         if too_few_repeats(contests, "rank-sum"):
             return "There are too few repeats to tell whether that is chance."
         beaten = {one.first.algorithm for one in contests if one.verdict == "worse"}
@@ -97,32 +87,31 @@ def _lead_in_words(cells: list[Cell], ranks: pd.DataFrame) -> str:
     return f"{words} {_how_surely(cells, ranks)}"
 
 
-def _picture(cells: list[Cell], ranks: pd.DataFrame) -> Callable[[], "Figure"]:
+def _picture(cells: list[Cell], ranks: pd.DataFrame) -> Drawing:
     if len(ranks) > 1 and ranks["problems"].iloc[0] > 1:
         counts = _finishes(cells).loc[ranks["algorithm"]].rename(index=titles_in(cells))
-        return partial(drawn_bars, counts, "How each algorithm's median placed", "problems")
+        title = "How each algorithm's median placed"
+        return drawing("bars", counts, title=title, across="problems")
     if len(ranks) == 1 and len(successes := _successes(cells)):
-        return partial(drawn_bars, successes, "Successes on each function", "runs")
-    return partial(drawn, "box", max(by_problem(cells).values(), key=len))
+        return drawing("bars", successes, title="Successes on each function", across="runs")
+    return drawing("box", max(by_problem(cells).values(), key=len))
 
 
-def _table(
-    cells: list[Cell], ranks: pd.DataFrame, contests: list[analysis.Contest]
-) -> pd.DataFrame:
+def _table(cells: list[Cell], ranks: pd.DataFrame, contests: list[analysis.Contest]) -> Table:
     decided = [contest for contest in contests if contest.verdict != analysis.TOO_FEW]
     counts = collections.Counter((contest.first.algorithm, contest.verdict) for contest in decided)
     tested = {name for name, _ in counts}
     constrained, lines = any(cell.constrained for cell in cells), []
     for name, rank in zip(ranks["algorithm"], ranks["mean_rank"], strict=True):
-        own = [cell for cell in cells if cell.algorithm == name]
-        judged = [np.isfinite(cell.evals_to_target) for cell in own if cell.target is not None]
+        own = where(cells, algorithm=name)
+        judged = [cell.succeeded for cell in own if cell.target is not None]
         line = {"algorithm": name, "mean_rank": rank if len(ranks) > 1 else np.nan}
         for column, outcome in _COLUMNS.items():
             line[column] = counts[name, outcome] if name in tested else np.nan
         line["success_rate"] = np.concatenate(judged).mean() if judged else np.nan
         line["infeasible"] = sum((~cell.feasible).sum() for cell in own) if constrained else np.nan
         lines.append(line)
-    return without_blank_columns(pd.DataFrame(lines))
+    return Table(pd.DataFrame(lines).dropna(axis="columns", how="all"))
 
 
 def _cautions(cells: list[Cell]) -> Iterator[str]:
@@ -140,13 +129,12 @@ def _cautions(cells: list[Cell]) -> Iterator[str]:
 
 def verdict(record: StudyRecord, cells: list[Cell], caveats: list[str], baseline: str) -> Section:
     ranks, titles = analysis.ranks(cells), titles_in(cells)
-    contests = list(analysis.contests(cells, baseline, "rank-sum"))
+    contests = analysis.contests(cells, baseline)
     lead = _lead_in_words(cells, ranks)
     if record.missing_runs:
         lead = f"The study is unfinished: {record.missing_runs:,} runs are missing. So far: {lead}"
-    paragraphs = [lead, *too_few_repeats(contests, "rank-sum")]
-    paragraphs += [*_cautions(cells), *caveats]
-    table = Table(_table(cells, ranks, contests))
+    paragraphs = [lead, *too_few_repeats(contests, "rank-sum"), *_cautions(cells), *caveats]
+    table = _table(cells, ranks, contests)
     if "wins" in table.frame:
         paragraphs.append(
             f"Wins, ties and losses are each algorithm's against {titles[baseline]}, one for each "

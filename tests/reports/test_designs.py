@@ -25,7 +25,7 @@ def vessel(**facts):
 
 
 def section(made, name):
-    (found,) = (part for part in made._contents(None).whole() if part.name == name)
+    (found,) = (part for part in made._whole(None) if part.name == name)
     return found
 
 
@@ -75,7 +75,7 @@ def test_seconds_are_shown_with_compilation_apart_and_are_nan_where_unknown():
         ["all compilation", "4", ""],
     ]
     assert "one batch share" in shown.paragraphs[0] and "out 4 runs" in shown.paragraphs[0]
-    assert "seconds-1" not in [part.name for part in results(samples)._contents(None).whole()]
+    assert "seconds-1" not in [part.name for part in results(samples)._whole(None)]
 
 
 def test_a_choice_is_shown_as_its_option_and_not_its_place():

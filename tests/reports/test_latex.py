@@ -18,7 +18,7 @@ def written(folder, names, functions, **options):
     """The report's LaTeX files by name. Its figures are left out, as they take the time."""
     draws = np.random.default_rng(0)
     samples = {(n, f"f{i}"): draws.lognormal(0, 9, 8) for i in range(functions) for n in names}
-    sections = results(samples, **options)._contents(None).whole()
+    sections = results(samples, **options)._whole(None)
     document.write_report("", [part._replace(draw=None) for part in sections], folder)
     return {path.stem: path.read_text() for path in folder.glob("tables/*.tex")}
 

@@ -65,7 +65,7 @@ def test_too_few_repeats_are_said_with_the_number_that_would_do(test, algorithms
     assert set(few.compare(test=test)["repeats_needed"]) == {needed}
     assert set(enough.compare(test=test)["verdict"]) == {"better"}
     for made, said in (few, True), (enough, False):
-        (section,) = (part for part in made._contents(None).whole() if part.name == test)
+        (section,) = (part for part in made._whole(None) if part.name == test)
         assert (f"at least {needed} repeats" in section.paragraphs[-1]) == said
 
 
@@ -89,13 +89,13 @@ def test_too_few_repeats_are_no_ties_and_no_wins():
     ],
 )
 def test_the_verdict_says_who_did_best_and_how_surely(shape, words):
-    assert words in apart(*shape)._contents(None).brief()[0].paragraphs[0]
+    assert words in apart(*shape)._brief(None)[0].paragraphs[0]
 
 
 def test_the_verdict_s_picture_counts_each_algorithm_s_places():
     medians = {"c": [9, 9, 2], "a": [2, 2, 2], "b": [2, 5, 9]}
     made = results({(name, f"f{i}"): [medians[name][i]] for i in range(3) for name in medians})
-    (panel,) = made._contents(None).brief()[0].draw().axes
+    (panel,) = made._brief(None)[0].draw().axes
     assert [label.get_text() for label in panel.get_yticklabels()] == ["a", "b", "c"]
     widths = [bars.datavalues.tolist() for bars in panel.containers]
     assert widths == [[3, 1, 1], [0, 1, 0], [0, 1, 2]]
