@@ -26,6 +26,8 @@ _MARKER_STRIDE = 40
 _MOST_BANDS = 10
 _WIDEST_GAP = 1e4
 """Medians further below the rest than this factor are left under the axis."""
+_WIDEST_LINEAR = 100
+"""Noisy medians further apart than this factor would lie flat on a linear axis."""
 _MARGIN = 30
 _BAR_COLOURS = "#1f5fa8", "#c3cedb", "#d9822b"
 _MOST_BARS = 12
@@ -38,17 +40,20 @@ def _title(cell: Cell) -> str:
 
 def _suits_logarithms(rivals: list[Cell]) -> bool:
     first = rivals[0]
-    if first.has_fresh_draws:  # noise takes values to either side of the minimum
-        return False
+    if first.has_fresh_draws:
+        # Noise takes values to either side of the minimum, which only a linear axis can show.
+        medians = [inference.median(cell.shown(cell.values)) for cell in rivals]
+        if max(medians) <= _WIDEST_LINEAR * abs(min(medians)):
+            return False
     return first.minimum is not None or (first.sign > 0 and floor_of(rivals) == 0)
 
 
-def _axis_floor(samples: list[np.ndarray], fewest_kept: int) -> float:
-    """Find a log axis's lower end: under all that is positive, unless a few flatten the rest."""
+def _axis_floor(samples: list[np.ndarray]) -> float:
+    """Find a log axis's lower end: under all that is positive, unless a minority lies far below."""
     finite = [values[np.isfinite(values)] for values in samples]
     ordered = sorted(((np.median(v), v) for v in finite if (v > 0).any()), key=lambda s: -s[0])
-    kept = ordered[:fewest_kept]
-    for median, values in ordered[fewest_kept:]:
+    kept = ordered[: len(ordered) // 2 + 1]
+    for median, values in ordered[len(kept) :]:
         if median * _WIDEST_GAP < kept[-1][0]:
             break
         kept.append((median, values))
@@ -103,7 +108,7 @@ def draw_bands(
         ends.append(quartiles[:, -1] if middle[-1] > 0 else middle[middle > 0][-1:])
         top = max(top, _highest_finite(quartiles))
     if history != "best" or _suits_logarithms(rivals):
-        _with_log_axis(panel, _axis_floor(ends, fewest_kept=2), top)
+        _with_log_axis(panel, _axis_floor(ends), top)
     draws = ", mean of latest draws" if first.has_fresh_draws else ", luckiest draw"
     name = first.quantity + draws * bool(first.facts.get("noisy"))
     name = name if history == "best" else "distance from centroid"
@@ -138,7 +143,7 @@ def _draw_boxes(panel: Axes, rivals: list[Cell]) -> None:
     finite = pooled[np.isfinite(pooled)]
     floor, top = (finite.min(), finite.max()) if len(finite) else (0.0, 1.0)
     if _suits_logarithms(rivals):
-        floor = _axis_floor(samples, fewest_kept=1)
+        floor = _axis_floor(samples)
         top = max(top, floor)
         _with_log_axis(panel, floor, top)
     levels, outliers = zip(*map(_box_levels, rivals), strict=True)

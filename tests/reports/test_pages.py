@@ -76,6 +76,23 @@ def test_boxes_are_labelled_and_show_the_quartiles_of_the_values():
     assert panel.get_ylim()[0] > 1e-3 and "1e-16" in panel.texts[0].get_text()
 
 
+@pytest.mark.parametrize("kind", ["box", "convergence"])
+@pytest.mark.parametrize("draws", [{}, {"standard_error": [1e-3] * 8}], ids=["plain", "noisy"])
+def test_one_far_worse_algorithm_does_not_flatten_the_others(kind, draws):
+    medians = dict(zip("abcdef", [1.5e9, 2.5, 3e3, 8e3, 8e4, 0.02], strict=True))
+    samples = {(name, "f"): median * STEPS / 4.5 for name, median in medians.items()}
+    (panel,) = results(samples, arrays=dict.fromkeys(medians, draws)).plot(kind).axes
+    low, high = panel.get_ylim()
+    assert panel.get_yscale() == "log" and low < 0.02 and high > 1.5e9 and not panel.texts
+
+
+def test_noise_about_the_minimum_keeps_a_linear_axis():
+    samples = {("a", "f"): (STEPS - 5) / 10, ("b", "f"): STEPS / 10}
+    made = results(samples, arrays={name: {"standard_error": [0.2] * 8} for name in "ab"})
+    (panel,) = made.plot("box").axes
+    assert panel.get_yscale() == "linear" and panel.get_ylim()[0] < -0.4
+
+
 def test_log_axes_are_real_and_a_filter_changes_no_style():
     made = results(THREE)
     (panel,) = made.plot(function="f").axes
