@@ -15,7 +15,7 @@ import jaxdsa
 LAYERS = [
     {"_forks"},
     {"_worker_calls", "_checks", "_types", "_version"},
-    {"_jax"},
+    {"_jax", "_display"},
     {"_problem"},
     {"_core"},
     {"algorithms", "functions"},
@@ -39,7 +39,7 @@ SLOW_EXAMPLES = {
     "_animate.py",
     "_diagnosis.py",
     "_study.py",
-    "fit.py",
+    "_fitting",
     "optimizer.py",
     "results.py",
     "scipy_method.py",

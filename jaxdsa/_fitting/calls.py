@@ -13,7 +13,7 @@ import numpy as np
 from jaxdsa import _checks as checks
 from jaxdsa._core.state import answer_of
 from jaxdsa._fitting import derivatives, uncertainty
-from jaxdsa._fitting.curves import Misfit, Model
+from jaxdsa._fitting.curves import Misfit, Model, read_columns
 from jaxdsa._fitting.derivatives import JaxOutputs, Outputs, PythonOutputs
 from jaxdsa._fitting.fit import Fit
 from jaxdsa._fitting.uncertainty import Uncertainty
@@ -60,12 +60,16 @@ def _gap_probes(space: Space) -> Numbers:
     return xp.concatenate([corners, space.probes(_SPREAD_PROBES)])
 
 
+def _may_have_gaps(data: Numbers) -> bool:
+    """A single NaN in a trace is more likely the model's own way to refuse a point."""
+    return jnp.ndim(data) > 0 and jnp.issubdtype(data.dtype, jnp.inexact)
+
+
 def _gaps_in_data(outputs: Traced, points: Numbers) -> Numbers:
     """Mark the residuals that are NaN at all these points, but not once the data's NaN are 1."""
 
     def filled(data: Numbers) -> Numbers:
-        can_be_nan = jnp.ndim(data) and jnp.issubdtype(data.dtype, jnp.inexact)
-        return jnp.where(jnp.isnan(data), 1, data) if can_be_nan else data
+        return jnp.where(jnp.isnan(data), 1, data) if _may_have_gaps(data) else data
 
     both = outputs, jax.tree.map(filled, outputs)
     as_given, as_filled = (jnp.isnan(jax.vmap(one)(points)[0]).all(axis=0) for one in both)
@@ -88,8 +92,8 @@ def _gaps(objective: Objective, options: Options) -> tuple[Numbers, int]:
 
 
 def _has_nan(data: PyTree) -> bool:
-    arrays = (one for one in jax.tree.leaves(data) if jnp.issubdtype(one.dtype, jnp.inexact))
-    return any(one.ndim and np.isnan(one).any() for one in arrays)
+    arrays = (one for one in jax.tree.leaves(data) if _may_have_gaps(one))
+    return not checks.is_traced(data) and any(np.isnan(one).any() for one in arrays)
 
 
 def _names_a_mask(objective: Objective) -> bool:
@@ -122,7 +126,7 @@ class _Errors:
         if (parts := objective.fit_outputs(np, point)) is None:
             lost, dof = np.isfinite(point), self.loss and np.int32(0)
             nothing = np.outer(point, point) * np.nan
-            return Uncertainty(nothing, lost, ~lost, [np.inf], dof, nothing[0], False), 0
+            return Uncertainty(nothing, lost, ~lost, np.array([np.inf]), dof, nothing[0], False), 0
         outputs = PythonOutputs(objective, point, parts, calls=1)
         return self.at(outputs, objective.space, point), outputs.calls
 

@@ -14,7 +14,9 @@ from jaxdsa._checks import is_traced, match_name
 from jaxdsa._jax.static import Static
 from jaxdsa._problem.layout import array_module
 from jaxdsa._problem.numbers import real_array
+from jaxdsa._problem.weighting import is_covariance, read_sigma
 from jaxdsa._stages.diagnostics import FOR_FLOAT64
+from jaxdsa._storage.digests import name_of
 from jaxdsa._types import Candidate, Function, Numbers, PyTree
 
 if TYPE_CHECKING:
@@ -70,12 +72,20 @@ class Model:
             return self.function.value(xdata, **parameters)
         return self.function.value(xdata, *parameters)
 
+    def jacobian(self, function: Function, parameters: Candidate, *data: PyTree) -> PyTree:
+        """Call a function for the Jacobian, whose columns follow the signature as in SciPy."""
+        if not isinstance(parameters, Mapping):
+            return function(data[0], *parameters)
+        names = [name for name in self.names or parameters if name in parameters]
+        return dict(zip(names, np.transpose(function(data[0], **parameters)), strict=True))
+
 
 class Misfit:
-    """The residuals of a model, as a function that pickles and that is known by the model's code."""
+    """A model's residuals, as a function that pickles and is known by the model's code."""
 
     def __init__(self, model: Model) -> None:
         self._model, self.__wrapped__ = model, model.function.value
+        self.__name__ = name_of(self.__wrapped__)
 
     def __call__(self, parameters: Candidate, xdata: PyTree, ydata: Numbers) -> Numbers:
         values = self._model(xdata, parameters)
@@ -86,14 +96,6 @@ class Misfit:
             )
         return values - ydata
 
-    def jacobian(self, parameters: Candidate, xdata: PyTree, ydata: Numbers) -> PyTree:
-        """Call a model of the Jacobian, whose columns follow the signature as in SciPy."""
-        columns = np.asarray(self._model(xdata, parameters))
-        if not isinstance(parameters, Mapping):
-            return columns
-        names = [name for name in self._model.names or parameters if name in parameters]
-        return dict(zip(names, columns.T, strict=True))
-
 
 def read_column(name: str, given: PyTree, dtype: np.dtype) -> Numbers:
     """Read data as floats, with NaN for what is masked or missing."""
@@ -103,9 +105,7 @@ def read_column(name: str, given: PyTree, dtype: np.dtype) -> Numbers:
     if not np.ma.isMaskedArray(given) and any(map(np.iscomplexobj, jax.tree.leaves(given))):
         return xp.asarray(given)
     if (data := real_array(xp, given)) is None or not data.size:
-        raise ValueError(
-            f"{name} must be numbers, in rows of one length; got {reprlib.repr(given)}"
-        )
+        raise ValueError(f"{name} must be numbers in equal rows, got {reprlib.repr(given)}")
     data = data.astype(float)
     if xp is np and len(known := data[np.isfinite(data)]):
         spacing = np.finfo(dtype).eps * abs(known).max()
@@ -114,12 +114,18 @@ def read_column(name: str, given: PyTree, dtype: np.dtype) -> Numbers:
             warnings.warn(
                 f"{dtype} rounds {name} by about {spacing:.2g}, and its range is only "
                 f"{np.ptp(known):.2g}. Measure it from a nearer origin{cure}.",
-                stacklevel=3,
+                stacklevel=4,
             )
     return data
 
 
-def missing_in(xdata: PyTree, ydata: Numbers) -> Numbers:
+def read_xdata(given: PyTree, dtype: np.dtype) -> PyTree:
+    if isinstance(given, Mapping):
+        return {name: read_column("xdata", column, dtype) for name, column in given.items()}
+    return read_column("xdata", given, dtype)
+
+
+def _missing_in(xdata: PyTree, ydata: Numbers) -> Numbers:
     """Mark the entries of `ydata` that are NaN, or whose row or column of `xdata` holds NaN."""
     xp, shape = array_module(xdata, ydata), getattr(xdata, "shape", ())
     if len(shape) == 1 and shape[0] not in ydata.shape:
@@ -131,24 +137,59 @@ def missing_in(xdata: PyTree, ydata: Numbers) -> Numbers:
     return xp.isnan(ydata)
 
 
-def refuse_flagged(flags: Numbers, complaint: str) -> None:
+def _refuse_flagged(flags: Numbers, complaint: str) -> None:
     """Name the first datum that is flagged. Traced data cannot be checked."""
     if not is_traced(flags) and flags.any():
         raise ValueError(complaint.format(np.flatnonzero(flags)[0]))
 
 
 class Columns(NamedTuple):
-    """The data of a curve that can be drawn. A datum that was left out has an infinite sigma."""
-
-    x: Numbers
+    x: PyTree
     y: Numbers
     sigma: Numbers | None
+    """It is flat or a covariance matrix, and infinite where a datum is left out."""
+
+    def drawable(self) -> "Columns | None":
+        """Give the data with their standard deviations, if they are two real columns."""
+        x, y, sigma = self
+        if getattr(x, "shape", None) != y.shape or y.ndim != 1 or np.iscomplexobj(y):
+            return None
+        return Columns(x, y, sigma.diagonal() ** 0.5 if is_covariance(sigma) else sigma)
+
+
+def read_columns(
+    xdata: PyTree, ydata: PyTree, sigma: PyTree, omits: bool, dtype: np.dtype
+) -> Columns:
+    """Read and check `curve_fit`'s data. With a mask, or if it `omits`, NaN is left out."""
+    y, sigma = read_column("ydata", ydata, dtype), read_sigma(sigma, omits)
+    x = read_xdata(xdata, dtype)
+    omits = omits or any(map(np.ma.isMaskedArray, (xdata, ydata)))
+    xp = array_module(x, y, sigma)
+    missing = xp.stack([_missing_in(one, y).ravel() for one in jax.tree.leaves(x)]).any(axis=0)
+    used = xp.ones_like(missing)
+    if is_covariance(sigma) and len(sigma) == y.size:
+        sigma = xp.where(xp.diag(missing & omits), np.inf, sigma)
+        used = sigma.diagonal() != np.inf
+    elif sigma is not None or omits:
+        try:
+            sigma = xp.broadcast_to(1.0 if sigma is None else sigma, y.shape).ravel()
+        except ValueError:
+            raise ValueError(
+                f"sigma has the shape {np.shape(sigma)}, but ydata has the shape {y.shape}"
+            ) from None
+        sigma = xp.where(missing & omits, np.inf, sigma)
+        used = sigma != np.inf
+        sigma = xp.tile(sigma, 2) if np.iscomplexobj(y) else sigma
+    _refuse_flagged(missing & used, "Datum {} is NaN. To leave it out, pass nan_policy='omit'.")
+    _refuse_flagged(xp.isinf(y).ravel() & used, "Datum {} of ydata is infinite")
+    _refuse_flagged(~used.any(), "Every datum is missing")
+    return Columns(x, y, sigma)
 
 
 def curve_figure(
     data: Columns, residuals: np.ndarray, along: np.ndarray, values: np.ndarray, errors: np.ndarray
 ) -> "Figure":
-    from jaxdsa._reports.canvas import Figure  # Matplotlib is slow to load.
+    from jaxdsa._display.figures import Figure  # Matplotlib is slow to load.
 
     figure = Figure(figsize=(7, 4.5), layout="constrained")
     above, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))

@@ -10,8 +10,9 @@ import jax
 import numpy as np
 
 from jaxdsa import _checks as checks
+from jaxdsa._display import tables
 from jaxdsa._fitting import derivatives
-from jaxdsa._fitting.curves import CURVE_POINTS, Columns, Model, curve_figure, read_column
+from jaxdsa._fitting.curves import CURVE_POINTS, Columns, Model, curve_figure, read_xdata
 from jaxdsa._fitting.derivatives import JaxOutputs, PythonOutputs, length
 from jaxdsa._fitting.profiles import End, Ends, profile_ends
 from jaxdsa._fitting.uncertainty import Uncertainty
@@ -21,7 +22,6 @@ from jaxdsa._problem.layout import Layout, array_module
 from jaxdsa._problem.objective import Objective
 from jaxdsa._problem.space import Space
 from jaxdsa._problem.weighting import Loss, always_nan
-from jaxdsa._solving import tables
 from jaxdsa._solving.result import Result
 from jaxdsa._types import Candidate, Function, Numbers, PyTree
 
@@ -187,9 +187,7 @@ class Fit(Result):
         """
         if (model := self._model) is None:
             raise ValueError("predict and plot need a model of xdata: fit it with curve_fit")
-        if not isinstance(xdata, dict):
-            xdata = read_column("xdata", xdata, self._space.dtype)
-        uses_jax = self._trusts_jax
+        xdata, uses_jax = read_xdata(xdata, self._space.dtype), self._trusts_jax
 
         @np.errstate(all="ignore")
         def predicted(shared: tuple[Layout, Space], fit: tuple[Numbers, Uncertainty]) -> PyTree:
@@ -293,7 +291,7 @@ class Fit(Result):
             f"The data give no error for {self._named(undetermined)}.": undetermined.any(axis=-1),
             f"A bound holds {self._named(at_bound)}, so there is no error.": at_bound.any(axis=-1),
         }
-        if self._loss is not None and is_nan.any():
+        if self._loss is not None and (is_nan := np.isnan(found.residuals)).any():
             sentences[always_nan(is_nan.reshape(-1, is_nan.shape[-1]).any(axis=0))] = is_nan.any(-1)
         return sentences
 
@@ -313,7 +311,7 @@ class Fit(Result):
     def _table(self) -> tables.Table:
         if np.ndim(self._status) or self._space.dim > _MOST_ROWS:
             return super()._table()
-        found, names = jax.device_get(self._uncertainty), list(map(tables.printable, self.names))
+        found, names = jax.device_get(self._uncertainty), list(map(tables.one_line, self.names))
         values = self._layout.columns(np.asarray(self._answer.point)).values()
         cells = [
             tables.with_error(float(value), float(error)) if value.dtype != object else (value, "")

@@ -262,10 +262,8 @@ class _Profiles:
         is_lost = (lane.end == End.UNFINISHED.value) | ~xp.isfinite(self.threshold) | space.whole()
         value = xp.where(own != 0, xp.where(is_lost, np.nan, values), 0).sum()
         rounding = 100 * self.eps * xp.maximum(abs(origin), self.size)
-        is_better = (lane.lowest.cost < _BETTER) & (
-            abs(lane.lowest.point - origin) > rounding
-        ).any()
-        lowest = xp.where(is_better, lane.lowest.cost, 0)
+        is_elsewhere = (abs(lane.lowest.point - origin) > rounding).any()
+        lowest = xp.where(is_elsewhere & (lane.lowest.cost < _BETTER), lane.lowest.cost, 0)
         return Ends(value, lane.end, lowest, space.decode(lane.lowest.point))
 
 

@@ -19,7 +19,7 @@ from jaxdsa._studies.grid import merged_plans
 from jaxdsa._studies.plan import Plan
 
 if TYPE_CHECKING:
-    from jaxdsa._reports.canvas import Figure
+    from jaxdsa._display.figures import Figure
 
 BRANIN_MINIMA = np.array([[-np.pi, 12.25], [np.pi, 2.25], [3 * np.pi, 2.25]])
 _FOUND_WITHIN = 0.01

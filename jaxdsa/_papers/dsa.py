@@ -17,7 +17,7 @@ from jaxdsa._studies.grid import merged_plans
 from jaxdsa._studies.plan import Plan, Row
 
 if TYPE_CHECKING:
-    from jaxdsa._reports.canvas import Figure
+    from jaxdsa._display.figures import Figure
 
 _BASELINES = ["pso", "ga", "abc"]
 _ADAPTIVE = "adaptive-dsa"

@@ -36,9 +36,8 @@ class Loss:
     @classmethod
     def of(cls, name: str, scale: Real) -> "Loss":
         name = checks.match_name("loss", name, _LOSSES)
-        if not checks.is_traced(scale):
-            if not 0 < (scale := checks.real_number("f_scale", scale)) < np.inf:
-                raise ValueError(f"f_scale must be finite and above 0, got {scale!r}")
+        if not checks.is_traced(scale) and not 0 < checks.real_number("f_scale", scale) < np.inf:
+            raise ValueError(f"f_scale must be finite and above 0, got {scale!r}")
         return cls() if name == "linear" else cls(name, scale)
 
     @np.errstate(all="ignore")

@@ -9,7 +9,7 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.collections import LineCollection
 from scipy import stats
 
-from jaxdsa._reports.canvas import Figure
+from jaxdsa._display.figures import Figure
 from jaxdsa._solving.recording import Frame, Recording
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxdsa._display.tables import one_line
 from jaxdsa._reports.cells import Cell, by_problem
 from jaxdsa._reports.frames import instances_of
-from jaxdsa._reports.tables import one_line
 from jaxdsa._storage import archive
 
 _FORMAT_VERSION = "0.3.18"

@@ -11,7 +11,8 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 
-from jaxdsa._reports.tables import Entry, one_line
+from jaxdsa._display.tables import one_line
+from jaxdsa._reports.tables import Entry
 
 _TEXT_WIDTH = 340
 """A table's greatest width, in points like all widths here. The `article` class has 345."""

@@ -7,8 +7,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
+from jaxdsa._display.figures import Figure, literal
 from jaxdsa._reports import analysis, inference
-from jaxdsa._reports.canvas import Figure, literal, name_axes, panels, style_of, with_plain_ticks
+from jaxdsa._reports.canvas import name_axes, panels, style_of, with_plain_ticks
 from jaxdsa._reports.cells import (
     Cell,
     by_algorithm,

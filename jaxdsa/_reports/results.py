@@ -11,7 +11,17 @@ import numpy as np
 import pandas as pd
 
 from jaxdsa._checks import match_name
-from jaxdsa._reports import analysis, by_function, document, frames, iohanalyzer, sections, terminal
+from jaxdsa._display.tables import UNTYPESET
+from jaxdsa._reports import (
+    analysis,
+    by_function,
+    document,
+    frames,
+    iohanalyzer,
+    sections,
+    tables,
+    terminal,
+)
 from jaxdsa._reports.cells import ROW_COLUMNS, Cell, by_problem, cells_and_caveats, titles_in, where
 from jaxdsa._reports.sections import Opening, Section
 from jaxdsa._reports.tables import as_csv
@@ -47,9 +57,9 @@ def _chosen(cells: list[Cell], only: Mapping[str, object]) -> list[Cell]:
 
 
 def _check_labels(cells: list[Cell]) -> None:
-    from jaxdsa._reports import canvas  # Matplotlib is slow to import
+    from jaxdsa._display import figures  # Matplotlib is slow to import
 
-    canvas.warn_of_missing_glyphs(cell.facts[key] for cell in cells for key in ROW_COLUMNS[:2])
+    figures.warn_of_missing_glyphs(cell.facts[key] for cell in cells for key in ROW_COLUMNS[:2])
 
 
 def _titled(parts: list[Section], cells: list[Cell]) -> list[Section]:
@@ -237,6 +247,11 @@ class Results:
 
     def __repr__(self) -> str:
         return f"<Results: {len(self.runs):,} runs of {', '.join(titles_in(self._cells))}>"
+
+    def _repr_html_(self) -> str:
+        means = by_function.means_table(self._cells, self._baseline(None))
+        page = tables.as_html(tables.entries_of(means))
+        return f'<div class="{UNTYPESET}">{page}</div>'
 
     def _text(self, baseline: str | None, full: bool) -> str:
         return terminal.ending_on_verdict(self._brief(baseline), full)

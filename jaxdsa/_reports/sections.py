@@ -13,7 +13,7 @@ from jaxdsa._reports.tables import Table
 from jaxdsa._studies.record import StudyRecord
 
 if TYPE_CHECKING:
-    from jaxdsa._reports.canvas import Figure
+    from jaxdsa._display.figures import Figure
 
 _PANELS_PER_FIGURE = 12
 _MOST_FOR_ALL_PAIRS = 8

@@ -3,13 +3,14 @@
 import html
 import math
 import re
-import unicodedata
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+
+from jaxdsa._display.tables import columns_of, one_line
 
 _HEADERS = {
     "a12": "Chance of ending better",
@@ -58,17 +59,6 @@ class Entry(NamedTuple):
     right: bool = False
     bold: bool = False
     starred: bool = False
-
-
-def one_line(text: object) -> str:
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", str(text))
-
-
-def columns_of(text: str) -> int:
-    """The width in a terminal, where East Asian characters take two columns."""
-    if text.isascii():
-        return len(text)
-    return sum(1 + (unicodedata.east_asian_width(sign) in "WF") for sign in text)
 
 
 def number_format(values: ArrayLike, digits: int = 3) -> str:

@@ -2,6 +2,7 @@
 
 import textwrap
 
+from jaxdsa._display.tables import columns_of, one_line
 from jaxdsa._reports import tables
 from jaxdsa._reports.sections import Section
 
@@ -13,13 +14,13 @@ _LONGEST_STANDINGS = 12
 
 
 def _wrapped(paragraph: str) -> list[str]:
-    text = tables.one_line(paragraph)
-    room = max(COLUMNS // 2, COLUMNS - (tables.columns_of(text) - len(text)))
+    text = one_line(paragraph)
+    room = max(COLUMNS // 2, COLUMNS - (columns_of(text) - len(text)))
     return textwrap.wrap(text, room, break_on_hyphens=False)
 
 
 def _heading(section: Section) -> list[str]:
-    return [section.title, "-" * tables.columns_of(section.title)]
+    return [section.title, "-" * columns_of(section.title)]
 
 
 def _table_lines(table: tables.Table | None, most: int) -> list[str]:
@@ -37,7 +38,7 @@ def _lines(section: Section) -> list[str]:
 
 
 def _is_narrow(lines: list[str]) -> bool:
-    return all(tables.columns_of(line) <= COLUMNS for line in lines)
+    return all(columns_of(line) <= COLUMNS for line in lines)
 
 
 def _printable(sections: list[Section]) -> list[Section]:

@@ -168,11 +168,9 @@ class Sequel:
     def check(self, objective: Objective, traced: TracedProblem | None) -> None:
         """Refuse a problem before the search."""
 
-    def after(
-        self, outcome: Outcome, objective: Objective, traced: TracedProblem | None
-    ) -> Outcome:
+    def after(self, ended: Outcome, objective: Objective, traced: TracedProblem | None) -> Outcome:
         """Do its work at the answers, and count its evaluations."""
-        return outcome
+        return ended
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,13 +15,13 @@ from jaxdsa._core.history import History, trimmed
 from jaxdsa._core.ranking import distinct
 from jaxdsa._core.state import Incumbent, State, answer_of
 from jaxdsa._core.stopping import Status
+from jaxdsa._display import tables
 from jaxdsa._jax import programs
 from jaxdsa._jax.devices import full_products, on_cpu, usual_promotion, working_precision
 from jaxdsa._jax.random import Words
 from jaxdsa._problem.layout import Layout, array_module
 from jaxdsa._problem.numbers import minimized
 from jaxdsa._problem.space import Space
-from jaxdsa._solving import tables
 from jaxdsa._stages.appraisal import confirms
 from jaxdsa._stages.diagnostics import (
     Diagnostics,

@@ -10,7 +10,8 @@ from made_up import results
 from matplotlib import font_manager, get_data_path
 from matplotlib.text import Text
 
-from jaxdsa._reports import canvas, sections, tables
+from jaxdsa._display import figures
+from jaxdsa._reports import sections, tables
 
 STEPS = np.arange(1, 9.0)
 THREE = {
@@ -128,7 +129,7 @@ def test_a_label_that_no_font_has_is_named_in_a_warning(monkeypatch, tmp_path):
     shipped = [f for f in font_manager.fontManager.ttflist if get_data_path() in f.fname]
     monkeypatch.setattr(font_manager.fontManager, "ttflist", shipped)
     monkeypatch.setattr(font_manager, "findSystemFonts", list)
-    monkeypatch.setattr(canvas, "_family_with", canvas._family_with.__wrapped__)
+    monkeypatch.setattr(figures, "_family_with", figures._family_with.__wrapped__)
     made = results({("改进GWO", "f"): STEPS})
     for draw in (made.plot, lambda: made.report(tmp_path)):
         with pytest.warns(UserWarning, match="No installed font .* '改进GWO'") as caught:

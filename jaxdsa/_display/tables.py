@@ -1,7 +1,9 @@
 """Results as tables: aligned text, HTML for a notebook, and data frames."""
 
 import html
+import re
 import sys
+import unicodedata
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -16,20 +18,33 @@ if TYPE_CHECKING:
 Table = list[list[str]]
 """Rows of cells. The last cell of a row reaches across the columns that are left."""
 
+UNTYPESET = "tex2jax_ignore mathjax_ignore"
+"""These HTML classes keep a notebook from reading users' names as mathematics."""
 _MOST_SHOWN = 20
 _IN_ASCII = str.maketrans({"χ": "chi", "²": "2", "±": "+/-"})
 
 
-def printable(name: object) -> str:
-    return "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in str(name))
+def one_line(text: object) -> str:
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", str(text))
+
+
+def columns_of(text: str) -> int:
+    """The width in a terminal, where East Asian characters take two columns."""
+    if text.isascii():
+        return len(text)
+    return sum(1 + (unicodedata.east_asian_width(sign) in "WF") for sign in text)
 
 
 def as_text(table: Table) -> str:
     widths: dict[int, int] = {}
     for row in table:
         for column, cell in enumerate(row[:-1]):
-            widths[column] = max(widths.get(column, 0), len(cell))
-    lines = ([*map(str.ljust, row[:-1], widths.values()), row[-1]] for row in table)
+            widths[column] = max(widths.get(column, 0), columns_of(cell))
+
+    def padded(cell: str, width: int) -> str:
+        return cell + " " * (width - columns_of(cell))
+
+    lines = ([*map(padded, row[:-1], widths.values()), row[-1]] for row in table)
     text = "\n".join(" ".join(cells).rstrip() for cells in lines)
     try:
         "χ²±".encode(getattr(sys.stdout, "encoding", None) or "utf-8")
@@ -39,7 +54,7 @@ def as_text(table: Table) -> str:
 
 
 def as_html(table: Table) -> str:
-    """Write a table whose cells stay text. The classes keep a notebook from typesetting them."""
+    """Write a table whose cells stay text."""
     columns, lines = max(map(len, table)), []
     for row in table:
         spans = [1] * (len(row) - 1) + [columns - len(row) + 1]
@@ -48,13 +63,13 @@ def as_html(table: Table) -> str:
             for cell, span in zip(row, spans, strict=True)
         )
         lines.append(f"<tr>{''.join(cells)}</tr>")
-    return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(lines)}</table>'
+    return f'<table class="{UNTYPESET}">{"".join(lines)}</table>'
 
 
 def shown(value: object) -> str:
     """Write a value on one line. A large array shows only its shape."""
     if not isinstance(value, np.ndarray | np.generic | jax.Array):
-        return printable(value)
+        return one_line(value)
     if value.size > _MOST_SHOWN or not isinstance(value.dtype, np.dtype):
         return f"{value.dtype}{list(value.shape)}"
     return " ".join(np.array2string(np.asarray(value), precision=6).split())
@@ -64,7 +79,7 @@ def rows_of(label: str, tree: PyTree) -> Table:
     """Give a row for each leaf of a pytree, with the label before the first."""
     rows = []
     for path, leaf in jax.tree.leaves_with_path(tree):
-        name = [printable(jax.tree_util.keystr(path, simple=True, separator="."))] if path else []
+        name = [one_line(jax.tree_util.keystr(path, simple=True, separator="."))] if path else []
         rows.append([" " * 10 if rows else f"{label:>9}:", *name, shown(leaf)])
     return rows
 

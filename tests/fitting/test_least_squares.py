@@ -155,7 +155,7 @@ def test_a_fit_follows_a_valley_through_fifty_decades():
 def test_a_fit_s_state_does_not_grow_with_its_residuals(gradient):
     def numbers(count):
         def fit(data):
-            return jaxdsa.least_squares(lambda p: p[0] * data - p[1], BOX, gradient=gradient)
+            return jaxdsa.least_squares(lambda p: p[0] * data - p[1], BOX, gradient=gradient)._state
 
         return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(fit, np.ones(count, "f"))))
 

@@ -1,0 +1,1 @@
+"""What results and reports both show themselves with."""
