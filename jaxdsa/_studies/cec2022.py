@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxdsa._storage.digests import digest
+from jaxdsa._studies.entries import optional_package
 from jaxdsa._studies.record import Facts
 
 if TYPE_CHECKING:
@@ -30,10 +31,7 @@ def _ioh_problem(number: int, dim: int) -> "ioh.ProblemType":
 
     Each process makes its own, since they cannot be sent to a worker.
     """
-    try:
-        import ioh
-    except ImportError as error:
-        raise ValueError("cec2022 needs the package ioh: run `pip install ioh`") from error
+    ioh = optional_package("ioh")
     return ioh.get_problem(_ID_OFFSET + number, 1, dim, ioh.ProblemClass.CEC2022)
 
 

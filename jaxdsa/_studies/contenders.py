@@ -13,10 +13,17 @@ from jaxdsa import algorithms
 from jaxdsa._core.algorithm import Algorithm, spelled_settings
 from jaxdsa._solving.options import as_algorithm
 from jaxdsa._storage.digests import changed_settings, name_of
-from jaxdsa._studies.entries import Entry, as_list, label_of, plain, spelled
-from jaxdsa._studies.imports import imported
+from jaxdsa._studies.entries import (
+    Entry,
+    as_list,
+    imported,
+    label_of,
+    optional_package,
+    plain,
+    spelled,
+)
 from jaxdsa._studies.mealpy_rival import Mealpy
-from jaxdsa._studies.peers import PEERS, import_cma
+from jaxdsa._studies.peers import PEERS
 from jaxdsa.algorithms._evosax import Evosax
 
 SUPPLIED = (
@@ -116,7 +123,7 @@ def _solver(name: object) -> Solver:
     if isinstance(name, str) and (":" not in name or plain(name).startswith("scipy:")):
         name = spelled("algorithm", name, [*algorithms.names(), *PEERS])
         if name == "pycma":
-            import_cma()
+            optional_package("cma")
         return Rival(name, PEERS[name]) if name in PEERS else as_algorithm(name)
     found = imported(name)
     is_ours = isinstance(found, Algorithm) or Algorithm in getattr(found, "__mro__", ())

@@ -1,15 +1,25 @@
-"""What the entries of a study's lists share: lists of one, tables, labels and spellings."""
+"""Reading what a study lists: tables, labels, spellings, budgets, and names of code."""
 
 import contextlib
+import importlib
+import re
+import sys
+import types
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, TypeAlias
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxdsa import _checks as checks
+from jaxdsa._core.state import default_budget
+from jaxdsa._storage.digests import digest
 
 Entry: TypeAlias = dict[str, Any]
 """One algorithm or function as the user gave it, with at least a "name". Nothing is checked yet."""
+
+LOADED: dict[tuple[Path, bytes], types.ModuleType] = {}
+"""The files that have been run, by path and source. Worker processes run them too."""
 
 _LONGEST_MESSAGE = 500
 _OUR_WORDS = {
@@ -25,6 +35,16 @@ _OUR_WORDS = {
     "pycma": "cma cma-es cmaes ipop-cma-es bipop-cma-es",
     "scipy:differential_evolution": "de differential-evolution scipy",
 }
+_MISSING = {
+    "cma": "pycma is not installed: run `pip install cma`",
+    "ioh": "cec2022 needs the package ioh: run `pip install ioh`",
+    "mealpy": 'mealpy is not installed: run `pip install "mealpy==3.0.2"`. Version 3.0.3 would '
+    "install a NumPy that JAX refuses.",
+}
+_NUMBER = r"(?P<number>[1-9]\d{0,2}(?:,\d{3})+|\d[\d_]*(?:\.\d+)?(?:e\+?\d+)?)"
+_DIMENSION = r"d(?:im)?(?:(?:\^|\*\*)(?P<power>[23]))?"
+_FORMS = (f"(?:{_NUMBER}[*x×·]?)?{_DIMENSION}", f"{_DIMENSION}[*x×·]{_NUMBER}")
+_LONGEST_BUDGET = 40
 
 
 def plain(text: object) -> str:
@@ -98,3 +118,83 @@ def label_of(entry: Entry) -> str | None:
     if label is not None and not (isinstance(label, str) and label.strip()):
         raise ValueError(f"label must be some text, got {label!r}")
     return label
+
+
+def check_unambiguous(name: str, number: str) -> None:
+    """Refuse a count such as 10.000, which is how much of the world writes ten thousand."""
+    if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", number):
+        whole = number.replace(".", "")
+        raise ValueError(
+            f"{name} has {number}, which may mean {float(number):g} or {whole}: write one of those"
+        )
+
+
+class BudgetRule(NamedTuple):
+    factor: float | None
+    """A factor of None stands for the default budget of `minimize`."""
+    power: int = 0
+
+    def at(self, dim: int) -> int:
+        if self.factor is None:
+            return default_budget(dim)
+        return checks.whole_number("max_evals", round(self.factor * dim**self.power))
+
+
+def _rule_from(given: object) -> BudgetRule:
+    if not isinstance(given, str):
+        return BudgetRule(checks.whole_number("max_evals", given))
+    text = "".join(given[: 2 * _LONGEST_BUDGET].lower().split())
+    for form in _FORMS if len(given) <= _LONGEST_BUDGET else ():
+        if found := re.fullmatch(form, text):
+            number = found["number"] or "1"
+            check_unambiguous("max_evals", number)
+            return BudgetRule(float(re.sub("[,_]", "", number)), int(found["power"] or 1))
+    raise ValueError(
+        f"max_evals must be a number, or a multiple of the dimension such as '10000*D' or "
+        f"'100*D^2'; got {given!r}"
+    )
+
+
+def read_budgets(max_evals: object) -> list[BudgetRule]:
+    if max_evals is None:
+        return [BudgetRule(None)]
+    return list(dict.fromkeys(map(_rule_from, as_list("max_evals", max_evals))))
+
+
+def optional_package(name: str) -> types.ModuleType:
+    """Import a package that jaxdsa does not require, or say how to install it."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ValueError(_MISSING[name]) from error
+
+
+def run_file(path: Path, source: bytes) -> types.ModuleType:
+    """Run a file as a module with a name of its own, as two studies may have files of one name."""
+    if (path, source) not in LOADED:
+        module = types.ModuleType(f"{path.stem}_{digest([str(path), source])}")
+        module.__file__, sys.modules[module.__name__] = str(path), module
+        exec(compile(source, path, "exec"), vars(module))
+        LOADED[path, source] = module
+    return LOADED[path, source]
+
+
+def _module(name: str) -> types.ModuleType:
+    if not name.endswith(".py"):
+        return importlib.import_module(name)
+    return run_file(path := Path(name).resolve(), path.read_bytes())
+
+
+def imported(name: object) -> object:
+    """Import what a name with a colon refers to, and give anything else as it is."""
+    if not isinstance(name, str) or ":" not in name:
+        return name
+    module_name, _, attribute = (part.strip() for part in name.rpartition(":"))
+    try:
+        found: object = _module(module_name)
+    except Exception as error:
+        raise ValueError(f"Cannot import {name}: {type(error).__name__}: {error}") from error
+    for part in attribute.split("."):
+        known = [part] if hasattr(found, part) else [n for n in dir(found) if n[0] != "_"]
+        found = getattr(found, checks.match_name(f"name in {Path(module_name).name}", part, known))
+    return found

@@ -25,9 +25,8 @@ from jaxdsa._jax.devices import (
 )
 from jaxdsa._solving.placement import check_fits
 from jaxdsa._stages.diagnostics import warn_of_coarse_box
-from jaxdsa._studies.budgets import read_budgets
 from jaxdsa._studies.contenders import Rival, SettingSweep
-from jaxdsa._studies.entries import as_entries, as_list
+from jaxdsa._studies.entries import as_entries, as_list, read_budgets
 from jaxdsa._studies.peers import PEERS
 from jaxdsa._studies.plan import Plan, Row
 from jaxdsa._studies.tasks import Task, check_can_move, read_tasks, variables_in

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxdsa import _checks as checks
 from jaxdsa._studies.counter import BudgetSpent
+from jaxdsa._studies.entries import optional_package
 from jaxdsa._studies.peers import RivalConstraint, RivalObjective, as_inequalities, quietly, widened
 
 _REHEARSED_EPOCHS, _MOST_EPOCHS = 20, 100_000
@@ -21,21 +22,10 @@ _WORST = 1e100
 """This stands for infinity, which mealpy's roulette wheels and means cannot take."""
 
 
-def _import_mealpy() -> types.ModuleType:
-    try:
-        import mealpy
-    except ImportError as error:
-        raise ValueError(
-            'mealpy is not installed: run `pip install "mealpy==3.0.2"`. Version 3.0.3 would '
-            "install a NumPy that JAX refuses."
-        ) from error
-    return mealpy
-
-
 @functools.cache
 def _optimizers() -> dict[str, type]:
     """List mealpy's optimizers by class name, or by MODULE.NAME where two classes share a name."""
-    mealpy, found = _import_mealpy(), dict[str, dict[str, type]]()
+    mealpy, found = optional_package("mealpy"), dict[str, dict[str, type]]()
     for _, module in inspect.getmembers(mealpy, inspect.ismodule):
         for name, one in inspect.getmembers(module, inspect.isclass):
             if mealpy.Optimizer in one.__mro__[1:]:
@@ -71,7 +61,7 @@ def _seeded(random: np.random.Generator) -> Iterator[None]:
     sampler = types.SimpleNamespace(
         LatinHypercube=functools.partial(qmc.LatinHypercube, rng=random)
     )
-    with quietly(), mock.patch.object(_import_mealpy().PSS, "qmc", sampler):
+    with quietly(), mock.patch.object(optional_package("mealpy").PSS, "qmc", sampler):
         np.random.seed(random.integers(2**31))
         yield
 
@@ -86,7 +76,8 @@ def _solve(
     starts = None
     if x0 is not None:
         starts = [x0, *random.uniform(box[:, 0], box[:, 1], (optimizer.pop_size - 1, len(box)))]
-    problem = {"obj_func": fun, "bounds": _import_mealpy().FloatVar(*box.T), "log_to": None}
+    bounds = optional_package("mealpy").FloatVar(*box.T)
+    problem = {"obj_func": fun, "bounds": bounds, "log_to": None}
     optimizer.solve(problem, starting_solutions=starts, seed=int(random.integers(2**31)))
 
 

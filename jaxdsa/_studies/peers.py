@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import itertools
-import types
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,6 +11,7 @@ from unittest import mock
 import numpy as np
 
 from jaxdsa._studies.counter import BudgetSpent
+from jaxdsa._studies.entries import optional_package
 
 RivalObjective = Callable[[np.ndarray], float]
 RivalConstraint = Callable[[np.ndarray], np.ndarray] | None
@@ -21,14 +21,6 @@ _RESTARTS = 9
 _NOISY_GROWTH, _NOISY_GENERATIONS = 8, 100
 _INTEGER_MARGIN = 0.49
 """An integer's box is wider by this, so that its end values get as much of it as the others."""
-
-
-def import_cma() -> types.ModuleType:
-    try:
-        import cma
-    except ImportError as error:
-        raise ValueError("pycma is not installed: run `pip install cma`") from error
-    return cma
 
 
 def as_inequalities(
@@ -81,7 +73,7 @@ def pycma(
 
     `step` is the first standard deviation, as a share of the box's width. It recommends its mean.
     """
-    cma, random = import_cma(), np.random.default_rng(seed)
+    cma, random = optional_package("cma"), np.random.default_rng(seed)
     free = np.flatnonzero(bounds[:, 0] < bounds[:, 1])
     # pycma needs two variables, so any that are lacking are made up and ignored.
     lower, upper = np.vstack([widened(bounds, integrality)[free], *[[0, 1]] * (2 - len(free))]).T

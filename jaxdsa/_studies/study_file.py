@@ -8,8 +8,7 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-from jaxdsa._studies.budgets import check_unambiguous
-from jaxdsa._studies.entries import Entry, plain, spelled
+from jaxdsa._studies.entries import Entry, check_unambiguous, plain, spelled
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -23,17 +22,8 @@ _TYPOGRAPHY = str.maketrans(
 _STRING_OR_BOOL = re.compile(r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\b(true|false)\b""", re.IGNORECASE)
 _NUMBER = re.compile(r"\s*[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?\s*", re.IGNORECASE)
 _BEYOND_ASCII = re.compile(r"[^']{0,40}[^\0-\x7f][^']{0,40}")
-_TEXT_KEYS = ("label", "name")
-_COUNT_KEYS = (
-    "max-evals",
-    "dims",
-    "dim",
-    "populations",
-    "population",
-    "repeats",
-    "seed",
-    "instances",
-)
+_OF_TEXT = "label", "name"
+_OF_COUNTS = "max-evals", "dims", "dim", "populations", "population", "repeats", "seed", "instances"
 
 
 class _Decimal(float):
@@ -84,14 +74,14 @@ def _meant(key: str, value: object, folder: Path) -> object:
         return {name: _meant(name, item, folder) for name, item in value.items()}
     if isinstance(value, list):
         return [_meant(key, item, folder) for item in value]
-    if isinstance(value, str) and plain(key) not in _TEXT_KEYS:
+    if isinstance(value, str) and plain(key) not in _OF_TEXT:
         if plain(value) in ("true", "false"):
             return plain(value) == "true"
         if re.fullmatch(r"\s*[-+]?\d{1,18}\s*", value):
             return int(value)
         value = _Decimal(value.strip()) if _NUMBER.fullmatch(value) else value
     if isinstance(value, _Decimal):
-        if plain(key) in _COUNT_KEYS:
+        if plain(key) in _OF_COUNTS:
             check_unambiguous(key, value.text)
         return float(value)
     return _located(value, folder) if isinstance(value, str) and plain(key) != "label" else value

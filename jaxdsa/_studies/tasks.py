@@ -19,8 +19,7 @@ from jaxdsa._problem.objective import Objective
 from jaxdsa._problem.problem import Problem
 from jaxdsa._storage.digests import name_of
 from jaxdsa._studies import cec2022
-from jaxdsa._studies.entries import Entry, as_list, label_of, plain, spelled
-from jaxdsa._studies.imports import imported
+from jaxdsa._studies.entries import Entry, as_list, imported, label_of, plain, spelled
 from jaxdsa._types import Bounds, Numbers
 from jaxdsa.functions import Benchmark, Design
 from jaxdsa.functions._bbob import NUMBERS, BBOBFormula

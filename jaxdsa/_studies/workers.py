@@ -19,7 +19,7 @@ from typing import Any
 import jax
 
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._studies import imports
+from jaxdsa._studies.entries import LOADED, run_file
 from jaxdsa._studies.hosted import Job, run_job
 from jaxdsa._studies.record import Part
 from jaxdsa._types import Function
@@ -48,7 +48,7 @@ def _prepare(study: int, files: list[tuple[Path, bytes]]) -> None:
     jax.config.update("jax_platforms", "cpu")  # each would claim most of a GPU's memory
     for path, source in files:
         sys.path.append(str(path.parent))
-        imports.run_file(path, source)
+        run_file(path, source)
 
 
 def _cached(function: Function, parameters: dict[str, Any]) -> Function:
@@ -97,7 +97,7 @@ def _parts_from_workers(jobs: list[Job], workers: int) -> Iterator[Part]:
         workers,
         job_reducers={type(functools.cache(len)): _sent_cache},
         initializer=_prepare,
-        initargs=(os.getpid(), list(imports.LOADED)),
+        initargs=(os.getpid(), list(LOADED)),
         env=_ONE_THREAD,
     )
     folder, processes = tempfile.TemporaryDirectory(), set[BaseProcess]()
