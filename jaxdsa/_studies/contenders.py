@@ -1,14 +1,11 @@
 """The entries of a study's `algorithms`: our own configurations, and rivals with their own loop."""
 
 import dataclasses
-import functools
-import inspect
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
-from jaxdsa import _checks as checks
 from jaxdsa import algorithms
 from jaxdsa._core.algorithm import Algorithm, spelled_settings
 from jaxdsa._solving.options import as_algorithm
@@ -22,86 +19,16 @@ from jaxdsa._studies.entries import (
     plain,
     spelled,
 )
-from jaxdsa._studies.mealpy_rival import Mealpy
+from jaxdsa._studies.mealpy_rival import mealpy_rival
 from jaxdsa._studies.peers import PEERS
+from jaxdsa._studies.rivals import Rival
 from jaxdsa.algorithms._evosax import Evosax
 
-SUPPLIED = (
-    "max_evals",
-    "seed",
-    "x0",
-    "constraints",
-    "equalities",
-    "equality_tolerance",
-    "integrality",
-    "noisy",
-)
-"""What a rival is given after `fun` and `bounds`, if it has a parameter of that name."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Rival:
-    """An optimizer that runs its own loop: `solve(fun, bounds, **keywords)`."""
-
-    name: str
-    solve: Callable[..., object]
-    settings: Mapping[str, object] = dataclasses.field(default_factory=dict)
-    revision = 1
-
-    @functools.cached_property
-    def _parameters(self) -> dict[str, inspect.Parameter]:
-        """The parameters of `solve` after `fun` and `bounds`."""
-        signature = inspect.signature(self.solve)
-        try:
-            taken = signature.bind_partial(None, None).arguments
-        except TypeError as error:
-            raise ValueError(
-                f"The rival {self.name} must take (fun, bounds) first, and may then take any of "
-                f"{', '.join(SUPPLIED)}"
-            ) from error
-        return {name: one for name, one in signature.parameters.items() if name not in taken}
-
-    def takes(self, name: str) -> bool:
-        kinds = (one.kind for one in self._parameters.values())
-        return name in self._parameters or inspect.Parameter.VAR_KEYWORD in kinds
-
-    def with_settings(self, settings: Mapping[str, object]) -> "Rival":
-        own = [name for name in self._parameters if name not in SUPPLIED]
-        named = {
-            key
-            if self.takes(key) and key not in SUPPLIED
-            else checks.match_name(f"{self.name} setting", key, own): value
-            for key, value in settings.items()
-        }
-        return dataclasses.replace(self, settings={**self.settings, **named})
-
-    @property
-    def all_settings(self) -> dict[str, object]:
-        defaults = {
-            name: one.default
-            for name, one in self._parameters.items()
-            if name not in SUPPLIED and one.default is not one.empty
-        }
-        return defaults | dict(self.settings)
-
-    def size(self, dim: int) -> int | None:
-        population = self.settings.get("population")
-        return None if population is None else checks.whole_number("population", population)
-
-    def check_complete(self) -> None:
-        for name, one in self._parameters.items():
-            needed = one.default is one.empty and one.kind not in (
-                one.VAR_POSITIONAL,
-                one.VAR_KEYWORD,
-            )
-            if needed and name not in (*SUPPLIED, *self.settings):
-                raise ValueError(
-                    f"The rival {self.name} needs {name!r}. Give it as a setting, or rename it: a "
-                    f"study supplies {', '.join(SUPPLIED)}."
-                )
-
-
 Solver = Algorithm | Rival
+
+_PEERS = {rival.name: rival for rival in PEERS}
+_LIBRARIES: dict[str, Callable[[str], Solver]] = {"mealpy": mealpy_rival, "evosax": as_algorithm}
+"""For each prefix, what finds the optimizer that a name of the form "prefix:NAME" stands for."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,16 +42,15 @@ class Contender:
 
 
 def _solver(name: object) -> Solver:
-    if isinstance(name, str) and plain(name).startswith("evosax:"):
-        return as_algorithm(name)
-    if isinstance(name, str) and plain(name.partition(":")[0]) == "mealpy":
-        solve = Mealpy.named(name.partition(":")[2])
-        return Rival(f"mealpy:{solve.optimizer}", solve)
-    if isinstance(name, str) and (":" not in name or plain(name).startswith("scipy:")):
-        name = spelled("algorithm", name, [*algorithms.names(), *PEERS])
-        if name == "pycma":
-            optional_package("cma")
-        return Rival(name, PEERS[name]) if name in PEERS else as_algorithm(name)
+    if isinstance(name, str):
+        library = plain(name.partition(":")[0]) if ":" in name else None
+        if library in _LIBRARIES:
+            return _LIBRARIES[library](name)
+        if library in (None, "scipy"):
+            name = spelled("algorithm", name, [*algorithms.names(), *_PEERS])
+            if name == "pycma":
+                optional_package("cma")
+            return _PEERS[name] if name in _PEERS else as_algorithm(name)
     found = imported(name)
     is_ours = isinstance(found, Algorithm) or Algorithm in getattr(found, "__mro__", ())
     if is_ours or not callable(found):

@@ -11,10 +11,11 @@ import numpy as np
 from jaxdsa._storage.digests import changed_settings, digest, name_of, plain_data, source_digest
 from jaxdsa._storage.identity import AlgorithmIdentity, identity_of, identity_of_rival
 from jaxdsa._studies import cec2022
-from jaxdsa._studies.contenders import Rival, Solver
+from jaxdsa._studies.contenders import Solver
 from jaxdsa._studies.growth import BY_NAME
 from jaxdsa._studies.plan import Plan, Row
 from jaxdsa._studies.record import Facts
+from jaxdsa._studies.rivals import Rival
 from jaxdsa._studies.tasks import Task
 from jaxdsa.functions._bbob import BBOBFormula
 

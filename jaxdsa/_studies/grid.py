@@ -25,10 +25,10 @@ from jaxdsa._jax.devices import (
 )
 from jaxdsa._solving.placement import check_fits
 from jaxdsa._stages.diagnostics import warn_of_coarse_box
-from jaxdsa._studies.contenders import Rival, SettingSweep
+from jaxdsa._studies.contenders import SettingSweep
 from jaxdsa._studies.entries import as_entries, as_list, read_budgets
-from jaxdsa._studies.peers import PEERS
 from jaxdsa._studies.plan import Plan, Row
+from jaxdsa._studies.rivals import Rival
 from jaxdsa._studies.tasks import Task, check_can_move, read_tasks, variables_in
 from jaxdsa._types import Bounds
 from jaxdsa.functions._bbob import BBOBFormula
@@ -161,8 +161,7 @@ def _check_problem(task: Task, dim: int, dtype: np.dtype, rivals: list[Rival]) -
                 f"{task.function.name} has {name}, so the rival {rival.name} needs a parameter "
                 f"called {name!r}"
             )
-        is_boxed = rival.name in PEERS or rival.name.startswith("mealpy:")
-        if is_boxed and not np.isfinite([space.lower, space.upper]).all():
+        if rival.package and not np.isfinite([space.lower, space.upper]).all():
             raise ValueError(f"{rival.name} needs finite bounds, which {task.function.name} lacks")
 
 

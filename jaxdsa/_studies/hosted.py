@@ -1,7 +1,6 @@
 """One run that Python drives: a rival's, or one of ours on a function that JAX does not trace."""
 
 import collections
-import contextlib
 import dataclasses
 import itertools
 from collections.abc import Callable
@@ -28,11 +27,10 @@ from jaxdsa._stages.check import checked_in_python
 from jaxdsa._stages.diagnostics import STALE_CONSTRAINTS
 from jaxdsa._stages.sequence import not_terminated, stages_after
 from jaxdsa._stages.stage import Budget
-from jaxdsa._studies.contenders import Rival
-from jaxdsa._studies.counter import BudgetSpent, Counter, Evaluate
 from jaxdsa._studies.outcomes import as_part, constraints_at, outcome_of
 from jaxdsa._studies.plan import Row
 from jaxdsa._studies.record import Part
+from jaxdsa._studies.rivals import Counter, Evaluate, Rival
 from jaxdsa._studies.timing import Stopwatch, with_times
 from jaxdsa._types import PyTree
 
@@ -163,37 +161,6 @@ def _evaluator(row: Row, objective: Objective, seen: SeenConstraints, key: np.nd
     return lambda point: measure(point, fold(key[None], np.array([next(calls)]))[0])
 
 
-def _without_equalities(evaluate: Evaluate, rival: Rival) -> Evaluate:
-    """Refuse equalities that this rival could not see. Only a call shows whether `fun` has any."""
-
-    def checked(point: np.ndarray) -> tuple[float, ConstraintValues | None]:
-        value, constraints = evaluate(point)
-        if constraints is not None and constraints.counts[1]:
-            raise ValueError(
-                f"fun returns equalities, so the rival {rival.name} needs a parameter called "
-                "'equalities'"
-            )
-        return value, constraints
-
-    return checked
-
-
-def _supplied(counter: Counter, objective: Objective, seed: int) -> dict[str, object]:
-    """The values of `contenders.SUPPLIED`."""
-    space, traits = objective.space, objective.traits
-    tolerance = np.array(traits.equality_tolerance if traits.constrained else 0, float)
-    return {
-        "max_evals": counter.budget,
-        "seed": seed,
-        "x0": None if space.x0 is None else np.array(space.x0, float),
-        "constraints": counter.constraints if objective.may_have_inequalities else None,
-        "equalities": counter.equalities if objective.may_have_equalities else None,
-        "equality_tolerance": tolerance if tolerance.ndim else float(tolerance),
-        "integrality": np.array(counter.integer),
-        "noisy": traits.noisy,
-    }
-
-
 def _as_run(
     setup: Setup, counter: Counter, returned: object, key: np.ndarray, limits: Limits
 ) -> Run:
@@ -224,18 +191,8 @@ def _rival_run(
 ) -> Part:
     space, traits = objective.space, dataclasses.replace(objective.traits, noisy=row.fresh_draws)
     budget, evaluate = row.budget(space.dtype), _evaluator(row, objective, seen, key)
-    evaluate = evaluate if rival.takes("equalities") else _without_equalities(evaluate, rival)
-    counter = Counter(evaluate, space, traits, int(budget.search.max_evals))
-    supplied = _supplied(counter, objective, seed=int(key[0]) // 2 or 1)
-    keywords = {name: value for name, value in supplied.items() if rival.takes(name)}
-    returned = None
-    with contextlib.suppress(BudgetSpent):
-        returned = rival.solve(counter.fun, counter.bounds, **keywords, **rival.settings)
-    if counter.best is None:
-        raise ValueError(
-            f"The rival {rival.name} returned without calling fun. It must call the one that it is "
-            "given, in this process, since that counts its evaluations."
-        )
+    counter = Counter(rival, evaluate, space, traits, int(budget.search.max_evals))
+    returned = counter.search(objective, seed=int(key[0]) // 2 or 1)
     setup = Setup(_FinishedRival(), space, traits)
     run = _as_run(setup, counter, returned, key, budget.search)
     if not row.fresh_draws:

@@ -13,9 +13,9 @@ from unittest import mock
 import numpy as np
 
 from jaxdsa import _checks as checks
-from jaxdsa._studies.counter import BudgetSpent
 from jaxdsa._studies.entries import optional_package
 from jaxdsa._studies.peers import RivalConstraint, RivalObjective, as_inequalities, quietly, widened
+from jaxdsa._studies.rivals import BudgetSpent, Rival
 
 _REHEARSED_EPOCHS, _MOST_EPOCHS = 20, 100_000
 _WORST = 1e100
@@ -58,9 +58,8 @@ def _seeded(random: np.random.Generator) -> Iterator[None]:
     """Seed mealpy's Cauchy draws and Latin hypercubes, which its own seed does not reach."""
     from scipy.stats import qmc
 
-    sampler = types.SimpleNamespace(
-        LatinHypercube=functools.partial(qmc.LatinHypercube, rng=random)
-    )
+    hypercube = functools.partial(qmc.LatinHypercube, rng=random)
+    sampler = types.SimpleNamespace(LatinHypercube=hypercube)
     with quietly(), mock.patch.object(optional_package("mealpy").PSS, "qmc", sampler):
         np.random.seed(random.integers(2**31))
         yield
@@ -113,13 +112,6 @@ class Mealpy:
 
     optimizer: str
 
-    @classmethod
-    def named(cls, name: str) -> "Mealpy":
-        """Find an optimizer by mealpy's name for its class, with or without "Original"."""
-        known = {one.removeprefix("Original"): one for one in _optimizers()}
-        known |= {one: one for one in _optimizers()}
-        return cls(known[checks.match_name("mealpy optimizer", name.strip(), known)])
-
     @property
     def __signature__(self) -> inspect.Signature:
         *ours, _ = inspect.signature(self.__call__).parameters.values()
@@ -152,8 +144,6 @@ class Mealpy:
         penalty: float = 1e9,
         **settings: object,
     ) -> None:
-        if not np.isfinite(bounds).all():
-            raise ValueError(f"mealpy:{self.optimizer} needs finite bounds")
         if not 0 < checks.real_number("penalty", penalty) < _WORST:
             raise ValueError(f"penalty must be above 0 and finite, got {penalty!r}")
         box, random = widened(bounds, integrality), np.random.default_rng(seed)
@@ -167,3 +157,11 @@ class Mealpy:
                 epochs = max(math.ceil((left - opening) / each_epoch), 2)
                 _solve(build(epochs), fitness, box, random, x0)
                 x0 = None
+
+
+def mealpy_rival(name: str) -> Rival:
+    """Find "mealpy:NAME" by mealpy's name for its class, with or without "Original"."""
+    known = {one.removeprefix("Original"): one for one in _optimizers()}
+    known |= {one: one for one in _optimizers()}
+    optimizer = known[checks.match_name("mealpy optimizer", name.partition(":")[2].strip(), known)]
+    return Rival(f"mealpy:{optimizer}", Mealpy(optimizer), package="mealpy")

@@ -10,8 +10,8 @@ from unittest import mock
 
 import numpy as np
 
-from jaxdsa._studies.counter import BudgetSpent
 from jaxdsa._studies.entries import optional_package
+from jaxdsa._studies.rivals import BudgetSpent, Rival
 
 RivalObjective = Callable[[np.ndarray], float]
 RivalConstraint = Callable[[np.ndarray], np.ndarray] | None
@@ -158,7 +158,7 @@ def differential_evolution(
             x0 = None
 
 
-PEERS: dict[str, Callable[..., object]] = {
-    "pycma": pycma,
-    "scipy:differential_evolution": differential_evolution,
-}
+PEERS = (
+    Rival("pycma", pycma, package="cma"),
+    Rival("scipy:differential_evolution", differential_evolution, package="scipy"),
+)

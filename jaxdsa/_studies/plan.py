@@ -12,8 +12,10 @@ from jaxdsa._core.state import Limits
 from jaxdsa._jax.programs import signature
 from jaxdsa._stages.stage import Budget, divided
 from jaxdsa._storage.identity import as_it_is_now, is_users, with_trace_digest
-from jaxdsa._studies.contenders import Contender, Rival
+from jaxdsa._studies.contenders import Contender
+from jaxdsa._studies.rivals import Rival
 from jaxdsa._studies.tasks import Task
+from jaxdsa.algorithms import Evosax
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +66,13 @@ class Plan:
     keep_members: bool = False
     takes_finest_float: bool = False
     """True if `dtype` is to be the widest float of the device that the plan runs on."""
+
+    @property
+    def packages(self) -> list[str]:
+        """The other libraries whose optimizers the plan runs."""
+        solvers = [row.contender.algorithm for row in self.rows]
+        found = {one.package for one in solvers if isinstance(one, Rival) and one.package}
+        return sorted(found | {"evosax" for one in solvers if isinstance(one, Evosax)})
 
     def labelled(self, names: Iterable[object]) -> set[str]:
         """The labels that these names stand for. Without its settings, a name is a whole sweep."""

@@ -41,7 +41,6 @@ _MOST_THREADS = 8
 """Each thread may be compiling, which takes a few hundred megabytes."""
 _PROGRAMS_AT_ONCE = programs.MOST_KEPT // 2
 """This limit ensures that no program is dropped from those kept while it still has batches."""
-_PACKAGES = {"pycma": "cma", "evosax": "evosax", "mealpy": "mealpy"}
 
 
 class Resources(NamedTuple):
@@ -172,8 +171,7 @@ def run_plan(
     with as_default(device):
         plan = for_its_device(plan).with_present_code()
     probed_on = device if any(row.is_compiled for row in plan.rows) else cpu_device()
-    names = {row.contender.algorithm.name.partition(":")[0] for row in plan.rows}
-    setting = environment(devices, [_PACKAGES[name] for name in _PACKAGES if name in names])
+    setting = environment(devices, plan.packages)
     with (
         working_precision(plan.dtype),
         _stored(folder, described(plan), setting, OwnFunctions(plan, probed_on), redo) as stored,

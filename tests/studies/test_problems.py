@@ -15,7 +15,7 @@ from support import compilations, sphere
 
 import jaxdsa
 from jaxdsa._studies import peers
-from jaxdsa._studies.counter import BudgetSpent
+from jaxdsa._studies.rivals import BudgetSpent
 
 PEERS = ["pycma", "scipy:differential_evolution"]
 BOX = [(0, 1), (2, 9)]
