@@ -1,7 +1,9 @@
 """One run that Python drives: a rival's, or one of ours on a function that JAX does not trace."""
 
 import collections
+import contextlib
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,7 +17,7 @@ from jaxdsa._core.history import History, Origin, Run, padded
 from jaxdsa._core.state import Limits
 from jaxdsa._core.stopping import Status
 from jaxdsa._jax import programs
-from jaxdsa._jax.devices import as_default, cpu_device, on_cpu, working_precision
+from jaxdsa._jax.devices import cpu_device, on_cpu, working_precision
 from jaxdsa._jax.random import fold, seed_words
 from jaxdsa._jax.sharding import is_sharded
 from jaxdsa._problem.constraints import ConstraintValues
@@ -27,21 +29,17 @@ from jaxdsa._stages.check import checked_in_python
 from jaxdsa._stages.diagnostics import STALE_CONSTRAINTS
 from jaxdsa._stages.sequence import not_terminated, stages_after
 from jaxdsa._stages.stage import Budget
-from jaxdsa._studies.outcomes import as_part, constraints_at, outcome_of
+from jaxdsa._studies.outcomes import Stopwatch, as_part, constraints_at, outcome_of
 from jaxdsa._studies.plan import Row
 from jaxdsa._studies.record import Part
 from jaxdsa._studies.rivals import Counter, Evaluate, Rival
-from jaxdsa._studies.timing import Stopwatch, with_times
 from jaxdsa._types import PyTree
-
-_Evaluator = Callable[[np.ndarray, np.ndarray | None], tuple[float, ConstraintValues | None]]
-
 
 _REMEMBERED_BYTES = 2**27
 _BYTES_OF_ENTRY = 500
 
 
-class SeenConstraints:
+class _SeenConstraints:
     """The constraints' values at the latest points that a Python run has evaluated."""
 
     def __init__(self) -> None:
@@ -85,82 +83,6 @@ class _FinishedRival(Algorithm):
         return swarm
 
 
-def _finished(
-    setup: Setup,
-    row: Row,
-    objective: Objective,
-    seen: SeenConstraints,
-    budget: Budget,
-    origin: Origin,
-    status: Status,
-) -> Part:
-    """Take a run through the stages that it has left. Its search is over if it has a `status`."""
-    executor_for, where = python_executor(objective, note_constraints=seen.keep), as_default(None)
-    if row.task.jit:  # only a rival's fresh draws come here
-        batches = stages_after(setup, None)[0].population
-        executor_for, where = jax_executor(Tracer(objective).problem(lambda _: [batches])), on_cpu()
-    with where:
-        outcome = Monitor().run(Pipeline(setup, budget, None, origin, executor_for, status))
-    if not row.task.jit and status == Status.RUNNING:  # a rival evaluates single points anyway
-        outcome, _, stale = checked_in_python(
-            outcome, dataclasses.replace(objective, traits=setup.traits), budget, True
-        )
-        if np.any(stale):
-            raise ValueError(STALE_CONSTRAINTS)
-    return jax.device_get(outcome_of(*outcome))
-
-
-def _our_run(row: Row, objective: Objective, seen: SeenConstraints, key: np.ndarray) -> Part:
-    traits = objective.python_traits(row.algorithm._takes_gradients)
-    setup = Setup(
-        row.algorithm, objective.space, dataclasses.replace(traits, noisy=row.fresh_draws)
-    )
-    budget = row.budget(objective.space.dtype, rechecks=bool(objective.separate_constraints))
-    return _finished(
-        setup, row, objective, seen, budget, (key[None], budget.search), Status.RUNNING
-    )
-
-
-def _jax_evaluator(objective: Objective) -> _Evaluator:
-    """Evaluate a JAX problem by one program for all that differ only in their data."""
-    traced = Tracer(objective).one_point()
-    empty, cpu = dataclasses.replace(traced, data=()), None if is_sharded(traced) else cpu_device()
-    # The last array ties the program to the CPU, even if the function reads no data.
-    data = jax.device_put((traced.data, np.zeros(0, np.int32)), cpu)
-
-    def at(data: PyTree, point: np.ndarray, key: np.ndarray | None) -> PyTree:
-        return dataclasses.replace(empty, data=data[0])(point, key)
-
-    program = programs.kept(
-        (_jax_evaluator, programs.signature(traced)), lambda: jax.jit(at, keep_unused=True)
-    )
-
-    def measure(point: np.ndarray, key: np.ndarray | None) -> tuple[float, ConstraintValues | None]:
-        value, constraints = program(data, point, key)
-        return np.asarray(value).item(), constraints and ConstraintValues(
-            *map(np.asarray, constraints)
-        )
-
-    return measure
-
-
-def _python_evaluator(objective: Objective, seen: SeenConstraints) -> _Evaluator:
-    def measure(point: np.ndarray, key: np.ndarray | None) -> tuple[float, ConstraintValues | None]:
-        value, constraints, _ = objective.outcome(np, point, key)
-        seen.keep(point, constraints)
-        return np.asarray(value).item(), constraints
-
-    return measure
-
-
-def _evaluator(row: Row, objective: Objective, seen: SeenConstraints, key: np.ndarray) -> Evaluate:
-    measure = _jax_evaluator(objective) if row.task.jit else _python_evaluator(objective, seen)
-    calls = itertools.count()
-    if not objective.traits.keyed:
-        return lambda point: measure(point, None)
-    return lambda point: measure(point, fold(key[None], np.array([next(calls)]))[0])
-
-
 def _as_run(
     setup: Setup, counter: Counter, returned: object, key: np.ndarray, limits: Limits
 ) -> Run:
@@ -186,42 +108,107 @@ def _as_run(
     return Run(states, padded(history), states.nit[0])
 
 
-def _rival_run(
-    rival: Rival, row: Row, objective: Objective, seen: SeenConstraints, key: np.ndarray
-) -> Part:
-    space, traits = objective.space, dataclasses.replace(objective.traits, noisy=row.fresh_draws)
-    budget, evaluate = row.budget(space.dtype), _evaluator(row, objective, seen, key)
-    counter = Counter(rival, evaluate, space, traits, int(budget.search.max_evals))
-    returned = counter.search(objective, seed=int(key[0]) // 2 or 1)
-    setup = Setup(_FinishedRival(), space, traits)
-    run = _as_run(setup, counter, returned, key, budget.search)
-    if not row.fresh_draws:
-        return outcome_of(run, not_terminated(setup, 1))
-    # A rival that stops early gets no more fresh draws than one that does not.
-    draws = budget.appraisal - budget.search.max_evals
-    budget = budget._replace(appraisal=np.int32(counter.nfev + draws))
-    return _finished(setup, row, objective, seen, budget, run, Status.BUDGET)
+def _compiled_point(objective: Objective) -> Callable[[np.ndarray, np.ndarray | None], PyTree]:
+    """Evaluate a JAX problem by one program for all that differ only in their data."""
+    traced = Tracer(objective).one_point()
+    empty, cpu = dataclasses.replace(traced, data=()), None if is_sharded(traced) else cpu_device()
+    # The last array ties the program to the CPU, even if the function reads no data.
+    data = jax.device_put((traced.data, np.zeros(0, np.int32)), cpu)
+
+    def at(data: PyTree, point: np.ndarray, key: np.ndarray | None) -> PyTree:
+        return dataclasses.replace(empty, data=data[0])(point, key)
+
+    kind = _compiled_point, programs.signature(traced)
+    return functools.partial(programs.kept(kind, lambda: jax.jit(at, keep_unused=True)), data)
+
+
+class _HostedRun:
+    """A job's problem and random stream, and the search that is made with them."""
+
+    def __init__(self, job: Job) -> None:
+        self._row, self._seen = job.row, _SeenConstraints()
+        self._objective = job.row.task.objective(job.row.dim, job.dtype, job.repeat)
+        self._key = fold(seed_words(job.seed), job.repeat)
+
+    def outcome(self) -> Part:
+        solver = self._row.contender.algorithm
+        return self._of_rival(solver) if isinstance(solver, Rival) else self._of_algorithm()
+
+    def constraints_at(self, answers: np.ndarray) -> Part:
+        objective = self._objective
+        if not (self._row.task.jit and objective.traits.constrained):
+            return self._seen.at(np.asarray(answers[0]))
+        traced = Tracer(objective).problem(lambda _: [1])
+        return programs.call_on_cpu(objective.space.dtype, constraints_at, traced, answers)
+
+    def _of_algorithm(self) -> Part:
+        row, objective = self._row, self._objective
+        traits = objective.python_traits(row.algorithm._takes_gradients)
+        traits = dataclasses.replace(traits, noisy=row.fresh_draws)
+        setup = Setup(row.algorithm, objective.space, traits)
+        budget = row.budget(objective.space.dtype, rechecks=bool(objective.separate_constraints))
+        return self._finished(setup, budget, (self._key[None], budget.search), Status.RUNNING)
+
+    def _of_rival(self, rival: Rival) -> Part:
+        row, objective, space = self._row, self._objective, self._objective.space
+        traits = dataclasses.replace(objective.traits, noisy=row.fresh_draws)
+        budget = row.budget(space.dtype)
+        counter = Counter(rival, self._evaluator(), space, traits, int(budget.search.max_evals))
+        returned = counter.search(objective, seed=int(self._key[0]) // 2 or 1)
+        setup = Setup(_FinishedRival(), space, traits)
+        run = _as_run(setup, counter, returned, self._key, budget.search)
+        if not row.fresh_draws:
+            return outcome_of(run, not_terminated(setup, 1))
+        # A rival that stops early gets no more fresh draws than one that does not.
+        draws = budget.appraisal - budget.search.max_evals
+        budget = budget._replace(appraisal=np.int32(counter.nfev + draws))
+        return self._finished(setup, budget, run, Status.BUDGET)
+
+    def _evaluator(self) -> Evaluate:
+        objective, calls = self._objective, itertools.count()
+        is_keyed = objective.traits.keyed
+        compiled = _compiled_point(objective) if self._row.task.jit else None
+
+        def evaluate(point: np.ndarray) -> tuple[float, ConstraintValues | None]:
+            key = fold(self._key[None], np.array([next(calls)]))[0] if is_keyed else None
+            if compiled is None:
+                value, constraints, _ = objective.outcome(np, point, key)
+                self._seen.keep(point, constraints)
+            else:
+                value, constraints = compiled(point, key)
+                constraints = constraints and ConstraintValues(*map(np.asarray, constraints))
+            return np.asarray(value).item(), constraints
+
+        return evaluate
+
+    def _finished(self, setup: Setup, budget: Budget, origin: Origin, status: Status) -> Part:
+        """Take the run through the stages that are left. With a `status`, its search is over."""
+        objective, jit = self._objective, self._row.task.jit
+        if jit:  # only a rival's fresh draws come here
+            batches = stages_after(setup, None)[0].population
+            executor_for = jax_executor(Tracer(objective).problem(lambda _: [batches]))
+        else:
+            executor_for = python_executor(objective, note_constraints=self._seen.keep)
+        with on_cpu() if jit else contextlib.nullcontext():
+            outcome = Monitor().run(Pipeline(setup, budget, None, origin, executor_for, status))
+        if not jit and status == Status.RUNNING:  # a rival evaluates single points anyway
+            objective = dataclasses.replace(objective, traits=setup.traits)
+            outcome, _, stale = checked_in_python(outcome, objective, budget, True)
+            if np.any(stale):
+                raise ValueError(STALE_CONSTRAINTS)
+        return jax.device_get(outcome_of(*outcome))
 
 
 def run_job(job: Job) -> Part:
-    row, optimizer = job.row, job.row.contender.algorithm
-    rows, repeats = np.array([job.number], np.int32), np.array([job.repeat], np.int32)
-    key = fold(seed_words(job.seed)[None], repeats)[0]
-    watch, seen = Stopwatch(), SeenConstraints()
+    watch = Stopwatch()
     try:
         with working_precision(job.dtype):
-            objective = row.task.objective(row.dim, job.dtype, job.repeat)
+            run = _HostedRun(job)
             with watch.running():
-                if isinstance(optimizer, Rival):
-                    outcome = _rival_run(optimizer, row, objective, seen, key)
-                else:
-                    outcome = _our_run(row, objective, seen, key)
-            if row.task.jit and objective.traits.constrained:
-                traced = Tracer(objective).problem(lambda _: [1])
-                outcome |= programs.call_on_cpu(job.dtype, constraints_at, traced, outcome["x"])
-            else:
-                outcome |= seen.at(np.asarray(outcome["x"][0]))
+                outcome = run.outcome()
+            outcome |= run.constraints_at(outcome["x"])
     except Exception as error:
         error.add_note(f"This arose in {job.title}.")
         raise
-    return with_times(as_part(outcome, rows, repeats), watch.seconds, watch.compile_seconds)
+    rows, repeats = np.array([job.number], np.int32), np.array([job.repeat], np.int32)
+    return as_part(outcome, rows, repeats, watch.seconds, watch.compile_seconds)

@@ -1,4 +1,8 @@
-"""The arrays that a study keeps of its finished swarms."""
+"""The arrays that a study keeps of its finished swarms, with the seconds that they took."""
+
+import contextlib
+import time
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +19,8 @@ from jaxdsa._types import Numbers
 
 FEWEST_DRAWS = 8
 """With fewer fresh draws, a standard error is itself too uncertain to be given."""
+
+_listeners: dict[object, list[tuple[float, float]]] = {}
 
 
 def outcome_of(run: Run, termination: Termination) -> dict[str, Numbers]:
@@ -34,9 +40,15 @@ def outcome_of(run: Run, termination: Termination) -> dict[str, Numbers]:
     return outcome | {"nfev": states.nfev, "nit": states.nit}
 
 
-def as_part(outcome: Part, rows: np.ndarray, repeats: np.ndarray) -> Part:
-    """Label the swarms, and end their histories where the longest run does."""
-    part = dict(outcome)
+def as_part(
+    outcome: Part, rows: np.ndarray, repeats: np.ndarray, seconds: float, compile_seconds: float
+) -> Part:
+    """Label the swarms, and end their histories where the longest run does.
+
+    The runs of one batch share its times equally.
+    """
+    times = {"seconds": seconds, "compile_seconds": compile_seconds}
+    part = {name: np.full(len(rows), total / len(rows)) for name, total in times.items()} | outcome
     lasts = [slot_of(loops) for loops in part["nit"].tolist()]
     for name in part:
         if name.startswith("history"):
@@ -48,9 +60,8 @@ def as_part(outcome: Part, rows: np.ndarray, repeats: np.ndarray) -> Part:
 def constraints_at(problem: TracedProblem, points: Array) -> dict[str, Array]:
     """Evaluate the constraints, unless that takes an objective that is noisy or calls the host."""
     if not any(isinstance(one.shapes, tuple) for one in problem.values.values()):
-        return (
-            {} if problem.constraints is None else jax.vmap(problem.constraints)(points)._asdict()
-        )
+        separate = problem.constraints
+        return {} if separate is None else jax.vmap(separate)(points)._asdict()
     if problem.traits.keyed or problem.calls_the_host:
         return {}
 
@@ -60,3 +71,32 @@ def constraints_at(problem: TracedProblem, points: Array) -> dict[str, Array]:
         return {name: rows[0] for name, rows in constraints._asdict().items()}
 
     return jax.vmap(at)(points)
+
+
+def _note(event: str, start_time: float, end_time: float, **kwargs: object) -> None:
+    if event.startswith("/jax/core/compile/"):
+        for spans in list(_listeners.values()):
+            spans.append((start_time, end_time))
+
+
+jax.monitoring.register_event_time_span_listener(_note)
+
+
+class Stopwatch:
+    """A clock for a run that compiles as it goes. JAX's own events tell the compilation apart."""
+
+    seconds = compile_seconds = 0.0
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        spans = _listeners[self] = []
+        began, reached = time.perf_counter(), time.time()
+        try:
+            yield
+        finally:
+            del _listeners[self]
+        elapsed = time.perf_counter() - began
+        for start, end in sorted(spans):  # a trace may lie within another
+            self.compile_seconds += max(end - max(start, reached), 0)
+            reached = max(reached, end)
+        self.seconds = max(elapsed - self.compile_seconds, 0)

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import threading
 import time
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -21,30 +21,122 @@ from jaxdsa._jax import programs
 from jaxdsa._jax.devices import on_accelerator, usable_cores
 from jaxdsa._jax.random import Words, fold, seed_words
 from jaxdsa._jax.sharding import placed
-from jaxdsa._jax.static import static_field
+from jaxdsa._jax.static import Static, static_field
 from jaxdsa._jax.tracing import hangs_in_threads
+from jaxdsa._problem.bounds import build_space
 from jaxdsa._problem.constraints import ConstraintValues
+from jaxdsa._problem.numbers import as_values
+from jaxdsa._problem.problem import Problem
 from jaxdsa._problem.space import Space
 from jaxdsa._problem.traced import TracedProblem
+from jaxdsa._problem.tracer import Tracer
 from jaxdsa._stages.sequence import whole_run
 from jaxdsa._stages.stage import Budget
 from jaxdsa._studies.batches import Call, StudyBatch, function_set_key
-from jaxdsa._studies.function_set import FunctionSet
 from jaxdsa._studies.outcomes import as_part, constraints_at, outcome_of
 from jaxdsa._studies.plan import Plan
 from jaxdsa._studies.record import Part
-from jaxdsa._studies.timing import with_times
+from jaxdsa._studies.tasks import Task
 from jaxdsa._types import Function, PyTree
+from jaxdsa.functions._bbob import BBOBFormula
+from jaxdsa.functions._bbob.formulas import FORMULAS
 from jaxdsa.functions._bbob.instances import Instance
+from jaxdsa.functions._benchmark import Benchmark, Displacement, displacement_of
 
 _RUNS, _BATCHES = "runs", "batches"
 _WHOLE, _BY_RUN = PartitionSpec(), PartitionSpec(_RUNS)
-_BY_BATCH_AND_RUN = PartitionSpec(None, _RUNS)
+_BY_SWARM = PartitionSpec(None, _RUNS)
+"""This is for arrays with an axis of batches before that of runs."""
 _FEWEST_EVALUATIONS_IN_LANES = 10_000_000
 """A batch of so many evaluations repays the longer compilation of lanes.
 
 The count is tuned on the DSA paper's study.
 """
+
+
+def _stacked(trees: list[PyTree], dtype: np.dtype | None = None) -> PyTree:
+    return jax.tree.map(lambda *leaves: np.array(leaves, dtype), *trees)
+
+
+def _with_noise(problem: TracedProblem, noisy: bool) -> TracedProblem:
+    return dataclasses.replace(problem, traits=dataclasses.replace(problem.traits, noisy=noisy))
+
+
+def _holding(problem: TracedProblem, arguments: PyTree) -> TracedProblem:
+    """Give the problem other data for the last of its function's arguments."""
+    values = {size: trace.holding(arguments) for size, trace in problem.values.items()}
+    return dataclasses.replace(problem, values=values)
+
+
+class _Branch(NamedTuple):
+    formula: Static
+    noisy: bool
+    rotated: bool
+    takes_instance: bool
+
+    @classmethod
+    def of(cls, function: Benchmark) -> "_Branch":
+        formula, rotated = function.formula, function.rotation_seed is not None
+        if isinstance(formula, BBOBFormula):
+            return cls(Static(FORMULAS[formula.number]), False, rotated, True)
+        return cls(Static(formula), function.noisy, rotated, False)
+
+    def value(
+        self, x: Array, key: Array, displacement: Displacement, instance: Instance | None
+    ) -> Array:
+        point = displacement.undo(x, self.rotated)
+        if self.takes_instance and instance is not None:
+            return self.formula.value(point, instance) + instance.minimum[0]
+        return as_values(jnp, self.formula.value(point, *[key] * self.noisy), None, x.dtype)
+
+
+def _nothing(x: Array, *_: object) -> Array:
+    """Fill a second branch, so that a lone function rounds as it does in company."""
+    return jnp.zeros((), x.dtype)
+
+
+class _FunctionSet:
+    """Plain functions as one, so that one compiled program serves them all.
+
+    They are traced once, as they are now. A batch runs only its own branch.
+    """
+
+    def __init__(self, tasks: Iterable[Task], dim: int, dtype: np.dtype, noisy: bool) -> None:
+        first, *others = (task.function for task in tasks)
+        self._branches = tuple(dict.fromkeys(map(_Branch.of, (first, *others))))
+        self._dim, self._dtype = dim, dtype
+        self._blank = None
+        if any(branch.takes_instance for branch in self._branches):
+            self._blank = BBOBFormula(1, 1).data(dim).padded().astype(dtype)
+        args = self._arguments(first)
+        problem = Problem(self._value, first.bounds(dim), args=args, stochastic=True, dtype=dtype)
+        self._traced = _with_noise(Tracer(problem._objective).problem(lambda _: ()), noisy)
+
+    def _value(self, x: Array, key: Array, choice: Array, *data: object) -> Array:
+        # New function objects, or JAX would reuse its traces of an earlier study's.
+        branches = [functools.partial(branch.value) for branch in self._branches]
+        return lax.switch(choice, branches + [_nothing] * (len(branches) == 1), x, key, *data)
+
+    def _arguments(self, function: Benchmark) -> tuple[np.int32, Displacement, Instance | None]:
+        """Give a function's arguments. The instance is last, where each swarm's replaces it."""
+        displacement = displacement_of(function, self._dim, self._dtype)
+        if displacement.rotation is None and any(branch.rotated for branch in self._branches):
+            displacement = displacement._replace(rotation=np.eye(self._dim, dtype=self._dtype))
+        return np.int32(self._branches.index(_Branch.of(function))), displacement, self._blank
+
+    def problem(self, function: Benchmark) -> TracedProblem:
+        space, _ = build_space(function.bounds(self._dim), dtype=self._dtype)
+        return dataclasses.replace(_holding(self._traced, self._arguments(function)), space=space)
+
+    def instances(self, task: Task, repeats: np.ndarray) -> Instance | None:
+        """Stack the instances' data, with one row for the swarm of each repeat."""
+        if (blank := self._blank) is None:
+            return None
+        each = [
+            formula.data(self._dim).padded() if isinstance(formula, BBOBFormula) else blank
+            for formula in map(task.formula, repeats.tolist())
+        ]
+        return _stacked(each, self._dtype)
 
 
 @jax.tree_util.register_dataclass
@@ -66,7 +158,7 @@ class Inputs(NamedTuple):
     """For each function of a suite, the instance that each of a batch's swarms runs."""
 
 
-_SPECS: PyTree = _BY_BATCH_AND_RUN, _BY_BATCH_AND_RUN, _WHOLE, _WHOLE, _WHOLE, _BY_RUN
+_SPECS: PyTree = Inputs._make((_BY_SWARM, _BY_SWARM, _WHOLE, _WHOLE, _WHOLE, _BY_RUN))
 
 
 @jax.custom_batching.custom_vmap
@@ -83,16 +175,6 @@ def _all_rows(
     return instances, jax.tree.map(lambda _: True, instances)
 
 
-def _of_own_instance(
-    problem: TracedProblem, points: Array, instances: Instance | None
-) -> TracedProblem:
-    if instances is None:
-        return problem
-    own = _own_row(lax.stop_gradient(points), instances)
-    values = {size: trace.holding(own) for size, trace in problem.values.items()}
-    return dataclasses.replace(problem, values=values)
-
-
 @dataclasses.dataclass(frozen=True)
 class _InCall(TracedProblem):
     """One batch's problem, under the `vmap` over its swarms and any over a call's batches.
@@ -106,9 +188,10 @@ class _InCall(TracedProblem):
         self, points: Array, keys: Array, swarms: int = 1
     ) -> tuple[Array, ConstraintValues | None]:
         assert self.inputs is not None
-        functions = self.inputs.functions
-        each = zip(functions, self.inputs.instances, strict=True)
-        problems = [_of_own_instance(one.problem, points, instances) for one, instances in each]
+        functions, problems = self.inputs.functions, []
+        for function, instances in zip(functions, self.inputs.instances, strict=True):
+            own = None if instances is None else _own_row(lax.stop_gradient(points), instances)
+            problems.append(function.problem if own is None else _holding(function.problem, own))
         if len(self.inputs.keys) == 1:
             return problems[0].evaluate(points, keys, swarms)
         of_all, outcomes, start = lax.all_gather((points, keys), _BATCHES), [], 0
@@ -151,19 +234,11 @@ def _program(mesh: Mesh, form: LoopForm, keep_diversity: bool, keep_members: boo
     def run_sharded(inputs: Inputs) -> dict[str, Array]:
         # Each device loops at its own pace; they meet only to share the outcome.
         shards = jax.shard_map(
-            run_call,
-            mesh=mesh,
-            in_specs=(Inputs(*_SPECS),),
-            out_specs=_BY_BATCH_AND_RUN,
-            check_vma=False,
+            run_call, mesh=mesh, in_specs=(_SPECS,), out_specs=_BY_SWARM, check_vma=False
         )
         return lax.with_sharding_constraint(shards(inputs), NamedSharding(mesh, _WHOLE))
 
     return run_call if mesh.size == 1 else run_sharded
-
-
-def _stacked(trees: list[PyTree], dtype: np.dtype | None = None) -> PyTree:
-    return jax.tree.map(lambda *leaves: np.array(leaves, dtype), *trees)
 
 
 @dataclasses.dataclass
@@ -180,7 +255,7 @@ class CallRunner:
 
     def __init__(self, plan: Plan, calls: list[Call], devices: Sequence[jax.Device]) -> None:
         self._plan, self._mesh = plan, Mesh(np.array(devices), (_RUNS,))
-        self._traces: dict[Hashable, FunctionSet | TracedProblem] = {}
+        self._traces: dict[Hashable, _FunctionSet | TracedProblem] = {}
         self._compiled: dict[Hashable, _Compiled] = {}
         self._calls_left = collections.Counter(call.program for call in calls)
         self._counting, self._running = threading.Lock(), threading.Lock()
@@ -188,7 +263,7 @@ class CallRunner:
             for batches in call.by_function:
                 self._trace_of(batches)
 
-    def _trace_of(self, batches: list[StudyBatch]) -> FunctionSet | TracedProblem:
+    def _trace_of(self, batches: list[StudyBatch]) -> _FunctionSet | TracedProblem:
         """Trace the function of these batches. On a CPU, one trace holds all the plain ones."""
         plan, row = self._plan, self._plan.rows[batches[0].rows[0]]
         swarms = len(batches) * batches[0].width // self._mesh.size
@@ -198,22 +273,18 @@ class CallRunner:
             key = batches[0].program, swarms
         if key not in self._traces and is_in_set:
             tasks = (one.task for one in plan.rows if function_set_key(one) == key)
-            self._traces[key] = FunctionSet(tasks, row.dim, plan.dtype, row.fresh_draws)
+            self._traces[key] = _FunctionSet(tasks, row.dim, plan.dtype, row.fresh_draws)
         elif key not in self._traces:
             traced = traced_for(row.algorithm, row.task.objective(row.dim, plan.dtype), swarms)
-            traits = dataclasses.replace(traced.traits, noisy=row.fresh_draws)
-            self._traces[key] = dataclasses.replace(traced, traits=traits)
+            self._traces[key] = _with_noise(traced, row.fresh_draws)
         return self._traces[key]
 
     def _function_of(self, batches: list[StudyBatch]) -> tuple[_Function, Instance | None]:
         batch, trace = batches[0], self._trace_of(batches)
         row, repeats = self._plan.rows[batch.rows[0]], batch.padded(batch.repeats)
-        if isinstance(trace, FunctionSet):
-            problem, instances = (
-                trace.problem(row.task.function),
-                trace.instances(row.task, repeats),
-            )
-            return _Function(problem, len(batches)), instances
+        if isinstance(trace, _FunctionSet):
+            problem = trace.problem(row.task.function)
+            return _Function(problem, len(batches)), trace.instances(row.task, repeats)
         each = [row.task.instance(row.dim, repeat) for repeat in repeats.tolist() if row.task.suite]
         return _Function(trace, len(batches)), _stacked(each, self._plan.dtype) if each else None
 
@@ -221,15 +292,10 @@ class CallRunner:
         """The program's arguments, on the devices."""
         plan, batches = self._plan, call.batches
         functions, instances = zip(*map(self._function_of, call.by_function), strict=True)
-        algorithms = [
-            _stacked(
-                [plan.rows[number].algorithm for number in batch.padded(batch.rows)], plan.dtype
-            )
-            for batch in batches
-        ]
+        swarms = [[plan.rows[row].algorithm for row in one.padded(one.rows)] for one in batches]
         repeats = np.stack([batch.padded(batch.repeats) for batch in batches])
         inputs = Inputs(
-            algorithms=_stacked(algorithms),
+            algorithms=_stacked([_stacked(algorithms, plan.dtype) for algorithms in swarms]),
             keys=fold(seed_words(plan.seed)[None, None], repeats),
             budgets=_stacked([plan.rows[batch.rows[0]].budget(plan.dtype) for batch in batches]),
             spaces=_stacked([one.problem.space for one in functions for _ in range(one.batches)]),
@@ -268,5 +334,5 @@ class CallRunner:
         is_own = np.stack([np.arange(one.width) < len(one.rows) for one in call.batches])
         rows = np.concatenate([batch.rows for batch in call.batches])
         repeats = np.concatenate([batch.repeats for batch in call.batches])
-        part = as_part({name: runs[is_own] for name, runs in outcome.items()}, rows, repeats)
-        return with_times(part, seconds, compile_seconds)
+        own = {name: runs[is_own] for name, runs in outcome.items()}
+        return as_part(own, rows, repeats, seconds, compile_seconds)
