@@ -31,7 +31,7 @@ _LIBRARIES: dict[str, Callable[[str], Solver]] = {"mealpy": mealpy_rival, "evosa
 """For each prefix, what finds the optimizer that a name of the form "prefix:NAME" stands for."""
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Contender:
     """One configuration under its label."""
 

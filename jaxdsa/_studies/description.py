@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from jaxdsa._storage.digests import changed_settings, digest, name_of, plain_data, source_digest
-from jaxdsa._storage.identity import AlgorithmIdentity, identity_of, identity_of_rival
+from jaxdsa._storage.identity import identity_of, identity_of_rival
 from jaxdsa._studies import cec2022
-from jaxdsa._studies.contenders import Solver
+from jaxdsa._studies.contenders import Contender
 from jaxdsa._studies.growth import BY_NAME
 from jaxdsa._studies.plan import Plan, Row
 from jaxdsa._studies.record import Facts
@@ -49,18 +49,21 @@ def _code_facts(key: str, digest_of: Callable[..., str | None]) -> Facts:
     return {key: unnamed} | ({} if named == unnamed else {key + BY_NAME: named})
 
 
-def _algorithm_facts(algorithm: Solver) -> Facts:
+def _algorithm_facts(contender: Contender) -> Facts:
+    """Describe an algorithm or a rival. An algorithm's identity depends on its row, too."""
+    algorithm = contender.algorithm
     if isinstance(algorithm, Rival):
-        changed, every = _for_json(algorithm.settings), algorithm.all_settings
+        changed, every = algorithm.settings, algorithm.all_settings
         code = _code_facts("algorithm_code", functools.partial(_code_and_data, algorithm.solve))
+        code["algorithm_identity"] = identity_of_rival(algorithm.solve)
     else:
-        changed = _for_json(changed_settings(algorithm))
+        changed = changed_settings(algorithm)
         every = {f.name: getattr(algorithm, f.name) for f in dataclasses.fields(algorithm)}
         code = {"algorithm_code": source_digest(type(algorithm))}
     return {
         "algorithm_name": algorithm.name,
         "revision": algorithm.revision,
-        "settings": changed,
+        "settings": _for_json(changed),
         "all_settings": _for_json(every),
         **code,
     }
@@ -71,8 +74,8 @@ def _shown_options(task: Task) -> Iterator[tuple[str, object]]:
         if key in ("constraints", "equalities"):
             yield key, " and ".join(map(name_of, value))
         elif key not in ("bounds", "maximize", "noisy", "equality_tolerance"):
-            short = len(jax.tree.leaves(value)) <= _LONGEST_SHOWN >= np.size(getattr(value, "T", 0))
-            yield key, _for_json(value) if short and key != "args" else "given"
+            size = max(len(jax.tree.leaves(value)), np.size(getattr(value, "T", 0)))
+            yield key, _for_json(value) if size <= _LONGEST_SHOWN and key != "args" else "given"
     if not task.jit:
         yield "jit", "False, and so in float64"
 
@@ -132,22 +135,12 @@ def _function_facts(task: Task, dim: int, dtype: np.dtype) -> Facts:
 
 
 def described(plan: Plan) -> Facts:
-    of_function = functools.cache(_function_facts)
-    contenders = {id(row.contender): row.contender for row in plan.rows}
-    of_algorithm = {key: _algorithm_facts(one.algorithm) for key, one in contenders.items()}
-
-    of_rival = {
-        key: identity_of_rival(one.algorithm.solve)
-        for key, one in contenders.items()
-        if isinstance(one.algorithm, Rival)
-    }
-
-    def identify(row: Row) -> AlgorithmIdentity | None:
-        if id(row.contender) in of_rival:
-            return of_rival[id(row.contender)]
-        return identity_of(row.algorithm)
+    of_algorithm, of_function = functools.cache(_algorithm_facts), functools.cache(_function_facts)
 
     def describe(row: Row) -> Facts:
+        algorithm = of_algorithm(row.contender)
+        if not isinstance(row.contender.algorithm, Rival):
+            algorithm = algorithm | {"algorithm_identity": identity_of(row.algorithm)}
         return {
             "algorithm": row.contender.label,
             "function": row.task.function.name,
@@ -158,8 +151,7 @@ def described(plan: Plan) -> Facts:
             "grid_population": row.grid_population,
             "fresh_draws": row.fresh_draws,
             "redone": 0,
-            **of_algorithm[id(row.contender)],
-            "algorithm_identity": identify(row),
+            **algorithm,
             **of_function(row.task, row.dim, plan.dtype),
         }
 

@@ -12,15 +12,15 @@ import numpy as np
 from jaxdsa._storage import archive
 from jaxdsa._storage.digests import digest
 from jaxdsa._storage.migrations import RESULTS, Document
-from jaxdsa._studies.cec2022 import is_wrong
-from jaxdsa._studies.growth import Different, Edited, grown, matching_rows, refuse_edits
-from jaxdsa._studies.probes import OwnFunctions, Probes
+from jaxdsa._studies import growth
+from jaxdsa._studies.growth import Different, Edited, OwnFunctions, Probes
 from jaxdsa._studies.record import Facts, Part, StudyRecord, with_versions_of
 from jaxdsa._types import FilePath
 
 _MANIFEST = "study.json"
 _OUTPUTS = ("parts", "runs.csv", "report.html", "tables", "figures")
 _LEFT_ALONE = "It is left as it is; choose another folder."
+_DELETE_PART = "Delete it, and the study will redo those runs."
 
 
 def _digest(content: object) -> str:
@@ -82,9 +82,7 @@ class Folder:
                 if header.get("study") not in places:
                     raise ValueError(f"{path} is from a different study")
             except ValueError as error:
-                raise ValueError(
-                    f"{error}. Delete it, and the study will redo those runs."
-                ) from error
+                raise ValueError(f"{error}. {_DELETE_PART}") from error
             part["row"] = places[header["study"]][part["row"]]
             parts.append({name: values[part["row"] >= 0] for name, values in part.items()})
             environment = with_versions_of(environment, header["environment"])
@@ -116,29 +114,17 @@ class Folder:
     def refuse_another(self, study: Facts) -> None:
         """If the folder holds a study, it must be this one, no smaller and no larger."""
         if (self.path / _MANIFEST).exists():
-            stored = self._manifest().study
             with self._refusing():
-                rows = [study["rows"][place] for place in matching_rows(stored, study)]
-                pairs = list(zip(stored["rows"], rows, strict=True))
-                if any(old["redone"] != new.get("redone", 0) for old, new in pairs):
-                    raise Different("some of its rows have been run again")
-                if any(is_wrong(old) != is_wrong(new) for old, new in pairs):
-                    raise Different("its CEC 2022 functions are of another revision")
-                refuse_edits(pairs)
-                if (stored["repeats"], len(stored["rows"])) != (
-                    study["repeats"],
-                    len(study["rows"]),
-                ):
-                    raise Different("it has fewer rows or repeats")
+                growth.check_same(self._manifest().study, study)
 
     def _grow(self, study: Facts, functions: OwnFunctions, redo: Collection[str]) -> _Manifest:
         before = self._manifest()
         with self._refusing():
-            matching_rows(before.study, study)
+            growth.matching_rows(before.study, study)
             stored = self._record(before)
             if changed := functions.changed(stored, before.probes):
                 raise Different(f"the code or data of {changed} has changed, and its values too")
-            study, places = grown(stored, study, redo)
+            study, places = growth.grown(stored, study, redo)
         earlier = {
             key: [None if place is None else places[place] for place in found]
             for key, found in before.earlier.items()
@@ -157,7 +143,7 @@ class Folder:
         """
         if self._is_begun():  # before the lock file is made
             with self._refusing():
-                matching_rows(self._manifest().study, study)
+                growth.matching_rows(self._manifest().study, study)
         self.path.mkdir(parents=True, exist_ok=True)
         try:
             lock = filelock.FileLock(self.path / ".lock").acquire(timeout=0)

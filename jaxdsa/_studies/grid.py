@@ -13,16 +13,7 @@ from jax.typing import DTypeLike
 
 from jaxdsa import _checks as checks
 from jaxdsa import functions as benchmarks
-from jaxdsa._jax.devices import (
-    as_default,
-    cpu_device,
-    default_device,
-    default_float,
-    device_memory,
-    finest_float,
-    memory_of,
-    on_cpu,
-)
+from jaxdsa._jax import devices
 from jaxdsa._solving.placement import check_fits
 from jaxdsa._stages.diagnostics import warn_of_coarse_box
 from jaxdsa._studies.contenders import SettingSweep
@@ -58,7 +49,7 @@ def _read_dtype(dtype: DTypeLike | None, tasks: list[Task]) -> np.dtype | None:
     for formula in (task.function.formula for task in tasks):
         if isinstance(formula, BBOBFormula) or any(formula is d.cost for d in DESIGNS.values()):
             return None
-    return default_float()
+    return devices.default_float()
 
 
 def _read_repeats(repeats: object, tasks: list[Task]) -> int:
@@ -125,22 +116,23 @@ def _check_row_fits(row: Row, dtype: np.dtype) -> None:
             raise ValueError(f"{str(error).rpartition(' Lower ')[0]} Lower {cure}.") from None
     has_matrix = function.rotation_seed is not None or isinstance(function.formula, BBOBFormula)
     needed = _MATRIX_BYTES * row.dim * (row.dim if has_matrix or optimizer.name == "pycma" else 1)
-    if needed > device_memory():
+    if needed > devices.device_memory():
         raise ValueError(
             f"{row.contender.label} on {function.name} in {row.dim:,} dimensions needs about "
             f"{needed / 2**30:,.0f} GiB of memory for its matrices; the limit is the device's "
-            f"{device_memory() / 2**30:,.1f} GiB. Lower dims."
+            f"{devices.device_memory() / 2**30:,.1f} GiB. Lower dims."
         )
 
 
 def _check_memory(plan: Plan) -> None:
     for row in plan.rows:
-        with contextlib.nullcontext() if row.is_compiled else on_cpu():
+        with contextlib.nullcontext() if row.is_compiled else devices.on_cpu():
             _check_row_fits(row, plan.dtype)
 
 
 def _roomiest_device() -> jax.Device:
-    return max(default_device(), cpu_device() or default_device(), key=memory_of)
+    default = devices.default_device()
+    return max(default, devices.cpu_device() or default, key=devices.memory_of)
 
 
 def _check_problem(task: Task, dim: int, dtype: np.dtype, rivals: list[Rival]) -> None:
@@ -188,7 +180,7 @@ def plan_grid(
     if checks.flag("shift_check", shift_check):
         tasks = _with_shifted_twins(tasks, seed)
     repeats, asked = _read_repeats(repeats, tasks), _read_dtype(dtype, tasks)
-    dtype = finest_float() if asked is None else asked
+    dtype = devices.finest_float() if asked is None else asked
     dims, budgets = _counts("dims", dims), read_budgets(max_evals)
     sizes: list[int | None] = [*_counts("populations", populations)] or [None]
     dims_of = {task: dims if task.function.dim is None else [task.function.dim] for task in tasks}
@@ -212,7 +204,7 @@ def plan_grid(
                 rows[contender.label, task, dim, population, row.max_evals] = row
     ordered = tuple(sorted(rows.values(), key=lambda row: row.dim))
     plan = Plan(ordered, repeats, seed, dtype, takes_finest_float=asked is None)
-    with as_default(_roomiest_device()):  # Only `run` says which device it will be.
+    with devices.as_default(_roomiest_device()):  # Only `run` says which device it will be.
         _check_memory(plan)
     rivals = [sweep.base for sweep in sweeps if isinstance(sweep.base, Rival)]
     for task in tasks:
@@ -224,8 +216,8 @@ def plan_grid(
 def for_its_device(plan: Plan) -> Plan:
     """Give the plan the dtype that the run's device allows, and check that it fits there."""
     if plan.takes_finest_float:
-        plan = dataclasses.replace(plan, dtype=finest_float())
-    if _roomiest_device() != default_device():
+        plan = dataclasses.replace(plan, dtype=devices.finest_float())
+    if _roomiest_device() != devices.default_device():
         _check_memory(plan)
     return plan
 

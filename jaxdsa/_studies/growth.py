@@ -3,11 +3,21 @@
 import shlex
 import warnings
 from collections.abc import Collection
-from typing import NamedTuple
 
+import jax
+import numpy as np
+
+from jaxdsa._jax.devices import as_default
+from jaxdsa._problem.objective import Objective
+from jaxdsa._storage.fingerprints import Probe, same_values
 from jaxdsa._storage.identity import is_from_this_jax, is_same, why_unchecked
 from jaxdsa._studies import cec2022
-from jaxdsa._studies.record import Facts, StudyRecord
+from jaxdsa._studies.plan import Plan
+from jaxdsa._studies.record import Facts, Part, StudyRecord
+from jaxdsa._studies.tasks import Task
+
+Probes = dict[str, list[list[str]]]
+"""Each function's rows at the fixed points, by dimension, as text for JSON's sake."""
 
 BY_NAME = "_by_name"
 """This ends the key of a digest that also covers the names in the data, where there are any."""
@@ -27,10 +37,69 @@ class Edited(Different):
     """The error that only algorithms differ, so that `redo` would do."""
 
 
-class Grown(NamedTuple):
-    study: Facts
-    places: list[int | None]
-    """Each stored row's number in `study`, or None if its runs are set aside."""
+def _probe_key(name: str, dim: int) -> str:
+    return f"{name}, D={dim}"
+
+
+def _probe(task: Task, objective: Objective) -> Probe:
+    """Trace one function by itself, so that an error names it before any work is done."""
+    name = task.function.name
+    try:
+        probe = Probe(objective)
+    except Exception as error:
+        cause = error.__cause__ or error
+        raise ValueError(
+            f"The function {name} fails on a traced point of shape ({objective.space.dim},). Write "
+            "it with jax.numpy so that it returns one number, or set its 'jit' to False for plain "
+            f"Python. {type(cause).__name__}: {''.join(str(cause).strip().splitlines()[:1])}"
+        ) from error
+    if task.is_noisy and not objective.traits.keyed:
+        raise ValueError(
+            f"{name} is noisy, but once compiled it would give the same value each time. Set its "
+            "'jit' to False, or set 'stochastic' and draw from the key with jax.random."
+        )
+    return probe
+
+
+class OwnFunctions:
+    """The plan's JAX functions that are the user's, traced as they are now."""
+
+    def __init__(self, plan: Plan, device: jax.Device | None) -> None:
+        own = {(row.task, row.dim): None for row in plan.rows if row.task.jit and row.task.is_own}
+        with as_default(device):
+            self._probes = {
+                _probe_key(task.function.name, dim): _probe(task, task.objective(dim, plan.dtype))
+                for task, dim in own
+            }
+
+    def probes(self) -> Probes:
+        return {
+            key: [list(map(repr, row)) for row in probe.rows.tolist()]
+            for key, probe in self._probes.items()
+        }
+
+    def changed(self, stored: StudyRecord, probes: Probes) -> str | None:
+        """Name the first function that gives other values now. Version 1 has no `probes`."""
+        runs: dict[str, list[Part]] = {}
+        for number, outcome in stored.outcomes.items():
+            row = stored.study["rows"][number]
+            runs.setdefault(_probe_key(row["function"], row["dim"]), []).append(outcome)
+        for key in (key for key in self._probes if key in runs):
+            probe = self._probes[key]
+            if key in probes and not same_values(np.array(probes[key], float), probe.rows):
+                return key
+            if not probe.objective.traits.keyed:
+                points = np.concatenate([outcome["x"] for outcome in runs[key]])
+                values = np.concatenate([outcome["best"] for outcome in runs[key]])
+                if not probe.still_gives(points, values):
+                    return key
+            elif key not in probes:
+                warnings.warn(
+                    f"The folder does not say what values the noisy function {key} gave. If it has "
+                    "changed since, run the study into a new folder.",
+                    stacklevel=2,
+                )
+        return None
 
 
 def _row_key(row: Facts) -> tuple[object, ...]:
@@ -65,7 +134,7 @@ def _edit(old: Facts, new: Facts) -> str | None:
     return None if same else f"the code or data of {label} has changed"
 
 
-def refuse_edits(pairs: list[tuple[Facts, Facts]]) -> None:
+def _refuse_edits(pairs: list[tuple[Facts, Facts]]) -> None:
     """Refuse the stored rows whose algorithm has been edited.
 
     Each is paired with the present one.
@@ -114,12 +183,30 @@ def matching_rows(stored: Facts, study: Facts) -> list[int]:
     return [numbers[_row_key(row)] for row in stored["rows"]]
 
 
-def grown(stored: StudyRecord, study: Facts, redo: Collection[str]) -> Grown:
-    """Give `study` as the folder will hold it. No row mixes revisions of its code."""
+def check_same(stored: Facts, study: Facts) -> None:
+    """Require `study` to be the stored one, no smaller and no larger."""
+    rows = [study["rows"][place] for place in matching_rows(stored, study)]
+    pairs = list(zip(stored["rows"], rows, strict=True))
+    if any(old["redone"] != new.get("redone", 0) for old, new in pairs):
+        raise Different("some of its rows have been run again")
+    if any(cec2022.is_wrong(old) != cec2022.is_wrong(new) for old, new in pairs):
+        raise Different("its CEC 2022 functions are of another revision")
+    _refuse_edits(pairs)
+    if stored["repeats"] != study["repeats"] or len(rows) != len(study["rows"]):
+        raise Different("it has fewer rows or repeats")
+
+
+def grown(
+    stored: StudyRecord, study: Facts, redo: Collection[str]
+) -> tuple[Facts, list[int | None]]:
+    """Give `study` as the folder will hold it, in which no row mixes revisions of its code.
+
+    With it comes each stored row's number in it, or None if that row's runs are set aside.
+    """
     rows, before = list(study["rows"]), stored.study["rows"]
     matched = matching_rows(stored.study, study)
     kept = [number for number in stored.outcomes if before[number]["algorithm"] not in redo]
-    refuse_edits([(before[number], rows[matched[number]]) for number in kept])
+    _refuse_edits([(before[number], rows[matched[number]]) for number in kept])
     places: list[int | None] = []
     redone, unchecked = [], {}
     wrong = {number for number in stored.outcomes if cec2022.is_wrong(before[number])}
@@ -164,4 +251,4 @@ def grown(stored: StudyRecord, study: Facts, redo: Collection[str]) -> Grown:
     # Version 1 kept each run's luckiest draw. New runs must too, or they could not be compared.
     lucky = {row["function"] for row in before if row["noisy"] and not row["fresh_draws"]}
     rows = [row | {"fresh_draws": False} if row["function"] in lucky else row for row in rows]
-    return Grown(study | {"rows": rows}, places)
+    return study | {"rows": rows}, places

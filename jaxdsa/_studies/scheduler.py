@@ -29,11 +29,11 @@ from jaxdsa._studies.batches import Call, cut_into_batches, grouped_into_calls
 from jaxdsa._studies.description import described
 from jaxdsa._studies.folder import Folder
 from jaxdsa._studies.grid import for_its_device
+from jaxdsa._studies.growth import OwnFunctions
 from jaxdsa._studies.hosted import Job
 from jaxdsa._studies.plan import Plan
-from jaxdsa._studies.probes import OwnFunctions
 from jaxdsa._studies.program import CallRunner
-from jaxdsa._studies.record import Facts, Part, StudyRecord, environment, with_versions_of
+from jaxdsa._studies.record import Part, StudyRecord, environment, with_versions_of
 from jaxdsa._studies.workers import run_jobs
 from jaxdsa._types import FilePath
 
@@ -126,31 +126,17 @@ def _from_first_process(value: np.ndarray) -> np.ndarray:
     return multihost_utils.broadcast_one_to_all(value) if jax.process_count() > 1 else value
 
 
-@contextlib.contextmanager
-def _stored(
-    folder: Folder | None,
-    study: Facts,
-    setting: Facts,
-    functions: OwnFunctions,
-    redo: Collection[str],
-) -> Iterator[StudyRecord]:
-    """Open the folder.
-
-    Only the first process locks and writes; the others read once it lets them.
-    """
-    if folder is None:
-        yield StudyRecord(study, setting, {})
-        return
-    with contextlib.ExitStack() as stack:
-        record = None
-        try:
-            if jax.process_index() == 0:
-                record = stack.enter_context(folder.claimed(study, setting, functions, redo))
-        finally:  # one call for all: on JAX 0.12, calls from different lines never meet
-            claimed = _from_first_process(np.array(record is not None))
-        if not claimed:
-            raise ValueError(f"The first process could not use {folder.path}; see its message")
-        yield record or folder.read()
+def _opened(folder: Folder, claim: Callable[[], StudyRecord]) -> StudyRecord:
+    """Open the folder, which only the first process claims. The others read once it lets them."""
+    record = None
+    try:
+        if jax.process_index() == 0:
+            record = claim()
+    finally:  # one call for all: on JAX 0.12, calls from different lines never meet
+        claimed = _from_first_process(np.array(record is not None))
+    if not claimed:
+        raise ValueError(f"The first process could not use {folder.path}; see its message")
+    return record or folder.read()
 
 
 def run_plan(
@@ -172,22 +158,21 @@ def run_plan(
         plan = for_its_device(plan).with_present_code()
     probed_on = device if any(row.is_compiled for row in plan.rows) else cpu_device()
     setting = environment(devices, plan.packages)
-    with (
-        working_precision(plan.dtype),
-        _stored(folder, described(plan), setting, OwnFunctions(plan, probed_on), redo) as stored,
-    ):
+    with working_precision(plan.dtype), contextlib.ExitStack() as stack:
+        study, functions = described(plan), OwnFunctions(plan, probed_on)
+        stored = StudyRecord(study, setting, {})
+        if folder is not None:
+            claim = folder.claimed(study, setting, functions, redo)
+            stored = _opened(folder, lambda: stack.enter_context(claim))
         plan = plan.with_fresh_draws([row["fresh_draws"] for row in stored.study["rows"]])
         parts, done = list(stored.outcomes.values()), np.zeros((len(plan.rows), plan.repeats), bool)
         for part in parts:
             done[part["row"], part["repeat"]] = True
         done, leading = _from_first_process(done), jax.process_index() == 0
         title = f"On {len(devices)} × {devices[0].device_kind}"
-        with (
-            progress_bar(
-                progress and leading, Progress("run", done.size, int(done.sum()), title)
-            ) as runs,
-            contextlib.closing(_missing_parts(plan, done, devices, resources)) as missing,
-        ):
+        runs = Progress("run", done.size, int(done.sum()), title)
+        missing = _missing_parts(plan, done, devices, resources)
+        with progress_bar(progress and leading, runs), contextlib.closing(missing):
             for part in missing:
                 if folder is not None and leading:
                     folder.store(part, setting)

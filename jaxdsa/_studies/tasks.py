@@ -52,9 +52,7 @@ class _Moved:
     displacement: Displacement
 
     def __call__(self, x: Numbers, *rest: object) -> Numbers:
-        return self.formula(
-            self.displacement.undo(x, self.displacement.rotation is not None), *rest
-        )
+        return self.formula(self.displacement.undo(x, rotated=True), *rest)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -88,11 +86,6 @@ class Task:
     def is_noisy(self) -> bool:
         return self.function.noisy or "noisy" in self.options
 
-    @property
-    def can_move(self) -> bool:
-        """True if a shift would not part the task from its constraints, integers or start."""
-        return not {*_CONSTRAINING, "bounds", *_OF_SPACE} & set(self.options)
-
     def formula(self, repeat: int) -> Callable[..., Numbers]:
         formula = self.function.formula
         if not self.suite or not isinstance(formula, BBOBFormula):
@@ -125,7 +118,8 @@ class Task:
 
 def _pair(bounds: object) -> tuple[float, float] | None:
     """The sides for all coordinates, if that is what `bounds` gives."""
-    if not isinstance(bounds, list | tuple | range) and not getattr(bounds, "ndim", 0):
+    is_plain = isinstance(bounds, list | tuple | range | str | int | float)
+    if not is_plain and not getattr(bounds, "ndim", 0):
         return None
     pair = as_list("bounds", bounds)
     pair = as_list("bounds", pair[0]) if len(pair) == 1 else pair
@@ -146,10 +140,6 @@ def _box(bounds: Bounds, options: dict[str, Any]) -> dict[str, Any]:
 
     Richer bounds go in `options`.
     """
-    if isinstance(bounds, str | int | float):
-        raise ValueError(
-            f"bounds must be one (low, high), or one for each variable; got {bounds!r}"
-        )
     pair = _pair(bounds)
     if "x0" not in options:
         if isinstance(bounds, Log) and not np.ndim(bounds.lower):
@@ -161,12 +151,8 @@ def _box(bounds: Bounds, options: dict[str, Any]) -> dict[str, Any]:
     bounds = Box(*pair) if pair else bounds
     of_space = {key: options[key] for key in _OF_SPACE if key in options and key != "integrality"}
     space, layout = build_space(bounds, dtype=np.float64, **of_space)
-    if (
-        of_space
-        or layout.menus
-        or space.log is not None
-        or not isinstance(bounds, list | tuple | np.ndarray)
-    ):
+    is_listed = isinstance(bounds, list | tuple | np.ndarray)
+    if of_space or layout.menus or space.log is not None or not is_listed:
         options["bounds"] = bounds
     lower, upper = (tuple(side.tolist()) for side in space.sides())
     return {"lower": lower, "upper": upper, "dim": space.dim}
@@ -227,9 +213,8 @@ def _with_optimum(function: Benchmark, entry: Entry, maximize: bool) -> Benchmar
             f"{function.name} is {word[:5]}ized, so give its {word!r}, not its {other!r}"
         )
     if entry.get(word) is None:
-        return (
-            dataclasses.replace(function, minimum=None) if maximize or word in entry else function
-        )
+        is_unknown = maximize or word in entry
+        return dataclasses.replace(function, minimum=None) if is_unknown else function
     optimum = checks.real_number(word, entry[word])
     if math.isinf(optimum):
         raise ValueError(f"{word} must be finite; leave it out where it is unknown")
@@ -244,10 +229,6 @@ def _target(function: Benchmark, target: object, maximize: bool) -> float | None
     return function.minimum + error
 
 
-def _has_choice(options: Mapping[str, Any]) -> bool:
-    return any(isinstance(one, Choice) for one in jax.tree.leaves(options.get("bounds")))
-
-
 def _task(entry: Entry, bounds: Bounds, target: object) -> Task:
     options = _options(entry)
     box = _box(entry.get("bounds", bounds), options)
@@ -258,9 +239,8 @@ def _task(entry: Entry, bounds: Bounds, target: object) -> Task:
     function, maximize = _benchmark(entry["name"], box), "maximize" in options
     if "stochastic" in options or checks.flag("stochastic", entry.get("stochastic", False)):
         function = _with_key(function)
-    if _is_built_in(function) and (
-        {*_CONSTRAINING, "integrality"} & set(options) or _has_choice(options)
-    ):
+    has_choice = any(isinstance(one, Choice) for one in jax.tree.leaves(options.get("bounds")))
+    if _is_built_in(function) and (has_choice or {*_CONSTRAINING, "integrality"} & set(options)):
         function = dataclasses.replace(function, minimum=None)  # they may rule its optimum out
     function = _with_optimum(function, entry, maximize)
     task = Task(function, None, options=options, jit=checks.flag("jit", entry.get("jit", True)))
@@ -274,9 +254,10 @@ def _task(entry: Entry, bounds: Bounds, target: object) -> Task:
 
 
 def check_can_move(task: Task, key: str) -> None:
+    """Refuse a move that would part the task from its constraints, integers or start."""
     if task.function.formula is cec2022.value:
         raise ValueError(f"{key} cannot move {task.function.name}: cec2022 is shifted already")
-    if not task.can_move:
+    if {*_CONSTRAINING, "bounds", *_OF_SPACE} & set(task.options):
         raise ValueError(
             f"{key} cannot move {task.function.name}, as its constraints, integers or start would "
             "stay behind. Move them all in your own functions."

@@ -186,7 +186,6 @@ def test_a_study_on_a_cpu_beside_an_accelerator_has_threads_and_its_memory(monke
 
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1})
     monkeypatch.setattr(devices, "memory_of", lambda device: 2**34 if device == CPU else 2**10)
-    monkeypatch.setattr("jaxdsa._studies.grid.memory_of", devices.memory_of)
     monkeypatch.setattr("jaxdsa._studies.scheduler._parts_from_threads", serially)
     study = jaxdsa.Study("pso", ["sphere", "step"], 3, max_evals=50, repeats=2)
     with pytest.raises(ValueError, match="GiB of memory"):
