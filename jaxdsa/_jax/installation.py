@@ -1,5 +1,6 @@
 """What is installed, and what to install for a GPU that JAX does not see."""
 
+import contextlib
 import importlib.metadata
 import os
 import platform
@@ -55,10 +56,8 @@ def nvidia_gpus() -> list[Gpu]:
 def _installed() -> dict[str, str]:
     versions = {}
     for name in _PACKAGES:
-        try:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[name] = importlib.metadata.version(name)
-        except importlib.metadata.PackageNotFoundError:
-            continue
     return versions
 
 

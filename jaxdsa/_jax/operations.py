@@ -231,9 +231,8 @@ class _Reader:
         if function.__globals__.get("__name__", "").startswith("jax._src."):
             contents = (cell.cell_contents for cell in cells)
             settled = tuple(tuple(one.items()) if type(one) is dict else one for one in contents)
-            variables = self.setting(
-                tuple(tuple(one) if type(one) is list else one for one in settled), depth
-            )
+            hashable = tuple(tuple(one) if type(one) is list else one for one in settled)
+            variables = self.setting(hashable, depth)
         defaults = function.__defaults__, tuple((function.__kwdefaults__ or {}).items())
         home = Identity(function.__code__), Identity(function.__globals__)
         return home, variables, self.setting(defaults, depth)
@@ -276,6 +275,5 @@ class _Outliner(_Reader):
         if equation.primitive.name in HINTS:
             return None
         names = sorted(equation.params.keys() - {"name", *versions.RULES})
-        return equation.primitive.name, *(
-            (one, self.setting(equation.params[one])) for one in names
-        )
+        settings = ((name, self.setting(equation.params[name])) for name in names)
+        return equation.primitive.name, *settings

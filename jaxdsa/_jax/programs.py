@@ -16,16 +16,8 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxdsa._jax import versions
+from jaxdsa._jax import devices, versions
 from jaxdsa._jax.control import computed_once
-from jaxdsa._jax.devices import (
-    default_float,
-    on_accelerator,
-    on_cpu,
-    thread_pool,
-    with_these_settings,
-    working_precision,
-)
 from jaxdsa._jax.lanes.stepper import uses_lanes
 from jaxdsa._jax.versions import equations, under_trace
 from jaxdsa._types import PyTree
@@ -47,13 +39,8 @@ def signature(arguments: PyTree) -> tuple[Any, ...]:
     """Give the facts that would make JAX compile another program. They refer to no array."""
     leaves, structure = jax.tree.flatten(arguments)
     kinds = ((getattr(one, "shape", ()), getattr(one, "dtype", type(one))) for one in leaves)
-    return (
-        structure,
-        tuple(kinds),
-        default_float(),
-        on_accelerator(),
-        jax.sharding.get_abstract_mesh(),
-    )
+    settings = devices.default_float(), devices.on_accelerator(), jax.sharding.get_abstract_mesh()
+    return structure, tuple(kinds), *settings
 
 
 def kept(key: Hashable, build: Callable[[], Built]) -> Built:
@@ -91,8 +78,9 @@ def compile_side_by_side(programs: list[jax.stages.Traced]) -> None:
     Their calls then find them compiled, provided that this thread lowered them.
     """
     *earlier, last = programs
-    compile_lowered = with_these_settings(jax.stages.Lowered.compile)
-    others = [thread_pool(os.getpid()).submit(compile_lowered, one.lower()) for one in earlier]
+    compile_lowered = devices.with_these_settings(jax.stages.Lowered.compile)
+    pool = devices.thread_pool(os.getpid())
+    others = [pool.submit(compile_lowered, one.lower()) for one in earlier]
     last.lower().compile()
     for compiling in others:
         compiling.result()
@@ -102,7 +90,7 @@ def compile_side_by_side(programs: list[jax.stages.Traced]) -> None:
 def _accepts(*options: tuple[str, Any]) -> bool:
     try:
         probe = jax.jit(computed_once, compiler_options=dict(options))
-        with on_cpu():
+        with devices.on_cpu():
             probe.lower(jax.ShapeDtypeStruct((2,), np.float32)).compile()
     except jax.errors.JaxRuntimeError:
         return False
@@ -186,7 +174,7 @@ def tuned(
     copy, placing = own_copy(function), dict[str, Any]()
     if device is not None:
         placing["in_shardings"] = versions.on_one_device(device)
-    if under_trace() or on_accelerator():
+    if under_trace() or devices.on_accelerator():
         return jax.jit(copy, **placing)
     long_rows, short, tiny = dim >= _LONG_ROW, False, False
     if arguments is not None:
@@ -206,5 +194,5 @@ def compiled(function: Callable[..., Any], dim: int, one_thread: bool, arguments
 
 def call_on_cpu(dtype: DTypeLike, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`call` one of the small programs round a search, and give its outputs as NumPy arrays."""
-    with on_cpu(), working_precision(dtype):
+    with devices.on_cpu(), devices.working_precision(dtype):
         return jax.device_get(call(function, *arguments))

@@ -57,11 +57,9 @@ def on_mesh_of(tree: PyTree) -> contextlib.AbstractContextManager[object]:
         if isinstance(leaf, jax.Array):
             mesh = jax.typeof(leaf).sharding.mesh
             if AxisType.Explicit in mesh.axis_types:
-                return (
-                    jax.sharding.use_abstract_mesh(mesh)
-                    if under_trace()
-                    else jax.set_mesh(cast(Any, leaf.sharding).mesh)
-                )
+                if under_trace():
+                    return jax.sharding.use_abstract_mesh(mesh)
+                return jax.set_mesh(cast(Any, leaf.sharding).mesh)
     return contextlib.nullcontext()
 
 
@@ -75,15 +73,12 @@ def automatically_sharded(tree: PyTree) -> PyTree:
     def relabel(leaf: object) -> object:
         if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
             return leaf
-        sharding = leaf.sharding
-        if (
-            not isinstance(sharding, NamedSharding)
-            or AxisType.Explicit not in sharding.mesh.axis_types
-        ):
+        old = leaf.sharding
+        if not isinstance(old, NamedSharding) or AxisType.Explicit not in old.mesh.axis_types:
             return leaf
-        names = sharding.mesh.axis_names
-        mesh = Mesh(sharding.mesh.devices, names, (AxisType.Auto,) * len(names))
-        return jax.device_put(leaf, NamedSharding(mesh, sharding.spec))
+        names = old.mesh.axis_names
+        mesh = Mesh(old.mesh.devices, names, (AxisType.Auto,) * len(names))
+        return jax.device_put(leaf, NamedSharding(mesh, old.spec))
 
     return jax.tree.map(relabel, tree) if jax.sharding.get_abstract_mesh().empty else tree
 

@@ -75,19 +75,17 @@ class _Separation:
 
     def _as_input(self, shape: Any, value: Any) -> core.Var:
         variable = core.Var(shape)
-        self.data[variable] = (
-            value if isinstance(value, jax.Array) else np.asarray(value, shape.dtype)
-        )
+        is_on_device = isinstance(value, jax.Array)
+        self.data[variable] = value if is_on_device else np.asarray(value, shape.dtype)
         return variable
 
     def _as_own_reference(self, content: Any) -> core.Var:
         """Treat what a reference now holds as data, and give the trace a new reference to them."""
         making = jax.make_jaxpr(lambda array: jax.new_ref(array)[...])(content).eqns[0]
         held = self._as_input(making.invars[0].aval, jax.device_get(content))
-        self.equations.append(
-            making.replace(invars=[held], outvars=[core.Var(making.outvars[0].aval)])
-        )
-        return self.equations[-1].outvars[0]
+        reference = core.Var(making.outvars[0].aval)
+        self.equations.append(making.replace(invars=[held], outvars=[reference]))
+        return reference
 
     def _number_as_input(self, atom: Any) -> Any:
         """Make a number an input only beside a varying operand, since XLA folds the others."""

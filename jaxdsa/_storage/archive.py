@@ -18,6 +18,7 @@ _PAUSES = 0.01, 0.03, 0.1, 0.3, 1.0, 3.0
 
 Windows cannot replace a file that a reader or a virus scanner has open.
 """
+_ZIP_ERRORS = zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError
 
 
 def _replace(source: Path, target: Path) -> None:
@@ -59,16 +60,6 @@ def read_arrays(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         try:
             arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
             return dict(json.loads(str(arrays.pop("header")))), arrays
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            KeyError,
-            OSError,
-            RuntimeError,
-            TypeError,
-            ValueError,
-        ) as error:
-            raise ValueError(
-                f"{path} is damaged, or was not written by jaxdsa ({error})"
-            ) from error
+        except (*_ZIP_ERRORS, KeyError, TypeError, ValueError) as error:
+            message = f"{path} is damaged, or was not written by jaxdsa ({error})"
+            raise ValueError(message) from error

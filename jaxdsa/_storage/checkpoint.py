@@ -41,9 +41,8 @@ _DERIVED = ("_plateau", "_trend", "_descent", "_tally")
 """If a file lacks these, `driver.completed` or a new swarm supplies them."""
 _UNKNOWN = {"_survey": np.nan, "_njev": 0}
 _APPRAISAL = "appraisal."
-_TERMINATION_NAMES = tuple(
-    f"verdict.{name}" for name in ("status", "final", "count", "mean", "squares")
-)
+_TERMINATION_NAMES = [f"verdict.{name}" for name in ("status", "final", "count", "mean", "squares")]
+_JOURNAL_NAMES = "values", "status", "inequalities", "equalities", "points", "slopes"
 
 
 class CheckpointFile:
@@ -150,16 +149,9 @@ class Saved(NamedTuple):
 def as_arrays(saved: Saved) -> dict[str, np.ndarray]:
     arrays: dict[str, PyTree] = {"visited": saved.visited}
     for number, batch in enumerate(saved.journal):
-        parts = (
-            *batch.table,
-            *(batch.constraints or (None, None)),
-            batch.points,
-            batch.jacobian,
-        )
-        names = "values", "status", "inequalities", "equalities", "points", "slopes"
-        arrays |= {
-            f"journal.{number}.{name}": part for name, part in zip(names, parts, strict=True)
-        }
+        parts = *batch.table, *(batch.constraints or (None, None)), batch.points, batch.jacobian
+        for name, part in zip(_JOURNAL_NAMES, parts, strict=True):
+            arrays[f"journal.{number}.{name}"] = part
     if (run := saved.run) is not None:
         arrays |= _named_arrays(run.states)
         entries = slot_of(int(run.loop)) + 1
@@ -167,9 +159,8 @@ def as_arrays(saved: Saved) -> dict[str, np.ndarray]:
             arrays[f"history.{name}"] = rows[:entries]
         arrays["loop"] = run.loop
     if (termination := saved.termination) is not None and termination.estimate is not None:
-        arrays |= dict(
-            zip(_TERMINATION_NAMES, (*termination[:2], *termination.estimate), strict=True)
-        )
+        parts = termination.status, termination.final, *termination.estimate
+        arrays |= zip(_TERMINATION_NAMES, parts, strict=True)
     if saved.appraisal is not None:
         arrays |= {_APPRAISAL + name: array for name, array in as_arrays(saved.appraisal).items()}
     return {name: array for name, array in arrays.items() if array is not None}
@@ -179,14 +170,11 @@ def from_arrays(arrays: Arrays, outline: State, with_swarm: bool) -> Saved:
     """Restore all but an appraisal. A LookupError names an array that does not fit `outline`."""
     journal: list[Evaluations] = []
     while f"{(prefix := f'journal.{len(journal)}')}.values" in arrays:
-        table, constraints = (
-            np.stack([arrays[f"{prefix}.values"], arrays[f"{prefix}.status"]]),
-            None,
-        )
+        table = np.stack([arrays[f"{prefix}.values"], arrays[f"{prefix}.status"]])
+        constraints = None
         if f"{prefix}.inequalities" in arrays:
-            constraints = ConstraintValues(
-                arrays[f"{prefix}.inequalities"], arrays[f"{prefix}.equalities"]
-            )
+            kinds = "inequalities", "equalities"
+            constraints = ConstraintValues(*(arrays[f"{prefix}.{kind}"] for kind in kinds))
         points, jacobian = (arrays.get(f"{prefix}.{name}") for name in ("points", "slopes"))
         journal.append(Evaluations(table, constraints, points, None, jacobian))
     run = termination = None

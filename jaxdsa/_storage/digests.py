@@ -49,22 +49,18 @@ def name_of(function: Any) -> str:
 
 
 def _comparable(value: Any) -> Any:
-    if is_array(value) or isinstance(value, tuple | list):
-        return (
-            [_comparable(item) for item in value]
-            if isinstance(value, tuple | list)
-            else value.tolist()
-        )
+    if isinstance(value, tuple | list):
+        return [_comparable(item) for item in value]
+    if is_array(value):
+        return value.tolist()
     return value if isinstance(value, str | int | float | None) else name_of(value)
 
 
 def changed_settings(algorithm: Algorithm) -> dict[str, Any]:
     """Give the settings that are not defaults, so that a setting added later changes nothing."""
-    fields = dataclasses.fields(algorithm)
-    settings = {
-        field.name: (_comparable(getattr(algorithm, field.name)), field) for field in fields
-    }
-    return {name: value for name, (value, f) in settings.items() if value != _comparable(f.default)}
+    defaults = {field.name: _comparable(field.default) for field in dataclasses.fields(algorithm)}
+    settings = {name: _comparable(getattr(algorithm, name)) for name in defaults}
+    return {name: value for name, value in settings.items() if value != defaults[name]}
 
 
 def plain_data(thing: Any, named: bool = True, depth: int = _DEEPEST) -> Iterator[Any]:
@@ -192,9 +188,7 @@ def _content(thing: object, seen: set[int]) -> Iterator[object]:
         yield from _content(thing.fget, seen)
     elif id(thing) not in seen:
         seen.add(id(thing))
-        if isinstance(thing, types.FunctionType) and _is_users_module(
-            thing.__globals__.get("__name__")
-        ):
+        if inspect.isfunction(thing) and _is_users_module(thing.__globals__.get("__name__")):
             yield from _of_function(thing, seen)
         elif (wrapped := inspect.getattr_static(thing, "__wrapped__", None)) is not None:
             is_method = isinstance(thing, staticmethod | classmethod)
@@ -214,8 +208,5 @@ def _content(thing: object, seen: set[int]) -> Iterator[object]:
 def bytecode_digest(code: object) -> str | None:
     """Digest the user's code, without comments and the names of locals. A library's gives None."""
     inner = code.func if isinstance(code, functools.partial) else code
-    return (
-        digest(_content(code, set()))
-        if _is_users_module(getattr(inner, "__module__", ""))
-        else None
-    )
+    is_users = _is_users_module(getattr(inner, "__module__", ""))
+    return digest(_content(code, set())) if is_users else None

@@ -44,9 +44,8 @@ class Probe:
         objective, none = self.objective, np.zeros((len(points), 0))
         if self._trace is None:
             each = [objective.constraint_values(np, point) for point in points]
-            return np.full(len(points), np.nan), ConstraintValues(
-                *map(np.array, zip(*each, strict=True))
-            )
+            stacked = ConstraintValues(*map(np.array, zip(*each, strict=True)))
+            return np.full(len(points), np.nan), stacked
         keys = np.arange(2 * len(points), dtype=np.uint32).reshape(-1, 2)
         with as_default(self._device):
             given = points, keys if objective.traits.keyed else None
@@ -173,7 +172,8 @@ class Fingerprint:
             unnamed = (plain_data(one, named=False) for one in self._data.values())
             if header["all data"] == digest(itertools.chain(*unnamed)):
                 return None
-            if not self._traits.constrained and all(is_data(one) for one in self._flat_data()):
+            groups = (one if type(one) is tuple else [one] for one in self._data.values())
+            if not self._traits.constrained and all(map(is_data, itertools.chain(*groups))):
                 raise changed
             return (
                 "is from an earlier jaxdsa, whose record of args and constraints cannot be checked"
@@ -191,8 +191,3 @@ class Fingerprint:
         self._digests |= {name: None for name in before if before[name] is None}
         same = header["settings"] == digest(settings)
         return None if same else "was written for the objective with other ints or strings in args"
-
-    def _flat_data(self) -> list[Any]:
-        return [
-            part for one in self._data.values() for part in (one if type(one) is tuple else [one])
-        ]

@@ -11,7 +11,7 @@ import re
 import sys
 import uuid
 import zlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any, NotRequired, TypedDict
 
 import jax
@@ -137,12 +137,6 @@ def is_users(algorithm: Algorithm) -> bool:
     return not type(algorithm).__module__.startswith("jaxdsa.")
 
 
-def _counts_to_trace(traits: Traits, known: tuple[int, int] | None) -> Sequence[tuple[int, int]]:
-    if known:
-        return [known]
-    return _COUNTS if traits.constrained else [(0, 0)]
-
-
 def as_it_is_now(
     algorithm: Algorithm, space: Space, traits: Traits, counts: tuple[int, int] | None = None
 ) -> Algorithm:
@@ -154,8 +148,9 @@ def as_it_is_now(
     if not is_users(algorithm):
         return algorithm
     setup = Setup(algorithm, space, traits)
+    possible = _COUNTS if traits.constrained else [(0, 0)]
     with working_precision(space.dtype):
-        each = [_rehearsal_digest(setup, one) for one in _counts_to_trace(traits, counts)]
+        each = [_rehearsal_digest(setup, one) for one in ([counts] if counts else possible)]
     if None not in each:
         return with_trace_digest(algorithm, digest(each))
     lasting = digest([*each, bytecode_digest(algorithm)])
@@ -190,10 +185,8 @@ def is_from_this_jax(stored: AlgorithmIdentity) -> bool:
 
 
 def identity_of_rival(solve: object) -> AlgorithmIdentity | None:
-    found, (major, minor) = bytecode_digest(solve), sys.version_info[:2]
-    return (
-        None if found is None else AlgorithmIdentity(digest=found, under=f"Python {major}.{minor}")
-    )
+    found, under = bytecode_digest(solve), f"Python {sys.version_info[0]}.{sys.version_info[1]}"
+    return None if found is None else AlgorithmIdentity(digest=found, under=under)
 
 
 def is_same(stored: AlgorithmIdentity | None, now: AlgorithmIdentity | None) -> bool | None:

@@ -33,11 +33,8 @@ class Format:
     def upgraded(self, path: Path, document: Document) -> Document:
         """Bring a document to the newest version. The file itself is not changed."""
         version, newest = document.header.get("format_version"), len(self.steps) + 1
-        if (
-            document.header.get("format") != self.name
-            or not isinstance(version, int)
-            or version < 1
-        ):
+        is_ours = document.header.get("format") == self.name
+        if not is_ours or not isinstance(version, int) or version < 1:
             raise ValueError(f"{path} is damaged, or is not in the format {self.name!r}")
         if version > newest:
             raise ValueError(

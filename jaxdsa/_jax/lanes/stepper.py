@@ -42,14 +42,12 @@ def in_lanes_if_quicker(body: Body, settings: PyTree, carry: PyTree, rows: int) 
     layout = LaneLayout(copies, rows if copies < _FEWEST_LANES else 1)
     if copies == 1 or copies * layout.folds < _FEWEST_LANES:
         return None
-    traced = traced_once(body, settings, carry)
+    closed, returned = traced_once(body, settings, carry)
     # A batching rule of its own can skip work that no copy needs, which only `vmap` lets it see.
-    if traced[0].effects or any(
-        one.primitive.name == "custom_vmap_call" for one in equations(traced[0])
-    ):
+    if closed.effects or any(one.primitive.name == "custom_vmap_call" for one in equations(closed)):
         return None
     try:
-        stepper, gain = in_lanes(*traced, settings, carry, layout)
+        stepper, gain = in_lanes(closed, returned, settings, carry, layout)
     except Exception:  # JAX may have changed its traces; `vmap` raises the body's own errors again
         return None
     return stepper if gain > 0 else None
