@@ -27,8 +27,15 @@ from jaxdsa.algorithms._evosax import Evosax
 Solver = Algorithm | Rival
 
 _PEERS = {rival.name: rival for rival in PEERS}
-_LIBRARIES: dict[str, Callable[[str], Solver]] = {"mealpy": mealpy_rival, "evosax": as_algorithm}
-"""For each prefix, what finds the optimizer that a name of the form "prefix:NAME" stands for."""
+_LIBRARIES: dict[str, tuple[Callable[[str], Solver], str]] = {
+    "mealpy": (mealpy_rival, "mealpy:GWO"),
+    "evosax": (as_algorithm, "evosax:CMA_ES"),
+}
+"""For each library, what finds the optimizer called "library:NAME", and an example for errors."""
+_OTHER_NAMES = (
+    f"Any optimizer of {' or '.join(_LIBRARIES)} can follow its library's prefix, and "
+    "'module:name' names your own."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -45,9 +52,11 @@ def _solver(name: object) -> Solver:
     if isinstance(name, str):
         library = plain(name.partition(":")[0]) if ":" in name else None
         if library in _LIBRARIES:
-            return _LIBRARIES[library](name)
+            find, _ = _LIBRARIES[library]
+            return find(name)
         if library in (None, "scipy"):
-            name = spelled("algorithm", name, [*algorithms.names(), *_PEERS])
+            known = [*algorithms.names(), *_PEERS, *(example for _, example in _LIBRARIES.values())]
+            name = spelled("algorithm", name, known, _OTHER_NAMES)
             if name == "pycma":
                 optional_package("cma")
             return _PEERS[name] if name in _PEERS else as_algorithm(name)

@@ -51,16 +51,22 @@ def plain(text: object) -> str:
     return str(text).strip().lower().replace("_", "-")
 
 
-def spelled(kind: str, name: object, known: Iterable[str]) -> str:
-    """Match a name.
+def spelled(kind: str, name: object, known: Iterable[str], advice: str = "") -> str:
+    """Match a name, or refuse it with the `advice`.
 
-    Another library's word is answered with ours, where the nearest would mislead.
+    Another library's word is answered with ours, where the nearest would mislead. So is a name
+    that lacks only its library's prefix.
     """
     known = list(known)
-    for ours in known if plain(name) not in map(plain, known) else ():
-        if plain(name) in _OUR_WORDS.get(ours, "").split():
-            raise ValueError(f"Unknown {kind} {name!r}. Here it is called {ours!r}.")
-    return checks.match_name(kind, name, known)
+    try:
+        return checks.match_name(kind, name, known)
+    except ValueError as error:
+        complaint = str(error)
+    for ours in known:
+        if plain(name) in (*_OUR_WORDS.get(ours, "").split(), plain(ours.rpartition(":")[2])):
+            complaint = f"Unknown {kind} {name!r}. Here it is called {ours!r}."
+            break
+    raise ValueError(f"{complaint} {advice}".strip())
 
 
 @contextlib.contextmanager

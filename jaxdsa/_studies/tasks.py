@@ -38,6 +38,7 @@ _SUITE_KEYS = ("name", "label", "bounds", "dim", "target", "instances")
 _CEC_KEYS = ("name", "label", "dim", "target")
 _DESIGN_KEYS = ("name", "label", "target", "minimum", "gradient", "x0", "skip_infeasible")
 _KEYS = (*_SUITE_KEYS, "minimum", "maximum", "stochastic", "jit", "shift", "rotate", *_OPTIONS)
+_OTHER_NAMES = "Other forms: 'f1' to 'f10', 'bbob-f8', 'cec2022-f3', 'shifted-step', 'module:name'."
 
 
 def _is_built_in(function: Benchmark) -> bool:
@@ -177,10 +178,20 @@ def _options(entry: Entry) -> dict[str, Any]:
     return {k: v for k, v in options.items() if k not in _FLAGS or checks.flag(k, v)}
 
 
+def _built_in(name: str) -> Benchmark:
+    try:
+        return functions.get(name)
+    except ValueError:
+        if re.match(r"shifted-|rotated-|bbob-f?\d", plain(name)):  # No suite can be meant.
+            raise
+    known = [*functions.names(), *DESIGNS, "bbob", "cec2022"]
+    return functions.get(spelled("function", name, known, _OTHER_NAMES))
+
+
 def _benchmark(name: object, box: dict[str, Any]) -> Benchmark:
     found = imported(name)
     if isinstance(found, str):
-        found = functions.get(found)
+        found = _built_in(found)
     if isinstance(found, Benchmark):
         if found.dim is not None and box.get("dim", found.dim) != found.dim:
             raise ValueError(f"{found.name} has {found.dim} variables, not {box['dim']}")

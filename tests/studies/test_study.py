@@ -167,3 +167,22 @@ def test_bad_studies_are_refused_before_a_folder_is_made(tmp_path, options, comp
     with pytest.raises(ValueError, match=complaint):
         study(**options).run(tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    "options, words",
+    [
+        ({"algorithms": "gwo"}, ["called 'mealpy:GWO'", "evosax", "module:name"]),
+        ({"algorithms": "mealpy"}, ["Did you mean 'mealpy:GWO'"]),
+        ({"algorithms": "whale"}, ["dsa", "pycma", "scipy:", "mealpy:", "evosax:", "module:name"]),
+        ({"functions": "cec2017"}, ["mean 'cec2022'", "sphere", "spring", "bbob,", "module:name"]),
+        ({"functions": "bbbo"}, ["Did you mean 'bbob'"]),
+        ({"functions": "bbob-f25-i1"}, ["1 to 24"]),
+        ({"functions": "shifted-spring"}, ["cannot be moved"]),
+    ],
+)
+def test_an_unknown_name_is_answered_with_every_kind_that_a_study_takes(options, words):
+    with pytest.raises(ValueError) as refusal:
+        study(**options)
+    assert [word for word in words if word not in str(refusal.value)] == []
+    assert "…" not in str(refusal.value)
