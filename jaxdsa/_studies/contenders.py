@@ -3,39 +3,18 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from jaxdsa import algorithms
 from jaxdsa._core.algorithm import Algorithm, spelled_settings
 from jaxdsa._solving.options import as_algorithm
 from jaxdsa._storage.digests import changed_settings, name_of
-from jaxdsa._studies.entries import (
-    Entry,
-    as_list,
-    imported,
-    label_of,
-    optional_package,
-    plain,
-    spelled,
-)
-from jaxdsa._studies.mealpy_rival import mealpy_rival
-from jaxdsa._studies.peers import PEERS
+from jaxdsa._studies.entries import Entry, as_list, imported, label_of
+from jaxdsa._studies.peers import built_in
 from jaxdsa._studies.rivals import Rival
 from jaxdsa.algorithms._evosax import Evosax
 
 Solver = Algorithm | Rival
-
-_PEERS = {rival.name: rival for rival in PEERS}
-_LIBRARIES: dict[str, tuple[Callable[[str], Solver], str]] = {
-    "mealpy": (mealpy_rival, "mealpy:GWO"),
-    "evosax": (as_algorithm, "evosax:CMA_ES"),
-}
-"""For each library, what finds the optimizer called "library:NAME", and an example for errors."""
-_OTHER_NAMES = (
-    f"Any optimizer of {' or '.join(_LIBRARIES)} can follow its library's prefix, and "
-    "'module:name' names your own."
-)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,17 +28,8 @@ class Contender:
 
 
 def _solver(name: object) -> Solver:
-    if isinstance(name, str):
-        library = plain(name.partition(":")[0]) if ":" in name else None
-        if library in _LIBRARIES:
-            find, _ = _LIBRARIES[library]
-            return find(name)
-        if library in (None, "scipy"):
-            known = [*algorithms.names(), *_PEERS, *(example for _, example in _LIBRARIES.values())]
-            name = spelled("algorithm", name, known, _OTHER_NAMES)
-            if name == "pycma":
-                optional_package("cma")
-            return _PEERS[name] if name in _PEERS else as_algorithm(name)
+    if isinstance(name, str) and (solver := built_in(name)) is not None:
+        return solver
     found = imported(name)
     is_ours = isinstance(found, Algorithm) or Algorithm in getattr(found, "__mro__", ())
     if is_ours or not callable(found):

@@ -33,7 +33,7 @@ _OUR_WORDS = {
     "integrality": "integers integer",
     "minimum": "optimum fopt",
     "pycma": "cma cma-es cmaes ipop-cma-es bipop-cma-es",
-    "scipy:differential_evolution": "de differential-evolution scipy",
+    "scipy:differential_evolution": "de scipy",
 }
 _MISSING = {
     "cma": "pycma is not installed: run `pip install cma`",

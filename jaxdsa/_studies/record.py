@@ -46,12 +46,10 @@ def _stacked(name: str, parts: list[Part]) -> np.ndarray:
     Short histories repeat their end.
     """
     like = next(part[name] for part in parts if name in part)
-    pieces = [
-        part[name]
-        if name in part
-        else np.full((len(part["row"]), *like.shape[1:]), np.nan, like.dtype)
-        for part in parts
-    ]
+    pieces = []
+    for part in parts:
+        shape = len(part["row"]), *like.shape[1:]
+        pieces.append(part[name] if name in part else np.full(shape, np.nan, like.dtype))
     if name.startswith("history") and len(pieces) > 1:
         longest = max(piece.shape[1] for piece in pieces)
         pieces = [continued(piece.T, piece.shape[1] - 1, longest).T for piece in pieces]

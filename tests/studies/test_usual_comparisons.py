@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxdsa
-from jaxdsa._studies import cec2022, mealpy_rival
+from jaxdsa._studies import cec2022, peers
 
 BOX = [(-5, 5)] * 3
 
@@ -29,7 +29,7 @@ def runs_of(rival, problem=None, max_evals=400):
 
 @pytest.mark.parametrize("optimizer", ["OriginalGWO", "OriginalTLO"])  # N and 2 N calls an epoch
 def test_a_mealpy_schedule_ends_with_the_budget(mealpy, optimizer, monkeypatch):
-    kind, shares = mealpy_rival._optimizers()[optimizer], []
+    kind, shares = peers._optimizers()[optimizer], []
     evolve = kind.evolve
 
     def noted(self, epoch):
@@ -38,7 +38,7 @@ def test_a_mealpy_schedule_ends_with_the_budget(mealpy, optimizer, monkeypatch):
 
     monkeypatch.setattr(kind, "evolve", noted)
     runs = runs_of(optimizer, max_evals=995).runs
-    shares = shares[mealpy_rival._REHEARSED_EPOCHS :]
+    shares = shares[peers._REHEARSED_EPOCHS :]
     assert shares == sorted(shares) and shares[-1] == 1
     assert runs["nfev"].tolist() == [995] and runs["best"][0] < 0.01
 
@@ -78,7 +78,7 @@ def test_mealpy_s_names_and_settings_are_checked(mealpy):
 )
 def test_a_missing_extra_gets_its_command(package, algorithm, function, monkeypatch):
     monkeypatch.setitem(sys.modules, package, None)
-    mealpy_rival._optimizers.cache_clear()
+    peers._optimizers.cache_clear()
     cec2022._ioh_problem.cache_clear()
     with pytest.raises(ValueError, match=f'pip install "?{package}'):
         jaxdsa.Study(algorithm, function, dims=10)
