@@ -14,7 +14,7 @@ from jax.extend import core
 import jaxdsa
 from jaxdsa._jax import control, versions
 from jaxdsa._jax.devices import usual_promotion
-from jaxdsa._jax.lanes import interpreter, rules, stepper
+from jaxdsa._jax.lanes import rules, stepper
 from jaxdsa._jax.lanes.layout import LaneLayout, Operand, with_length
 from jaxdsa._jax.versions import equations
 
@@ -477,7 +477,7 @@ def assert_agree(cases):
         for (trace, layout, operands, plain, _), (stored, rows) in zip(cases, inputs, strict=True):
             pairs = zip(operands, stored, strict=True)
             given = [one._replace(stored=array) if one.mapped else one for one, array in pairs]
-            found.append(interpreter.Interpreter(layout).evaluate(trace, given))
+            found.append(stepper.Interpreter(layout).evaluate(trace, given))
             results.append(([one.stored for one in found[-1]], jax.tree.leaves(plain(*rows))))
         return results
 
@@ -514,7 +514,7 @@ def test_every_rule_is_drawn():
 def only_traced(trace):
     layout = LaneLayout(COPIES, ROWS)
     operand = layout.from_rows(np.ones((COPIES, ROWS, ROWS), np.float32), 0)
-    evaluate = interpreter.Interpreter(layout).evaluate
+    evaluate = stepper.Interpreter(layout).evaluate
     jax.eval_shape(lambda: [one.stored for one in evaluate(trace, [operand])])
 
 
