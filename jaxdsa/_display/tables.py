@@ -77,7 +77,7 @@ def shown(value: object) -> str:
 
 def rows_of(label: str, tree: PyTree) -> Table:
     """Give a row for each leaf of a pytree, with the label before the first."""
-    rows = []
+    rows: Table = []
     for path, leaf in jax.tree.leaves_with_path(tree):
         name = [one_line(jax.tree_util.keystr(path, simple=True, separator="."))] if path else []
         rows.append([" " * 10 if rows else f"{label:>9}:", *name, shown(leaf)])

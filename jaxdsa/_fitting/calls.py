@@ -185,8 +185,8 @@ class _Fitting(Sequel):
             most = _CARRIED_EACH * outputs.counts[0] + _CARRIED_ANYWAY
             carried = outputs if sum(map(np.size, outputs.trace.data)) <= most else None
         given = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
-        errors = {"_loss": self._errors.loss, "_absolute": self._errors.absolute}
-        fit = Fit(**given, **errors, **more, _uncertainty=found, _carried=carried)
+        given |= {"_loss": self._errors.loss, "_absolute": self._errors.absolute}
+        fit = Fit(**given, **more, _uncertainty=found, _carried=carried)
         vars(fit)["_outputs"] = outputs
         return fit
 

@@ -127,7 +127,7 @@ def read_xdata(given: PyTree, dtype: np.dtype) -> PyTree:
 
 def _missing_in(xdata: PyTree, ydata: Numbers) -> Numbers:
     """Mark the entries of `ydata` that are NaN, or whose row or column of `xdata` holds NaN."""
-    xp, shape = array_module(xdata, ydata), getattr(xdata, "shape", ())
+    xp, shape = array_module(xdata, ydata), xdata.shape
     if len(shape) == 1 and shape[0] not in ydata.shape:
         raise ValueError(f"xdata has {shape[0]} entries, but ydata has the shape {ydata.shape}")
     if shape[len(shape) - ydata.ndim :] == ydata.shape:
@@ -146,8 +146,8 @@ def _refuse_flagged(flags: Numbers, complaint: str) -> None:
 class Columns(NamedTuple):
     x: PyTree
     y: Numbers
-    sigma: Numbers | None
-    """It is flat or a covariance matrix, and infinite where a datum is left out."""
+    sigma: Numbers
+    """It is None, flat or a covariance matrix, and is infinite where a datum is left out."""
 
     def drawable(self) -> "Columns | None":
         """Give the data with their standard deviations, if they are two real columns."""

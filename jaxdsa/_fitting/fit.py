@@ -282,11 +282,7 @@ class Fit(Result):
 
     def _sentences(self) -> dict[str, Numbers]:
         found = jax.device_get(self._uncertainty)
-        undetermined, at_bound, is_nan = (
-            found.undetermined,
-            found.at_bound,
-            np.isnan(found.residuals),
-        )
+        undetermined, at_bound = found.undetermined, found.at_bound
         sentences = super()._sentences() | {
             f"The data give no error for {self._named(undetermined)}.": undetermined.any(axis=-1),
             f"A bound holds {self._named(at_bound)}, so there is no error.": at_bound.any(axis=-1),

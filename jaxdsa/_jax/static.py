@@ -49,6 +49,9 @@ class Static:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Static) and self._key == other._key
 
+    def __reduce__(self) -> tuple[type, tuple[Any]]:
+        return Static, (self.value,)
+
 
 def static_field(default: Any = dataclasses.MISSING) -> Any:
     """A dataclass field that `jax.tree_util.register_dataclass` keeps out of the leaves."""

@@ -263,18 +263,14 @@ class Layout:
     @property
     def names(self) -> list[str]:
         """Name each coordinate briefly, as a table's column, such as `weights[2, 0]`."""
-        paths = jax.tree.leaves_with_path(
-            self.structure.unflatten(range(self.structure.num_leaves))
-        )
-        names = []
+        template, names = self.structure.unflatten(range(self.structure.num_leaves)), []
+        paths = [path for path, _ in jax.tree.leaves_with_path(template)]
         for slot in self.slots:
-            name = jax.tree_util.keystr(paths[slot.position][0], simple=True, separator=".") or "x"
+            name = jax.tree_util.keystr(paths[slot.position], simple=True, separator=".") or "x"
             names += [f"{name}{list(inside) or ''}" for inside in np.ndindex(slot.shape)]
-        return (
-            names
-            if len(set(names)) == len(names)
-            else [*map(self.coordinate_name, range(self.dim))]
-        )
+        if len(set(names)) < len(names):
+            return list(map(self.coordinate_name, range(self.dim)))
+        return names
 
     def columns(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Give each coordinate of some points by its name. A `Choice` gives its options."""

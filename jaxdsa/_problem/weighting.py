@@ -52,9 +52,9 @@ class Loss:
 
     def softened(self, xp: ArrayModule, residuals: Numbers) -> Numbers:
         """Give numbers whose squares are the costs, for Levenberg and Marquardt's method."""
-        return (
-            residuals if self.scale is None else residuals * self.factors(xp, residuals)[0] ** 0.5
-        )
+        if self.scale is None:
+            return residuals
+        return residuals * self.factors(xp, residuals)[0] ** 0.5
 
 
 def always_nan(is_nan: np.ndarray) -> str:

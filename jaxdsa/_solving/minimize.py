@@ -352,10 +352,8 @@ def solve(options: Options, objective: Objective, sequel: Sequel) -> Result:
 
 def _checked(call: _Call, outcome: Outcome) -> Result:
     """Run the check stage, and build the result."""
-    single, objective = (
-        call.options.repeats is None,
-        in_workers(call.objective, call.options.executor),
-    )
+    single = call.options.repeats is None
+    objective = in_workers(call.objective, call.options.executor)
     outcome = call.sequel.after(outcome, objective, call.traced)
     if call.traced is None:
         checked = check.checked_in_python(outcome, objective, call.budget, single)

@@ -104,9 +104,9 @@ def source_digest(code: Any) -> str | None:
     """
     while isinstance(code, functools.partial):
         code = code.func
-    if inspect.isroutine(code):
+    if inspect.isroutine(code) or type(code).__module__.startswith("jaxdsa."):
         code = inspect.unwrap(code)
-    elif not inspect.isclass(code):
+    if not inspect.isroutine(code) and not inspect.isclass(code):
         code = type(code)
     if (getattr(code, "__module__", None) or "").startswith("jaxdsa."):
         return None
