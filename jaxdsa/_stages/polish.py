@@ -18,10 +18,10 @@ from jaxdsa._jax.control import choose, masked_cond
 from jaxdsa._stages.stage import Budget, Stage, Termination, taken_back
 from jaxdsa._types import GradientTransformation, PyTree
 from jaxdsa.algorithms._adaptive.algorithm import AdaptiveDSA
+from jaxdsa.algorithms._adaptive.context import clearly_below
 from jaxdsa.algorithms._adaptive.descent import LocalSearch, rows_for
-from jaxdsa.algorithms._adaptive.refinement import Refinement
+from jaxdsa.algorithms._adaptive.memory import Refinement
 from jaxdsa.algorithms._adaptive.search import Origin, Standing, Start
-from jaxdsa.algorithms._adaptive.values import clearly_below
 
 _BACKTRACK = 0.25
 _SHORTEST_STEP = 1e-8
@@ -149,12 +149,12 @@ class Polish(Stage):
 
     def loop(self, swarm: Descents, context: Context) -> Loop[Descents]:
         search, refinement = swarm.search, swarm.refinement
+        context, is_first = AdaptiveDSA().with_settings(context), swarm.turn == 0
         if isinstance(search, Steps):
             seen = yield Differentiate(search.trial(context)[None], None, jnp.array(True))
             search = search.updated(self.optimizer, seen, context)
             over, converged, margin = search.over, jnp.array(False), 0 * search.length
         else:
-            context, is_first = AdaptiveDSA().with_settings(context), swarm.turn == 0
             verifies = is_first | ~refinement.covers(swarm.best, context)
             rival = jnp.where(is_first, jnp.inf, swarm.best.fitness)
             standing = Standing(swarm.best, rival, verifies=verifies)

@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import support
 from scipy import stats
-from support import context, scored, sphere
+from support import scored, sphere
 
 import jaxdsa
 from jaxdsa.algorithms._adaptive import algorithm
-from jaxdsa.algorithms._adaptive.bfgs import Dense, Limited
-from jaxdsa.algorithms._adaptive.covariance import FullCovariance, Selection
 from jaxdsa.algorithms._adaptive.differences import Differences
 from jaxdsa.algorithms._adaptive.evolution import Evolution
-from jaxdsa.algorithms._adaptive.neighbours import integer_neighbours
+from jaxdsa.algorithms._adaptive.gaussian import FullCovariance, Selection
+from jaxdsa.algorithms._adaptive.hops import integer_neighbours
+from jaxdsa.algorithms._adaptive.models import Dense, Limited
 from jaxdsa.algorithms._adaptive.schedule import Ending, Schedule
 from jaxdsa.algorithms._adaptive.search import Origin, Proposal, Role, Start
 from jaxdsa.algorithms._adaptive.sweep import Sweep
@@ -27,6 +28,10 @@ BOX = [(-5, 5)] * DIM
 TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(DIM, DIM)))[0].astype(np.float32)
 SCALES = np.float32(1000) ** np.linspace(0, 1, DIM, dtype=np.float32)
 CENTRE = np.linspace(-3, 4, DIM, dtype=np.float32)
+
+
+def context(dim, **options):
+    return jaxdsa.AdaptiveDSA().with_settings(support.context(dim, **options))
 
 
 def ellipsoid(z):
@@ -180,7 +185,7 @@ def test_differences_keep_their_order_beside_a_bound():
         points = where.space.clip(x + probes.offsets)
         changes = (points - x) * (points + x)  # of the sphere, without cancellation
         differences = differences.updated(probes, points - x, changes.sum(axis=1, keepdims=True))
-    assert differences.left(where.space) <= 0
+    assert differences.left(where) <= 0
     np.testing.assert_allclose(differences.jacobian()[:, 0], 2 * x, atol=1e-4)
 
 

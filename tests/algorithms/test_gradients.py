@@ -11,8 +11,7 @@ from scipy import optimize
 from support import B, bowl
 
 import jaxdsa
-from jaxdsa.algorithms._adaptive.linear import damped_solution
-from jaxdsa.algorithms._adaptive.projected import nearest_in_polytope
+from jaxdsa.algorithms._adaptive.quadratic import damped_solution, nearest_in_polytope
 
 STRETCH = np.float32([1, 10, 100])
 

@@ -11,8 +11,7 @@ from jaxdsa._core.streaming import MOST_STORED_VARIABLES, whole
 from jaxdsa._jax.random import Random, seed_words
 from jaxdsa._problem import traced
 from jaxdsa._solving import placement
-from jaxdsa.algorithms._adaptive.corners import Corners
-from jaxdsa.algorithms._adaptive.noisy import NoisySearch, StreamedSearch
+from jaxdsa.algorithms._adaptive.noisy import Corners, NoisySearch, StreamedSearch
 
 DIM = MOST_STORED_VARIABLES + 1
 X0 = np.full(DIM, 0.1, np.float32)

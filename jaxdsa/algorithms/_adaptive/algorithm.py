@@ -11,21 +11,18 @@ from jaxdsa._core.state import Limits, Tally
 from jaxdsa._core.streaming import MOST_STORED_VARIABLES
 from jaxdsa._problem.objective import Gradients, Scope, Traits
 from jaxdsa._problem.space import Space
-from jaxdsa.algorithms._adaptive.constraints import count_of
+from jaxdsa.algorithms._adaptive.context import SearchContext
 from jaxdsa.algorithms._adaptive.evolution import Evolution
 from jaxdsa.algorithms._adaptive.noisy import NoisySearch, StreamedSearch
 from jaxdsa.algorithms._adaptive.portfolio import Portfolio, descents_in, is_wide
 from jaxdsa.algorithms._adaptive.restarts import Restarts
 from jaxdsa.algorithms._adaptive.search import Sampler
-from jaxdsa.algorithms._adaptive.settings import SearchContext, Settings
 from jaxdsa.algorithms._adaptive.sweep import Sweep
 
 SAMPLERS: tuple[type[Sampler], ...] = (Evolution, Sweep)
 """The searches beside the descent."""
 _SHORT_BUDGET, _SHORT_BUDGET_EACH = 250, 10
 """A budget is short up to so many evaluations, or so many for each variable."""
-_ROOMY_DIM = 100
-"""Beyond this dimension sigma starts smaller, as it takes D / N generations to shrink."""
 _DENSE_FACTOR = 4
 """An inverse Hessian changes once in D evaluations, so it is affordable for longer."""
 
@@ -75,9 +72,9 @@ class AdaptiveDSA(Algorithm):
         return self.population or 4 + int(3 * math.log(dim))
 
     def footprint(self, dim: int) -> int:
-        settings = self.settings_for(dim)
-        models = max(descents_in(settings.population, dim)[0], 1)
-        rows = (dim if settings.full else 1) + models * 2 * (dim if settings.dense else 16)
+        full, dense = self._matrices(dim)
+        models = max(descents_in(self.size(dim), dim)[0], 1)
+        rows = (dim if full else 1) + models * 2 * (dim if dense else 16)
         return super().footprint(dim) + 3 * rows * dim
 
     def positions(self, swarm: AnySearch) -> Array:
@@ -91,12 +88,12 @@ class AdaptiveDSA(Algorithm):
 
     def init(self, start: Scored, context: Context) -> AnySearch:
         context = self.with_settings(context)
-        if self._samples_corners(context.space, context.noisy, count_of(context) > 0):
+        if self._samples_corners(context.space, context.noisy, context.constraints > 0):
             return StreamedSearch.begin(start, self.population, self.speed, context)
         if context.noisy:
             return NoisySearch.begin(start, self.population, self.speed, context)
         needs_turns = context.gradients is Gradients.INSISTED or context.fitting
-        wide = is_wide(context.settings.population, context.space.dim) and not needs_turns
+        wide = is_wide(context.population, context.space.dim) and not needs_turns
         scheduler = Portfolio if wide and context.scope is Scope.WHOLE else Restarts
         return scheduler.begin(start, tuple(one for one in SAMPLERS if one.suits(context)), context)
 
@@ -105,7 +102,15 @@ class AdaptiveDSA(Algorithm):
 
     def with_settings(self, context: Context) -> SearchContext:
         own = {field.name: getattr(context, field.name) for field in dataclasses.fields(Context)}
-        return SearchContext(**own, settings=self.settings_for(context.space.dim))
+        size, frugal = self.size(context.space.dim), self.population is None
+        full, dense = self._matrices(context.space.dim)
+        return SearchContext(
+            **own, population=size, frugal=frugal, speed=self.speed, full=full, dense=dense
+        )
+
+    def _matrices(self, dim: int) -> tuple[bool, bool]:
+        """Tell whether the covariance is a D by D matrix, and whether the inverse Hessian is."""
+        return dim <= self.full_shape_limit, dim <= _DENSE_FACTOR * self.full_shape_limit
 
     def _descent(self, swarm: AnySearch) -> Array | None:
         return swarm.descent()
@@ -146,12 +151,3 @@ class AdaptiveDSA(Algorithm):
 
     def _stored_members(self, swarm: AnySearch) -> Scored:
         return swarm.centre() if isinstance(swarm, StreamedSearch) else self.bests(swarm)
-
-    def settings_for(self, dim: int) -> Settings:
-        return Settings(
-            population=self.size(dim),
-            frugal=self.population is None,
-            sigma=self.speed * min(1, math.sqrt(_ROOMY_DIM / dim)),
-            full=dim <= self.full_shape_limit,
-            dense=dim <= _DENSE_FACTOR * self.full_shape_limit,
-        )

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsa._core.algorithm import Context
 from jaxdsa._jax.control import product
 from jaxdsa._problem.space import Space
+from jaxdsa.algorithms._adaptive.context import SearchContext
 
 _OF_LAST_MOVE = 0.01
 """Steps shrink with the search's own, since the box may be far wider than the optimum's basin."""
@@ -23,13 +23,9 @@ def _all_real(space: Space) -> bool:
     return space.integer is None and space.log is None
 
 
-def continuous(space: Space) -> Array:
-    return (space.width > 0) & ~jnp.asarray(space.whole())
-
-
-def _axes(space: Space) -> Array | int:
+def _axes(context: SearchContext) -> Array | int:
     """The number of coordinates that are probed."""
-    return space.dim if _all_real(space) else continuous(space).sum(dtype=np.int32)
+    return context.space.dim if _all_real(context.space) else context.continuous.sum(dtype=np.int32)
 
 
 class Point(NamedTuple):
@@ -73,7 +69,7 @@ class Differences(NamedTuple):
     """True if each axis has two probes, for an error of second order."""
 
     @classmethod
-    def begin(cls, outputs: int, central: Array, context: Context) -> "Differences":
+    def begin(cls, outputs: int, central: Array, context: SearchContext) -> "Differences":
         """No probes yet. A fit's follow the point itself, since its residuals are not kept."""
         zeros = jnp.zeros((context.space.dim, outputs), context.space.dtype)
         return cls(zeros, zeros, zeros[:, 0], jnp.int32(-1 if context.fitting else 0), central)
@@ -84,15 +80,15 @@ class Differences(NamedTuple):
         taken, bends = jnp.int32(len(jacobian)), jnp.zeros_like(jacobian[:, 0])
         return cls(jacobian, jnp.ones_like(jacobian), bends, taken, jnp.array(False))
 
-    def left(self, space: Space) -> Array:
+    def left(self, context: SearchContext) -> Array:
         """Count the probes that are still to be made."""
-        return _axes(space) * (1 + self.central.astype(np.int32)) - self.taken
+        return _axes(context) * (1 + self.central.astype(np.int32)) - self.taken
 
-    def probes(self, point: Array, last_move: Array, count: int, context: Context) -> Stencil:
+    def probes(self, point: Array, last_move: Array, count: int, context: SearchContext) -> Stencil:
         """Give the next `count` probes round `point`. `last_move` is the last step's length."""
         space = context.space
         index = self.taken + jnp.arange(count, dtype=np.int32)[:, None]
-        free, axes = continuous(space), _axes(space)
+        free, axes = context.continuous, _axes(context)
         place = jnp.arange(space.dim, dtype=np.int32)
         if not _all_real(space):
             place = jnp.cumsum(free, dtype=np.int32) - 1
@@ -129,13 +125,13 @@ class Differences(NamedTuple):
         return jnp.where(self.weights != 0, self.sums / self.weights, 0)
 
     def suited_units(
-        self, point: Array, value: Array, last_move: Array, context: Context, widest: Array
+        self, point: Array, value: Array, last_move: Array, context: SearchContext, widest: Array
     ) -> tuple[Array, Array]:
         """The units in which these central differences find every variable curved alike.
 
         It also gives whether they differ enough from the present ones to be worth a fresh start.
         """
-        unit, free = context.space.width, continuous(context.space)
+        unit, free = context.space.width, context.continuous
         step = _steps(True, point, last_move, unit)
         rounding = float(np.finfo(point.dtype).eps) * abs(value)
         bends = jnp.where(jnp.isnan(self.bends), jnp.inf, abs(self.bends))

@@ -1,26 +1,28 @@
 """One run of the evolution strategy: a Gaussian, adapted until its samples stop improving."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsa._core.algorithm import Context, Differentiated
+from jaxdsa._core.algorithm import Differentiated, Measured
 from jaxdsa._problem.objective import Scope
-from jaxdsa.algorithms._adaptive import constraints
-from jaxdsa.algorithms._adaptive.constraints import Lagrangian
-from jaxdsa.algorithms._adaptive.covariance import DiagonalCovariance, FullCovariance
-from jaxdsa.algorithms._adaptive.gaussian import HALF, Gaussian
+from jaxdsa.algorithms._adaptive.context import SearchContext, resolution
+from jaxdsa.algorithms._adaptive.gaussian import HALF, DiagonalCovariance, FullCovariance, Gaussian
 from jaxdsa.algorithms._adaptive.search import Origin, Proposal, Role, Standing, Start
-from jaxdsa.algorithms._adaptive.settings import SearchContext, ampleness
-from jaxdsa.algorithms._adaptive.values import resolution
 from jaxdsa.algorithms._selection import ranks
 
+# These rates were tuned on COCO's instances 1 to 5.
+_MULTIPLIER_RATE = 0.2
+_PENALTY_RATE = 0.2
 # These constants were tuned on BBOB's instances 1 to 5.
 _GLOBAL_SHARE, _LOCAL_SHARE = 1.0, 0.4
 _NARROW_SIGMAS, _WIDE_SIGMAS = (0.7, 0.1, 10), (1.0, 0.5, 100)
 """The first global and local sigmas, in units of `speed`, and the most that divides a local one."""
+_ROOMY_DIM = 100
+"""Beyond this dimension sigma starts smaller, as it takes D / N generations to shrink."""
 _LARGEST_FIRST_POOLING = 4
 _WIDE_SELECTED = 0.25
 """The share of a wide batch's samples that is selected. It is short of generations and not of
@@ -29,6 +31,67 @@ _SETTLED_GENERATIONS = 3
 _WIDENING = 1.4
 _CONSTRAINED_PATIENCE = 3
 """While multipliers are being learnt, progress does not show in the fitness."""
+
+
+def levels_of(measured: Measured) -> Array:
+    """The inequalities' values and then the equalities'."""
+    return jnp.concatenate([measured.inequalities, measured.equalities], axis=-1)
+
+
+def _mean_and_deviation(columns: Array) -> tuple[Array, Array]:
+    """The mean and the mean absolute deviation of each column's finite entries.
+
+    Nothing is squared, so nothing overflows.
+    """
+    known = jnp.isfinite(columns)
+    count = known.sum(axis=0).astype(columns.dtype)
+    mean = jnp.where(known, columns, 0).sum(axis=0) / count
+    return mean, jnp.where(known, abs(columns - mean), 0).sum(axis=0) / count
+
+
+class Lagrangian(NamedTuple):
+    """The method of multipliers, with one update a generation.
+
+    Each penalty follows the samples' spread, so that no scaling of the objective or of a
+    constraint changes the ranking.
+    """
+
+    multipliers: Array
+    penalties: Array
+    """The weight of each constraint's squared level. It is 0 until it is known."""
+
+    @classmethod
+    def begin(cls, context: SearchContext) -> "Lagrangian":
+        zeros = jnp.zeros(context.constraints, context.space.dtype)
+        return cls(zeros, zeros)
+
+    def updated(self, measured: Measured, pooling: Array, context: SearchContext) -> "Lagrangian":
+        levels = levels_of(measured)
+        mean, deviation = _mean_and_deviation(levels)
+        _, spread = _mean_and_deviation(measured.values + (levels * self.multipliers).sum(axis=1))
+        suited = jnp.where(spread > 0, spread, 1) / deviation / deviation
+        faded = self.penalties * (suited / self.penalties) ** (_PENALTY_RATE / pooling)
+        penalties = jnp.where(self.penalties > 0, faded, suited)
+        penalties = jnp.where(jnp.isfinite(penalties), penalties, self.penalties)
+        change = _MULTIPLIER_RATE / pooling * penalties * jnp.clip(mean, -deviation, deviation)
+        multipliers = self.multipliers + change
+        multipliers = jnp.where(context.is_equality, multipliers, jnp.maximum(multipliers, 0))
+        multipliers = jnp.where(jnp.isfinite(multipliers), multipliers, self.multipliers)
+        return Lagrangian(multipliers, penalties)
+
+    def merits(self, measured: Measured, context: SearchContext) -> Array:
+        """Rockafellar's augmented Lagrangian; infinite where something is unknown."""
+        slack = jnp.where(self.penalties > 0, -self.multipliers / self.penalties, 0)
+        levels = jnp.maximum(levels_of(measured), jnp.where(context.is_equality, -jnp.inf, slack))
+        terms = levels * (self.multipliers + self.penalties / 2 * levels)
+        merits = measured.values + terms.sum(axis=1)
+        return jnp.where(jnp.isfinite(merits), merits, jnp.inf)
+
+
+def places_by(merits: Array, fitness: Array) -> Array:
+    """Rank samples by merit, and by the feasibility rules among those without one."""
+    places = jnp.where(merits < jnp.inf, ranks(merits), len(merits) + ranks(fitness))
+    return ranks(places)
 
 
 class Evolution(NamedTuple):
@@ -46,7 +109,7 @@ class Evolution(NamedTuple):
         return Role(_GLOBAL_SHARE, restarts=True), Role(_LOCAL_SHARE, is_local=True)
 
     @classmethod
-    def suits(cls, context: Context) -> bool:
+    def suits(cls, context: SearchContext) -> bool:
         return context.scope is Scope.WHOLE
 
     @classmethod
@@ -58,16 +121,20 @@ class Evolution(NamedTuple):
         centre, anywhere = origin.centre, origin.start == Start.ANYWHERE.value
         large, small, spread = _WIDE_SIGMAS if context.wide else _NARROW_SIGMAS
         sigma = jnp.where(origin.is_local, small / spread ** context.random.uniform(), large)
-        first = jnp.clip(ampleness(context), 1, 1 if context.wide else _LARGEST_FIRST_POOLING)
+        first = jnp.clip(context.ampleness, 1, 1 if context.wide else _LARGEST_FIRST_POOLING)
         pooling = jnp.where(origin.is_local, 1, first * 2 ** jnp.asarray(origin.turns, first.dtype))
         mean = jnp.where(anywhere, context.redraw(centre), centre)
-        return cls.round(
-            mean, context.settings.sigma * sigma, pooling, context.settings.full, context
-        )
+        speed = context.speed * min(1, math.sqrt(_ROOMY_DIM / context.space.dim))
+        return cls.round(mean, speed * sigma, pooling, context.full, context)
 
     @classmethod
     def round(
-        cls, mean: Array, sigma: Array | float, pooling: Array | float, full: bool, context: Context
+        cls,
+        mean: Array,
+        sigma: Array | float,
+        pooling: Array | float,
+        full: bool,
+        context: SearchContext,
     ) -> "Evolution":
         space = context.space
         sigma, pooling, zero, unknown = (
@@ -77,7 +144,7 @@ class Evolution(NamedTuple):
             space.dim, space.dtype
         )
         gaussian = Gaussian(mean, sigma, covariance, jnp.zeros_like(mean), pooling)
-        lagrangian = Lagrangian.begin(context) if constraints.count_of(context) else None
+        lagrangian = Lagrangian.begin(context) if context.constraints else None
         return cls(gaussian, lagrangian, sigma, unknown, unknown, zero, zero)
 
     def recommended(self) -> Array:
@@ -99,7 +166,7 @@ class Evolution(NamedTuple):
         else:
             lagrangian = lagrangian.updated(measured, gaussian.pooling, context)
             merits = lagrangian.merits(measured, context)
-            places = constraints.places_by(merits, fitness)
+            places = places_by(merits, fitness)
             merits = jnp.where(merits.min() < jnp.inf, merits, fitness)
         worse_half = places >= len(places) // 2
         lowest, median = fitness.min(), jnp.where(worse_half, fitness, jnp.inf).min()

@@ -1,4 +1,4 @@
-"""The record and the distinct points at which searches ended, which outlast a restart."""
+"""What outlasts a restart: the record, how far it is refined, and the minima found so far."""
 
 from typing import NamedTuple
 
@@ -6,22 +6,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsa._core.algorithm import Context, Scored, first_lowest
+from jaxdsa._core.algorithm import Descent, Scored, first_lowest
 from jaxdsa._core.ranking import feasible_ceiling
 from jaxdsa._core.state import Tally
 from jaxdsa._jax.control import choose, decided
 from jaxdsa._problem.objective import Gradients
-from jaxdsa.algorithms._adaptive.settings import ampleness
-from jaxdsa.algorithms._adaptive.values import clearly_below, rounding
+from jaxdsa.algorithms._adaptive.context import SearchContext, clearly_below, rounding
 
 CHECKS = 2
 """The record is evaluated again in so many candidates, to tell a moving objective from noise."""
-_SAME_OPTIMUM = 0.01
-"""Points this near along every axis, in widths of the box, count as one optimum."""
 _SAME_POINT = 1e-3
 """A search confirms a minimum if it ends within this share of each coordinate."""
 _MOST_MINIMA, _TRIES_FOR_EACH = 32, 8
 """The list of minima is no longer, and for each of its rows only so many searches look."""
+_NEARBY = 0.01
+"""A sample this near, as a share of the box or of the point if that is less, is in one basin."""
 
 
 class Record(NamedTuple):
@@ -34,7 +33,7 @@ class Record(NamedTuple):
     """The change that rounding may explain, as a value is worked out otherwise with a gradient."""
 
     @classmethod
-    def begin(cls, start: Scored, context: Context) -> "Record":
+    def begin(cls, start: Scored, context: SearchContext) -> "Record":
         fitness, zero = start.fitness, jnp.zeros((), start.fitness.dtype)
         slack = zero
         if context.gradients is not Gradients.NONE:
@@ -42,7 +41,7 @@ class Record(NamedTuple):
             slack = 64 * np.finfo(fitness.dtype).eps * (sizes / len(sizes)).sum()
         return cls(start.best(), jnp.array(False), zero, slack)
 
-    def checked(self, scored: Scored, checking: Array, context: Context) -> "Record":
+    def checked(self, scored: Scored, checking: Array, context: SearchContext) -> "Record":
         """Judge the record by a batch that, if `checking`, began with `CHECKS` copies of it.
 
         While the objective moves, old values mean nothing, and the record is the batch's best.
@@ -66,11 +65,7 @@ class Record(NamedTuple):
         return self._replace(best=self.best.improved_by(found))
 
 
-def same_optimum(points: Array, point: Array, context: Context) -> Array:
-    return abs(context.relative(points - point)).max(axis=-1) < _SAME_OPTIMUM
-
-
-def same_minimum(ends: Scored, best: Scored, context: Context) -> Array:
+def same_minimum(ends: Scored, best: Scored, context: SearchContext) -> Array:
     """Mark the `ends` that have the value of `best`, or that lie at it, as they must near 0."""
     width = context.space.width
     size = jnp.clip(abs(best.points), _SAME_POINT * width, width)
@@ -99,7 +94,12 @@ class Minima(NamedTuple):
         return cls(empty, Scored(points[0], empty.fitness[0]), Tally(zero, zero), no, no)
 
     def after(
-        self, ends: Scored, are_minima: Array, failed: Array, unrelated: Array, context: Context
+        self,
+        ends: Scored,
+        are_minima: Array,
+        failed: Array,
+        unrelated: Array,
+        context: SearchContext,
     ) -> "Minima":
         """Note the searches that have just ended. The others' rows have infinite fitness."""
         best, ended = ends.best(), ends.fitness < feasible_ceiling(ends.fitness.dtype)
@@ -119,17 +119,17 @@ class Minima(NamedTuple):
             self.has_kinks | failed.any(),
         )
 
-    def has_room(self, context: Context) -> Array:
+    def has_room(self, context: SearchContext) -> Array:
         """Tell whether more minima are wanted for the list, and the budget can pay for them."""
         is_early = self.tally.total < _TRIES_FOR_EACH * len(self.distinct.fitness)
         is_open = (self.distinct.fitness.max() == jnp.inf) & ~self.has_kinks
-        return is_open & is_early & (ampleness(context) > 1)
+        return is_open & is_early & (context.ampleness > 1)
 
-    def has(self, point: Array, context: Context) -> Array:
+    def has(self, point: Array, context: SearchContext) -> Array:
         listed = self.distinct.fitness < jnp.inf
-        return (listed & same_optimum(self.distinct.points, point, context)).any()
+        return (listed & context.same_basin(self.distinct.points, point)).any()
 
-    def judged(self, best: Scored, is_covered: Array, context: Context) -> "Minima":
+    def judged(self, best: Scored, is_covered: Array, context: SearchContext) -> "Minima":
         """Note whether `best` is the lowest minimum, as it is if a descent's end covers it."""
         return self._replace(holds_best=is_covered | same_minimum(self.lowest, best, context))
 
@@ -138,12 +138,73 @@ class Minima(NamedTuple):
         return self.tally._replace(at_best=jnp.where(self.holds_best, self.tally.at_best, 0))
 
 
-def archived(archive: Scored, found: Scored, context: Context) -> Scored:
+def archived(archive: Scored, found: Scored, context: SearchContext) -> Scored:
     """Let `found` compete with a row of `archive` at the same optimum, or else with the worst."""
-    same = same_optimum(archive.points, found.points, context)
+    same = context.same_basin(archive.points, found.points)
     return offered(archive, found, first_lowest(jnp.where(same, -jnp.inf, -archive.fitness)))
 
 
 def offered(archive: Scored, found: Scored, row: Array) -> Scored:
     this = jnp.arange(len(archive.fitness), dtype=np.int32) == row
     return archive.improved_by(Scored(found.points, jnp.where(this, found.fitness, jnp.inf)))
+
+
+class Refinement(NamedTuple):
+    """A run may end once a local search has ended at its best point. This keeps track of that."""
+
+    end: Scored
+    """The point at which a local search from the best point last ended."""
+    converged: Array
+    """True if that search found the point to be a minimum."""
+    kinked: Array
+    """True if gradients cannot judge: their test failed, or samples improved on it nearby."""
+    status: Array
+    """The number of a `Descent`."""
+
+    @classmethod
+    def begin(cls, best: Scored, status: Array) -> "Refinement":
+        no = jnp.array(False)
+        return cls(best._replace(fitness=jnp.full_like(best.fitness, jnp.inf)), no, no, status)
+
+    def covers(self, best: Scored, context: SearchContext) -> Array:
+        """Tell whether `best` differs from that end by no more than rounding explains."""
+        change = best.points - self.end.points
+        slight = abs(change) <= np.finfo(change.dtype).eps ** 0.5 * abs(best.points)
+        if context.equalities:  # their tolerance lets every coordinate move a little
+            moved, size = (abs(context.relative(one)).max() for one in (change, best.points))
+            slight |= moved <= np.finfo(change.dtype).eps ** 0.5 * size
+        same_point = (slight | context.negligible(change)).all() & (self.end.fitness < jnp.inf)
+        return decided(same_point | ~clearly_below(best.fitness, self.end.fitness))
+
+    def after_sampling(self, best: Scored, context: SearchContext) -> "Refinement":
+        """Note whether samples have refuted the last descent, or have found another basin."""
+        distance = abs(context.relative(best.points - self.end.points)).max()
+        nearby = distance <= _NEARBY * jnp.minimum(abs(context.relative(best.points)).max(), 1)
+        refuted = (self.converged | self.kinked) & nearby
+        return self._replace(kinked=jnp.where(self.covers(best, context), self.kinked, refuted))
+
+    def ended_at(
+        self, found: Scored, converged: Array, margin: Array, context: SearchContext
+    ) -> "Refinement":
+        """Note that a local search has ended at the best point. A `margin` below it is no gain."""
+        stands = self.converged & self.covers(found, context)
+        lowest = jnp.minimum(found.fitness - margin, self.end.fitness)
+        return self._replace(end=Scored(found.points, lowest), converged=converged | stands)
+
+    def wants_test(self, best: Scored, context: SearchContext) -> Array:
+        """Tell whether a descent that stalls at `best` should verify it."""
+        return ~self.kinked & ~(self.converged & self.covers(best, context))
+
+    def is_due(self, best: Scored, applies: Array, context: SearchContext) -> Array:
+        """Tell whether a descent should begin at `best`, where descents apply."""
+        return applies & ~self.kinked & ~self.covers(best, context)
+
+    def judged(
+        self, best: Scored, applies: Array, leading: Array, closing: Array, context: SearchContext
+    ) -> "Refinement":
+        """Set the status. A local search is `leading` if it holds `best`, and may be `closing`."""
+        going = choose(closing, np.int32(Descent.CLOSING), np.int32(Descent.UNDER_WAY))
+        idle = jnp.where(self.is_due(best, applies, context), np.int32(Descent.DUE), 0)
+        ended = jnp.where(self.converged, np.int32(Descent.CONVERGED), np.int32(Descent.NONE))
+        unrefined = jnp.where(leading, going, idle)
+        return self._replace(status=jnp.where(self.covers(best, context), ended, unrefined))

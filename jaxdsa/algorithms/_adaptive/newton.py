@@ -5,7 +5,6 @@ that ends at the best point known then looks at its surroundings by central diff
 whether the given gradient hid a slope, and whether its units suited the variables.
 """
 
-import dataclasses
 import enum
 from typing import NamedTuple
 
@@ -13,20 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsa._core.algorithm import Context, Differentiated, first_lowest
+from jaxdsa._core.algorithm import Differentiated, first_lowest
 from jaxdsa._jax.control import choose, decided, masked_cond
 from jaxdsa._problem.objective import Gradients
 from jaxdsa._problem.residuals import reduced_width
-from jaxdsa.algorithms._adaptive import constraints
-from jaxdsa.algorithms._adaptive.bfgs import Bfgs, Limited
-from jaxdsa.algorithms._adaptive.differences import Differences, Point, continuous
-from jaxdsa.algorithms._adaptive.line import Line, Model, ladder
-from jaxdsa.algorithms._adaptive.marquardt import Marquardt
-from jaxdsa.algorithms._adaptive.projected import ProjectedBfgs
+from jaxdsa.algorithms._adaptive.context import SearchContext, clearly_below, resolution
+from jaxdsa.algorithms._adaptive.differences import Differences, Point
+from jaxdsa.algorithms._adaptive.models import Bfgs, Limited, Marquardt
 from jaxdsa.algorithms._adaptive.search import Proposal
-from jaxdsa.algorithms._adaptive.sqp import Sqp
-from jaxdsa.algorithms._adaptive.values import clearly_below, negligible, resolution
+from jaxdsa.algorithms._adaptive.sqp import ProjectedBfgs, Sqp
 
+_MOST_ROUNDS = 6
+"""The trials in one line search, of which twice as many are allowed where gradients are given."""
 # These constants were tuned on BBOB's instances 1 to 5, or where gradients are given, on
 # Lennard-Jones clusters and NIST's fits.
 _HORIZON, _HOP_HORIZON, _FITTING_HORIZON = 30, 100, 10
@@ -41,6 +38,55 @@ _LARGEST_DENSE_HOP = 30
 """Above this dimension, L-BFGS takes fewer given gradients to cross a basin than BFGS does."""
 _REFUTING_SHARE = 1e-5
 """A given gradient is wrong if differences gain this share of what it did, after it has stopped."""
+_MOST_DOUBTS, _CREDIT = 3, 100
+"""Gradients are given up after so many idle descents, or so many more once they have served."""
+
+Model = Bfgs | Sqp | ProjectedBfgs | Marquardt
+
+
+def ladder(count: int) -> np.ndarray:
+    """Multiples of the guessed length, for `count` candidates on the line; 1 comes first."""
+    rungs = np.arange(1, count + 1) // 2 * (-1.0) ** np.arange(count)
+    return 2.0 ** (rungs * min(1, 16 / count))
+
+
+class Line(NamedTuple):
+    """A line search by parabolas. Lengths are multiples of the direction."""
+
+    guess: Array
+    best: Point
+    best_length: Array
+    """The length at which `best` lies. It is 0 until a point has improved on the line's start."""
+    rounds: Array
+
+    def lengths(self, count: int) -> Array:
+        return self.guess * jnp.asarray(ladder(count), self.guess.dtype)
+
+    def after(
+        self,
+        base: Point,
+        point: Point,
+        length: Array,
+        improved: Array,
+        model: Model,
+        exact: Array,
+        context: SearchContext,
+    ) -> tuple["Line", Array]:
+        """Take in a point of the line from `base`, and guess again. Also tell if it ends."""
+        best, best_length = choose(improved, (point, length), (self.best, self.best_length))
+        start, here = (model.merits(at.outputs, context) for at in (base, point))
+        # The parabola through this point that has the merit and the slope of the line's start.
+        linear = model.predicted(context.relative(point.x - base.x), length)
+        bend = here - start - linear
+        ratio = jnp.where(bend > 0, -linear / bend / 2, jnp.where(improved, jnp.inf, 0))
+        ratio = jnp.where(jnp.isfinite(here), ratio, 0.2)
+        ratio, good = model.next_length(ratio, improved, exact)
+        # A parabola asks for about half, however far beyond a narrow basin the point is.
+        ratio = jnp.where(improved, ratio, jnp.minimum(ratio, 0.5 ** (self.rounds + 1)))
+        futile = (best_length > 0) | ~(abs(linear) > resolution(start))
+        line = Line(length * ratio, best, best_length, self.rounds + 1)
+        is_long = line.rounds >= jnp.where(exact, 2 * _MOST_ROUNDS, _MOST_ROUNDS)
+        return line, decided(jnp.where(improved, good, futile) | is_long)
 
 
 class Phase(enum.IntEnum):
@@ -56,8 +102,8 @@ class Phase(enum.IntEnum):
     OVER = 4
 
 
-def _first_model(dense: bool, context: Context) -> Model:
-    if constraints.count_of(context):
+def _first_model(dense: bool, context: SearchContext) -> Model:
+    if context.constraints:
         return Sqp.begin(context) if dense else ProjectedBfgs.begin(context)
     if context.fitting:
         return Marquardt.begin(context)
@@ -83,6 +129,23 @@ class Given(NamedTuple):
     @property
     def is_believed(self) -> Array:
         return self.trusted & ~self.is_refuted
+
+
+class Trust(NamedTuple):
+    """Whether descents still use the gradients that the problem gives."""
+
+    doubts: Array
+    """The descents in a row that got nowhere by the given gradient, less any credit."""
+
+    def holds(self, context: SearchContext) -> Array:
+        return (self.doubts < _MOST_DOUBTS) | (context.gradients is Gradients.INSISTED)
+
+    def after_descent(self, given: Given, hopped: Array, rounding: Array) -> "Trust":
+        # Near a value of 0, what differences gain may be rounding alone.
+        is_refuted = given.is_refuted & (given.missed > 1e-3 * rounding)
+        served = jnp.where(is_refuted, _MOST_DOUBTS, -_CREDIT).astype(np.int32)
+        idle = self.doubts + jnp.where(is_refuted & ~hopped, _MOST_DOUBTS, 1).astype(np.int32)
+        return Trust(jnp.where(given.trusted, jnp.where(given.gain > 0, served, idle), self.doubts))
 
 
 class Newton(NamedTuple):
@@ -113,9 +176,14 @@ class Newton(NamedTuple):
 
     @classmethod
     def begin(
-        cls, point: Array, unit: Array, dense: bool, context: Context, trusted: Array | bool = True
+        cls,
+        point: Array,
+        unit: Array,
+        dense: bool,
+        context: SearchContext,
+        trusted: Array | bool = True,
     ) -> "Newton":
-        space, count = context.space, constraints.count_of(context)
+        space, count = context.space, context.constraints
         zero, no = jnp.zeros((), space.dtype), jnp.array(False)
         columns = reduced_width(space.dim) if context.fitting else 1 + count
         base = Point(point, jnp.zeros(1 + count, space.dtype))
@@ -140,7 +208,7 @@ class Newton(NamedTuple):
             given=Given(no | trusted, no | trusted, zero, zero) if has_gradients else None,
         )
 
-    def moved_to(self, point: Array, forgets: Array, context: Context) -> "Newton":
+    def moved_to(self, point: Array, forgets: Array, context: SearchContext) -> "Newton":
         """Go on from another point. The curvature that it has learnt stays, unless it `forgets`."""
         fresh, given = Newton.begin(point, self.unit, self._is_dense, context), self.given
         return fresh._replace(
@@ -157,13 +225,13 @@ class Newton(NamedTuple):
     def cut_short(self) -> Array:
         return self.iterations >= self._most_iterations
 
-    def was_cut(self, context: Context) -> Array:
+    def was_cut(self, context: SearchContext) -> Array:
         """Tell whether it ran out of iterations, or restored feasibility for want of budget."""
         if self.restoring is None:
             return self.cut_short
         return self.cut_short | (self.restoring & ~self.stalled & self._is_out_of_budget(context))
 
-    def _is_out_of_budget(self, context: Context) -> Array:
+    def _is_out_of_budget(self, context: SearchContext) -> Array:
         cost = jnp.where(self._exact, 2, len(self.move) + 2)
         left = context.max_evals - context.nfev
         return (left >= 0) & (left < _RESTORING_GRADIENTS * cost)
@@ -185,12 +253,12 @@ class Newton(NamedTuple):
     def _exact(self) -> Array:
         return jnp.array(False) if self.given is None else self.given.active
 
-    def propose(self, count: int, on_line: int, context: Context) -> Proposal:
+    def propose(self, count: int, on_line: int, context: SearchContext) -> Proposal:
         """Candidates, of which at most `on_line` are needed in a line search.
 
         A fit's Jacobian comes whole from one batch, so its `count` must be at least 2 D + 1.
         """
-        context, differences = self._in_units(context), self.differences
+        context, differences = context.with_widths(self.unit), self.differences
         probing, searching = self.is_in(Phase.PROBING), self.is_in(Phase.SEARCHING)
         lengths, model = self.line.lengths(count)[:, None], self.model
         bend = lengths * model.bend if isinstance(model, Marquardt) else 0
@@ -202,9 +270,7 @@ class Newton(NamedTuple):
             centre = context.space.clip(points[0])
             differences = Differences.begin(1, differences.central, context)
         probes = differences.probes(centre, self.distance, count, context)
-        needed = jnp.where(
-            probing, differences.left(context.space), jnp.where(searching, on_line, 1)
-        )
+        needed = jnp.where(probing, differences.left(context), jnp.where(searching, on_line, 1))
         return Proposal(
             jnp.where(probing, centre + probes.offsets, points),
             jnp.arange(count, dtype=np.int32) < needed,
@@ -218,13 +284,13 @@ class Newton(NamedTuple):
         on_line: int,
         rival: Array,
         doubts: Array | bool,
-        context: Context,
+        context: SearchContext,
     ) -> "Newton":
         """The search after one batch. It gives up if it cannot reach the fitness `rival`.
 
         If it `doubts` the given gradient, central differences take over where that stalls.
         """
-        (measured, outputs, slopes), box, context = seen, context, self._in_units(context)
+        (measured, outputs, slopes), box, context = seen, context, context.with_widths(self.unit)
         choosing, placing, probing, searching = (self.is_in(one) for one in list(Phase)[:4])
         merits, count = self.model.merits(outputs, context), len(outputs)
         merits = jnp.where(jnp.isfinite(merits) & (np.arange(count) < on_line), merits, jnp.inf)
@@ -262,10 +328,10 @@ class Newton(NamedTuple):
         now = choose(ended, now._moved(rival, doubts, box), now)
         if self.slopes is not None:
             now = now._with_slopes((placed | ended) & now.is_in(Phase.PROBING), placing, box)
-        aiming = now.is_in(Phase.PROBING) & (now.differences.left(context.space) <= 0)
+        aiming = now.is_in(Phase.PROBING) & (now.differences.left(context) <= 0)
         return masked_cond(aiming, lambda now: now._aimed(aiming, context), now)
 
-    def _probed(self, seen: Differentiated, context: Context) -> Differences:
+    def _probed(self, seen: Differentiated, context: SearchContext) -> Differences:
         probes = self.differences.probes(self.base.x, self.distance, len(seen.outputs), context)
         moves = context.relative(seen.measured.points - self.base.x)
         changes = seen.outputs - (seen.outputs[0] if context.fitting else self.base.outputs)
@@ -275,7 +341,7 @@ class Newton(NamedTuple):
         sums = jnp.nan_to_num(seen.jacobian * self.unit[:, None], posinf=0, neginf=0)
         return probed._replace(sums=sums, weights=jnp.ones_like(sums))
 
-    def _aimed(self, wanted: Array, context: Context) -> "Newton":
+    def _aimed(self, wanted: Array, context: SearchContext) -> "Newton":
         """Update the model with a new gradient, and begin a line search.
 
         A result that is not `wanted` is meaningless, and its quadratic program takes no steps.
@@ -292,17 +358,13 @@ class Newton(NamedTuple):
         line = Line(model.first_length(self.gain), self.base, zero, zero)
         return self._replace(phase=jnp.int32(Phase.SEARCHING), model=model, line=line)
 
-    def _in_units(self, context: Context) -> Context:
-        space = dataclasses.replace(context.space, width=self.unit)
-        return dataclasses.replace(context, space=space)
-
-    def _affords_differences(self, context: Context) -> Array:
+    def _affords_differences(self, context: SearchContext) -> Array:
         """Tell whether central differences fit in the budget, and take under a fifth of it."""
-        cost = 2 * continuous(context.space).sum(dtype=np.int32)
+        cost = 2 * context.continuous.sum(dtype=np.int32)
         left = context.max_evals - context.nfev
         return (5 * cost <= context.max_evals) & ((left > cost + 2) | (left < 0))
 
-    def _with_slopes(self, arrived: Array, was_placed: Array, context: Context) -> "Newton":
+    def _with_slopes(self, arrived: Array, was_placed: Array, context: SearchContext) -> "Newton":
         """Take the Jacobian that came with a new base, if it has `arrived` at one.
 
         A given one that is unknown is fetched, and if that fails it is left to differences.
@@ -323,13 +385,13 @@ class Newton(NamedTuple):
         given = self.given._replace(active=self._exact & ~(lacking & was_placed))
         return after._replace(phase=jnp.where(lacking, phase, self.phase), given=given)
 
-    def _moved(self, rival: Array, doubts: Array | bool, box: Context) -> "Newton":
+    def _moved(self, rival: Array, doubts: Array | bool, box: SearchContext) -> "Newton":
         """Move to the end of a line search."""
         best, was_central = self.line.best, self.differences.central
         before, after = (self.model.merits(at.outputs, box) for at in (self.base, best))
-        move, gain = self._in_units(box).relative(best.x - self.base.x), before - after
+        move, gain = box.with_widths(self.unit).relative(best.x - self.base.x), before - after
         distance = abs(move).max()
-        useful = decided((gain > resolution(before)) & ~negligible(best.x - self.base.x, box).all())
+        useful = decided((gain > resolution(before)) & ~box.negligible(best.x - self.base.x).all())
         # Forward differences fail when the steps become nearly as short as their own.
         central = was_central | ~useful | (distance < 10 * np.finfo(move.dtype).eps ** 0.5)
         central = decided(central & ~self._exact)
@@ -354,7 +416,7 @@ class Newton(NamedTuple):
         stopped, stalled = stalls | moved.cut_short, stalls & jnp.isfinite(best.outputs[0])
         over = stopped | hopeless
         if self.restoring is not None:
-            infeasible = (constraints.excesses(best.outputs[1:], box) > 0).any()
+            infeasible = (box.excesses(best.outputs[1:]) > 0).any()
             restoring = self.restoring | (infeasible & (stopped | self._is_out_of_budget(box)))
             restored = ~infeasible | ~useful | (self.iterations > 2 * self._most_iterations)
             hopeless &= jnp.isfinite(self.base.outputs[0])
@@ -369,7 +431,12 @@ class Newton(NamedTuple):
         return moved._replace(phase=phase, stalled=stalled)
 
     def _confirming(
-        self, gain: Array, stalls: Array, was_central: Array, doubts: Array | bool, box: Context
+        self,
+        gain: Array,
+        stalls: Array,
+        was_central: Array,
+        doubts: Array | bool,
+        box: SearchContext,
     ) -> "Newton":
         """Where given gradients have stalled at the best point, central differences take over."""
         given = self.given
@@ -393,11 +460,11 @@ class Newton(NamedTuple):
             given=after,
         )
 
-    def _rescaled(self, moved: "Newton", leads: Array, box: Context) -> "Newton":
+    def _rescaled(self, moved: "Newton", leads: Array, box: SearchContext) -> "Newton":
         """Begin `moved` afresh in other units, if the last central differences call for them."""
         value = self.base.outputs[0]
         unit, differs = self.differences.suited_units(
-            self.base.x, value, self.distance, self._in_units(box), box.space.width
+            self.base.x, value, self.distance, box.with_widths(self.unit), box.space.width
         )
         given, is_stuck = moved.given, moved.gain == 0
         if given is not None:

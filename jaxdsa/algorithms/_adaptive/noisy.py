@@ -13,19 +13,22 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxdsa._core.algorithm import Context, Descent, Differentiated, Loop, Measure, Scored
-from jaxdsa._core.streaming import whole
+from jaxdsa._core.algorithm import Descent, Differentiated, Loop, Measure, Scored
+from jaxdsa._core.streaming import Rows, stream_after, whole
 from jaxdsa._jax.control import choose, computed_once, masked_cond
 from jaxdsa._problem.objective import Gradients
-from jaxdsa.algorithms._adaptive import constraints
-from jaxdsa.algorithms._adaptive.constraints import Lagrangian
-from jaxdsa.algorithms._adaptive.corners import Corners
-from jaxdsa.algorithms._adaptive.covariance import DiagonalCovariance, FullCovariance
-from jaxdsa.algorithms._adaptive.gaussian import Gaussian, Samples, rank_weights
+from jaxdsa.algorithms._adaptive.context import SearchContext
+from jaxdsa.algorithms._adaptive.evolution import Lagrangian
+from jaxdsa.algorithms._adaptive.gaussian import (
+    DiagonalCovariance,
+    FullCovariance,
+    Gaussian,
+    Samples,
+    rank_weights,
+)
 from jaxdsa.algorithms._adaptive.newton import Newton, Phase
-from jaxdsa.algorithms._adaptive.settings import SearchContext
 from jaxdsa.algorithms._selection import ranks
 
 # These are tuned on instances 1 to 5 of BBOB with added noise, and on small tanh networks.
@@ -45,6 +48,9 @@ _WIDTHS_IN_SIZES, _AMPLE_EVALUATIONS = 10, 8
 """These two are tuned on tanh networks of 100 to 100,000 weights."""
 _MEAN_SIZE = 0.8
 """The mean size of a standard normal draw."""
+_BITS = 32
+_ADDED_AT_ONCE = 8
+"""Draws that one pass over the weights adds up. More would take longer to compile."""
 
 
 def _batch_size(dim: int) -> int:
@@ -62,7 +68,7 @@ def _sized(full: bool, context: SearchContext) -> SearchContext:
     if not full:
         ample = context.max_evals.astype(space.dtype) / (_AMPLE_EVALUATIONS * space.dim)
         width *= jnp.where(space.first_unit < space.width, jnp.sqrt(jnp.minimum(ample, 1)), 1)
-    return dataclasses.replace(context, space=dataclasses.replace(space, width=width))
+    return context.with_widths(width)
 
 
 def _centred_ranks(fitness: Array) -> Array:
@@ -71,7 +77,7 @@ def _centred_ranks(fitness: Array) -> Array:
     return (order - order.T).mean(axis=1)
 
 
-def _first_mean(start: Scored, context: Context) -> Array:
+def _first_mean(start: Scored, context: SearchContext) -> Array:
     """A search begins at `x0`, since a starting point that beat it may only have been lucky."""
     space, best = context.space, start.best().points
     if space.x0 is None or space.starts is not None:
@@ -79,7 +85,7 @@ def _first_mean(start: Scored, context: Context) -> Array:
     return jnp.where(context.nit == 0, space.x0, best)
 
 
-def _long_gain(context: Context) -> Array:
+def _long_gain(context: SearchContext) -> Array:
     return _FIRST_GAIN + (_LAST_GAIN - _FIRST_GAIN) * context.progress
 
 
@@ -87,7 +93,7 @@ def _averaged(average: Array, mean: Array, age: Array) -> Array:
     return average + jnp.minimum(_AVERAGING / (age + 1), 1) * (mean - average)
 
 
-def _is_cut_short(total: int, context: Context) -> Array:
+def _is_cut_short(total: int, context: SearchContext) -> Array:
     """Tell whether the budget ends inside this generation, which then teaches nothing."""
     return (context.nfev < context.max_evals) & (context.nfev + total > context.max_evals)
 
@@ -108,7 +114,7 @@ class NoisySearch(NamedTuple):
     def begin(
         cls, start: Scored, population: int | None, speed: Array | float, context: SearchContext
     ) -> "NoisySearch":
-        space, zero, full = context.space, jnp.zeros((), context.space.dtype), context.settings.full
+        space, zero, full = context.space, jnp.zeros((), context.space.dtype), context.full
         mean = _first_mean(start, context)
         covariance = (FullCovariance if full else DiagonalCovariance).identity(
             space.dim, space.dtype
@@ -119,17 +125,17 @@ class NoisySearch(NamedTuple):
         )
         latest = start.take(jnp.arange(population or _batch_size(space.dim)) % len(start.points))
         lagrangian = restoration = None
-        if constraints.count_of(context):
+        if context.constraints:
             lagrangian = Lagrangian.begin(context)
             exact = dataclasses.replace(context, gradients=Gradients.NONE)
-            restoration = Newton.begin(mean, space.width, context.settings.dense, exact)
+            restoration = Newton.begin(mean, space.width, context.dense, exact)
             restoration = restoration._replace(restoring=jnp.array(True))
         return cls(
             gaussian, mean, sigma, zero + _NOISE_SHARE, latest, zero, lagrangian, restoration
         )
 
     def loop(self, context: SearchContext) -> Loop["NoisySearch"]:
-        total, context = len(self.latest.fitness), _sized(context.settings.full, context)
+        total, context = len(self.latest.fitness), _sized(context.full, context)
         count = total - (2 if total > 8 else 1)
         samples = self.gaussian.sample(count, context)
         offsets = samples.offsets()
@@ -146,7 +152,7 @@ class NoisySearch(NamedTuple):
         def restored(newton: Newton) -> Newton:
             seen = Differentiated(measured, jnp.column_stack(measured[2:]), None)
             after = newton.updated(seen, 1, jnp.full_like(self.age, jnp.inf), False, context)
-            feasible = (constraints.excesses(after.base.outputs[1:], context) == 0).all()
+            feasible = (context.excesses(after.base.outputs[1:]) == 0).all()
             return after._replace(phase=jnp.where(feasible, np.int32(Phase.OVER), after.phase))
 
         lagrangian = self.lagrangian.updated(measured, self.gaussian.pooling, context)
@@ -167,7 +173,7 @@ class NoisySearch(NamedTuple):
         share = self.noise_share + _SMOOTHING * (share - self.noise_share)
         adapted = self.gaussian.adapted(samples, ranks(merits[:count]), context)
         adapted = self._with_floor(adapted, share, samples.steps, variance == 0, context)
-        if context.settings.full:
+        if context.full:
             adapted = adapted._replace(
                 pooling=_FIRST_POOLING * (_LAST_POOLING / _FIRST_POOLING) ** context.progress
             )
@@ -181,7 +187,7 @@ class NoisySearch(NamedTuple):
         return choose(_is_cut_short(total, context), self, after)
 
     def _with_floor(
-        self, adapted: Gaussian, share: Array, steps: Array, flat: Array, context: Context
+        self, adapted: Gaussian, share: Array, steps: Array, flat: Array, context: SearchContext
     ) -> Gaussian:
         """Noise raises sigma no higher than it began, but a plateau raises it until it is left."""
         first = self.first_sigma / jnp.sqrt((steps**2).mean())
@@ -193,7 +199,7 @@ class NoisySearch(NamedTuple):
         return adapted._replace(sigma=sigma)
 
     def _with_long_step(
-        self, adapted: Gaussian, offsets: Array, centred: Array, context: Context
+        self, adapted: Gaussian, offsets: Array, centred: Array, context: SearchContext
     ) -> Gaussian:
         """Take a stochastic gradient step, whose rate falls over the budget. It suits many weights.
 
@@ -221,6 +227,62 @@ class NoisySearch(NamedTuple):
         return jnp.where(is_over, np.int32(Descent.NONE), np.int32(Descent.DUE))
 
 
+class Corners(NamedTuple):
+    """A generation of random corners of a box, where weights are too many to learn a covariance.
+
+    Each weight moves up or down by a fixed step, as in Spall's simultaneous perturbation. A sum
+    over many weights is then as good as normal, and a draw costs one bit. So one word for each
+    weight serves 32 mirrored pairs, and a candidate is made again more quickly than it could be
+    stored. The rows are corners, the second half mirroring the first, and then one pair on a line.
+    """
+
+    centre: Array
+    reach: Array
+    """The step along each coordinate."""
+    line: Array
+    """The last pair's offset from the centre."""
+    key: Array
+
+    def rows(self, count: int) -> Rows:
+        corners = count - 2
+        draws = corners - corners // 2
+
+        def make(sources: Array, row: Array) -> Array:
+            mirrored, draw = jnp.divmod(row.astype(np.uint32), np.uint32(draws))
+            bits = self._bits_from(draw) & 1
+            corner = jnp.where(bits != mirrored, sources[1], sources[0])
+            on_line = jnp.where(row == corners, sources[2], sources[3])
+            return jnp.where(row < corners, corner, on_line)
+
+        offsets = jnp.stack([-self.reach, self.reach, self.line, -self.line])
+        return Rows(count, make, self.centre[None] + offsets, picks=True)
+
+    def weighted_offsets(self, weights: Array) -> Array:
+        """The sum of the rows' offsets from the centre, with a weight for each row."""
+        along_line = (weights[-2] - weights[-1]) * self.line
+        return self._weighted_signs(weights[:-2]) * self.reach + along_line
+
+    def _weighted_signs(self, weights: Array) -> Array:
+        own, mirrored = jnp.split(weights, [len(weights) - len(weights) // 2])
+        folded = own - jnp.pad(mirrored, (0, len(own) - len(mirrored)))
+        groups = jnp.pad(folded, (0, -len(own) % _ADDED_AT_ONCE)).reshape(-1, _ADDED_AT_ONCE)
+
+        def add(total: Array, group: tuple[Array, Array]) -> tuple[Array, None]:
+            first, weights = group
+            bits = self._bits_from(first)
+            for place, weight in enumerate(weights):
+                total += jnp.where(bits & np.uint32(1 << place) != 0, weight, -weight)
+            return total, None
+
+        firsts = jnp.arange(0, groups.size, _ADDED_AT_ONCE, dtype=np.uint32)
+        return lax.scan(add, jnp.zeros_like(self.centre), (firsts, groups))[0]
+
+    def _bits_from(self, draw: Array) -> Array:
+        """Give each weight a word whose lowest bits are the signs of this draw and the next few."""
+        words = stream_after(self.key, draw // _BITS, self.centre).bits(self.centre.shape)
+        return words >> (draw % _BITS)
+
+
 class StreamedSearch(NamedTuple):
     """`NoisySearch`'s long steps, for so many weights that it stores no generation.
 
@@ -240,7 +302,7 @@ class StreamedSearch(NamedTuple):
 
     @classmethod
     def begin(
-        cls, start: Scored, population: int | None, speed: Array | float, context: Context
+        cls, start: Scored, population: int | None, speed: Array | float, context: SearchContext
     ) -> "StreamedSearch":
         mean, zero = _first_mean(start, context), jnp.zeros((), context.space.dtype)
         sigma, still = zero + speed * _MANY_WEIGHTS_SIGMA, jnp.zeros_like(mean)

@@ -9,19 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsa._core.algorithm import Context, Descent, Differentiated, Loop, Measure, Measured, Scored
+from jaxdsa._core.algorithm import Descent, Differentiated, Loop, Measure, Measured, Scored
 from jaxdsa._jax.control import choose, masked_cond
 from jaxdsa._problem.objective import Gradients
-from jaxdsa.algorithms._adaptive import constraints
-from jaxdsa.algorithms._adaptive.descent import LocalSearch
-from jaxdsa.algorithms._adaptive.differences import continuous
+from jaxdsa.algorithms._adaptive.context import SearchContext, clearly_below
+from jaxdsa.algorithms._adaptive.descent import LocalSearch, Step
 from jaxdsa.algorithms._adaptive.gaussian import recombined
-from jaxdsa.algorithms._adaptive.memory import CHECKS, Minima, Record, same_optimum
-from jaxdsa.algorithms._adaptive.refinement import Refinement
+from jaxdsa.algorithms._adaptive.memory import CHECKS, Minima, Record, Refinement
 from jaxdsa.algorithms._adaptive.search import Origin, Proposal, Sampler, Standing, Start
-from jaxdsa.algorithms._adaptive.settings import SearchContext
-from jaxdsa.algorithms._adaptive.values import clearly_below
-from jaxdsa.algorithms._adaptive.verification import Step
 
 _DESCENTS_SHARE = 0.25
 """The share of the rows that descents get. It is tuned on BBOB's instances 1 to 5."""
@@ -68,7 +63,7 @@ class Portfolio(NamedTuple):
         cls, start: Scored, kinds: tuple[type[Sampler], ...], context: SearchContext
     ) -> "Portfolio":
         context = _side_by_side(context)
-        best, (lanes, _) = start.best(), descents_in(context.settings.population, context.space.dim)
+        best, (lanes, _) = start.best(), descents_in(context.population, context.space.dim)
         local = LocalSearch.begin(Origin(best.points, np.int32(Start.ANYWHERE)), context)
         origin = Origin(recombined(start), np.int32(Start.POINT))
         return cls(
@@ -94,7 +89,7 @@ class Portfolio(NamedTuple):
 
     def loop(self, context: SearchContext) -> Loop["Portfolio"]:
         context, best = _side_by_side(context), self.record.best
-        count, dim = context.settings.population, context.space.dim
+        count, dim = context.population, context.space.dim
         lanes, each = descents_in(count, dim)
         asked = [one.wide_rows(count) for one in self.samplers]
         sizes = [size or count - CHECKS - lanes * each - sum(filter(None, asked)) for size in asked]
@@ -107,7 +102,7 @@ class Portfolio(NamedTuple):
         uniform = context.redraw(jnp.broadcast_to(best.points, own.points.shape))
         needed = own.mask & ~self.descents.starting[:, None]
         modelled = jnp.where(needed[..., None], own.points, uniform).reshape(-1, dim)
-        applies = continuous(context.space).any()
+        applies = context.continuous.any()
         closing = context.closing & self.refinement.is_due(best, applies, context)
         polishing = self.descents.starting[0] & (
             clearly_below(best.fitness, self.polished) | closing
@@ -139,11 +134,11 @@ class Portfolio(NamedTuple):
         """Mark the descent, if any, that is the run's last. Only the first can be."""
         return self._is_first & (self.refinement.status == Descent.CLOSING.value)
 
-    def _is_near(self, descent: LocalSearch, context: Context) -> Array:
+    def _is_near(self, descent: LocalSearch, context: SearchContext) -> Array:
         """Tell whether a descent is at the record."""
         best, (point, outputs) = self.record.best, descent.place
-        near = same_optimum(point, best.points, context) & ~descent.starting
-        if constraints.count_of(context):  # with constraints, steps are often infeasible
+        near = context.same_basin(point, best.points) & ~descent.starting
+        if context.constraints:  # with constraints, steps are often infeasible
             return near
         distance = abs(context.relative(point - best.points)).max()
         is_close = distance <= np.finfo(point.dtype).eps ** 0.5
@@ -172,7 +167,7 @@ class Portfolio(NamedTuple):
         self, descents: LocalSearch, seen: Differentiated, closing: Array, context: SearchContext
     ) -> "Portfolio":
         """Judge the record by the advanced descents, and begin again those that are over."""
-        best, applies = self.record.best, continuous(context.space).any()
+        best, applies = self.record.best, context.continuous.any()
         near = jax.vmap(lambda one: self._is_near(one, context))(descents)
         over, passed, (points, outputs) = descents.is_over(), descents.passed, descents.newton.base
         finished = over & applies & (passed | descents.newton.stalled | ~descents.newton.cut_short)

@@ -1,6 +1,6 @@
-"""The quadratic program of an SQP step, by Goldfarb and Idnani's dual active-set method.
+"""The quadratic problems that give a descent its steps: least squares, and quadratic programs.
 
-It needs only products, so it runs wherever the rest does, and under `vmap`.
+They need only products, so they run on any device, and under `vmap`.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,37 @@ from jax import Array, lax
 
 from jaxdsa._jax.control import product
 
+_UNROLLED = 8
 _RELAXATION_COST = 1e3
+_MOST_DUAL_STEPS = 40
+_LENGTHS = 3.0 ** -np.arange(20)
+"""The multiples of a dual Newton step that are tried, all at once."""
+
+
+def damped_solution(columns: Array, target: Array, damping: Array) -> Array:
+    """The x that minimizes |x @ columns - target|² + damping |x|², for `columns` of shape (n, m).
+
+    It is modified Gram-Schmidt on the damped matrix with the target beside it, which unlike the
+    normal equations does not square the condition number. The damping's own rows record each
+    elimination, so the target's share of them ends as -sqrt(damping) x.
+    """
+    count = len(columns)
+    root, numbers = jnp.sqrt(damping), np.arange(count + 1, dtype=np.int32)
+    rows = jnp.concatenate([columns, target[None]])
+    records = jnp.eye(count + 1, count, dtype=rows.dtype)
+
+    def eliminate(parts: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
+        rows, records = parts
+        row, record = (lax.dynamic_index_in_dim(part, index) for part in parts)
+        overlaps = (rows * row).sum(axis=1) + ((root * records) * (root * record)).sum(axis=1)
+        length = lax.dynamic_index_in_dim(overlaps, index)
+        shares = jnp.where((numbers > index) & (length > 0), overlaps / length, 0)[:, None]
+        return (rows - shares * row, records - shares * record), None
+
+    (_, records), _ = lax.scan(
+        eliminate, (rows, records), jnp.asarray(numbers[:-1]), unroll=count <= _UNROLLED
+    )
+    return -records[-1]
 
 
 def constrained_step(
@@ -75,7 +105,8 @@ def nearest_feasible(
 ) -> tuple[Array, Array]:
     """The point nearest `target` with `normals @ point <= limits`, and the multipliers.
 
-    Rows marked `equal` hold with equality. Rows that are 0 or not finite are left out.
+    It is Goldfarb and Idnani's dual active-set method. Rows marked `equal` hold with equality.
+    Rows that are 0 or not finite are left out.
     """
     count, eps = len(limits), float(np.finfo(target.dtype).eps)
     lengths = jnp.sqrt((normals**2).sum(axis=1))
@@ -128,3 +159,44 @@ def nearest_feasible(
         _ActiveSet(target, zeros, none, jnp.zeros_like(normals), ~usable, first, 0 * first),
     )
     return end.point, jnp.where(end.active, end.multipliers, 0) / lengths
+
+
+def nearest_in_polytope(
+    target: Array, normals: Array, levels: Array, equal: np.ndarray, lowest: Array, highest: Array
+) -> tuple[Array, Array]:
+    """The point of a box nearest `target` with `levels + normals @ point <= 0`, and multipliers.
+
+    Rows marked `equal` hold with equality, and all have length 1 or 0. Given the multipliers, the
+    point is the target moved against the normals and clipped. So Newton's method on the dual
+    problem has only as many unknowns as there are rows.
+    """
+    eps = float(np.finfo(target.dtype).eps)
+
+    def at(multipliers: Array) -> tuple[Array, Array]:
+        point = jnp.clip(target - product(multipliers, normals), lowest, highest)
+        return point, levels + product(point, normals.T)
+
+    def unmet(multipliers: Array) -> tuple[Array, Array, Array]:
+        point, excess = at(multipliers)
+        movable = (equal | (multipliers > 0) | (excess > 0)) & (normals != 0).any(axis=1)
+        return point, movable, jnp.where(movable, excess, 0)
+
+    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        multipliers, _, steps = carry
+        point, movable, excess = unmet(multipliers)
+        rows = jnp.where(movable[:, None] & (point > lowest) & (point < highest), normals, 0)
+        curvature = product(rows, rows.T) + eps**0.5 * jnp.eye(len(rows), dtype=rows.dtype)
+        change = damped_solution(curvature, excess, jnp.zeros((), rows.dtype))
+        trials = multipliers + jnp.asarray(_LENGTHS, rows.dtype)[:, None] * change
+        trials = jnp.where(equal, trials, jnp.maximum(trials, 0))
+        # The dual is concave, so the longest step that still climbs at its end has gained.
+        moves = trials - multipliers
+        climbs = (at(trials)[1] * moves).sum(axis=1) >= -0.1 * abs(product(moves, excess))
+        chosen = jnp.where(climbs.any(), trials[climbs.argmax()], multipliers)
+        point, _, excess = unmet(chosen)
+        rounding = 8 * eps * (product(abs(normals), abs(point)) + abs(levels))
+        return chosen, (abs(excess) > rounding).any() & (chosen != multipliers).any(), steps + 1
+
+    first = jnp.zeros_like(levels), jnp.array(True), jnp.zeros((), np.int32)
+    multipliers, *_ = lax.while_loop(lambda now: now[1] & (now[2] < _MOST_DUAL_STEPS), step, first)
+    return at(multipliers)[0], multipliers

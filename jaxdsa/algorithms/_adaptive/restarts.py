@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsa._core.algorithm import (
-    Context,
     Descent,
     Differentiate,
     Differentiated,
@@ -19,27 +18,22 @@ from jaxdsa._core.algorithm import (
 )
 from jaxdsa._jax.control import choose, decided, masked_cond
 from jaxdsa._problem.objective import Gradients, Scope
-from jaxdsa.algorithms._adaptive.descent import LocalSearch
-from jaxdsa.algorithms._adaptive.differences import continuous
+from jaxdsa.algorithms._adaptive.context import SearchContext, clearly_below
+from jaxdsa.algorithms._adaptive.descent import LocalSearch, Step
 from jaxdsa.algorithms._adaptive.gaussian import recombined
 from jaxdsa.algorithms._adaptive.hops import Hops
-from jaxdsa.algorithms._adaptive.lineup import Lineup
 from jaxdsa.algorithms._adaptive.memory import (
     CHECKS,
     Minima,
     Record,
+    Refinement,
     archived,
     offered,
     same_minimum,
-    same_optimum,
 )
-from jaxdsa.algorithms._adaptive.refinement import Refinement
-from jaxdsa.algorithms._adaptive.schedule import DESCENT, Ending, Schedule, is_overdue
+from jaxdsa.algorithms._adaptive.newton import Trust
+from jaxdsa.algorithms._adaptive.schedule import DESCENT, Ending, Lineup, Schedule, is_overdue
 from jaxdsa.algorithms._adaptive.search import Origin, Sampler, Standing, Start
-from jaxdsa.algorithms._adaptive.settings import SearchContext
-from jaxdsa.algorithms._adaptive.trust import Trust
-from jaxdsa.algorithms._adaptive.values import clearly_below
-from jaxdsa.algorithms._adaptive.verification import Step
 
 _SHORTEST_TURN = 30
 """The loops by which a sampling search may run ahead of its share before it pauses."""
@@ -147,17 +141,17 @@ class Restarts(NamedTuple):
     def _descending(self) -> Array:
         return self.lineup.shares_search(self.turn.role, DESCENT)
 
-    def _exact(self, context: Context) -> Array:
+    def _exact(self, context: SearchContext) -> Array:
         """Tell whether descents use the problem's own gradients."""
         return jnp.array(False) if self.trust is None else self.trust.holds(context)
 
-    def _applies(self, context: Context) -> Array:
+    def _applies(self, context: SearchContext) -> Array:
         """Tell whether any variable is continuous, and a descent is affordable."""
-        free = continuous(context.space).sum(dtype=np.int32)
+        free = context.continuous.sum(dtype=np.int32)
         is_affordable = (context.max_evals >= _FEWEST_GRADIENTS * free) | self._exact(context)
         return (free > 0) & (is_affordable | context.fitting | (not self.lineup.samplers))
 
-    def _standing(self, context: Context) -> Standing:
+    def _standing(self, context: SearchContext) -> Standing:
         turn, best, exact = self.turn, self.record.best, self._descending & self._exact(context)
         is_fresh = self._descending & (self.lineup.local.start == Start.ANYWHERE.value)
         rival, doubts = best.fitness, turn.at_record
@@ -190,7 +184,7 @@ class Restarts(NamedTuple):
             is_due &= lineup.shares_search(turn.role, lineup.follower)
             opens = lineup.local.starting & (lineup.local.start != Start.POINT.value)
             checking = jnp.where(self._descending, opens, is_due)
-        rows, (count, frugal, *_) = np.arange(len(points)), context.settings
+        rows, count, frugal = np.arange(len(points)), context.population, context.frugal
         checks = checking & (rows < CHECKS)
         points = jnp.where(checks[:, None], record.best.points, points)
         # Two checks must be worked out alike, so neither brings a gradient.
@@ -219,7 +213,7 @@ class Restarts(NamedTuple):
         sampled = self.refinement.after_sampling(best, context)
         refinement = choose(descending, self.refinement, sampled)
         is_urgent = context.closing & refinement.is_due(best, applies, context)
-        cost = context.nfev - turn.began - _SHORTEST_TURN * context.settings.population
+        cost = context.nfev - turn.began - _SHORTEST_TURN * context.population
         is_ahead = applies & self.schedule.is_ahead(lineup.roles, turn.role, cost, context)
         is_in_the_way = is_urgent & ~turn.at_record & (turn.found.fitness > best.fitness)
         over = lineup.is_over(turn.role, moving, context)
@@ -234,12 +228,12 @@ class Restarts(NamedTuple):
         )
         return after._judged(applies, context)
 
-    def _is_somewhere_new(self, context: Context) -> Array:
+    def _is_somewhere_new(self, context: SearchContext) -> Array:
         """Tell whether a sampler's best point is worth a descent, to see if it is a new minimum."""
         is_new = ~self.turn.at_record & ~self.minima.has(self.turn.found.points, context)
         return is_new & self.minima.has_room(context) & ~self._descending & ~self.record.moving
 
-    def _is_overdue(self, context: Context) -> Array | bool:
+    def _is_overdue(self, context: SearchContext) -> Array | bool:
         """Tell whether a descent by differences has kept the samplers waiting for too long."""
         if not self.lineup.samplers:
             return False
@@ -251,11 +245,11 @@ class Restarts(NamedTuple):
     def _swamped(self) -> Array:
         return self.record.swamps_differences(self._lowest.fitness)
 
-    def _judged(self, applies: Array, context: Context) -> "Restarts":
+    def _judged(self, applies: Array, context: SearchContext) -> "Restarts":
         turn, refinement, best = self.turn, self.refinement, self._lowest
         holds_best = turn.found.fitness <= best.fitness
         # Where no descent can judge, a sampler is the local search.
-        stands_in = (refinement.kinked | ~applies) & continuous(context.space).any()
+        stands_in = (refinement.kinked | ~applies) & context.continuous.any()
         leading = jnp.where(self._descending, turn.at_record | holds_best, stands_in & holds_best)
         # A run that is out of patience waits for a test, unless all its values have been equal.
         varies = self.archive.fitness.max() > best.fitness
@@ -299,7 +293,7 @@ class Restarts(NamedTuple):
         )
         return after._with_next_search(over, urgent & applies, applies, context)
 
-    def _ending(self, over: Array, context: Context) -> Ending:
+    def _ending(self, over: Array, context: SearchContext) -> Ending:
         turn, best, descended = self.turn, self.record.best, self._descending
         known = best.points[None]
         if self.hops is not None:  # finding any known optimum again is no sign of many basins
@@ -312,13 +306,13 @@ class Restarts(NamedTuple):
             cost=context.nfev - turn.began,
             won=decided(clearly_below(turn.found.fitness, best.fitness)),
             finished=over & ~(was_cut & ~self.lineup.local.passed),
-            returned=decided(same_optimum(known, turn.found.points, context).any()),
+            returned=decided(context.same_basin(known, turn.found.points).any()),
             over=over,
             hopped=descended & (self.lineup.local.start == Start.POINT.value),
         )
 
     def _concluded(
-        self, best: Scored, finished: Array, applies: Array, context: Context
+        self, best: Scored, finished: Array, applies: Array, context: SearchContext
     ) -> tuple[Refinement, Minima]:
         """Note what the end of a search says of the best point, and of the other minima."""
         turn, refinement, descended = self.turn, self.refinement, self._descending
@@ -328,11 +322,11 @@ class Restarts(NamedTuple):
         # Under noise that was not declared, a descent from the record does not reach its value.
         judges |= local.start == Start.RECORD.value
         # The best point may be a spare row's, or one that SQP has left, and no descent's end.
-        is_there = same_optimum(local.newton.base.x, best.points, context)
+        is_there = context.same_basin(local.newton.base.x, best.points)
         judges &= ~refinement.kinked & (is_there | ~clearly_below(best.fitness, before))
         # Only a sampler that can follow a valley can tell a minimum of continuous variables.
         settles = self.lineup.shares_search(turn.role, self.lineup.follower)
-        settles |= ~continuous(context.space).any()
+        settles |= ~context.continuous.any()
         stands_in = (refinement.kinked | ~applies) & settles
         agrees = stands_in & (is_best | same_minimum(turn.found, best, context))
         margin = jnp.where(descended & local.passed, test.margin, 0)
@@ -344,7 +338,7 @@ class Restarts(NamedTuple):
         end = Scored(turn.found.points[None], value[None])
         is_hop = descended & (local.start == Start.POINT.value)
         unrelated = (~turn.at_record & ~is_hop) | (self.minima.tally.total == 0)
-        is_minimum = jnp.where(descended, local.passed, agrees | ~continuous(context.space).any())
+        is_minimum = jnp.where(descended, local.passed, agrees | ~context.continuous.any())
         failed = descended & test.is_at(Step.FAILED)
         return refinement, self.minima.after(end, is_minimum, failed, unrelated, context)
 

@@ -1,15 +1,22 @@
-"""The choice of the next role, where a batch holds only one search. The descent's is the first."""
+"""The searches that take turns in a narrow batch, and the choice of whose turn is next.
 
+A role's number says whose turn it is. The descent's is the first.
+"""
+
+import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsa._core.algorithm import Context
+from jaxdsa._core.algorithm import Differentiated
+from jaxdsa._jax.control import choose, masked_cond
 from jaxdsa._problem.objective import Gradients
-from jaxdsa.algorithms._adaptive.search import Role
-from jaxdsa.algorithms._adaptive.settings import ampleness
+from jaxdsa._types import PyTree
+from jaxdsa.algorithms._adaptive.context import SearchContext
+from jaxdsa.algorithms._adaptive.descent import LocalSearch, rows_for
+from jaxdsa.algorithms._adaptive.search import Proposal, Role, Sampler, Search, Standing
 
 DESCENT = 0
 # These constants were tuned on BBOB's instances 1 to 5, or where gradients are given, on
@@ -33,13 +40,80 @@ _LEAST_WORTH = 0.2
 Roles = tuple[Role, ...]
 
 
-def is_overdue(cost: Array, swamped: Array, context: Context) -> Array:
+class Lineup(NamedTuple):
+    local: LocalSearch
+    samplers: tuple[Sampler, ...]
+
+    @property
+    def roles(self) -> tuple[Role, ...]:
+        return tuple(role for search in self._searches for role in search.roles)
+
+    @property
+    def follower(self) -> int | None:
+        """The role that follows a moving optimum. Without one, the record is never checked."""
+        return next((n for n, role in enumerate(self.roles) if n and role.is_local), None)
+
+    def shares_search(self, role: Array, other: int | None) -> Array:
+        """Tell whether two roles are those of one search."""
+        return jnp.array(False) if other is None else self._is_in(role, self._owners[other])
+
+    def search_of(self, role: int) -> Sampler:
+        return self.samplers[self._owners[role] - 1]
+
+    def proposals(self, standing: Standing, context: SearchContext) -> list[Proposal]:
+        rows = rows_for(context.population, context)
+        return [search.propose(rows, standing, context) for search in self._searches]
+
+    def chosen(self, role: Array, each: list[PyTree]) -> PyTree:
+        """Pick, from one pytree for each search, that of the search in this role."""
+        picked = each[0]
+        for number, own in enumerate(each[1:], 1):
+            picked = choose(self._is_in(role, number), own, picked)
+        return picked
+
+    def updated(
+        self,
+        role: Array,
+        proposals: list[Proposal],
+        seen: Differentiated,
+        standing: Standing,
+        context: SearchContext,
+    ) -> "Lineup":
+        def updated(number: int, search: Search, proposal: Proposal) -> PyTree:
+            is_turn = self._is_in(role, number)
+            return masked_cond(
+                is_turn, lambda one: one.updated(proposal, seen, standing, context), search
+            )
+
+        local, *samplers = map(updated, itertools.count(), self._searches, proposals)
+        return Lineup(local, tuple(samplers))
+
+    def is_over(self, role: Array, moving: Array, context: SearchContext) -> Array:
+        rows = rows_for(context.population, context)
+        return self.chosen(role, [search.is_over(rows, moving) for search in self._searches])
+
+    @property
+    def _searches(self) -> tuple[Search, ...]:
+        return self.local, *self.samplers
+
+    @property
+    def _owners(self) -> list[int]:
+        """For each role, the number of its search."""
+        return [number for number, search in enumerate(self._searches) for _ in search.roles]
+
+    def _is_in(self, role: Array, search: int) -> Array:
+        if not self.samplers:
+            return jnp.array(True)
+        return (role == np.flatnonzero(np.equal(self._owners, search)).astype(np.int32)).any()
+
+
+def is_overdue(cost: Array, swamped: Array, context: SearchContext) -> Array:
     """Tell whether a descent has taken a third of a budget that an evolution strategy could use.
 
     One whose differences are `swamped` by noise only crawls, so it has a tenth of any budget.
     """
     third, tenth = (lax.div(context.max_evals, np.int32(parts)) for parts in (3, 10))
-    return ((cost > third) & (ampleness(context) > 0.5)) | (swamped & (cost > tenth))
+    return ((cost > third) & (context.ampleness > 0.5)) | (swamped & (cost > tenth))
 
 
 class Ending(NamedTuple):
@@ -72,7 +146,7 @@ class Schedule(NamedTuple):
     """The descents from anywhere that ended elsewhere, less those that returned to the record."""
 
     @classmethod
-    def begin(cls, roles: Roles, context: Context) -> "Schedule":
+    def begin(cls, roles: Roles, context: SearchContext) -> "Schedule":
         zeros = jnp.zeros(len(roles), context.space.dtype)
         spent = zeros.at[1:].add(_FITTING_HANDICAP * context.fitting)
         return cls(spent, zeros > 0, zeros, jnp.array(True), jnp.zeros((), np.int32))
@@ -103,7 +177,7 @@ class Schedule(NamedTuple):
         applies: Array,
         urgent: Array,
         exact: Array | bool,
-        context: Context,
+        context: SearchContext,
         kinked: Array | bool = False,
     ) -> Array:
         """The role that has spent least for its share.
@@ -122,7 +196,7 @@ class Schedule(NamedTuple):
         # Among equals, a local role goes first only on kinks. A global one goes first unless a
         # descent has settled and the budget has room for the quicker searches before it.
         is_local, restarts = np.array([(role.is_local, role.restarts) for role in roles]).T
-        can_wait = restarts & self.tried[DESCENT] & (ampleness(context) > 2)
+        can_wait = restarts & self.tried[DESCENT] & (context.ampleness > 2)
         spent = self.spent + ((is_local != kinked) | (can_wait & ~is_local)).astype(
             self.spent.dtype
         )
@@ -130,11 +204,13 @@ class Schedule(NamedTuple):
         role = jnp.where(is_open, spent / shares, jnp.inf).argmin().astype(np.int32)
         return jnp.where(applies & urgent, DESCENT, role)
 
-    def is_ahead(self, roles: Roles, role: Array, cost: Array | int, context: Context) -> Array:
+    def is_ahead(
+        self, roles: Roles, role: Array, cost: Array | int, context: SearchContext
+    ) -> Array:
         """Tell whether a sampling search that has cost so much should wait for descents."""
         shares = jnp.array([one.share for one in roles], self.spent.dtype)
         # An evolution strategy that cannot converge within the budget deserves less of it.
-        hops = _LEADING_SHARE / jnp.clip(ampleness(context), _LEAST_WORTH, 1)
+        hops = _LEADING_SHARE / jnp.clip(context.ampleness, _LEAST_WORTH, 1)
         own = (self.spent[role] + jnp.asarray(cost).astype(self.spent.dtype)) / shares[role]
         return self._is_led_by_descent(context) & (own > self.spent[DESCENT] / hops)
 
@@ -142,13 +218,13 @@ class Schedule(NamedTuple):
         """Tell whether few more descents have found new basins than have found known ones."""
         return self.novelty < _EVIDENT_NOVELTY
 
-    def _finds_basins(self, context: Context) -> Array:
+    def _finds_basins(self, context: SearchContext) -> Array:
         """A few returns to the record may be luck, which descents may test if they are cheap."""
         share = _TRIAL_SHARE if context.gradients is Gradients.NONE else _EXACT_TRIAL_SHARE
         are_cheap = self.spent[DESCENT] < share * context.max_evals.astype(self.spent.dtype)
         return self.novelty > jnp.where(are_cheap, -_EVIDENT_RETURNS, -1)
 
-    def _is_led_by_descent(self, context: Context) -> Array:
+    def _is_led_by_descent(self, context: SearchContext) -> Array:
         """A fit's descents are too quick to lose the lead, and confirmations need descents."""
         leads = self.descent_leads | context.fitting
         return (leads & self._finds_basins(context)) | context.confirming

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 from jax import Array
 
-from jaxdsa._core.algorithm import Context, Differentiated, Scored
-from jaxdsa.algorithms._adaptive.settings import SearchContext
+from jaxdsa._core.algorithm import Differentiated, Scored
+from jaxdsa.algorithms._adaptive.context import SearchContext
 
 
 class Role(NamedTuple):
@@ -91,7 +91,7 @@ class Sampler(Search, Protocol):
     """A search beside the descent. One that does not suit a problem is never compiled for it."""
 
     @classmethod
-    def suits(cls, context: Context) -> bool: ...
+    def suits(cls, context: SearchContext) -> bool: ...
 
     @classmethod
     def wide_rows(cls, count: int) -> int | None:

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxdsa._core.algorithm import Context, Differentiated, Scored
 from jaxdsa._jax.control import computed_once
 from jaxdsa._problem.objective import Scope
+from jaxdsa.algorithms._adaptive.context import SearchContext
 from jaxdsa.algorithms._adaptive.search import Origin, Proposal, Role, Standing
-from jaxdsa.algorithms._adaptive.settings import SearchContext
 
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 # The constants below were tuned on BBOB's instances 1 to 5.
@@ -58,7 +58,7 @@ class Sweep(NamedTuple):
         return (Role(_SHARE),)
 
     @classmethod
-    def suits(cls, context: Context) -> bool:
+    def suits(cls, context: SearchContext) -> bool:
         """A leap along one axis breaks an equality."""
         return context.scope >= Scope.FIT and not context.equalities
 

@@ -1,13 +1,16 @@
-"""Quasi-Newton directions within bounds. Lengths are in the search's units."""
+"""The models that give a descent its directions within bounds. Lengths are in its units."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxdsa._core.algorithm import Context
 from jaxdsa._jax.control import choose, computed_once
-from jaxdsa.algorithms._adaptive.differences import Point, continuous
+from jaxdsa._problem.objective import Scope
+from jaxdsa.algorithms._adaptive.context import SearchContext
+from jaxdsa.algorithms._adaptive.differences import Point
+from jaxdsa.algorithms._adaptive.quadratic import damped_solution
 
 _MEMORY = 16
 _DAMPING = 0.2
@@ -20,6 +23,13 @@ _CLOSE = 1.3
 _LOOSE = 10
 """Where gradients are cheap, a line search ends even if the minimum lies so many times further on.
 That is Wolfe's condition on the slope, with 0.9."""
+# The rest were tuned on NIST's certified fits.
+_FIRST_DAMPING, _HASTY_DAMPING = 100.0, 10.0
+"""The first is safer from a far start, and the second saves a short budget an iteration."""
+_AFTER_STALL = 1e-6
+_RELIEF, _STRAIN = 5, 3
+"""The damping is divided by the first after a whole step, and multiplied by at least the second
+after a shortened one."""
 
 
 class Dense(NamedTuple):
@@ -35,7 +45,7 @@ class Dense(NamedTuple):
     """The multiple of the identity that is guessed. It is 0 before any update."""
 
     @classmethod
-    def identity(cls, context: Context) -> "Dense":
+    def identity(cls, context: SearchContext) -> "Dense":
         eye = jnp.eye(context.space.dim, dtype=context.space.dtype)
         return cls(0 * eye, eye, jnp.zeros((), eye.dtype))
 
@@ -73,7 +83,7 @@ class Limited(NamedTuple):
     scale: Array
 
     @classmethod
-    def identity(cls, context: Context) -> "Limited":
+    def identity(cls, context: SearchContext) -> "Limited":
         empty = jnp.zeros((_MEMORY, context.space.dim), context.space.dtype)
         return cls(empty, empty, jnp.zeros((), empty.dtype))
 
@@ -105,12 +115,12 @@ class Bfgs(NamedTuple):
     gradient: Array
 
     @classmethod
-    def begin(cls, dense: bool, context: Context) -> "Bfgs":
+    def begin(cls, dense: bool, context: SearchContext) -> "Bfgs":
         zeros = jnp.zeros_like(context.space.width)
         return cls((Dense if dense else Limited).identity(context), zeros, zeros)
 
     def following(
-        self, base: Point, jacobian: Array, move: Array, length: Array, context: Context
+        self, base: Point, jacobian: Array, move: Array, length: Array, context: SearchContext
     ) -> "Bfgs":
         """Update the model at `base`, which `length` times the last direction reached by `move`."""
         gradient = jacobian[:, 0]
@@ -135,7 +145,7 @@ class Bfgs(NamedTuple):
         alike = jnp.where(last_gain > 0, 4 * last_gain / slope, 1)
         return jnp.fmin(jnp.fmin(alike, _LONGEST_GUESS / abs(self.direction).max()), 1)
 
-    def merits(self, outputs: Array, context: Context) -> Array:
+    def merits(self, outputs: Array, context: SearchContext) -> Array:
         return outputs[..., 0]
 
     def lagrangian(self, outputs: Array) -> Array:
@@ -156,10 +166,10 @@ class Bfgs(NamedTuple):
         return jnp.clip(ratio, 0.01, jnp.where(improved, longest, 0.5)), close
 
 
-def free_variables(point: Array, gradient: Array, context: Context) -> Array:
+def free_variables(point: Array, gradient: Array, context: SearchContext) -> Array:
     """The continuous variables that no bound holds."""
     space = context.space
-    return jnp.where(gradient > 0, point > space.lower, point < space.upper) & continuous(space)
+    return jnp.where(gradient > 0, point > space.lower, point < space.upper) & context.continuous
 
 
 def steepness(gradient: Array) -> Array:
@@ -175,3 +185,66 @@ def damped(move: Array, change: Array, expected: Array) -> tuple[Array, Array]:
         found < _DAMPING * modelled, (1 - _DAMPING) * modelled / (modelled - found), 1
     )
     return trust * change + (1 - trust) * expected, trust * found + (1 - trust) * modelled
+
+
+def _step(
+    at: Point, jacobian: Array, damping: Array, context: SearchContext
+) -> tuple[Array, Array]:
+    """Give the damping, kept within the Jacobian's scale, and the step."""
+    shrink = jnp.where(at.outputs[0] > 0, lax.rsqrt(at.outputs[0]), 0)
+    free = free_variables(at.x, jacobian[:, 0], context)
+    columns = jnp.where(free[:, None], jacobian[:, 1:] * shrink, 0)
+    damping = jnp.minimum(damping, (columns**2).sum(axis=1).max())
+    damping = jnp.maximum(damping, np.finfo(damping.dtype).eps ** 2)
+    target = -np.eye(1, columns.shape[1], dtype=damping.dtype)[0]  # The reduced residuals.
+    return damping, damped_solution(columns, jnp.asarray(target), damping)
+
+
+class Marquardt(NamedTuple):
+    """Levenberg–Marquardt for a fit: the step d that minimizes |r + J d|² + damping |r|² |d|².
+
+    Marquardt's own scaling by J's columns lets a parameter whose effect fades run away.
+    """
+
+    damping: Array
+    direction: Array
+    gradient: Array
+    bend: Array
+    """A length t leads to t direction + t² bend, which follows a curved valley."""
+
+    @classmethod
+    def begin(cls, context: SearchContext) -> "Marquardt":
+        zeros = jnp.zeros_like(context.space.width)
+        damping = _HASTY_DAMPING if context.scope is Scope.DESCENTS else _FIRST_DAMPING
+        return cls(jnp.asarray(damping, zeros.dtype), zeros, zeros, zeros)
+
+    def following(
+        self, base: Point, jacobian: Array, move: Array, length: Array, context: SearchContext
+    ) -> "Marquardt":
+        """The model at `base`, which `length` times the last direction reached by `move`."""
+        factor = jnp.where(length >= 1, 1 / _RELIEF, jnp.clip(1 / length, _STRAIN, 1e3))
+        # A second gradient at one point follows a stall, which too much damping may have caused.
+        unmoved = jnp.where((self.gradient != 0).any(), _AFTER_STALL, 1)
+        damping = self.damping * jnp.where((move != 0).any(), factor, unmoved)
+        return Marquardt(*_step(base, jacobian, damping, context), jacobian[:, 0], 0 * move)
+
+    def bent(self, trial: Point, jacobian: Array, context: SearchContext) -> "Marquardt":
+        """Add the step from a trial that has failed, which leads back to the valley's floor."""
+        return self._replace(bend=_step(trial, jacobian, self.damping, context)[1])
+
+    def first_length(self, last_gain: Array) -> Array:
+        return jnp.ones_like(last_gain)
+
+    def merits(self, outputs: Array, context: SearchContext) -> Array:
+        return outputs[..., 0]
+
+    def lagrangian(self, outputs: Array) -> Array:
+        return outputs[..., 0]
+
+    def predicted(self, move: Array, length: Array) -> Array:
+        """The change of merit, to first order."""
+        return (self.direction * self.gradient).sum() * length
+
+    def next_length(self, ratio: Array, improved: Array, cheap: Array) -> tuple[Array, Array]:
+        """Accept any gain, since the next step's damping corrects the length."""
+        return jnp.clip(ratio, 0.1, 0.5), improved
