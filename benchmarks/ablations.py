@@ -49,7 +49,7 @@ REPLACEMENTS: dict[str, dict[str, Any]] = {
     "no integer neighbours": {"descent._BRANCHING": 0, "schedule._INTEGER_SHARE": 0.08},
     "no Lagrangian": {"evolution.Lagrangian.merits": _feasibility_rules},
     "no local restarts": {"evolution.Evolution.roles": (Role(1, restarts=True),)},
-    "half selected": {"evolution._WIDE_SELECTED": 0.5},
+    "half selected": {"gaussian._WIDE_SELECTED": 0.5},
     "one search at a time": {"algorithm.is_wide": lambda count, dim: False},
     "no hops": {"hops.Hops.is_due": _never},
     "no pauses": {"schedule.Schedule.is_ahead": _never},

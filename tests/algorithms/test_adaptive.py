@@ -204,7 +204,7 @@ def test_the_covariance_s_update_for_many_draws_is_to_first_order_that_for_few()
     def change(count):
         parts = draws[:count], draws[:count], gains[:count], losses[:count], gains @ draws
         selection = Selection(*parts, np.float32(2), np.float32(4))
-        return FullCovariance.identity(3, np.float32).adapted(selection).factor - np.eye(3)
+        return FullCovariance(jnp.eye(3), jnp.zeros(3)).adapted(selection).factor - np.eye(3)
 
     few, many = change(4), change(8)
     assert abs(many - few).max() < 0.05 * abs(few).max()

@@ -12,8 +12,9 @@ from support import context, sphere
 import jaxdsa
 from jaxdsa._core.algorithm import Differentiated
 from jaxdsa.algorithms._adaptive.evolution import Evolution
+from jaxdsa.algorithms._adaptive.gaussian import Gaussian
 from jaxdsa.algorithms._adaptive.quadratic import constrained_step
-from jaxdsa.algorithms._adaptive.search import Standing
+from jaxdsa.algorithms._adaptive.search import Origin, Standing, Start
 
 DIM = 10
 RAMP = np.linspace(0, 0.3, DIM, dtype=np.float32)
@@ -92,7 +93,8 @@ def test_sigma_widens_on_a_terrace_and_not_because_the_feasible_samples_rank_las
     @jax.jit
     def sigma_after(values, fitness):
         within = jaxdsa.AdaptiveDSA().with_settings(dataclasses.replace(context(2), inequalities=1))
-        evolution = Evolution.round(jnp.zeros(2), 0.1, 1, True, within)
+        evolution = Evolution.begin(Origin(jnp.zeros(2), Start.RECORD), within)
+        evolution = evolution._replace(gaussian=Gaussian.round(jnp.zeros(2), 0.1, 1, True))
         standing = Standing(None, rival=jnp.inf)
         proposal = evolution.propose(6, standing, within)
         levels = jnp.zeros((6, 1)), jnp.zeros((6, 0))

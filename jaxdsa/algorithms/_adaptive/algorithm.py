@@ -89,9 +89,9 @@ class AdaptiveDSA(Algorithm):
     def init(self, start: Scored, context: Context) -> AnySearch:
         context = self.with_settings(context)
         if self._samples_corners(context.space, context.noisy, context.constraints > 0):
-            return StreamedSearch.begin(start, self.population, self.speed, context)
+            return StreamedSearch.begin(start, context)
         if context.noisy:
-            return NoisySearch.begin(start, self.population, self.speed, context)
+            return NoisySearch.begin(start, context)
         needs_turns = context.gradients is Gradients.INSISTED or context.fitting
         wide = is_wide(context.population, context.space.dim) and not needs_turns
         scheduler = Portfolio if wide and context.scope is Scope.WHOLE else Restarts

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsa._core.algorithm import Context
+from jaxdsa._core.algorithm import Context, Scored
 
 _AMPLE_COST = 190
 """This times D^1.5 evaluations let an evolution strategy converge. It is tuned on BBOB."""
@@ -82,3 +82,7 @@ def rounding(value: Array) -> Array:
 
 def clearly_below(value: Array, other: Array) -> Array:
     return value + rounding(value) < other
+
+
+def nothing_at(point: Array) -> Scored:
+    return Scored(point, jnp.full((), jnp.inf, point.dtype))

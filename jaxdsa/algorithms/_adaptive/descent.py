@@ -7,7 +7,7 @@ rises. Then the descent begins again beside the point, and has to come back to t
 
 import enum
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -65,15 +65,13 @@ class Climb(NamedTuple):
     def rung(self, base: Point) -> Array:
         return base.x + jnp.where(self._axis, self.height, 0)
 
-    def updated(
-        self, point: Point, newton: Newton, context: SearchContext
-    ) -> tuple["Climb", Point]:
+    def updated(self, point: Point, newton: Newton, context: SearchContext) -> tuple[Self, Point]:
         before, after = (newton.model.merits(at.outputs, context) for at in (newton.base, point))
         is_top = (self._axis & (point.x >= context.space.upper)).any()
         ends = is_top | ~(after <= before + _RISE * abs(before))
         follows = after <= before + rounding(before)
         height = jnp.where(ends | follows, 0, self.height) + _RUNG
-        climb = Climb(self.axes & ~(self._axis & ends), height)
+        climb = self._replace(axes=self.axes & ~(self._axis & ends), height=height)
         return climb, choose(follows, point, newton.base)
 
 
@@ -105,57 +103,44 @@ class Verification(NamedTuple):
         return self.is_at(Step.CLIMBING) | self.is_at(Step.RETURNING)
 
     def updated(
-        self,
-        before: Newton,
-        newton: Newton,
-        seen: Differentiated,
-        wanted: Array | bool,
-        context: SearchContext,
+        self, old: Newton, new: Newton, seen: Differentiated, wanted: Array, context: SearchContext
     ) -> tuple["Verification", Newton]:
-        """Follow a batch that took the descent from `before` to `newton`. It may send that on."""
+        """Follow a batch that took the descent from `old` to `new`. It may send that on."""
         returning, value = self.is_at(Step.RETURNING), self.end.outputs[0]
         # Small residuals of large data round far more coarsely than their squares' sum does.
         noise = np.finfo(value.dtype).eps ** 0.5 * value if context.fitting else rounding(value)
-        changes, level = newton.base.outputs - self.end.outputs, _LEVEL[value.dtype.name]
-        is_aside = before.is_in(Phase.PLACING) & (before.iterations == 0) & jnp.isfinite(changes[0])
+        changes, level = new.base.outputs - self.end.outputs, _LEVEL[value.dtype.name]
+        is_aside = old.is_in(Phase.PLACING) & (old.iterations == 0) & jnp.isfinite(changes[0])
         margin = jnp.where(returning & is_aside, level * abs(changes[0]) + noise, self.margin)
         # The Lagrangian discounts what is gained within the constraints' tolerance.
-        is_level = jnp.minimum(abs(changes[0]), abs(newton.model.lagrangian(changes))) <= margin
-        is_back = (abs(newton.base.x - self.end.x) <= level**0.5 * self.reach).all()
-        is_over = newton.is_in(Phase.OVER)
-        passes = decided(returning & is_level & (is_back | (is_over & newton.stalled)))
+        is_level = jnp.minimum(abs(changes[0]), abs(new.model.lagrangian(changes))) <= margin
+        is_back = (abs(new.base.x - self.end.x) <= level**0.5 * self.reach).all()
+        is_over, gains = new.is_in(Phase.OVER), new.stalled & (changes[0] < 0)
+        passes = decided(returning & is_level & (is_back | (is_over & new.stalled)))
         misses = returning & is_over & ~passes
-        gains = newton.stalled & (changes[0] < 0)
         tries = self.tries + jnp.where(misses, jnp.where(gains, 1, 2), 0).astype(margin.dtype)
-        step = jnp.where(misses, np.int32(Step.FAILED), self.step)
-        step = jnp.where(misses & newton.was_cut(context), np.int32(Step.UNTESTED), step)
-        after = self._replace(
-            step=jnp.where(passes, np.int32(Step.PASSED), step), margin=margin, tries=tries
-        )
+        missed = jnp.where(new.was_cut(context), np.int32(Step.UNTESTED), np.int32(Step.FAILED))
+        step = jnp.where(passes, np.int32(Step.PASSED), jnp.where(misses, missed, self.step))
+        after = self._replace(step=step, margin=margin, tries=tries)
+
         retries = after.is_at(Step.FAILED) & (tries < _MOST_TRIES)
-        opens = decided((self.is_at(Step.UNTESTED) & is_over & newton.stalled & wanted) | retries)
-        base = choose(retries & ~gains, self.end, newton.base)
-        newton = newton._replace(
-            base=base, phase=jnp.where(passes, np.int32(Phase.OVER), newton.phase)
-        )
-        opened = Verification.begin(base, context)._replace(
-            step=jnp.int32(Step.CLIMBING), tries=tries
-        )
+        opens = decided((self.is_at(Step.UNTESTED) & is_over & new.stalled & wanted) | retries)
+        base = choose(retries & ~gains, self.end, new.base)
+        opened = self.begin(base, context)._replace(step=jnp.int32(Step.CLIMBING), tries=tries)
         if self.climb is not None:
             rung = Point(seen.measured.points[0], seen.outputs[0])
-            climbed = self.climb.updated(rung, before, context)
+            climbed = self.climb.updated(rung, old, context)
             climb, base = choose(self.is_at(Step.CLIMBING), climbed, (self.climb, base))
-            after, newton = after._replace(climb=climb), newton._replace(base=base)
+            after = after._replace(climb=climb)
+        new = new._replace(base=base, phase=jnp.where(passes, np.int32(Phase.OVER), new.phase))
         after = choose(opens, opened, after)
         leaves = after.is_at(Step.CLIMBING) & (after.climb is None or ~after.climb.axes.any())
-        return masked_cond(leaves, lambda both: both[0]._aside(both[1], context), (after, newton))
+        return masked_cond(leaves, lambda both: both[0]._aside(both[1], context), (after, new))
 
     def _aside(self, newton: Newton, context: SearchContext) -> tuple["Verification", Newton]:
         """Send the descent on from beside its end, or beside a lower point of the climb."""
-        space, has_gained = (
-            context.space,
-            clearly_below(newton.base.outputs[0], self.end.outputs[0]),
-        )
+        space = context.space
+        has_gained = clearly_below(newton.base.outputs[0], self.end.outputs[0])
         point = jnp.where(has_gained, newton.base.x, self.end.x)
         least = _LEAST_BESIDE[point.dtype.name] * abs(point) / _BESIDE
         unit = jnp.maximum(newton.unit, jnp.minimum(least, space.width))
@@ -173,11 +158,6 @@ def rows_for(count: int, context: SearchContext) -> int:
     return max(count, 2 * context.space.dim + 1) if context.fitting else count
 
 
-def _on_line(count: int, context: SearchContext) -> int:
-    """Count the candidates in each round of a line search."""
-    return 1 if context.frugal or context.fitting else count
-
-
 class LocalSearch(NamedTuple):
     start: Array
     newton: Newton
@@ -191,7 +171,7 @@ class LocalSearch(NamedTuple):
     def begin(cls, origin: Origin, context: SearchContext) -> "LocalSearch":
         space = context.space
         unit = space.width if context.wide else space.unit_at(origin.centre) * origin.reach
-        newton = Newton.begin(origin.centre, unit, context.dense, context, origin.exact)
+        newton = Newton.begin(origin.centre, unit, origin.exact, context)
         return cls(jnp.asarray(origin.start), newton, Verification.begin(newton.base, context))
 
     @property
@@ -208,49 +188,40 @@ class LocalSearch(NamedTuple):
         return self.verification.is_at(Step.PASSED)
 
     def propose(self, count: int, standing: Standing, context: SearchContext) -> Proposal:
-        newton, climb = self.newton, self.verification.climb
-        proposal = newton.propose(count, _on_line(count, context), context)
-        points, needed = proposal[:2]
+        proposal, climb = self.newton.propose(count, context), self.verification.climb
+        points, needed, centre = proposal.points, proposal.mask, self.newton.base.x
         if climb is not None:
-            points = jnp.where(
-                self.verification.is_at(Step.CLIMBING), climb.rung(newton.base), points
-            )
+            climbing = self.verification.is_at(Step.CLIMBING)
+            points = jnp.where(climbing, climb.rung(self.newton.base), points)
         if count == 1:
             return proposal._replace(points=points)
-        spare, starts = self._spare_rows(len(points), standing, context)
-        own = needed & ~(self.starting & (self.start == Start.ANYWHERE.value))
-        both = self.starting & (self.start == Start.RECORD_OR_POINT.value)
-        points = jnp.where(own[:, None], jnp.where(both, standing.best.points, points), spare)
-        return proposal._replace(points=points, mask=needed | (self.starting & starts))
 
-    def _spare_rows(
-        self, count: int, standing: Standing, context: SearchContext
-    ) -> tuple[Array, Array]:
-        """Draw points for the rows that the descent leaves, and mark those that it may start at."""
-        centre, anywhere = self.newton.base.x, self.start == Start.ANYWHERE.value
-        centres = jnp.broadcast_to(centre, (count, len(centre)))
+        # The rows that the descent leaves are drawn, and one from anywhere starts at their best.
+        centres = jnp.broadcast_to(centre, points.shape)
         is_cheap = self.newton.given is not None or context.fitting
         spare = drawn_near_and_far(centres, context) if is_cheap else context.redraw(centres)
+        anywhere = self.starting & (self.start == Start.ANYWHERE.value)
         both = self.starting & (self.start == Start.RECORD_OR_POINT.value)
-        own = both & (np.arange(count) == CHECKS)  # The first rows may be taken for the record.
-        spare = jnp.where(own[:, None], centre, spare)
+        given = both & (np.arange(count) == CHECKS)  # The first rows may be taken for the record.
+        spare = jnp.where(given[:, None], centre, spare)
         if context.space.integer is not None and standing.optima is not None:
-            branching = self.starting & anywhere & (context.random.uniform() < _BRANCHING)
+            branching = anywhere & (context.random.uniform() < _BRANCHING)
             optima = standing.optima[np.arange(count) % len(standing.optima)]
             neighbours, are_new = integer_neighbours(optima, context)
             spare = jnp.where(branching & are_new[:, None], neighbours, spare)
-        return spare, own | anywhere
+        points = jnp.where(both, standing.best.points, points)
+        points = jnp.where((needed & ~anywhere)[:, None], points, spare)
+        return proposal._replace(points=points, mask=needed | given | anywhere)
 
     def updated(
         self, proposal: Proposal, seen: Differentiated, standing: Standing, context: SearchContext
     ) -> "LocalSearch":
-        on_line, tested = (_on_line(len(seen.outputs), context), self.verification.is_under_way)
-        rival = jnp.where(tested, jnp.inf, standing.rival)
-        doubts = (standing.doubts_gradient | standing.verifies) & ~tested
-        newton = self.newton.updated(seen, on_line, rival, doubts, context)
-        verification, newton = self.verification.updated(
-            self.newton, newton, seen, standing.verifies, context
-        )
+        testing = self.verification.is_under_way
+        wanted, rival = ~testing & standing.verifies, jnp.where(testing, jnp.inf, standing.rival)
+        doubts = wanted | (~testing & standing.doubts_gradient)
+        standing = standing._replace(rival=rival, doubts_gradient=doubts)
+        newton = self.newton.updated(proposal.draws, seen, standing, context)
+        verification, newton = self.verification.updated(self.newton, newton, seen, wanted, context)
         return LocalSearch(self.start, newton, verification)
 
     def is_over(self, count: int = 1, moving: Array | bool = False) -> Array:

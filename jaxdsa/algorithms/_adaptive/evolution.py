@@ -1,16 +1,15 @@
 """One run of the evolution strategy: a Gaussian, adapted until its samples stop improving."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxdsa._core.algorithm import Differentiated, Measured
 from jaxdsa._problem.objective import Scope
 from jaxdsa.algorithms._adaptive.context import SearchContext, resolution
-from jaxdsa.algorithms._adaptive.gaussian import HALF, DiagonalCovariance, FullCovariance, Gaussian
+from jaxdsa.algorithms._adaptive.gaussian import Gaussian
 from jaxdsa.algorithms._adaptive.search import Origin, Proposal, Role, Standing, Start
 from jaxdsa.algorithms._selection import ranks
 
@@ -24,16 +23,13 @@ _NARROW_SIGMAS, _WIDE_SIGMAS = (0.7, 0.1, 10), (1.0, 0.5, 100)
 _ROOMY_DIM = 100
 """Beyond this dimension sigma starts smaller, as it takes D / N generations to shrink."""
 _LARGEST_FIRST_POOLING = 4
-_WIDE_SELECTED = 0.25
-"""The share of a wide batch's samples that is selected. It is short of generations and not of
-samples, so a longer step is worth more than a less noisy one."""
 _SETTLED_GENERATIONS = 3
 _WIDENING = 1.4
 _CONSTRAINED_PATIENCE = 3
 """While multipliers are being learnt, progress does not show in the fitness."""
 
 
-def levels_of(measured: Measured) -> Array:
+def _levels(measured: Measured) -> Array:
     """The inequalities' values and then the equalities'."""
     return jnp.concatenate([measured.inequalities, measured.equalities], axis=-1)
 
@@ -61,12 +57,12 @@ class Lagrangian(NamedTuple):
     """The weight of each constraint's squared level. It is 0 until it is known."""
 
     @classmethod
-    def begin(cls, context: SearchContext) -> "Lagrangian":
+    def begin(cls, context: SearchContext) -> Self | None:
         zeros = jnp.zeros(context.constraints, context.space.dtype)
-        return cls(zeros, zeros)
+        return cls(zeros, zeros) if context.constraints else None
 
     def updated(self, measured: Measured, pooling: Array, context: SearchContext) -> "Lagrangian":
-        levels = levels_of(measured)
+        levels = _levels(measured)
         mean, deviation = _mean_and_deviation(levels)
         _, spread = _mean_and_deviation(measured.values + (levels * self.multipliers).sum(axis=1))
         suited = jnp.where(spread > 0, spread, 1) / deviation / deviation
@@ -82,16 +78,10 @@ class Lagrangian(NamedTuple):
     def merits(self, measured: Measured, context: SearchContext) -> Array:
         """Rockafellar's augmented Lagrangian; infinite where something is unknown."""
         slack = jnp.where(self.penalties > 0, -self.multipliers / self.penalties, 0)
-        levels = jnp.maximum(levels_of(measured), jnp.where(context.is_equality, -jnp.inf, slack))
+        levels = jnp.maximum(_levels(measured), jnp.where(context.is_equality, -jnp.inf, slack))
         terms = levels * (self.multipliers + self.penalties / 2 * levels)
         merits = measured.values + terms.sum(axis=1)
         return jnp.where(jnp.isfinite(merits), merits, jnp.inf)
-
-
-def places_by(merits: Array, fitness: Array) -> Array:
-    """Rank samples by merit, and by the feasibility rules among those without one."""
-    places = jnp.where(merits < jnp.inf, ranks(merits), len(merits) + ranks(fitness))
-    return ranks(places)
 
 
 class Evolution(NamedTuple):
@@ -125,36 +115,16 @@ class Evolution(NamedTuple):
         pooling = jnp.where(origin.is_local, 1, first * 2 ** jnp.asarray(origin.turns, first.dtype))
         mean = jnp.where(anywhere, context.redraw(centre), centre)
         speed = context.speed * min(1, math.sqrt(_ROOMY_DIM / context.space.dim))
-        return cls.round(mean, speed * sigma, pooling, context.full, context)
-
-    @classmethod
-    def round(
-        cls,
-        mean: Array,
-        sigma: Array | float,
-        pooling: Array | float,
-        full: bool,
-        context: SearchContext,
-    ) -> "Evolution":
-        space = context.space
-        sigma, pooling, zero, unknown = (
-            jnp.asarray(value, space.dtype) for value in (sigma, pooling, 0, np.inf)
-        )
-        covariance = (FullCovariance if full else DiagonalCovariance).identity(
-            space.dim, space.dtype
-        )
-        gaussian = Gaussian(mean, sigma, covariance, jnp.zeros_like(mean), pooling)
-        lagrangian = Lagrangian.begin(context) if context.constraints else None
-        return cls(gaussian, lagrangian, sigma, unknown, unknown, zero, zero)
+        gaussian = Gaussian.round(mean, speed * sigma, pooling, context.full)
+        zero, lagrangian = jnp.zeros((), context.space.dtype), Lagrangian.begin(context)
+        return cls(gaussian, lagrangian, gaussian.sigma, zero + jnp.inf, zero + jnp.inf, zero, zero)
 
     def recommended(self) -> Array:
         return self.gaussian.mean
 
     def propose(self, count: int, standing: Standing, context: SearchContext) -> Proposal:
-        samples = self.gaussian.sample(count, context, _WIDE_SELECTED if context.wide else HALF)
-        return Proposal(
-            self.gaussian.mean + samples.offsets(), jnp.ones(count, bool), draws=samples
-        )
+        samples = self.gaussian.sample(count, context)
+        return Proposal(self.gaussian.mean + samples.offsets, jnp.ones(count, bool), draws=samples)
 
     def updated(
         self, proposal: Proposal, seen: Differentiated, standing: Standing, context: SearchContext
@@ -166,7 +136,8 @@ class Evolution(NamedTuple):
         else:
             lagrangian = lagrangian.updated(measured, gaussian.pooling, context)
             merits = lagrangian.merits(measured, context)
-            places = places_by(merits, fitness)
+            # Samples without a merit come last, in the order of the feasibility rules.
+            places = ranks(jnp.where(merits < jnp.inf, ranks(merits), len(merits) + ranks(fitness)))
             merits = jnp.where(merits.min() < jnp.inf, merits, fitness)
         worse_half = places >= len(places) // 2
         lowest, median = fitness.min(), jnp.where(worse_half, fitness, jnp.inf).min()

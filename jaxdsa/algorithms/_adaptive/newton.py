@@ -6,7 +6,7 @@ whether the given gradient hid a slope, and whether its units suited the variabl
 """
 
 import enum
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,10 +17,9 @@ from jaxdsa._jax.control import choose, decided, masked_cond
 from jaxdsa._problem.objective import Gradients
 from jaxdsa._problem.residuals import reduced_width
 from jaxdsa.algorithms._adaptive.context import SearchContext, clearly_below, resolution
-from jaxdsa.algorithms._adaptive.differences import Differences, Point
-from jaxdsa.algorithms._adaptive.models import Bfgs, Limited, Marquardt
-from jaxdsa.algorithms._adaptive.search import Proposal
-from jaxdsa.algorithms._adaptive.sqp import ProjectedBfgs, Sqp
+from jaxdsa.algorithms._adaptive.differences import Differences, Point, Stencil
+from jaxdsa.algorithms._adaptive.models import Limited, Marquardt, Model, first_model
+from jaxdsa.algorithms._adaptive.search import Proposal, Standing
 
 _MOST_ROUNDS = 6
 """The trials in one line search, of which twice as many are allowed where gradients are given."""
@@ -34,20 +33,21 @@ _MOST_RESCALES = 6
 _CHEAP_ITERATIONS = 10
 """A search may make so many times more iterations where they need no differences."""
 _MOST_FITTING_STEPS = 700
-_LARGEST_DENSE_HOP = 30
-"""Above this dimension, L-BFGS takes fewer given gradients to cross a basin than BFGS does."""
 _REFUTING_SHARE = 1e-5
 """A given gradient is wrong if differences gain this share of what it did, after it has stopped."""
 _MOST_DOUBTS, _CREDIT = 3, 100
 """Gradients are given up after so many idle descents, or so many more once they have served."""
 
-Model = Bfgs | Sqp | ProjectedBfgs | Marquardt
 
-
-def ladder(count: int) -> np.ndarray:
+def _ladder(count: int) -> np.ndarray:
     """Multiples of the guessed length, for `count` candidates on the line; 1 comes first."""
     rungs = np.arange(1, count + 1) // 2 * (-1.0) ** np.arange(count)
     return 2.0 ** (rungs * min(1, 16 / count))
+
+
+def _on_line(count: int, context: SearchContext) -> int:
+    """Count the candidates in each round of a line search."""
+    return 1 if context.frugal or context.fitting else count
 
 
 class Line(NamedTuple):
@@ -60,33 +60,7 @@ class Line(NamedTuple):
     rounds: Array
 
     def lengths(self, count: int) -> Array:
-        return self.guess * jnp.asarray(ladder(count), self.guess.dtype)
-
-    def after(
-        self,
-        base: Point,
-        point: Point,
-        length: Array,
-        improved: Array,
-        model: Model,
-        exact: Array,
-        context: SearchContext,
-    ) -> tuple["Line", Array]:
-        """Take in a point of the line from `base`, and guess again. Also tell if it ends."""
-        best, best_length = choose(improved, (point, length), (self.best, self.best_length))
-        start, here = (model.merits(at.outputs, context) for at in (base, point))
-        # The parabola through this point that has the merit and the slope of the line's start.
-        linear = model.predicted(context.relative(point.x - base.x), length)
-        bend = here - start - linear
-        ratio = jnp.where(bend > 0, -linear / bend / 2, jnp.where(improved, jnp.inf, 0))
-        ratio = jnp.where(jnp.isfinite(here), ratio, 0.2)
-        ratio, good = model.next_length(ratio, improved, exact)
-        # A parabola asks for about half, however far beyond a narrow basin the point is.
-        ratio = jnp.where(improved, ratio, jnp.minimum(ratio, 0.5 ** (self.rounds + 1)))
-        futile = (best_length > 0) | ~(abs(linear) > resolution(start))
-        line = Line(length * ratio, best, best_length, self.rounds + 1)
-        is_long = line.rounds >= jnp.where(exact, 2 * _MOST_ROUNDS, _MOST_ROUNDS)
-        return line, decided(jnp.where(improved, good, futile) | is_long)
+        return self.guess * jnp.asarray(_ladder(count), self.guess.dtype)
 
 
 class Phase(enum.IntEnum):
@@ -100,15 +74,6 @@ class Phase(enum.IntEnum):
     SEARCHING = 3
     """The candidates lie on the line from the base."""
     OVER = 4
-
-
-def _first_model(dense: bool, context: SearchContext) -> Model:
-    if context.constraints:
-        return Sqp.begin(context) if dense else ProjectedBfgs.begin(context)
-    if context.fitting:
-        return Marquardt.begin(context)
-    is_hopping = context.gradients is not Gradients.NONE and context.space.dim > _LARGEST_DENSE_HOP
-    return Bfgs.begin(dense and not is_hopping, context)
 
 
 class Given(NamedTuple):
@@ -156,7 +121,7 @@ class Newton(NamedTuple):
     differences: Differences
     model: Model
     line: Line
-    slopes: Array | None
+    jacobian: Array | None
     """The Jacobian that came with the line's best point; NaN where none did."""
     move: Array
     """The last step, in units; 0 where the model is not to learn from it."""
@@ -175,14 +140,7 @@ class Newton(NamedTuple):
     given: Given | None
 
     @classmethod
-    def begin(
-        cls,
-        point: Array,
-        unit: Array,
-        dense: bool,
-        context: SearchContext,
-        trusted: Array | bool = True,
-    ) -> "Newton":
+    def begin(cls, point: Array, unit: Array, exact: Array | bool, context: SearchContext) -> Self:
         space, count = context.space, context.constraints
         zero, no = jnp.zeros((), space.dtype), jnp.array(False)
         columns = reduced_width(space.dim) if context.fitting else 1 + count
@@ -194,9 +152,9 @@ class Newton(NamedTuple):
             base,
             jnp.asarray(unit),
             differences,
-            _first_model(dense, context),
+            first_model(context),
             Line(zero, base, zero, zero),
-            slopes=differences.sums if has_gradients or context.fitting else None,
+            jacobian=differences.sums if has_gradients or context.fitting else None,
             move=jnp.zeros_like(point),
             distance=zero + 1,
             gain=zero,
@@ -205,12 +163,12 @@ class Newton(NamedTuple):
             rescales=zero,
             stalled=no,
             restoring=no if count else None,
-            given=Given(no | trusted, no | trusted, zero, zero) if has_gradients else None,
+            given=Given(no | exact, no | exact, zero, zero) if has_gradients else None,
         )
 
     def moved_to(self, point: Array, forgets: Array, context: SearchContext) -> "Newton":
         """Go on from another point. The curvature that it has learnt stays, unless it `forgets`."""
-        fresh, given = Newton.begin(point, self.unit, self._is_dense, context), self.given
+        fresh, given = Newton.begin(point, self.unit, True, context), self.given
         return fresh._replace(
             phase=jnp.int32(Phase.PLACING),
             model=choose(forgets, fresh.model, self.model),
@@ -237,15 +195,12 @@ class Newton(NamedTuple):
         return (left >= 0) & (left < _RESTORING_GRADIENTS * cost)
 
     @property
-    def _is_dense(self) -> bool:
-        return not isinstance(getattr(self.model, "inverse_hessian", None), Limited)
-
-    @property
     def _most_iterations(self) -> Array:
         """The iterations before the other kinds get a turn. A dense model learns in some D."""
-        most = max(200, 5 * self.move.shape[-1]) if self._is_dense else 200
         if isinstance(self.model, Marquardt):
             return jnp.asarray(_MOST_FITTING_STEPS, self.move.dtype)
+        is_limited = isinstance(getattr(self.model, "inverse_hessian", None), Limited)
+        most = 200 if is_limited else max(200, 5 * self.move.shape[-1])
         is_cheap = self.given is not None and self.given.is_believed
         return jnp.where(is_cheap, _CHEAP_ITERATIONS * most, most).astype(self.move.dtype)
 
@@ -253,11 +208,8 @@ class Newton(NamedTuple):
     def _exact(self) -> Array:
         return jnp.array(False) if self.given is None else self.given.active
 
-    def propose(self, count: int, on_line: int, context: SearchContext) -> Proposal:
-        """Candidates, of which at most `on_line` are needed in a line search.
-
-        A fit's Jacobian comes whole from one batch, so its `count` must be at least 2 D + 1.
-        """
+    def propose(self, count: int, context: SearchContext) -> Proposal:
+        """A fit's Jacobian comes whole from one batch, so its `count` must be at least 2 D + 1."""
         context, differences = context.with_widths(self.unit), self.differences
         probing, searching = self.is_in(Phase.PROBING), self.is_in(Phase.SEARCHING)
         lengths, model = self.line.lengths(count)[:, None], self.model
@@ -270,69 +222,73 @@ class Newton(NamedTuple):
             centre = context.space.clip(points[0])
             differences = Differences.begin(1, differences.central, context)
         probes = differences.probes(centre, self.distance, count, context)
-        needed = jnp.where(probing, differences.left(context), jnp.where(searching, on_line, 1))
-        return Proposal(
-            jnp.where(probing, centre + probes.offsets, points),
-            jnp.arange(count, dtype=np.int32) < needed,
-            wants_jacobian,
-            probing if context.fitting else None,
-        )
+        points = jnp.where(probing, centre + probes.offsets, points)
+        trials = jnp.where(searching, _on_line(count, context), 1)
+        needed = jnp.where(probing, differences.left(context), trials)
+        mask = jnp.arange(count, dtype=np.int32) < needed
+        return Proposal(points, mask, wants_jacobian, probing if context.fitting else None, probes)
 
     def updated(
-        self,
-        seen: Differentiated,
-        on_line: int,
-        rival: Array,
-        doubts: Array | bool,
-        context: SearchContext,
+        self, probes: Stencil, seen: Differentiated, standing: Standing, context: SearchContext
     ) -> "Newton":
-        """The search after one batch. It gives up if it cannot reach the fitness `rival`.
-
-        If it `doubts` the given gradient, central differences take over where that stalls.
-        """
-        (measured, outputs, slopes), box, context = seen, context, context.with_widths(self.unit)
+        """The search after one batch, for which it drew these `probes`."""
+        (measured, outputs, jacobian), box = seen, context
+        context, count = box.with_widths(self.unit), len(outputs)
         choosing, placing, probing, searching = (self.is_in(one) for one in list(Phase)[:4])
-        merits, count = self.model.merits(outputs, context), len(outputs)
+        merits, on_line = self.model.merits(outputs, context), _on_line(count, context)
         merits = jnp.where(jnp.isfinite(merits) & (np.arange(count) < on_line), merits, jnp.inf)
         improved = decided(merits.min() < self.model.merits(self.line.best.outputs, context))
         index = first_lowest(jnp.where(choosing, measured.fitness, merits))
-        index = jnp.where(improved | choosing, index, int(ladder(count)[:on_line].argmin()))
+        index = jnp.where(improved | choosing, index, int(_ladder(count)[:on_line].argmin()))
         x, own, length = (
             rows.at[jnp.where(placing, 0, index)].get(mode="promise_in_bounds")
             for rows in (measured.points, outputs, self.line.lengths(count))
         )
-        now, point, placed = self, Point(x, own), choosing | placing
-        if self.slopes is not None and slopes is not None:
-            first = jnp.where((index == 0) | placing, slopes, jnp.nan)
-            now = self._replace(
-                slopes=jnp.where((searching & improved) | placed, first, self.slopes)
-            )
-        line, ended = self.line.after(
-            self.base, point, length, improved, self.model, self._exact, context
-        )
+        point, placed, model, kept = Point(x, own), choosing | placing, self.model, self.jacobian
+        if kept is not None and jacobian is not None:
+            first = jnp.where((index == 0) | placing, jacobian, jnp.nan)
+            kept = jnp.where((searching & improved) | placed, first, kept)
+        line, ended = self._tried(point, length, improved, context)
         ended = decided(ended & searching)
-        now = now._replace(
+        if isinstance(model, Marquardt) and jacobian is not None:
+            bends = searching & ~ended & (self.line.rounds == 0) & jnp.isfinite(jacobian).all()
+            in_units = jacobian * self.unit[:, None]
+            model = masked_cond(bends, lambda model: model.bent(point, in_units, context), model)
+            line = line._replace(guess=jnp.where(bends, 1, line.guess))
+        now = self._replace(
             phase=jnp.where(placed, np.int32(Phase.PROBING), self.phase),
             base=choose(placed, point, self.base),
+            differences=choose(probing, self._probed(probes, seen, context), self.differences),
+            model=model,
             line=line,
-            differences=choose(probing, self._probed(seen, context), self.differences),
+            jacobian=kept,
         )
-        if isinstance(model := self.model, Marquardt) and slopes is not None:
-            bends = searching & ~ended & (self.line.rounds == 0) & jnp.isfinite(slopes).all()
-            bent = masked_cond(
-                bends, lambda model: model.bent(point, slopes * self.unit[:, None], context), model
-            )
-            now = now._replace(
-                model=bent, line=line._replace(guess=jnp.where(bends, 1, line.guess))
-            )
-        now = choose(ended, now._moved(rival, doubts, box), now)
-        if self.slopes is not None:
-            now = now._with_slopes((placed | ended) & now.is_in(Phase.PROBING), placing, box)
+        now = choose(ended, now._moved(standing, box), now)
+        now = now._with_jacobian((placed | ended) & now.is_in(Phase.PROBING), placing, box)
         aiming = now.is_in(Phase.PROBING) & (now.differences.left(context) <= 0)
         return masked_cond(aiming, lambda now: now._aimed(aiming, context), now)
 
-    def _probed(self, seen: Differentiated, context: SearchContext) -> Differences:
-        probes = self.differences.probes(self.base.x, self.distance, len(seen.outputs), context)
+    def _tried(
+        self, point: Point, length: Array, improved: Array, context: SearchContext
+    ) -> tuple[Line, Array]:
+        """Take in a point of the line, and guess again. Also tell if the line search ends."""
+        line, model, rounds = self.line, self.model, self.line.rounds + 1
+        best, best_length = choose(improved, (point, length), (line.best, line.best_length))
+        start, here = (model.merits(at.outputs, context) for at in (self.base, point))
+        # The parabola through this point that has the merit and the slope of the line's start.
+        linear = model.predicted(context.relative(point.x - self.base.x), length)
+        bend = here - start - linear
+        ratio = jnp.where(bend > 0, -linear / bend / 2, jnp.where(improved, jnp.inf, 0))
+        ratio = jnp.where(jnp.isfinite(here), ratio, 0.2)
+        ratio, good = model.next_length(ratio, improved, self._exact)
+        # A parabola asks for about half, however far beyond a narrow basin the point is.
+        ratio = jnp.where(improved, ratio, jnp.minimum(ratio, 0.5**rounds))
+        futile = (best_length > 0) | ~(abs(linear) > resolution(start))
+        is_long = rounds >= jnp.where(self._exact, 2 * _MOST_ROUNDS, _MOST_ROUNDS)
+        ends = jnp.where(improved, good, futile) | is_long
+        return Line(length * ratio, best, best_length, rounds), ends
+
+    def _probed(self, probes: Stencil, seen: Differentiated, context: SearchContext) -> Differences:
         moves = context.relative(seen.measured.points - self.base.x)
         changes = seen.outputs - (seen.outputs[0] if context.fitting else self.base.outputs)
         probed = self.differences.updated(probes, moves, changes, self.model.lagrangian(changes))
@@ -352,7 +308,7 @@ class Newton(NamedTuple):
             dropped = self.restoring & (np.arange(len(base.outputs)) == 0)
             base = Point(base.x, jnp.where(dropped, jnp.nan, base.outputs))
             jacobian = jnp.where(wanted & ~dropped, jacobian, 0)
-            model = choose(self.restoring, _first_model(self._is_dense, context), model)
+            model = choose(self.restoring, first_model(context), model)
         model = model.following(base, jacobian, self.move, self.line.best_length, context)
         zero = jnp.zeros_like(self.gain)
         line = Line(model.first_length(self.gain), self.base, zero, zero)
@@ -364,30 +320,30 @@ class Newton(NamedTuple):
         left = context.max_evals - context.nfev
         return (5 * cost <= context.max_evals) & ((left > cost + 2) | (left < 0))
 
-    def _with_slopes(self, arrived: Array, was_placed: Array, context: SearchContext) -> "Newton":
+    def _with_jacobian(self, arrived: Array, was_placed: Array, context: SearchContext) -> "Newton":
         """Take the Jacobian that came with a new base, if it has `arrived` at one.
 
         A given one that is unknown is fetched, and if that fails it is left to differences.
         """
-        assert self.slopes is not None
+        if self.jacobian is None:
+            return self
         # SQP can seek feasibility from a point that has no value.
-        jacobian = jnp.where(jnp.isfinite(self.base.outputs), self.slopes * self.unit[:, None], 0)
+        jacobian = jnp.where(jnp.isfinite(self.base.outputs), self.jacobian * self.unit[:, None], 0)
         usable = self._exact | (context.fitting & ~self.differences.central)
         known = decided(arrived & usable & jnp.isfinite(jacobian).all())
-        after = self._replace(
-            differences=choose(known, Differences.known(jacobian), self.differences)
-        )
+        differences = choose(known, Differences.known(jacobian), self.differences)
         if self.given is None:
-            return after
+            return self._replace(differences=differences)
         lacking = arrived & self._exact & ~known
         otherwise = jnp.where(self._affords_differences(context), self.phase, np.int32(Phase.OVER))
         phase = jnp.where(was_placed, otherwise, np.int32(Phase.PLACING))
         given = self.given._replace(active=self._exact & ~(lacking & was_placed))
-        return after._replace(phase=jnp.where(lacking, phase, self.phase), given=given)
+        phase = jnp.where(lacking, phase, self.phase)
+        return self._replace(phase=phase, differences=differences, given=given)
 
-    def _moved(self, rival: Array, doubts: Array | bool, box: SearchContext) -> "Newton":
-        """Move to the end of a line search."""
-        best, was_central = self.line.best, self.differences.central
+    def _moved(self, standing: Standing, box: SearchContext) -> "Newton":
+        """Move to the end of a line search. The descent gives up if it cannot reach its rival."""
+        best, was_central, rival = self.line.best, self.differences.central, standing.rival
         before, after = (self.model.merits(at.outputs, box) for at in (self.base, best))
         move, gain = box.with_widths(self.unit).relative(best.x - self.base.x), before - after
         distance = abs(move).max()
@@ -407,7 +363,9 @@ class Newton(NamedTuple):
         stalls = (was_central | self._exact) & ~useful
         if self.given is not None:
             gained = jnp.where(clearly_below(after, before), gain, 0)
-            moved = moved._confirming(gained, stalls, was_central, doubts, box)
+            doubts = self._exact & stalls & standing.doubts_gradient
+            confirms = decided(doubts & self._affords_differences(box))
+            moved = moved._confirming(gained, stalls, was_central, confirms)
         moved = self._rescaled(moved, ~clearly_below(rival, after), box)
         usual = jnp.where(self._exact, _HOP_HORIZON, _HORIZON).astype(gain.dtype)
         horizon = _FITTING_HORIZON if box.fitting else usual
@@ -423,25 +381,16 @@ class Newton(NamedTuple):
             over = jnp.where(self.restoring, restored, hopeless | (stopped & ~infeasible))
             differences = moved.differences._replace(central=moved.differences.central & ~restoring)
             stays = distance < np.finfo(move.dtype).eps ** (1 / 3)
-            stalled = jnp.where(self.restoring, self.stalled & stays, stalled) & ~(
-                over & infeasible
-            )
+            stalled = jnp.where(self.restoring, self.stalled & stays, stalled)
+            stalled &= ~(over & infeasible)
             moved = moved._replace(differences=differences, restoring=restoring)
         phase = jnp.where(over, np.int32(Phase.OVER), np.int32(Phase.PROBING))
         return moved._replace(phase=phase, stalled=stalled)
 
-    def _confirming(
-        self,
-        gain: Array,
-        stalls: Array,
-        was_central: Array,
-        doubts: Array | bool,
-        box: SearchContext,
-    ) -> "Newton":
+    def _confirming(self, gain: Array, stalls: Array, was_central: Array, confirms: Array) -> Self:
         """Where given gradients have stalled at the best point, central differences take over."""
         given = self.given
-        assert given is not None and self.slopes is not None
-        confirms = decided(given.active & stalls & doubts & self._affords_differences(box))
+        assert given is not None and self.jacobian is not None
         # Forward differences only bridge a point whose gradient is not finite.
         retries = given.is_believed & ~given.active & ~self.differences.central
         after = given._replace(
@@ -454,7 +403,7 @@ class Newton(NamedTuple):
         central = (self.differences.central | confirms) & ~refutes
         return self._replace(
             differences=self.differences._replace(central=central),
-            slopes=jnp.where(given.active == after.active, self.slopes, jnp.nan),
+            jacobian=jnp.where(given.active == after.active, self.jacobian, jnp.nan),
             move=jnp.where(confirms | refutes, 0, self.move),
             distance=jnp.where(confirms, 1, self.distance),
             given=after,
@@ -473,8 +422,8 @@ class Newton(NamedTuple):
         due = self.differences.central & is_stuck & leads & differs & jnp.isfinite(value)
         afresh = moved._replace(
             unit=unit,
-            model=_first_model(self._is_dense, box),
-            slopes=None if moved.slopes is None else jnp.full_like(moved.slopes, jnp.nan),
+            model=first_model(box),
+            jacobian=None if moved.jacobian is None else jnp.full_like(moved.jacobian, jnp.nan),
             move=jnp.zeros_like(moved.move),
             distance=jnp.ones_like(moved.distance),
             gain=jnp.zeros_like(moved.gain),

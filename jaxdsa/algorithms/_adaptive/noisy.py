@@ -9,26 +9,21 @@ the average takes the shortest steps to feasibility.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsa._core.algorithm import Descent, Differentiated, Loop, Measure, Scored
+from jaxdsa._core.algorithm import Descent, Differentiate, Loop, Scored
 from jaxdsa._core.streaming import Rows, stream_after, whole
 from jaxdsa._jax.control import choose, computed_once, masked_cond
 from jaxdsa._problem.objective import Gradients
-from jaxdsa.algorithms._adaptive.context import SearchContext
+from jaxdsa.algorithms._adaptive.context import SearchContext, nothing_at
 from jaxdsa.algorithms._adaptive.evolution import Lagrangian
-from jaxdsa.algorithms._adaptive.gaussian import (
-    DiagonalCovariance,
-    FullCovariance,
-    Gaussian,
-    Samples,
-    rank_weights,
-)
+from jaxdsa.algorithms._adaptive.gaussian import DiagonalCovariance, Gaussian, Samples, rank_weights
 from jaxdsa.algorithms._adaptive.newton import Newton, Phase
+from jaxdsa.algorithms._adaptive.search import Standing
 from jaxdsa.algorithms._selection import ranks
 
 # These are tuned on instances 1 to 5 of BBOB with added noise, and on small tanh networks.
@@ -53,19 +48,25 @@ _ADDED_AT_ONCE = 8
 """Draws that one pass over the weights adds up. More would take longer to compile."""
 
 
-def _batch_size(dim: int) -> int:
+def _batch_size(context: SearchContext) -> int:
     """A batch is several times the exact search's, since noise is averaged over it."""
-    return 32 if dim <= 30 else 64
+    usual = 32 if context.space.dim <= 30 else 64
+    return usual if context.frugal else context.population
 
 
-def _sized(full: bool, context: SearchContext) -> SearchContext:
+def _first_sigma(context: SearchContext) -> Array:
+    share = 1 if context.full else _MANY_WEIGHTS_SIGMA
+    return jnp.asarray(context.speed * share, context.space.dtype)
+
+
+def _sized(context: SearchContext) -> SearchContext:
     """The context whose widths follow the size of `x0`, wherever the width is only a guess.
 
     With few evaluations for each weight, most of a step is a random walk, so steps are shorter.
     """
     space = context.space
     width = jnp.minimum(space.width, _WIDTHS_IN_SIZES * space.first_unit)
-    if not full:
+    if not context.full:
         ample = context.max_evals.astype(space.dtype) / (_AMPLE_EVALUATIONS * space.dim)
         width *= jnp.where(space.first_unit < space.width, jnp.sqrt(jnp.minimum(ample, 1)), 1)
     return context.with_widths(width)
@@ -101,7 +102,6 @@ def _is_cut_short(total: int, context: SearchContext) -> Array:
 class NoisySearch(NamedTuple):
     gaussian: Gaussian
     average: Array
-    first_sigma: Array
     noise_share: Array
     """How much of the ranks' variance a second evaluation of one point shows."""
     latest: Scored
@@ -111,47 +111,35 @@ class NoisySearch(NamedTuple):
     """The search for a feasible point near the average."""
 
     @classmethod
-    def begin(
-        cls, start: Scored, population: int | None, speed: Array | float, context: SearchContext
-    ) -> "NoisySearch":
-        space, zero, full = context.space, jnp.zeros((), context.space.dtype), context.full
-        mean = _first_mean(start, context)
-        covariance = (FullCovariance if full else DiagonalCovariance).identity(
-            space.dim, space.dtype
-        )
-        sigma = zero + speed * (1 if full else _MANY_WEIGHTS_SIGMA)
-        gaussian = Gaussian(
-            mean, sigma, covariance, jnp.zeros_like(mean), zero + (_FIRST_POOLING if full else 1)
-        )
-        latest = start.take(jnp.arange(population or _batch_size(space.dim)) % len(start.points))
-        lagrangian = restoration = None
-        if context.constraints:
-            lagrangian = Lagrangian.begin(context)
-            exact = dataclasses.replace(context, gradients=Gradients.NONE)
-            restoration = Newton.begin(mean, space.width, context.dense, exact)
+    def begin(cls, start: Scored, context: SearchContext) -> Self:
+        mean, zero = _first_mean(start, context), jnp.zeros((), context.space.dtype)
+        pooling, restoration = _FIRST_POOLING if context.full else 1, None
+        gaussian = Gaussian.round(mean, _first_sigma(context), pooling, context.full)
+        latest = start.take(jnp.arange(_batch_size(context)) % len(start.points))
+        if (lagrangian := Lagrangian.begin(context)) is not None:
+            by_differences = dataclasses.replace(context, gradients=Gradients.NONE)
+            restoration = Newton.begin(mean, context.space.width, False, by_differences)
             restoration = restoration._replace(restoring=jnp.array(True))
-        return cls(
-            gaussian, mean, sigma, zero + _NOISE_SHARE, latest, zero, lagrangian, restoration
-        )
+        return cls(gaussian, mean, zero + _NOISE_SHARE, latest, zero, lagrangian, restoration)
 
     def loop(self, context: SearchContext) -> Loop["NoisySearch"]:
-        total, context = len(self.latest.fitness), _sized(context.full, context)
-        count = total - (2 if total > 8 else 1)
-        samples = self.gaussian.sample(count, context)
-        offsets = samples.offsets()
-        points = self.gaussian.mean + jnp.concatenate([offsets, offsets[: total - count]])
+        total = len(self.latest.fitness)
+        repeated = 2 if total > 8 else 1
+        # The restoration's line search makes one trial at a time, whatever the population.
+        context = dataclasses.replace(_sized(context), frugal=True)
+        samples = self.gaussian.sample(total - repeated, context)
+        points = self.gaussian.mean + jnp.concatenate([samples.offsets, samples.offsets[:repeated]])
         if (newton := self.restoration) is None or self.lagrangian is None:
             scored = yield points
             return self._adapted(samples, scored, scored.fitness, context)
 
-        restores = context.closing & ~newton.is_in(Phase.OVER)
-        steps, needed, *_ = newton.propose(total, 1, context)
-        steps = jnp.where(newton.is_in(Phase.CHOOSING), self.average, steps)
-        measured = yield Measure(jnp.where(restores, steps, points), needed | ~restores)
+        restores, own = context.closing & ~newton.is_in(Phase.OVER), newton.propose(total, context)
+        steps = jnp.where(newton.is_in(Phase.CHOOSING), self.average, own.points)
+        seen = yield Differentiate(jnp.where(restores, steps, points), own.mask | ~restores, None)
+        measured, unknown = seen.measured, nothing_at(self.average)
 
         def restored(newton: Newton) -> Newton:
-            seen = Differentiated(measured, jnp.column_stack(measured[2:]), None)
-            after = newton.updated(seen, 1, jnp.full_like(self.age, jnp.inf), False, context)
+            after = newton.updated(own.draws, seen, Standing(unknown, unknown.fitness), context)
             feasible = (context.excesses(after.base.outputs[1:]) == 0).all()
             return after._replace(phase=jnp.where(feasible, np.int32(Phase.OVER), after.phase))
 
@@ -166,7 +154,7 @@ class NoisySearch(NamedTuple):
         self, samples: Samples, scored: Scored, merits: Array, context: SearchContext
     ) -> "NoisySearch":
         """The search after a generation whose last rows repeat its first."""
-        total, offsets = len(merits), samples.offsets()
+        total, offsets = len(merits), samples.offsets
         count, centred = len(offsets), _centred_ranks(merits)
         variance, changes = (centred**2).mean(), centred[count:] - centred[: total - count]
         share = jnp.where(variance > 0, (changes**2).mean() / (2 * variance), 1)
@@ -174,9 +162,8 @@ class NoisySearch(NamedTuple):
         adapted = self.gaussian.adapted(samples, ranks(merits[:count]), context)
         adapted = self._with_floor(adapted, share, samples.steps, variance == 0, context)
         if context.full:
-            adapted = adapted._replace(
-                pooling=_FIRST_POOLING * (_LAST_POOLING / _FIRST_POOLING) ** context.progress
-            )
+            pooling = _FIRST_POOLING * (_LAST_POOLING / _FIRST_POOLING) ** context.progress
+            adapted = adapted._replace(pooling=pooling)
         else:
             adapted = self._with_long_step(adapted, offsets, centred[:count], context)
 
@@ -190,7 +177,7 @@ class NoisySearch(NamedTuple):
         self, adapted: Gaussian, share: Array, steps: Array, flat: Array, context: SearchContext
     ) -> Gaussian:
         """Noise raises sigma no higher than it began, but a plateau raises it until it is left."""
-        first = self.first_sigma / jnp.sqrt((steps**2).mean())
+        first = _first_sigma(context) / jnp.sqrt((steps**2).mean())
         ceiling = first * jnp.where(flat, _PLATEAU_SIGMA, 1)
         raised = self.gaussian.sigma * (share / _NOISE_SHARE) ** _SIGMA_GAIN
         sigma = jnp.maximum(adapted.sigma, jnp.minimum(raised, ceiling))
@@ -294,24 +281,20 @@ class StreamedSearch(NamedTuple):
     mean: Array
     average: Array
     sigma: Array
-    first_sigma: Array
     latest: Corners
     fitness: Array
     """The fitness of the latest generation."""
     age: Array
 
     @classmethod
-    def begin(
-        cls, start: Scored, population: int | None, speed: Array | float, context: SearchContext
-    ) -> "StreamedSearch":
-        mean, zero = _first_mean(start, context), jnp.zeros((), context.space.dtype)
-        sigma, still = zero + speed * _MANY_WEIGHTS_SIGMA, jnp.zeros_like(mean)
+    def begin(cls, start: Scored, context: SearchContext) -> Self:
+        mean, still = _first_mean(start, context), jnp.zeros_like(context.space.width)
         latest = Corners(start.best().points, still, still, jnp.zeros(2, np.uint32))
-        fitness = jnp.full(population or _batch_size(len(mean)), start.fitness.min())
-        return cls(mean, mean, sigma, sigma, latest, fitness, zero)
+        fitness = jnp.full(_batch_size(context), start.fitness.min())
+        return cls(mean, mean, _first_sigma(context), latest, fitness, jnp.zeros((), mean.dtype))
 
     def loop(self, context: SearchContext) -> Loop["StreamedSearch"]:
-        count, space = len(self.fitness), _sized(False, context).space
+        count, space = len(self.fitness), _sized(context).space
         reach, line = self.sigma * space.width, self.mean - self.average
         # The line is no longer than a corner's offset, in which each coordinate counts as 1.
         length = jnp.sqrt(((line / jnp.where(reach > 0, reach, 1)) ** 2).mean())
@@ -326,16 +309,9 @@ class StreamedSearch(NamedTuple):
         margin = _MEAN_SIZE * reach
         mean = computed_once(jnp.clip(mean, space.lower - margin, space.upper + margin))
         raised = self.sigma / _NOISE_SHARE**_SIGMA_GAIN
-        ceiling = self.first_sigma * jnp.where((centred == 0).all(), _PLATEAU_SIGMA, 1)
-        after = StreamedSearch(
-            mean,
-            _averaged(self.average, mean, self.age),
-            jnp.minimum(raised, ceiling),
-            self.first_sigma,
-            corners,
-            fitness,
-            self.age + 1,
-        )
+        ceiling = _first_sigma(context) * jnp.where((centred == 0).all(), _PLATEAU_SIGMA, 1)
+        average, sigma = _averaged(self.average, mean, self.age), jnp.minimum(raised, ceiling)
+        after = StreamedSearch(mean, average, sigma, corners, fitness, self.age + 1)
         return choose(_is_cut_short(count, context), self, after)
 
     def members(self) -> Scored:

@@ -18,7 +18,7 @@ from jaxdsa._core.algorithm import (
 )
 from jaxdsa._jax.control import choose, decided, masked_cond
 from jaxdsa._problem.objective import Gradients, Scope
-from jaxdsa.algorithms._adaptive.context import SearchContext, clearly_below
+from jaxdsa.algorithms._adaptive.context import SearchContext, clearly_below, nothing_at
 from jaxdsa.algorithms._adaptive.descent import LocalSearch, Step
 from jaxdsa.algorithms._adaptive.gaussian import recombined
 from jaxdsa.algorithms._adaptive.hops import Hops
@@ -97,7 +97,7 @@ class Restarts(NamedTuple):
         local = LocalSearch.begin(Origin(centre, where), context)
         origin = Origin(best.points, np.int32(Start.RECORD))
         lineup = Lineup(local, tuple(kind.begin(origin, context) for kind in kinds))
-        turn = Turn(jnp.int32(DESCENT), ~no, context.nfev, _nothing_at(centre))
+        turn = Turn(jnp.int32(DESCENT), ~no, context.nfev, nothing_at(centre))
         has_gradients = context.gradients is not Gradients.NONE
         first = cls(
             Record.begin(start, context),
@@ -197,7 +197,7 @@ class Restarts(NamedTuple):
         found = turn.found.improved_by(seen.measured.scored.best())
         return self._replace(
             record=record,
-            turn=turn._replace(found=choose(record.moving, _nothing_at(found.points), found)),
+            turn=turn._replace(found=choose(record.moving, nothing_at(found.points), found)),
             lineup=lineup.updated(turn.role, proposals, seen, standing, context),
         )
 
@@ -375,13 +375,9 @@ class Restarts(NamedTuple):
         role, is_restart = jnp.where(lists, DESCENT, role), is_restart | lists
         is_ahead = schedule.is_ahead(roles, self.paused.role, 0, context) & applies
         resumes = self.waiting & over & ~urgent & ~is_ahead
-        turn = Turn(role, ~is_restart, context.nfev, _nothing_at(centre))
+        turn = Turn(role, ~is_restart, context.nfev, nothing_at(centre))
         return self._replace(
             turn=choose(resumes, self.paused._replace(began=context.nfev), turn),
             lineup=Lineup(LocalSearch.begin(origin, context), samplers),
             waiting=self.waiting & ~resumes,
         )
-
-
-def _nothing_at(point: Array) -> Scored:
-    return Scored(point, jnp.full((), jnp.inf, point.dtype))
