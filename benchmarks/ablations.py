@@ -32,7 +32,7 @@ def _feasibility_rules(lagrangian: Any, measured: Any, context: Any) -> Any:
 
 REPLACEMENTS: dict[str, dict[str, Any]] = {
     "the whole": {},
-    "no quasi-Newton": {"restarts.Restarts._applies": _never},
+    "no quasi-Newton": {"schedule.Lineup.can_descend": _never},
     "no quasi-Newton restarts": {
         "descent._SHARE": _NEVER,
         "schedule._LEADING_SHARE": _NEVER,

@@ -18,7 +18,7 @@ from jaxdsa._jax.control import choose, masked_cond
 from jaxdsa._stages.stage import Budget, Stage, Termination, taken_back
 from jaxdsa._types import GradientTransformation, PyTree
 from jaxdsa.algorithms._adaptive.algorithm import AdaptiveDSA
-from jaxdsa.algorithms._adaptive.context import clearly_below
+from jaxdsa.algorithms._adaptive.context import clearly_below, nothing_at
 from jaxdsa.algorithms._adaptive.descent import LocalSearch, rows_for
 from jaxdsa.algorithms._adaptive.memory import Refinement
 from jaxdsa.algorithms._adaptive.search import Origin, Standing, Start
@@ -135,9 +135,8 @@ class Polish(Stage):
         members, space = setup.algorithm.bests(state.swarm), setup.space
         point = space.encode(state._incumbent.point)
         starts = members.points[jnp.argsort(members.fitness)].at[0].set(point)
-        best = Scored(point, jnp.full((), jnp.inf, space.dtype))
         search = self._search_from(point, driver.loop_context(setup, state))
-        refinement = Refinement.begin(best, jnp.int32(Descent.UNDER_WAY))
+        best, refinement = nothing_at(point), Refinement.begin(point)
         swarm = Descents(starts, jnp.int32(0), search, best, refinement, jnp.array(False))
         return self.first_state(state, swarm, budget.polish, budget.search.target)
 

@@ -26,7 +26,8 @@ _SHORT_BUDGET, _SHORT_BUDGET_EACH = 250, 10
 _DENSE_FACTOR = 4
 """An inverse Hessian changes once in D evaluations, so it is affordable for longer."""
 
-AnySearch = Restarts | Portfolio | NoisySearch | StreamedSearch
+Scheduler = Restarts | Portfolio
+AnySearch = Scheduler | NoisySearch | StreamedSearch
 
 
 class AdaptiveDSA(Algorithm):
@@ -95,7 +96,7 @@ class AdaptiveDSA(Algorithm):
         needs_turns = context.gradients is Gradients.INSISTED or context.fitting
         wide = is_wide(context.population, context.space.dim) and not needs_turns
         scheduler = Portfolio if wide and context.scope is Scope.WHOLE else Restarts
-        return scheduler.begin(start, tuple(one for one in SAMPLERS if one.suits(context)), context)
+        return scheduler.begin(start, [one for one in SAMPLERS if one.suits(context)], context)
 
     def loop(self, swarm: AnySearch, context: Context) -> Loop[AnySearch]:
         return swarm.loop(self.with_settings(context))
@@ -113,15 +114,15 @@ class AdaptiveDSA(Algorithm):
         return dim <= self.full_shape_limit, dim <= _DENSE_FACTOR * self.full_shape_limit
 
     def _descent(self, swarm: AnySearch) -> Array | None:
-        return swarm.descent()
+        if isinstance(swarm, Scheduler):
+            return swarm.refinement.status
+        return swarm.descent() if isinstance(swarm, NoisySearch) else None
 
     def _tally(self, swarm: AnySearch) -> Tally | None:
-        return swarm.minima.tally_of_best if isinstance(swarm, Restarts | Portfolio) else None
+        return swarm.minima.tally_of_best if isinstance(swarm, Scheduler) else None
 
     def _minima(self, swarm: AnySearch) -> Scored:
-        return (
-            swarm.minima.distinct if isinstance(swarm, Restarts | Portfolio) else self.bests(swarm)
-        )
+        return swarm.minima.distinct if isinstance(swarm, Scheduler) else self.bests(swarm)
 
     def _scope(self, space: Space, traits: Traits, limits: Limits) -> Scope:
         """Descents alone serve where they are cheap and the budget is short, or on request."""

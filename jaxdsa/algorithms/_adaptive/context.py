@@ -12,7 +12,9 @@ from jaxdsa._core.algorithm import Context, Scored
 _AMPLE_COST = 190
 """This times D^1.5 evaluations let an evolution strategy converge. It is tuned on BBOB."""
 _SAME_BASIN = 0.01
-"""Points this near along every axis, in widths of the box, count as one optimum."""
+"""Points this near along every axis, in widths of the box, count as being in one basin."""
+_SAME_POINT = 1e-3
+"""A search confirms a minimum if it ends within this share of each coordinate."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -69,6 +71,13 @@ class SearchContext(Context):
     def same_basin(self, points: Array, point: Array) -> Array:
         return abs(self.relative(points - point)).max(axis=-1) < _SAME_BASIN
 
+    def same_minimum(self, ends: Scored, best: Scored) -> Array:
+        """Mark the `ends` that have the value of `best`, or that lie at it, as they must near 0."""
+        size = jnp.clip(abs(best.points), _SAME_POINT * self.space.width, self.space.width)
+        is_near = (abs(ends.points - best.points) <= _SAME_POINT * size).all(axis=-1)
+        is_level = abs(ends.fitness - best.fitness) <= rounding(best.fitness)
+        return (is_near | is_level) & (jnp.maximum(ends.fitness, best.fitness) < jnp.inf)
+
 
 def resolution(value: Array) -> Array:
     """The smallest change near `value` that is worth searching for."""
@@ -84,5 +93,5 @@ def clearly_below(value: Array, other: Array) -> Array:
     return value + rounding(value) < other
 
 
-def nothing_at(point: Array) -> Scored:
-    return Scored(point, jnp.full((), jnp.inf, point.dtype))
+def nothing_at(points: Array) -> Scored:
+    return Scored(points, jnp.full(points.shape[:-1], jnp.inf, points.dtype))

@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from jaxdsa._jax.control import product
-from jaxdsa._problem.space import Space
 from jaxdsa.algorithms._adaptive.context import SearchContext
 
 _OF_LAST_MOVE = 0.01
@@ -19,13 +18,12 @@ _UNSUITED = 30
 """Units are changed only if some step or some ratio of two units is off by this factor."""
 
 
-def _all_real(space: Space) -> bool:
-    return space.integer is None and space.log is None
-
-
-def _axes(context: SearchContext) -> Array | int:
-    """The number of coordinates that are probed."""
-    return context.space.dim if _all_real(context.space) else context.continuous.sum(dtype=np.int32)
+def _places(context: SearchContext) -> tuple[Array, Array | int]:
+    """Give each coordinate its place among those that are probed, and count those."""
+    space, free = context.space, context.continuous
+    if space.integer is None and space.log is None:
+        return jnp.arange(space.dim, dtype=np.int32), space.dim
+    return jnp.cumsum(free, dtype=np.int32) - 1, free.sum(dtype=np.int32)
 
 
 class Point(NamedTuple):
@@ -82,25 +80,20 @@ class Differences(NamedTuple):
 
     def left(self, context: SearchContext) -> Array:
         """Count the probes that are still to be made."""
-        return _axes(context) * (1 + self.central.astype(np.int32)) - self.taken
+        return _places(context)[1] * (1 + self.central.astype(np.int32)) - self.taken
 
     def probes(self, point: Array, last_move: Array, count: int, context: SearchContext) -> Stencil:
         """Give the next `count` probes round `point`. `last_move` is the last step's length."""
-        space = context.space
+        space, free, (place, axes) = context.space, context.continuous, _places(context)
         index = self.taken + jnp.arange(count, dtype=np.int32)[:, None]
-        free, axes = context.continuous, _axes(context)
-        place = jnp.arange(space.dim, dtype=np.int32)
-        if not _all_real(space):
-            place = jnp.cumsum(free, dtype=np.int32) - 1
         first, second = free & (index == place), free & (index == place + axes) & self.central
 
         step = _steps(self.central, point, last_move, space.width)
         step = jnp.where(point + 2 * step > space.upper, -step, step)
         # Beside a bound both probes lie on one side, and Richardson's weights keep the order.
         one_sided = (point - step < space.lower) | (point - step > space.upper)
-        offsets = jnp.where(
-            second, jnp.where(one_sided, 2 * step, -step), jnp.where(first, step, 0)
-        )
+        second_step = jnp.where(one_sided, 2 * step, -step)
+        offsets = jnp.where(second, second_step, jnp.where(first, step, 0))
         weights = jnp.where(one_sided & second, -0.5, (first | second).astype(point.dtype))
         bends = jnp.where(one_sided & first, -2, (first | second).astype(point.dtype))
         return Stencil(first | second, offsets, weights, bends)
@@ -125,15 +118,15 @@ class Differences(NamedTuple):
         return jnp.where(self.weights != 0, self.sums / self.weights, 0)
 
     def suited_units(
-        self, point: Array, value: Array, last_move: Array, context: SearchContext, widest: Array
+        self, base: Point, last_move: Array, unit: Array, context: SearchContext
     ) -> tuple[Array, Array]:
         """The units in which these central differences find every variable curved alike.
 
         It also gives whether they differ enough from the present ones to be worth a fresh start.
         """
-        unit, free = context.space.width, context.continuous
+        point, widest, free = base.x, context.space.width, context.with_widths(unit).continuous
         step = _steps(True, point, last_move, unit)
-        rounding = float(np.finfo(point.dtype).eps) * abs(value)
+        rounding = float(np.finfo(point.dtype).eps) * abs(base.outputs[0])
         bends = jnp.where(jnp.isnan(self.bends), jnp.inf, abs(self.bends))
         factor = jnp.sqrt(_WANTED_BEND * rounding / bends)
         factor = jnp.clip(jnp.nan_to_num(factor), 1 / _LARGEST_RESCALE, _LARGEST_RESCALE)

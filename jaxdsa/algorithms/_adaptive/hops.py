@@ -35,16 +35,6 @@ _BY_DIFFERENCE = 0.6
 _MOST_CHANGED = 3
 
 
-def _patience(dim: int) -> int:
-    """A centre is given up after so many descents without a gain."""
-    return min(5 + 2 * dim, 150)
-
-
-def _fresh_every(dim: int) -> int:
-    """One descent in so many begins anywhere. In many dimensions that seldom gains."""
-    return min(max(dim // 2, 2), 30) | 1
-
-
 def drawn_near_and_far(centres: Array, context: Context) -> Array:
     """Draw points from the whole box. Half of their coordinates follow what is known of their size.
 
@@ -85,8 +75,9 @@ class Hops(NamedTuple):
 
     def is_due(self, context: Context) -> Array:
         """Tell whether the next descent begins near the centre, and not anywhere."""
-        is_fresh = self._turn_in(_fresh_every(context.space.dim)) == 0
-        return ~is_fresh & (self.centre.fitness < jnp.inf)
+        # One descent in each cycle begins anywhere. In many dimensions that seldom gains.
+        cycle = min(max(context.space.dim // 2, 2), 30) | 1
+        return (self._turn_in(cycle) != 0) & (self.centre.fitness < jnp.inf)
 
     @property
     def _shakes(self) -> Array:
@@ -105,19 +96,14 @@ class Hops(NamedTuple):
         size = jnp.where(is_open, jnp.maximum(space.first_unit, 2 * abs(centre)), space.width)
         shaken = centre + (0.5 + length) * self.reach * size * context.random.signed(centre.shape)
         # Neighbouring coordinates often belong together, as those of one atom or one peak do.
-        places = (
-            np.arange(space.dim, dtype=space.dtype) - jnp.floor(first * space.dim)
-        ) % space.dim
-        redrawn = jnp.where(
-            places < count * _MOST_REDRAWN, drawn_near_and_far(centre, context), centre
-        )
+        places = np.arange(space.dim, dtype=space.dtype) - jnp.floor(first * space.dim)
+        is_redrawn = places % space.dim < count * _MOST_REDRAWN
+        redrawn = jnp.where(is_redrawn, drawn_near_and_far(centre, context), centre)
         return space.clip(jnp.where(self._shakes, shaken, redrawn))
 
     def after_descent(self, found: Scored, at_record: Array, hopped: Array) -> "Hops":
-        gained, gap = (
-            clearly_below(found.fitness, self.centre.fitness),
-            found.fitness - self.centre.fitness,
-        )
+        gained = clearly_below(found.fitness, self.centre.fitness)
+        gap = found.fitness - self.centre.fitness
         is_higher = clearly_below(self.centre.fitness, found.fitness) & (gap > _MARGIN * self.gap)
         returned = ~gained & ~is_higher
         reach = jnp.minimum(self.reach * jnp.where(returned, _GROWTH, _SHRINKAGE), _LONGEST_REACH)
@@ -125,7 +111,8 @@ class Hops(NamedTuple):
         usual = jnp.where(self.gap > 0, self.gap * jnp.where(gap > self.gap, 1.5, 1 / 1.5), gap)
         is_higher &= found.fitness < feasible_ceiling(gap.dtype)
         failures = jnp.where(gained, 0, self.failures + (~at_record).astype(np.int32))
-        centre, gives_up = self.centre.improved_by(found), failures >= _patience(len(found.points))
+        patience = min(5 + 2 * len(found.points), 150)  # in descents without a gain
+        centre, gives_up = self.centre.improved_by(found), failures >= patience
         return Hops(
             centre._replace(fitness=jnp.where(gives_up, jnp.inf, centre.fitness)),
             jnp.where(hopped & ~at_record & self._shakes, reach, self.reach),

@@ -11,12 +11,10 @@ from jaxdsa._core.ranking import feasible_ceiling
 from jaxdsa._core.state import Tally
 from jaxdsa._jax.control import choose, decided
 from jaxdsa._problem.objective import Gradients
-from jaxdsa.algorithms._adaptive.context import SearchContext, clearly_below, rounding
+from jaxdsa.algorithms._adaptive.context import SearchContext, clearly_below, nothing_at
 
 CHECKS = 2
 """The record is evaluated again in so many candidates, to tell a moving objective from noise."""
-_SAME_POINT = 1e-3
-"""A search confirms a minimum if it ends within this share of each coordinate."""
 _MOST_MINIMA, _TRIES_FOR_EACH = 32, 8
 """The list of minima is no longer, and for each of its rows only so many searches look."""
 _NEARBY = 0.01
@@ -57,21 +55,8 @@ class Record(NamedTuple):
         noise = jnp.where(is_measured, abs(first - second), self.noise)
         return Record(choose(moving, scored.best(), self.best), moving, noise, self.slack)
 
-    def swamps_differences(self, value: Array) -> Array:
-        """Tell whether its noise is over a hundredth of a forward difference taken at `value`."""
-        return self.noise > 0.01 * float(np.finfo(value.dtype).eps) ** 0.5 * abs(value)
-
     def improved_by(self, found: Scored) -> "Record":
         return self._replace(best=self.best.improved_by(found))
-
-
-def same_minimum(ends: Scored, best: Scored, context: SearchContext) -> Array:
-    """Mark the `ends` that have the value of `best`, or that lie at it, as they must near 0."""
-    width = context.space.width
-    size = jnp.clip(abs(best.points), _SAME_POINT * width, width)
-    is_near = (abs(ends.points - best.points) <= _SAME_POINT * size).all(axis=-1)
-    is_level = abs(ends.fitness - best.fitness) <= rounding(best.fitness)
-    return (is_near | is_level) & (jnp.maximum(ends.fitness, best.fitness) < jnp.inf)
 
 
 class Minima(NamedTuple):
@@ -88,36 +73,25 @@ class Minima(NamedTuple):
 
     @classmethod
     def begin(cls, start: Scored) -> "Minima":
-        points, zero = start.points[:_MOST_MINIMA], jnp.zeros((), np.int32)
-        no = jnp.array(False)
-        empty = Scored(points, jnp.full(len(points), jnp.inf, points.dtype))
-        return cls(empty, Scored(points[0], empty.fitness[0]), Tally(zero, zero), no, no)
+        points, zero, no = start.points[:_MOST_MINIMA], jnp.zeros((), np.int32), jnp.array(False)
+        return cls(nothing_at(points), nothing_at(points[0]), Tally(zero, zero), no, no)
 
     def after(
-        self,
-        ends: Scored,
-        are_minima: Array,
-        failed: Array,
-        unrelated: Array,
-        context: SearchContext,
+        self, ends: Scored, passed: Array, failed: Array, unrelated: Array, context: SearchContext
     ) -> "Minima":
         """Note the searches that have just ended. The others' rows have infinite fitness."""
         best, ended = ends.best(), ends.fitness < feasible_ceiling(ends.fitness.dtype)
         is_new = ended.any() & (best.fitness < self.lowest.fitness)
-        is_new = decided(is_new & ~same_minimum(best, self.lowest, context))
+        is_new = decided(is_new & ~context.same_minimum(best, self.lowest))
         lowest = self.lowest.improved_by(best)
-        confirming = (ended & unrelated & same_minimum(ends, lowest, context)).sum(dtype=np.int32)
+        confirming = (ended & unrelated & context.same_minimum(ends, lowest)).sum(dtype=np.int32)
         at_best = jnp.where(is_new, jnp.maximum(confirming, 1), self.tally.at_best + confirming)
         total = self.tally.total + (ended & unrelated).sum(dtype=np.int32)
-        minimum = ends._replace(fitness=jnp.where(are_minima, ends.fitness, jnp.inf)).best()
         tally = Tally(at_best, jnp.maximum(total, at_best))
-        return Minima(
-            archived(self.distinct, minimum, context),
-            lowest,
-            tally,
-            self.holds_best,
-            self.has_kinks | failed.any(),
-        )
+        minimum = ends._replace(fitness=jnp.where(passed, ends.fitness, jnp.inf)).best()
+        same = context.same_basin(self.distinct.points, minimum.points)
+        distinct = archived(self.distinct, minimum, same)
+        return Minima(distinct, lowest, tally, self.holds_best, self.has_kinks | failed.any())
 
     def has_room(self, context: SearchContext) -> Array:
         """Tell whether more minima are wanted for the list, and the budget can pay for them."""
@@ -131,20 +105,16 @@ class Minima(NamedTuple):
 
     def judged(self, best: Scored, is_covered: Array, context: SearchContext) -> "Minima":
         """Note whether `best` is the lowest minimum, as it is if a descent's end covers it."""
-        return self._replace(holds_best=is_covered | same_minimum(self.lowest, best, context))
+        return self._replace(holds_best=is_covered | context.same_minimum(self.lowest, best))
 
     @property
     def tally_of_best(self) -> Tally:
         return self.tally._replace(at_best=jnp.where(self.holds_best, self.tally.at_best, 0))
 
 
-def archived(archive: Scored, found: Scored, context: SearchContext) -> Scored:
-    """Let `found` compete with a row of `archive` at the same optimum, or else with the worst."""
-    same = context.same_basin(archive.points, found.points)
-    return offered(archive, found, first_lowest(jnp.where(same, -jnp.inf, -archive.fitness)))
-
-
-def offered(archive: Scored, found: Scored, row: Array) -> Scored:
+def archived(archive: Scored, found: Scored, same: Array | bool = False) -> Scored:
+    """Let `found` compete with a row of `archive` that is the `same`, or else with the worst."""
+    row = first_lowest(jnp.where(same, -jnp.inf, -archive.fitness))
     this = jnp.arange(len(archive.fitness), dtype=np.int32) == row
     return archive.improved_by(Scored(found.points, jnp.where(this, found.fitness, jnp.inf)))
 
@@ -162,9 +132,8 @@ class Refinement(NamedTuple):
     """The number of a `Descent`."""
 
     @classmethod
-    def begin(cls, best: Scored, status: Array) -> "Refinement":
-        no = jnp.array(False)
-        return cls(best._replace(fitness=jnp.full_like(best.fitness, jnp.inf)), no, no, status)
+    def begin(cls, point: Array, status: Array | Descent = Descent.UNDER_WAY) -> "Refinement":
+        return cls(nothing_at(point), jnp.array(False), jnp.array(False), jnp.int32(status))
 
     def covers(self, best: Scored, context: SearchContext) -> Array:
         """Tell whether `best` differs from that end by no more than rounding explains."""

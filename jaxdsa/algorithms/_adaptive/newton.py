@@ -23,6 +23,8 @@ from jaxdsa.algorithms._adaptive.search import Proposal, Standing
 
 _MOST_ROUNDS = 6
 """The trials in one line search, of which twice as many are allowed where gradients are given."""
+_MOST_DOUBTS, _CREDIT = 3, 100
+"""Gradients are given up after so many idle descents, or so many more once they have served."""
 # These constants were tuned on BBOB's instances 1 to 5, or where gradients are given, on
 # Lennard-Jones clusters and NIST's fits.
 _HORIZON, _HOP_HORIZON, _FITTING_HORIZON = 30, 100, 10
@@ -35,8 +37,6 @@ _CHEAP_ITERATIONS = 10
 _MOST_FITTING_STEPS = 700
 _REFUTING_SHARE = 1e-5
 """A given gradient is wrong if differences gain this share of what it did, after it has stopped."""
-_MOST_DOUBTS, _CREDIT = 3, 100
-"""Gradients are given up after so many idle descents, or so many more once they have served."""
 
 
 def _ladder(count: int) -> np.ndarray:
@@ -411,15 +411,13 @@ class Newton(NamedTuple):
 
     def _rescaled(self, moved: "Newton", leads: Array, box: SearchContext) -> "Newton":
         """Begin `moved` afresh in other units, if the last central differences call for them."""
-        value = self.base.outputs[0]
-        unit, differs = self.differences.suited_units(
-            self.base.x, value, self.distance, box.with_widths(self.unit), box.space.width
-        )
+        unit, differs = self.differences.suited_units(self.base, self.distance, self.unit, box)
         given, is_stuck = moved.given, moved.gain == 0
         if given is not None:
             is_stuck |= given.is_believed
             given = given._replace(active=given.is_believed)
-        due = self.differences.central & is_stuck & leads & differs & jnp.isfinite(value)
+        can_judge = self.differences.central & jnp.isfinite(self.base.outputs[0])
+        due = can_judge & is_stuck & leads & differs
         afresh = moved._replace(
             unit=unit,
             model=first_model(box),

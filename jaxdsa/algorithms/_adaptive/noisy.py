@@ -21,11 +21,14 @@ from jaxdsa._jax.control import choose, computed_once, masked_cond
 from jaxdsa._problem.objective import Gradients
 from jaxdsa.algorithms._adaptive.context import SearchContext, nothing_at
 from jaxdsa.algorithms._adaptive.evolution import Lagrangian
-from jaxdsa.algorithms._adaptive.gaussian import DiagonalCovariance, Gaussian, Samples, rank_weights
+from jaxdsa.algorithms._adaptive.gaussian import Gaussian, Samples, rank_weights
 from jaxdsa.algorithms._adaptive.newton import Newton, Phase
 from jaxdsa.algorithms._adaptive.search import Standing
 from jaxdsa.algorithms._selection import ranks
 
+_BITS = 32
+_ADDED_AT_ONCE = 8
+"""Draws that one pass over the weights adds up. More would take longer to compile."""
 # These are tuned on instances 1 to 5 of BBOB with added noise, and on small tanh networks.
 _NOISE_SHARE = 0.3
 """The share of the ranks' variance above which sigma may not shrink, and slowly grows."""
@@ -43,9 +46,6 @@ _WIDTHS_IN_SIZES, _AMPLE_EVALUATIONS = 10, 8
 """These two are tuned on tanh networks of 100 to 100,000 weights."""
 _MEAN_SIZE = 0.8
 """The mean size of a standard normal draw."""
-_BITS = 32
-_ADDED_AT_ONCE = 8
-"""Draws that one pass over the weights adds up. More would take longer to compile."""
 
 
 def _batch_size(context: SearchContext) -> int:
@@ -113,10 +113,11 @@ class NoisySearch(NamedTuple):
     @classmethod
     def begin(cls, start: Scored, context: SearchContext) -> Self:
         mean, zero = _first_mean(start, context), jnp.zeros((), context.space.dtype)
-        pooling, restoration = _FIRST_POOLING if context.full else 1, None
+        pooling = _FIRST_POOLING if context.full else 1
         gaussian = Gaussian.round(mean, _first_sigma(context), pooling, context.full)
         latest = start.take(jnp.arange(_batch_size(context)) % len(start.points))
-        if (lagrangian := Lagrangian.begin(context)) is not None:
+        lagrangian, restoration = Lagrangian.begin(context), None
+        if context.constraints:
             by_differences = dataclasses.replace(context, gradients=Gradients.NONE)
             restoration = Newton.begin(mean, context.space.width, False, by_differences)
             restoration = restoration._replace(restoring=jnp.array(True))
@@ -181,7 +182,7 @@ class NoisySearch(NamedTuple):
         ceiling = first * jnp.where(flat, _PLATEAU_SIGMA, 1)
         raised = self.gaussian.sigma * (share / _NOISE_SHARE) ** _SIGMA_GAIN
         sigma = jnp.maximum(adapted.sigma, jnp.minimum(raised, ceiling))
-        if isinstance(adapted.covariance, DiagonalCovariance):  # its long steps mislead the path
+        if not context.full:  # its long steps mislead the path
             sigma = jnp.clip(sigma, first * (1 - context.progress), ceiling)
         return adapted._replace(sigma=sigma)
 
@@ -322,6 +323,3 @@ class StreamedSearch(NamedTuple):
 
     def recommended(self) -> Array:
         return self.average
-
-    def descent(self) -> None:
-        return None

@@ -1,15 +1,16 @@
 """A wide batch holds several searches at once, which share the record."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple
+import math
+from functools import partial
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsa._core.algorithm import Descent, Differentiated, Loop, Measure, Measured, Scored
+from jaxdsa._core.algorithm import Descent, Differentiate, Differentiated, Loop, Scored
 from jaxdsa._jax.control import choose, masked_cond
 from jaxdsa._problem.objective import Gradients
 from jaxdsa.algorithms._adaptive.context import SearchContext, clearly_below
@@ -33,10 +34,9 @@ def is_wide(count: int, dim: int) -> bool:
     return descents_in(count, dim)[0] >= 2
 
 
-def _rows(measured: Measured, first: int, *shape: int) -> Differentiated:
-    last = first + int(np.prod(shape))
-    own = Measured(*(part[first:last].reshape(shape + part.shape[1:]) for part in measured))
-    return Differentiated(own, jnp.concatenate([own.values[..., None], *own[3:]], axis=-1), None)
+def _rows(seen: Differentiated, first: int, *shape: int) -> Differentiated:
+    last = first + math.prod(shape)
+    return jax.tree.map(lambda part: part[first:last].reshape(shape + part.shape[1:]), seen)
 
 
 def _side_by_side(context: SearchContext) -> SearchContext:
@@ -59,9 +59,7 @@ class Portfolio(NamedTuple):
     refinement: Refinement
 
     @classmethod
-    def begin(
-        cls, start: Scored, kinds: tuple[type[Sampler], ...], context: SearchContext
-    ) -> "Portfolio":
+    def begin(cls, start: Scored, kinds: list[type[Sampler]], context: SearchContext) -> Self:
         context = _side_by_side(context)
         best, (lanes, _) = start.best(), descents_in(context.population, context.space.dim)
         local = LocalSearch.begin(Origin(best.points, np.int32(Start.ANYWHERE)), context)
@@ -74,7 +72,7 @@ class Portfolio(NamedTuple):
             (jnp.zeros((), np.int32),) * len(kinds),
             jax.tree.map(lambda part: jnp.broadcast_to(part, (lanes, *part.shape)), local),
             jnp.full_like(best.fitness, jnp.inf),
-            Refinement.begin(best, jnp.int32(Descent.UNDER_WAY)),
+            Refinement.begin(best.points),
         )
 
     def members(self) -> Scored:
@@ -83,9 +81,6 @@ class Portfolio(NamedTuple):
     def recommended(self) -> Array:
         follower = next(one for one in self.samplers if any(role.is_local for role in one.roles))
         return jnp.where(self.record.moving, follower.recommended(), self.record.best.points)
-
-    def descent(self) -> Array:
-        return self.refinement.status
 
     def loop(self, context: SearchContext) -> Loop["Portfolio"]:
         context, best = _side_by_side(context), self.record.best
@@ -102,28 +97,21 @@ class Portfolio(NamedTuple):
         uniform = context.redraw(jnp.broadcast_to(best.points, own.points.shape))
         needed = own.mask & ~self.descents.starting[:, None]
         modelled = jnp.where(needed[..., None], own.points, uniform).reshape(-1, dim)
-        applies = context.continuous.any()
-        closing = context.closing & self.refinement.is_due(best, applies, context)
-        polishing = self.descents.starting[0] & (
-            clearly_below(best.fitness, self.polished) | closing
-        )
+        closing = context.closing & self.refinement.is_due(best, context.continuous.any(), context)
+        is_unpolished = clearly_below(best.fitness, self.polished)
+        polishing = self.descents.starting[0] & (is_unpolished | closing)
         modelled = modelled.at[0].set(jnp.where(polishing, best.points, modelled[0]))
         checks = jnp.broadcast_to(best.points, (CHECKS, dim))
-        measured = yield Measure(
-            jnp.concatenate([checks, *(one.points for one in proposals), modelled])
-        )
+        points = jnp.concatenate([checks, *(one.points for one in proposals), modelled])
+        seen = yield Differentiate(points, None, None)
 
-        record = self.record.checked(measured.scored, jnp.array(True), context)
-        firsts = np.cumsum([CHECKS, *sizes]).tolist()
-        sampled = [_rows(measured, first, size) for first, size in zip(firsts, sizes, strict=False)]
-        after = self._replace(record=record.improved_by(measured.scored.best()))
+        scored, descended = seen.measured.scored, _rows(seen, CHECKS + sum(sizes), lanes, each)
+        record = self.record.checked(scored, jnp.array(True), context).improved_by(scored.best())
         start = jnp.where(polishing & self._is_first, np.int32(Start.RECORD), self.descents.start)
-        after = after._replace(descents=self.descents._replace(start=start))
-        descended = _rows(measured, firsts[-1], lanes, each)
-        after = after._judged(
-            after._advanced(own, descended, standing, context), descended, closing, context
-        )
-        return after._sampled(proposals, sampled, standing, context)
+        after = self._replace(record=record, descents=self.descents._replace(start=start))
+        descents = after._advanced(own, descended, standing, context)
+        after = after._judged(descents, descended, closing, context)
+        return after._sampled(proposals, seen, standing, context)
 
     @property
     def _is_first(self) -> np.ndarray:
@@ -134,41 +122,35 @@ class Portfolio(NamedTuple):
         """Mark the descent, if any, that is the run's last. Only the first can be."""
         return self._is_first & (self.refinement.status == Descent.CLOSING.value)
 
-    def _is_near(self, descent: LocalSearch, context: SearchContext) -> Array:
-        """Tell whether a descent is at the record."""
-        best, (point, outputs) = self.record.best, descent.place
-        near = context.same_basin(point, best.points) & ~descent.starting
+    def _are_near(self, descents: LocalSearch, context: SearchContext) -> Array:
+        """Mark the descents that are at the record."""
+        best, (points, outputs) = self.record.best, jax.vmap(LocalSearch.place)(descents)
+        near = context.same_basin(points, best.points) & ~descents.starting
         if context.constraints:  # with constraints, steps are often infeasible
             return near
-        distance = abs(context.relative(point - best.points)).max()
-        is_close = distance <= np.finfo(point.dtype).eps ** 0.5
-        is_level = ~clearly_below(best.fitness, outputs[0] - descent.verification.margin)
+        distances = abs(context.relative(points - best.points)).max(axis=1)
+        is_close = distances <= np.finfo(points.dtype).eps ** 0.5
+        is_level = ~clearly_below(best.fitness, outputs[:, 0] - descents.verification.margin)
         return near & (is_close | is_level)
 
     def _advanced(
         self, own: Proposal, seen: Differentiated, standing: Standing, context: SearchContext
     ) -> LocalSearch:
-        wants_test = self.refinement.wants_test(self.record.best, context)
-
-        def advanced(
-            descent: LocalSearch, own: Proposal, seen: Differentiated, is_first: Array
-        ) -> LocalSearch:
-            is_closer = is_first & self._is_closer[0]
-            is_listed = self.minima.has(descent.newton.base.x, context)
-            lists = ~is_first & ~is_listed & self.minima.has_room(context)
-            verifies = lists | (wants_test & (is_closer | self._is_near(descent, context)))
-            rival = jnp.where(is_closer | lists, jnp.inf, standing.rival)
-            its_standing = standing._replace(rival=rival, verifies=verifies)
-            return descent.updated(own, seen, its_standing, context)
-
-        return jax.vmap(advanced)(self.descents, own, seen, jnp.asarray(self._is_first))
+        listed = jax.vmap(lambda x: self.minima.has(x, context))(self.descents.newton.base.x)
+        lists = ~self._is_first & ~listed & self.minima.has_room(context)
+        judging = self._is_closer | self._are_near(self.descents, context)
+        verifies = lists | (judging & self.refinement.wants_test(self.record.best, context))
+        rivals = jnp.where(self._is_closer | lists, jnp.inf, standing.rival)
+        standings = jax.vmap(partial(Standing, standing.best))(rivals, verifies=verifies)
+        updated = partial(LocalSearch.updated, context=context)
+        return jax.vmap(updated)(self.descents, own, seen, standings)
 
     def _judged(
         self, descents: LocalSearch, seen: Differentiated, closing: Array, context: SearchContext
     ) -> "Portfolio":
         """Judge the record by the advanced descents, and begin again those that are over."""
         best, applies = self.record.best, context.continuous.any()
-        near = jax.vmap(lambda one: self._is_near(one, context))(descents)
+        near = self._are_near(descents, context)
         over, passed, (points, outputs) = descents.is_over(), descents.passed, descents.newton.base
         finished = over & applies & (passed | descents.newton.stalled | ~descents.newton.cut_short)
         judging = near | self._is_closer
@@ -184,10 +166,8 @@ class Portfolio(NamedTuple):
         fresh = LocalSearch.begin(Origin(best.points, np.int32(Start.ANYWHERE)), context)
         begins = over | (closing & ~leading & self._is_first)
         found, spare = seen.measured.scored.best(), len(self.archive.fitness) - len(over)
-        offers = Scored(
-            jnp.pad(found.points, ((0, spare), (0, 0))),
-            jnp.pad(found.fitness, (0, spare), constant_values=np.inf),
-        )
+        fitness = jnp.pad(found.fitness, (0, spare), constant_values=np.inf)
+        offers = Scored(jnp.pad(found.points, ((0, spare), (0, 0))), fitness)
         return self._replace(
             archive=self.archive.improved_by(offers),
             minima=minima.judged(best, refinement.covers(best, context), context),
@@ -197,16 +177,12 @@ class Portfolio(NamedTuple):
         )
 
     def _sampled(
-        self,
-        proposals: Sequence[Proposal],
-        seen: Sequence[Differentiated],
-        standing: Standing,
-        context: SearchContext,
+        self, own: list[Proposal], seen: Differentiated, standing: Standing, context: SearchContext
     ) -> "Portfolio":
         """Update the samplers. One that is over begins again in its next role."""
-        record, samplers, restarts = self.record, [], []
+        record, first, samplers, restarts = self.record, CHECKS, [], []
 
-        def restarted(sampler: Sampler, count: Array) -> Sampler:
+        def restarted(count: Array, sampler: Sampler) -> Sampler:
             roles = sampler.roles
             turns, number = jnp.divmod(count, len(roles))
             is_local = jnp.asarray([role.is_local for role in roles])[number] | record.moving
@@ -215,11 +191,10 @@ class Portfolio(NamedTuple):
             origin = Origin(record.best.points, start, is_local, jnp.maximum(turns - 1, 0))
             return type(sampler).begin(origin, context)
 
-        for sampler, count, proposal, own in zip(
-            self.samplers, self.restarts, proposals, seen, strict=True
-        ):
-            sampler = sampler.updated(proposal, own, standing, context)
-            over = sampler.is_over(len(proposal.points), record.moving)
+        for sampler, count, proposal in zip(self.samplers, self.restarts, own, strict=True):
+            size = len(proposal.points)
+            sampler = sampler.updated(proposal, _rows(seen, first, size), standing, context)
+            over, first = sampler.is_over(size, record.moving), first + size
             restarts.append(count + over.astype(np.int32))
-            samplers.append(masked_cond(over, lambda one: restarted(one, restarts[-1]), sampler))
+            samplers.append(masked_cond(over, partial(restarted, restarts[-1]), sampler))
         return self._replace(samplers=tuple(samplers), restarts=tuple(restarts))

@@ -38,9 +38,8 @@ def damped_solution(columns: Array, target: Array, damping: Array) -> Array:
         shares = jnp.where((numbers > index) & (length > 0), overlaps / length, 0)[:, None]
         return (rows - shares * row, records - shares * record), None
 
-    (_, records), _ = lax.scan(
-        eliminate, (rows, records), jnp.asarray(numbers[:-1]), unroll=count <= _UNROLLED
-    )
+    pivots = jnp.asarray(numbers[:-1])
+    (_, records), _ = lax.scan(eliminate, (rows, records), pivots, unroll=count <= _UNROLLED)
     return -records[-1]
 
 
@@ -78,7 +77,7 @@ def constrained_step(
     distances = abs(violated) / jnp.where(lengths > 0, lengths, 1)
     cost = _RELAXATION_COST * (abs(target).max() + distances.max())
     relaxing = jnp.pad(-violated / jnp.where(cost > 0, cost, 1), sides)
-    solution, multipliers = nearest_feasible(
+    solution, multipliers = _nearest_feasible(
         jnp.pad(target, (0, 1)),
         jnp.column_stack([jnp.concatenate([rows, factor.T, -factor.T]), relaxing]),
         jnp.concatenate([-levels, highest, -lowest]),
@@ -100,7 +99,7 @@ class _ActiveSet(NamedTuple):
     steps: Array
 
 
-def nearest_feasible(
+def _nearest_feasible(
     target: Array, normals: Array, limits: Array, equal: np.ndarray
 ) -> tuple[Array, Array]:
     """The point nearest `target` with `normals @ point <= limits`, and the multipliers.

@@ -1,46 +1,28 @@
 """A narrow batch holds one search at a time, and another begins when that one ends or pauses."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsa._core.algorithm import (
-    Descent,
-    Differentiate,
-    Differentiated,
-    Loop,
-    Measured,
-    Scored,
-    first_lowest,
-)
+from jaxdsa._core.algorithm import Descent, Differentiate, Differentiated, Loop, Measured, Scored
 from jaxdsa._jax.control import choose, decided, masked_cond
 from jaxdsa._problem.objective import Gradients, Scope
 from jaxdsa.algorithms._adaptive.context import SearchContext, clearly_below, nothing_at
-from jaxdsa.algorithms._adaptive.descent import LocalSearch, Step
+from jaxdsa.algorithms._adaptive.descent import LocalSearch, Step, rows_for
 from jaxdsa.algorithms._adaptive.gaussian import recombined
 from jaxdsa.algorithms._adaptive.hops import Hops
-from jaxdsa.algorithms._adaptive.memory import (
-    CHECKS,
-    Minima,
-    Record,
-    Refinement,
-    archived,
-    offered,
-    same_minimum,
-)
+from jaxdsa.algorithms._adaptive.memory import CHECKS, Minima, Record, Refinement, archived
 from jaxdsa.algorithms._adaptive.newton import Trust
-from jaxdsa.algorithms._adaptive.schedule import DESCENT, Ending, Lineup, Schedule, is_overdue
+from jaxdsa.algorithms._adaptive.schedule import DESCENT, Ending, Lineup, Schedule
 from jaxdsa.algorithms._adaptive.search import Origin, Sampler, Standing, Start
 
 _SHORTEST_TURN = 30
 """The loops by which a sampling search may run ahead of its share before it pauses."""
 _CHECK_EVERY = 128
 """A sampler that can follow a moving optimum evaluates the record again once in so many loops."""
-_FEWEST_GRADIENTS = 10
-"""Where it has rivals, a descent by differences needs a budget of this many gradients."""
 
 
 class Turn(NamedTuple):
@@ -57,13 +39,10 @@ class Turn(NamedTuple):
 
 def _unmeasured(seen: Differentiated, rows: Array) -> Differentiated:
     """Blank out `rows`, as if they had not been evaluated."""
-    measured = Measured(
-        seen.measured.points,
-        jnp.where(rows, jnp.inf, seen.measured.fitness),
-        jnp.where(rows, jnp.nan, seen.measured.values),
-        *(jnp.where(rows[:, None], jnp.nan, levels) for levels in seen.measured[3:]),
-    )
-    return Differentiated(measured, jnp.where(rows[:, None], jnp.nan, seen.outputs), seen.jacobian)
+    points, fitness, values, *levels = seen.measured
+    fitness, values = jnp.where(rows, jnp.inf, fitness), jnp.where(rows, jnp.nan, values)
+    outputs, *levels = (jnp.where(rows[:, None], jnp.nan, one) for one in (seen.outputs, *levels))
+    return Differentiated(Measured(points, fitness, values, *levels), outputs, seen.jacobian)
 
 
 class Restarts(NamedTuple):
@@ -84,9 +63,7 @@ class Restarts(NamedTuple):
     """True if the present search is a descent that began because the run is about to end."""
 
     @classmethod
-    def begin(
-        cls, start: Scored, kinds: tuple[type[Sampler], ...], context: SearchContext
-    ) -> "Restarts":
+    def begin(cls, start: Scored, kinds: list[type[Sampler]], context: SearchContext) -> Self:
         space, best, no = context.space, start.best(), jnp.array(False)
         # A descent tries the record too, and starts from the better of the two.
         where, centre = jnp.int32(Start.RECORD_OR_POINT), recombined(start)
@@ -97,41 +74,36 @@ class Restarts(NamedTuple):
         local = LocalSearch.begin(Origin(centre, where), context)
         origin = Origin(best.points, np.int32(Start.RECORD))
         lineup = Lineup(local, tuple(kind.begin(origin, context) for kind in kinds))
-        turn = Turn(jnp.int32(DESCENT), ~no, context.nfev, nothing_at(centre))
         has_gradients = context.gradients is not Gradients.NONE
-        first = cls(
+        applies = lineup.can_descend(has_gradients, context)
+        schedule = Schedule.begin(lineup.roles, context)
+        role = schedule.next_role(lineup.roles, applies, no, no, context)
+        turn = Turn(jnp.where(applies, DESCENT, role), ~no, context.nfev, nothing_at(centre))
+        status = jnp.where(applies, Descent.UNDER_WAY.value, Descent.NONE.value)
+        return cls(
             Record.begin(start, context),
             start,
             Minima.begin(start),
-            Schedule.begin(lineup.roles, context),
+            schedule,
             turn,
             lineup,
             paused=turn,
             waiting=no,
-            refinement=Refinement.begin(best, jnp.int32(Descent.UNDER_WAY)),
+            refinement=Refinement.begin(best.points, status),
             trust=Trust(jnp.zeros((), np.int32)) if has_gradients else None,
             hops=Hops.begin(best) if has_gradients and context.scope >= Scope.FIT else None,
             closing=no,
         )
-        applies = first._applies(context)
-        role = first.schedule.next_role(lineup.roles, applies, ~no, False, context)
-        status = jnp.where(applies, first.refinement.status, np.int32(Descent.NONE))
-        return first._replace(
-            turn=turn._replace(role=role), refinement=first.refinement._replace(status=status)
-        )
 
     def members(self) -> Scored:
         """The archive, with the present search's best point in place of the worst."""
-        return offered(self.archive, self.turn.found, first_lowest(-self.archive.fitness))
+        return archived(self.archive, self.turn.found)
 
     def recommended(self) -> Array:
         if (follower := self.lineup.follower) is None:
             return self._lowest.points
-        centre = self.lineup.search_of(follower).recommended()
+        centre = self.lineup.samplers[self.lineup.owners[follower] - 1].recommended()
         return jnp.where(self.record.moving, centre, self._lowest.points)
-
-    def descent(self) -> Array:
-        return self.refinement.status
 
     @property
     def _lowest(self) -> Scored:
@@ -139,17 +111,11 @@ class Restarts(NamedTuple):
 
     @property
     def _descending(self) -> Array:
-        return self.lineup.shares_search(self.turn.role, DESCENT)
+        return self.lineup.owns(DESCENT, self.turn.role)
 
     def _exact(self, context: SearchContext) -> Array:
         """Tell whether descents use the problem's own gradients."""
         return jnp.array(False) if self.trust is None else self.trust.holds(context)
-
-    def _applies(self, context: SearchContext) -> Array:
-        """Tell whether any variable is continuous, and a descent is affordable."""
-        free = context.continuous.sum(dtype=np.int32)
-        is_affordable = (context.max_evals >= _FEWEST_GRADIENTS * free) | self._exact(context)
-        return (free > 0) & (is_affordable | context.fitting | (not self.lineup.samplers))
 
     def _standing(self, context: SearchContext) -> Standing:
         turn, best, exact = self.turn, self.record.best, self._descending & self._exact(context)
@@ -171,52 +137,45 @@ class Restarts(NamedTuple):
 
     def _searched(self, context: SearchContext) -> Loop["Restarts"]:
         """Make one batch. Now and then its first rows evaluate the record again."""
-        lineup, turn, record, standing = (
-            self.lineup,
-            self.turn,
-            self.record,
-            self._standing(context),
-        )
-        proposals, checking = lineup.proposals(standing, context), jnp.array(False)
+        lineup, turn, record = self.lineup, self.turn, self.record
+        standing, count = self._standing(context), rows_for(context.population, context)
+        proposals = [search.propose(count, standing, context) for search in lineup.searches]
         points, mask = lineup.chosen(turn.role, [one[:2] for one in proposals])
+        rows, checking = np.arange(count), jnp.array(False)
         if lineup.follower is not None:
             is_due = lax.rem(context.nit, np.int32(_CHECK_EVERY)) == 0
-            is_due &= lineup.shares_search(turn.role, lineup.follower)
             opens = lineup.local.starting & (lineup.local.start != Start.POINT.value)
-            checking = jnp.where(self._descending, opens, is_due)
-        rows, count, frugal = np.arange(len(points)), context.population, context.frugal
+            checking = jnp.where(self._descending, opens, is_due & lineup.can_follow(turn.role))
         checks = checking & (rows < CHECKS)
         points = jnp.where(checks[:, None], record.best.points, points)
+        mask |= checks if context.frugal else rows < context.population
         # Two checks must be worked out alike, so neither brings a gradient.
         flags = jax.tree.map(lambda flag: flag & self._descending & ~checking, proposals[0][2:4])
-        seen = yield Differentiate(points, mask | checks | (rows < count * (not frugal)), *flags)
+        seen = yield Differentiate(points, mask, *flags)
 
         if lineup.follower is not None:
             record = record.checked(seen.measured.scored, checking, context)
             seen = _unmeasured(seen, checks & ~(self._descending & turn.at_record))
         found = turn.found.improved_by(seen.measured.scored.best())
-        return self._replace(
-            record=record,
-            turn=turn._replace(found=choose(record.moving, nothing_at(found.points), found)),
-            lineup=lineup.updated(turn.role, proposals, seen, standing, context),
+        found = choose(record.moving, nothing_at(found.points), found)
+        lineup = lineup.changed(
+            turn.role, lambda number, one: one.updated(proposals[number], seen, standing, context)
         )
+        return self._replace(record=record, turn=turn._replace(found=found), lineup=lineup)
 
     def loop(self, context: SearchContext) -> Loop["Restarts"]:
         after = yield from self._searched(context)
-        turn, lineup, moving, descending = (
-            after.turn,
-            after.lineup,
-            after.record.moving,
-            self._descending,
-        )
-        best, applies = after._lowest, self._applies(context) & ~moving
+        turn, lineup, moving = after.turn, after.lineup, after.record.moving
+        best, descending = after._lowest, self._descending
+        applies = lineup.can_descend(self._exact(context), context) & ~moving
         sampled = self.refinement.after_sampling(best, context)
         refinement = choose(descending, self.refinement, sampled)
         is_urgent = context.closing & refinement.is_due(best, applies, context)
         cost = context.nfev - turn.began - _SHORTEST_TURN * context.population
         is_ahead = applies & self.schedule.is_ahead(lineup.roles, turn.role, cost, context)
         is_in_the_way = is_urgent & ~turn.at_record & (turn.found.fitness > best.fitness)
-        over = lineup.is_over(turn.role, moving, context)
+        count = rows_for(context.population, context)
+        over = lineup.chosen(turn.role, [one.is_over(count, moving) for one in lineup.searches])
         over |= descending & (is_in_the_way | self._is_overdue(context))
         if lineup.follower is not None:
             over |= moving & (turn.role != lineup.follower)
@@ -234,16 +193,23 @@ class Restarts(NamedTuple):
         return is_new & self.minima.has_room(context) & ~self._descending & ~self.record.moving
 
     def _is_overdue(self, context: SearchContext) -> Array | bool:
-        """Tell whether a descent by differences has kept the samplers waiting for too long."""
+        """Tell whether a descent by differences has kept the samplers waiting for too long.
+
+        It may take a third of a budget that an evolution strategy could use. One whose differences
+        are swamped by noise only crawls, so it has a tenth of any budget.
+        """
         if not self.lineup.samplers:
             return False
-        is_late = is_overdue(context.nfev - self.turn.began, self._swamped, context)
-        given = self.lineup.local.newton.given
+        cost, given = context.nfev - self.turn.began, self.lineup.local.newton.given
+        third, tenth = (lax.div(context.max_evals, np.int32(parts)) for parts in (3, 10))
+        is_late = ((cost > third) & (context.ampleness > 0.5)) | (self._swamped & (cost > tenth))
         return is_late if given is None else is_late & ~given.is_believed
 
     @property
     def _swamped(self) -> Array:
-        return self.record.swamps_differences(self._lowest.fitness)
+        """Tell whether the record's noise is over a hundredth of a forward difference."""
+        value = self._lowest.fitness
+        return self.record.noise > 0.01 * float(np.finfo(value.dtype).eps) ** 0.5 * abs(value)
 
     def _judged(self, applies: Array, context: SearchContext) -> "Restarts":
         turn, refinement, best = self.turn, self.refinement, self._lowest
@@ -269,23 +235,22 @@ class Restarts(NamedTuple):
         if hops is not None:
             hops = choose(descended, hops.after_descent(turn.found, turn.at_record, hopped), hops)
         after = self._replace(record=record, trust=trust, hops=hops)
-        applies = after._applies(context)
-        refinement, minima = self._concluded(record.best, ending.finished, applies, context)
+        exact = after._exact(context)
+        applies = self.lineup.can_descend(exact, context)
+        refinement, minima = self._concluded(record.best, ending, applies, context)
         due = decided(refinement.is_due(record.best, applies, context) & ~record.moving)
         # A descent from x0 may have ended above another of the starting points.
         urgent = (due & (context.closing | (turn.at_record & hopped))) | (ending.won & ~descended)
         # A fit that crawls is more often in a wrong valley than in a long one, so others go first.
         gives_way = context.fitting and context.scope >= Scope.FIT
-        schedule = self.schedule.after(
-            ending._replace(finished=over) if gives_way else ending, self.lineup.roles
-        )
-        is_slow = self._swamped | (descended & ~ending.finished)
-        crawls = (is_slow & ~after._exact(context)) | refinement.kinked
-        schedule = schedule._replace(descent_leads=schedule.descent_leads & ~crawls)
+        counted = ending._replace(finished=over) if gives_way else ending
+        schedule = self.schedule.after(counted, self.lineup.roles)
+        crawls = ((self._swamped | (descended & ~ending.finished)) & ~exact) | refinement.kinked
+        same = context.same_basin(self.archive.points, turn.found.points)
         after = after._replace(
-            archive=archived(self.archive, turn.found, context),
+            archive=archived(self.archive, turn.found, same),
             minima=minima,
-            schedule=schedule.untried(record.moving, urgent),
+            schedule=schedule.revised(crawls, record.moving, urgent),
             paused=choose(over, self.paused, turn),
             waiting=(self.waiting | ~over) & ~record.moving & bool(self.lineup.samplers),
             refinement=refinement,
@@ -294,29 +259,27 @@ class Restarts(NamedTuple):
         return after._with_next_search(over, urgent & applies, applies, context)
 
     def _ending(self, over: Array, context: SearchContext) -> Ending:
-        turn, best, descended = self.turn, self.record.best, self._descending
+        turn, best, local = self.turn, self.record.best, self.lineup.local
         known = best.points[None]
         if self.hops is not None:  # finding any known optimum again is no sign of many basins
             known = jnp.where(self._exact(context), self.archive.points, known)
-        was_cut = descended & (
-            ~self.lineup.local.is_over() | self.lineup.local.newton.was_cut(context)
-        )
+        was_cut = (~local.is_over() | local.newton.was_cut(context)) & ~local.passed
         return Ending(
             turn.role,
             cost=context.nfev - turn.began,
             won=decided(clearly_below(turn.found.fitness, best.fitness)),
-            finished=over & ~(was_cut & ~self.lineup.local.passed),
+            finished=over & ~(self._descending & was_cut),
             returned=decided(context.same_basin(known, turn.found.points).any()),
             over=over,
-            hopped=descended & (self.lineup.local.start == Start.POINT.value),
+            hopped=self._descending & (local.start == Start.POINT.value),
         )
 
     def _concluded(
-        self, best: Scored, finished: Array, applies: Array, context: SearchContext
+        self, best: Scored, ending: Ending, applies: Array, context: SearchContext
     ) -> tuple[Refinement, Minima]:
         """Note what the end of a search says of the best point, and of the other minima."""
         turn, refinement, descended = self.turn, self.refinement, self._descending
-        local, before = self.lineup.local, self.record.best.fitness
+        local, before, finished = self.lineup.local, self.record.best.fitness, ending.finished
         test, is_best = local.verification, decided(~clearly_below(before, turn.found.fitness))
         judges = is_best & (turn.at_record | ~test.is_at(Step.UNTESTED))
         # Under noise that was not declared, a descent from the record does not reach its value.
@@ -325,35 +288,29 @@ class Restarts(NamedTuple):
         is_there = context.same_basin(local.newton.base.x, best.points)
         judges &= ~refinement.kinked & (is_there | ~clearly_below(best.fitness, before))
         # Only a sampler that can follow a valley can tell a minimum of continuous variables.
-        settles = self.lineup.shares_search(turn.role, self.lineup.follower)
-        settles |= ~context.continuous.any()
+        settles = ~context.continuous.any() | self.lineup.can_follow(turn.role)
         stands_in = (refinement.kinked | ~applies) & settles
-        agrees = stands_in & (is_best | same_minimum(turn.found, best, context))
+        agrees = stands_in & (is_best | context.same_minimum(turn.found, best))
         margin = jnp.where(descended & local.passed, test.margin, 0)
         ended = refinement.ended_at(best, ~descended | (local.passed & is_there), margin, context)
-        ended = ended._replace(kinked=ended.kinked | (descended & test.is_at(Step.FAILED)))
+        failed = descended & test.is_at(Step.FAILED)
+        ended = ended._replace(kinked=ended.kinked | failed)
         refinement = choose(finished & jnp.where(descended, judges, agrees), ended, refinement)
 
         value = jnp.where(finished & (descended | settles), turn.found.fitness, jnp.inf)
         end = Scored(turn.found.points[None], value[None])
-        is_hop = descended & (local.start == Start.POINT.value)
-        unrelated = (~turn.at_record & ~is_hop) | (self.minima.tally.total == 0)
+        unrelated = ~(turn.at_record | ending.hopped) | (self.minima.tally.total == 0)
         is_minimum = jnp.where(descended, local.passed, agrees | ~context.continuous.any())
-        failed = descended & test.is_at(Step.FAILED)
         return refinement, self.minima.after(end, is_minimum, failed, unrelated, context)
 
     def _with_next_search(
         self, over: Array, urgent: Array, applies: Array, context: SearchContext
     ) -> "Restarts":
         """Begin the search that is due, or go on with one that has paused."""
-        schedule, roles, hops, exact = (
-            self.schedule,
-            self.lineup.roles,
-            self.hops,
-            self._exact(context),
-        )
-        role = schedule.next_role(roles, applies, urgent, exact, context, self.refinement.kinked)
-        role = jnp.where(self.waiting, DESCENT, role)
+        schedule, roles, exact = self.schedule, self.lineup.roles, self._exact(context)
+        role = schedule.next_role(roles, applies, exact, self.refinement.kinked, context)
+        # An urgent descent refines a record that another search has just set.
+        role = jnp.where(urgent | self.waiting, DESCENT, role)
         if self.lineup.follower is not None:
             role = jnp.where(self.record.moving, self.lineup.follower, role)
         centre, is_restart = self.record.best.points, schedule.tried[role]
@@ -362,20 +319,19 @@ class Restarts(NamedTuple):
         origin = Origin(centre, where, is_local, schedule.turns[role], exact)
         fresh = tuple(type(one).begin(origin, context) for one in self.lineup.samplers)
         samplers = choose(self.waiting, self.lineup.samplers, fresh)
-        if hops is not None:
+        if (hops := self.hops) is not None:
             hopping = is_restart & exact & hops.is_due(context) & ~schedule.is_unsure()
-            origin = origin._replace(
-                centre=masked_cond(hopping, lambda _: hops.start(context), centre),
-                start=jnp.where(hopping, np.int32(Start.POINT), where),
-                reach=jnp.where(hopping, hops.unit_share(), 1),
-            )
+            centre = masked_cond(hopping, lambda _: hops.start(context), centre)
+            where = jnp.where(hopping, np.int32(Start.POINT), where)
+            reach = jnp.where(hopping, hops.unit_share(), 1)
+            origin = origin._replace(centre=centre, start=where, reach=reach)
         lists = applies & ~urgent & self._is_somewhere_new(context)
         there = origin._replace(centre=self.turn.found.points, start=jnp.int32(Start.POINT))
         origin = choose(lists, there, origin)
         role, is_restart = jnp.where(lists, DESCENT, role), is_restart | lists
         is_ahead = schedule.is_ahead(roles, self.paused.role, 0, context) & applies
         resumes = self.waiting & over & ~urgent & ~is_ahead
-        turn = Turn(role, ~is_restart, context.nfev, nothing_at(centre))
+        turn = Turn(role, ~is_restart, context.nfev, nothing_at(self.record.best.points))
         return self._replace(
             turn=choose(resumes, self.paused._replace(began=context.nfev), turn),
             lineup=Lineup(LocalSearch.begin(origin, context), samplers),

@@ -3,20 +3,21 @@
 A role's number says whose turn it is. The descent's is the first.
 """
 
-import itertools
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.typing import ArrayLike
 
-from jaxdsa._core.algorithm import Differentiated
 from jaxdsa._jax.control import choose, masked_cond
 from jaxdsa._problem.objective import Gradients
 from jaxdsa._types import PyTree
 from jaxdsa.algorithms._adaptive.context import SearchContext
-from jaxdsa.algorithms._adaptive.descent import LocalSearch, rows_for
-from jaxdsa.algorithms._adaptive.search import Proposal, Role, Sampler, Search, Standing
+from jaxdsa.algorithms._adaptive.descent import LocalSearch
+from jaxdsa.algorithms._adaptive.search import Role, Sampler, Search
 
 DESCENT = 0
 # These constants were tuned on BBOB's instances 1 to 5, or where gradients are given, on
@@ -36,6 +37,8 @@ _TRIAL_SHARE, _EXACT_TRIAL_SHARE = 0.15, 0.02
 _FITTING_HANDICAP = 100
 """In a fit the sampling searches start with so many evaluations spent, so descents go first."""
 _LEAST_WORTH = 0.2
+_FEWEST_GRADIENTS = 10
+"""Where it has rivals, a descent by differences needs a budget of this many gradients."""
 
 Roles = tuple[Role, ...]
 
@@ -45,75 +48,52 @@ class Lineup(NamedTuple):
     samplers: tuple[Sampler, ...]
 
     @property
-    def roles(self) -> tuple[Role, ...]:
-        return tuple(role for search in self._searches for role in search.roles)
+    def searches(self) -> tuple[Search, ...]:
+        return self.local, *self.samplers
+
+    @property
+    def roles(self) -> Roles:
+        return tuple(role for search in self.searches for role in search.roles)
+
+    @property
+    def owners(self) -> list[int]:
+        """For each role, the number of its search."""
+        return [number for number, search in enumerate(self.searches) for _ in search.roles]
 
     @property
     def follower(self) -> int | None:
         """The role that follows a moving optimum. Without one, the record is never checked."""
         return next((n for n, role in enumerate(self.roles) if n and role.is_local), None)
 
-    def shares_search(self, role: Array, other: int | None) -> Array:
-        """Tell whether two roles are those of one search."""
-        return jnp.array(False) if other is None else self._is_in(role, self._owners[other])
+    def owns(self, search: int, role: Array) -> Array:
+        if not self.samplers:
+            return jnp.array(True)
+        return (role == np.flatnonzero(np.equal(self.owners, search)).astype(np.int32)).any()
 
-    def search_of(self, role: int) -> Sampler:
-        return self.samplers[self._owners[role] - 1]
+    def can_follow(self, role: Array) -> Array | bool:
+        """Tell whether the search in this role is the one that follows a moving optimum."""
+        return self.follower is not None and self.owns(self.owners[self.follower], role)
 
-    def proposals(self, standing: Standing, context: SearchContext) -> list[Proposal]:
-        rows = rows_for(context.population, context)
-        return [search.propose(rows, standing, context) for search in self._searches]
+    def can_descend(self, exact: Array | bool, context: SearchContext) -> Array:
+        """Tell whether any variable is continuous, and a descent is affordable."""
+        free = context.continuous.sum(dtype=np.int32)
+        is_affordable = (context.max_evals >= _FEWEST_GRADIENTS * free) | exact
+        return (free > 0) & (is_affordable | context.fitting | (not self.samplers))
 
     def chosen(self, role: Array, each: list[PyTree]) -> PyTree:
         """Pick, from one pytree for each search, that of the search in this role."""
         picked = each[0]
         for number, own in enumerate(each[1:], 1):
-            picked = choose(self._is_in(role, number), own, picked)
+            picked = choose(self.owns(number, role), own, picked)
         return picked
 
-    def updated(
-        self,
-        role: Array,
-        proposals: list[Proposal],
-        seen: Differentiated,
-        standing: Standing,
-        context: SearchContext,
-    ) -> "Lineup":
-        def updated(number: int, search: Search, proposal: Proposal) -> PyTree:
-            is_turn = self._is_in(role, number)
-            return masked_cond(
-                is_turn, lambda one: one.updated(proposal, seen, standing, context), search
-            )
-
-        local, *samplers = map(updated, itertools.count(), self._searches, proposals)
+    def changed(self, role: Array, change: Callable[[int, Search], Search]) -> "Lineup":
+        """Apply `change` to the search in this role, which it is given with its number."""
+        local, *samplers = (
+            masked_cond(self.owns(number, role), partial(change, number), search)
+            for number, search in enumerate(self.searches)
+        )
         return Lineup(local, tuple(samplers))
-
-    def is_over(self, role: Array, moving: Array, context: SearchContext) -> Array:
-        rows = rows_for(context.population, context)
-        return self.chosen(role, [search.is_over(rows, moving) for search in self._searches])
-
-    @property
-    def _searches(self) -> tuple[Search, ...]:
-        return self.local, *self.samplers
-
-    @property
-    def _owners(self) -> list[int]:
-        """For each role, the number of its search."""
-        return [number for number, search in enumerate(self._searches) for _ in search.roles]
-
-    def _is_in(self, role: Array, search: int) -> Array:
-        if not self.samplers:
-            return jnp.array(True)
-        return (role == np.flatnonzero(np.equal(self._owners, search)).astype(np.int32)).any()
-
-
-def is_overdue(cost: Array, swamped: Array, context: SearchContext) -> Array:
-    """Tell whether a descent has taken a third of a budget that an evolution strategy could use.
-
-    One whose differences are `swamped` by noise only crawls, so it has a tenth of any budget.
-    """
-    third, tenth = (lax.div(context.max_evals, np.int32(parts)) for parts in (3, 10))
-    return ((cost > third) & (context.ampleness > 0.5)) | (swamped & (cost > tenth))
 
 
 class Ending(NamedTuple):
@@ -166,47 +146,39 @@ class Schedule(NamedTuple):
             self.novelty + jnp.where(explored, jnp.where(returned, -1, 1), 0),
         )
 
-    def untried(self, all_roles: Array | bool, descent: Array) -> "Schedule":
-        """Send all roles to the record next, or the descent alone."""
-        is_descent = np.arange(len(self.tried)) == DESCENT
-        return self._replace(tried=self.tried & ~(all_roles | (descent & is_descent)))
+    def revised(self, crawls: Array, moving: Array, urgent: Array) -> "Schedule":
+        """A descent that `crawls` loses the lead, and an `urgent` one goes to the record next.
+
+        So does every role while the objective is `moving`.
+        """
+        untried = moving | (urgent & (np.arange(len(self.tried)) == DESCENT))
+        leads = self.descent_leads & ~crawls
+        return self._replace(tried=self.tried & ~untried, descent_leads=leads)
 
     def next_role(
-        self,
-        roles: Roles,
-        applies: Array,
-        urgent: Array,
-        exact: Array | bool,
-        context: SearchContext,
-        kinked: Array | bool = False,
+        self, roles: Roles, applies: Array, exact: Array, kinked: Array, context: SearchContext
     ) -> Array:
         """The role that has spent least for its share.
 
-        `applies` says whether a descent does, and `urgent` whether it goes first, to refine a
-        record that another search has just set. Its gradients may be `exact`.
+        `applies` says whether a descent does. Its gradients may be `exact`.
         """
         hopping = jnp.where(self._finds_basins(context), _HOPPING_SHARE, _RETURNING_SHARE)
         usual = jnp.where(exact, hopping, roles[DESCENT].share)
         if context.space.integer is not None:
             usual = jnp.asarray(_INTEGER_SHARE)
-        own = jnp.where(
-            applies, jnp.where(self._is_led_by_descent(context), _LEADING_SHARE, usual), 0
-        )
+        own = jnp.where(self._is_led_by_descent(context), _LEADING_SHARE, usual)
+        own = jnp.where(applies, own, 0)
         shares = jnp.array([own, *(role.share for role in roles[1:])], self.spent.dtype)
         # Among equals, a local role goes first only on kinks. A global one goes first unless a
         # descent has settled and the budget has room for the quicker searches before it.
         is_local, restarts = np.array([(role.is_local, role.restarts) for role in roles]).T
         can_wait = restarts & self.tried[DESCENT] & (context.ampleness > 2)
-        spent = self.spent + ((is_local != kinked) | (can_wait & ~is_local)).astype(
-            self.spent.dtype
-        )
+        yields = jnp.where(is_local, jnp.logical_not(kinked), kinked | can_wait)
+        spent = self.spent + yields.astype(self.spent.dtype)
         is_open = (shares > 0) & (restarts | ~self.tried)
-        role = jnp.where(is_open, spent / shares, jnp.inf).argmin().astype(np.int32)
-        return jnp.where(applies & urgent, DESCENT, role)
+        return jnp.where(is_open, spent / shares, jnp.inf).argmin().astype(np.int32)
 
-    def is_ahead(
-        self, roles: Roles, role: Array, cost: Array | int, context: SearchContext
-    ) -> Array:
+    def is_ahead(self, roles: Roles, role: Array, cost: ArrayLike, context: SearchContext) -> Array:
         """Tell whether a sampling search that has cost so much should wait for descents."""
         shares = jnp.array([one.share for one in roles], self.spent.dtype)
         # An evolution strategy that cannot converge within the budget deserves less of it.
