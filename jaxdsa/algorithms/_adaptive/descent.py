@@ -192,7 +192,7 @@ class LocalSearch(NamedTuple):
         if climb is not None:
             climbing = self.verification.is_at(Step.CLIMBING)
             points = jnp.where(climbing, climb.rung(self.newton.base), points)
-        if count == 1:
+        if count == 1 or context.wide:  # A wide batch draws the spare rows of all its descents.
             return proposal._replace(points=points)
 
         # The rows that the descent leaves are drawn, and one from anywhere starts at their best.
