@@ -16,6 +16,7 @@ from jaxdsa._jax import control, versions
 from jaxdsa._jax.devices import usual_promotion
 from jaxdsa._jax.lanes import rules, stepper
 from jaxdsa._jax.lanes.layout import LaneLayout, Operand, with_length
+from jaxdsa._jax.programs import Tuning
 from jaxdsa._jax.versions import equations
 
 ROWS, COPIES = 4, 3
@@ -482,7 +483,9 @@ def assert_agree(cases):
         return results
 
     inputs = [([one.stored for one in case[2]], case[4]) for case in cases]
-    results = jax.jit(run, compiler_options={"xla_backend_optimization_level": 0})(inputs)
+    # Lanes are compiled so. With YNNPACK's sums, one over eight axes crashes JAX 0.10 on AVX2.
+    options = Tuning(long_rows=True, one_thread=False, plain_sums=True).options()
+    results = jax.jit(run, compiler_options=options | {"xla_backend_optimization_level": 0})(inputs)
     for (trace, layout, operands, *_), outputs, arrays in zip(cases, found, results, strict=True):
         forms = [(one.stored.shape, one.mapped, one.folded) for one in operands]
         message = f"{trace} in {layout} of {forms}"

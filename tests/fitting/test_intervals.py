@@ -38,12 +38,12 @@ def assert_agree(ours, theirs):
         np.testing.assert_allclose(ours[name], [low, high], atol=3e-3 * (high - low))
 
 
-def minos(cost, level=0.95, **start):
+def minos(cost, level, lowest, **start):
     minuit = iminuit.Minuit(
         lambda *p: cost(dict(zip(start, p, strict=True))), *start.values(), name=start
     )
     minuit.strategy, minuit.tol = 2, 1e-4
-    minuit.errors = 0.1
+    minuit.limits = (lowest, None)
     minuit.migrad().hesse().minos(cl=level)
     each = minuit.merrors.items()
     return minuit, {n: minuit.values[n] + np.array([e.lower, e.upper]) for n, e in each}
@@ -66,7 +66,7 @@ def test_known_errors_and_a_robust_loss_give_iminuit_s_intervals(jit):
         return 2 * np.sqrt(1 + ((decay(TIMES, **p) - DATA) / 0.2) ** 2).sum()
 
     fit = fitted(sigma=0.2, absolute_sigma=True, loss="soft_l1", jit=jit)
-    assert_agree(fit.intervals(0.9), minos(cost, 0.9, height=3, rate=1, floor=0)[1])
+    assert_agree(fit.intervals(0.9), minos(cost, 0.9, None, height=3, rate=1, floor=0)[1])
 
 
 @BOTH
@@ -79,7 +79,7 @@ def test_a_likelihood_has_iminuit_s_errors_and_intervals(jit):
 
     bounds = {"height": (1, 99), "rate": (0.1, 9), "floor": (0.01, 20)}
     fit = jaxdsa.maximum_likelihood(poisson, bounds, jit=jit, max_evals=1000)
-    minuit, ends = minos(lambda p: -2 * poisson(p), 0.68, floor=5, height=30, rate=1.3)
+    minuit, ends = minos(lambda p: -2 * poisson(p), 0.68, 0, floor=5, height=30, rate=1.3)
     np.testing.assert_allclose(fit.covariance, np.array(minuit.covariance), rtol=1e-2)
     assert fit.fun == pytest.approx(-minuit.fval / 2, rel=1e-6) and fit.dof is None
     assert_agree(fit.intervals(0.68), ends)
