@@ -10,6 +10,7 @@ import jax
 from benchmarks import (
     clusters,
     cold,
+    costly,
     devices,
     first_answer,
     fits,
@@ -55,6 +56,9 @@ OTHERS = {
     "nist": nist.certified_fits,
     "many-fits": fits.many_fits,
     "ode-fits": ode_fits.against_optimistix,
+    "costly": costly.against_optuna,
+    "costly-choice": costly.time_to_choose,
+    "busy-workers": costly.busy_workers,
     "coverage": intervals.coverage,
     "intervals": intervals.against_lmfit,
     "large-fits": large_fits.overheads,

@@ -99,7 +99,9 @@ def scored(tasks: dict[str, Task], found: dict[str, dict[str, np.ndarray]]) -> I
 def against_optuna(seeds: int = 5) -> Iterator[str]:
     """Ten problems that nothing was tuned on, after 30, 60 and 100 evaluations."""
     tasks = held_out()
-    found = {t: {name: bests(name, task, seeds) for name in CONTENDERS} for t, task in tasks.items()}
+    found = {
+        t: {name: bests(name, task, seeds) for name in CONTENDERS} for t, task in tasks.items()
+    }
     yield from scored(tasks, found)
 
 

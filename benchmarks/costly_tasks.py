@@ -75,9 +75,16 @@ def _camel(x: np.ndarray) -> float:
 
 def _mixed(p: dict[str, Any]) -> float:
     """Each label moves the optimum, and has its own floor."""
-    shift, floor = {"a": (1, 0.6), "b": (-2, 0.3), "c": (0.5, 1), "d": (2, 0), "e": (-1, 2)}[p["kind"]]
+    shift, floor = {"a": (1, 0.6), "b": (-2, 0.3), "c": (0.5, 1), "d": (2, 0), "e": (-1, 2)}[
+        p["kind"]
+    ]
     counts = (p["count"] - 7) ** 2 / 10 + np.log(p["size"] / 48) ** 2
-    return floor + counts + (p["u"] - shift) ** 2 / 4 + abs(np.log10(p["rate"]) + 3 + p["u"] / 4) ** 1.5
+    return (
+        floor
+        + counts
+        + (p["u"] - shift) ** 2 / 4
+        + abs(np.log10(p["rate"]) + 3 + p["u"] / 4) ** 1.5
+    )
 
 
 @functools.cache
@@ -193,7 +200,9 @@ def tuning() -> dict[str, Task]:
     briefly = {"penalty": "elasticnet", "max_iter": 20, "tol": None, "random_state": 0}
     return {
         "camel, 2": _of_vector(_camel, [(-3, 3), (-2, 2)], -1.0316285),
-        "Hartmann, 3": _of_vector(functools.partial(_hartmann, *_HARTMANN_3), [(0, 1)] * 3, -3.86278),
+        "Hartmann, 3": _of_vector(
+            functools.partial(_hartmann, *_HARTMANN_3), [(0, 1)] * 3, -3.86278
+        ),
         "ripples, 4": _of_vector(rippled, [(-3, 7)] * 4, 0),
         "terraces, 4": _of_vector(terraces, [(-3, 7)] * 4, -0.01),
         "Styblinski-Tang, 4": _of_vector(tang, [(-5, 5)] * 4, -156.664663),

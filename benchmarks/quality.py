@@ -53,6 +53,7 @@ class Row(NamedTuple):
 
 ROWS = {
     "short": Row("bbob", 50, rivals.restarted_slsqp, repeats=8),
+    "few": Row("bbob", 20, rivals.restarted_slsqp, dims=(5,), repeats=2),
     "long": Row("bbob", 2000, rivals.bipop_pycma, repeats=8),
     "wide": Row("bbob", 100, rivals.wide_pycma, population=1024, repeats=3),
     "constrained": Row("bbob-constrained", 1000, rivals.restarted_slsqp),

@@ -17,7 +17,7 @@ from jaxdsa._diagnosis import check
 from jaxdsa._fitting.calls import curve_fit, least_squares, maximum_likelihood
 from jaxdsa._fitting.fit import Fit
 from jaxdsa._jax.random import Random
-from jaxdsa._problem.bounds import Box, Log
+from jaxdsa._problem.bounds import Box, Int, Log
 from jaxdsa._problem.choices import Choice
 from jaxdsa._problem.problem import Problem
 from jaxdsa._problem.space import Space
@@ -43,6 +43,7 @@ from jaxdsa.algorithms import (
     LSHADE,
     PSO,
     AdaptiveDSA,
+    Bayesian,
     Evosax,
     RandomSearch,
 )
@@ -65,11 +66,13 @@ __all__ = [
     "AdaptiveDSA",
     "Algorithm",
     "Batch",
+    "Bayesian",
     "Box",
     "Choice",
     "Context",
     "Evosax",
     "Fit",
+    "Int",
     "Log",
     "Loop",
     "Measure",

@@ -48,7 +48,7 @@ PUBLIC = """ABC AdaptiveDSA Algorithm Batch Box CFGPSO CFLPSO CLPSO CPSOH Contex
 FDRPSO FIPS GA HSCPSO Log Loop Measure Measured Optimizer Random Space scipy_method
 PSO Problem Result Scored State Study algorithms animate functions
 Fit least_squares init load_results maximize minimize reproduce setting step CPSO Choice
-LSHADE RandomSearch check curve_fit maximum_likelihood"""
+LSHADE RandomSearch check Bayesian Int curve_fit maximum_likelihood"""
 
 
 def imported_parts(source):

@@ -135,7 +135,7 @@ class Measured(NamedTuple):
 class Differentiate(NamedTuple):
     """A `Measure` of (N, D) points whose first also gets derivatives, if `wants_jacobian` holds.
 
-    It is answered with `Differentiated`. Only jaxdsa's own local search yields it.
+    It is answered with `Differentiated`. Only jaxdsa's own searches yield it.
     """
 
     points: Array
@@ -155,6 +155,8 @@ class Differentiated(NamedTuple):
 
     A fit's is reduced, as `_problem.residuals` says.
     """
+    known: Array | None = None
+    """Marks the rows that have been answered."""
 
 
 class Descent(enum.IntEnum):
@@ -208,7 +210,7 @@ class Context:
     inequalities: int = 0
     equalities: int = 0
     equality_tolerance: Array | float = 0.0
-    # The rest serves jaxdsa's own local search, and is not public.
+    # The rest serves jaxdsa's own searches, and is not public.
     closing: Array | bool = False
     """True if the run is about to end."""
     gradients: Gradients = Gradients.NONE
@@ -216,6 +218,9 @@ class Context:
     """True if the run ends once enough searches agree."""
     fitting: bool = False
     scope: Scope = Scope.WHOLE
+    room: int = 1
+    opening: Differentiated | None = None
+    """In `init`, all that is known of all the starting points."""
 
     def relative(self, offsets: Array) -> Array:
         """Measure offsets in widths of the box, so that uneven or huge scales do no harm."""
@@ -443,6 +448,14 @@ class Algorithm:
     def _scope(self, space: Space, traits: Traits, limits: Limits) -> Scope:
         """Say how much of the algorithm a run with these limits is to compile."""
         return Scope.WHOLE
+
+    def _awaits(self, traits: Traits, equalities: int) -> bool:
+        """Tell whether rows may go unanswered. They then lead its next batch, in their order."""
+        return False
+
+    def _for_workers(self, workers: int, dim: int) -> "Algorithm":
+        """Give a configuration whose batches keep so many workers busy, if that is free to vary."""
+        return self
 
     def _finished(self, swarm: Any) -> Array | None:
         """Tell whether the swarm has no more to do. With None it runs until the budget ends."""

@@ -91,6 +91,15 @@ class Answer(NamedTuple):
 Routine = Generator[Request, Answer, State]
 
 
+def with_scope(setup: Setup, limits: Limits, workers: int = 1) -> Setup:
+    """Decide how much of the algorithm a run compiles, and make room for its workers."""
+    algorithm, space, traits = setup
+    traits = dataclasses.replace(traits, scope=algorithm._scope(space, traits, limits))
+    if not traits.scope.is_modelled and workers > 1:
+        algorithm = algorithm._for_workers(workers, space.dim)
+    return Setup(algorithm, space, traits)
+
+
 def jacobian_shape(
     setup: Setup, wants_jacobian: object, is_stencil: object, counts: tuple[int, int]
 ) -> tuple[int, int] | None:
@@ -181,7 +190,7 @@ def _differentiated(
         given = jnp.where(chain == 0, 0, chain * answer.jacobian)
         jacobian = jnp.where(made, given, jnp.nan if jacobian is None else jacobian)
         state = with_evaluations(state, 0, made.astype(np.int32))
-    return state, Differentiated(measured, outputs, jacobian)
+    return state, Differentiated(measured, outputs, jacobian, answer.known)
 
 
 def _score(
@@ -202,6 +211,9 @@ def _score(
     if len(shape) != 1:
         shaped = jax.tree.map(lambda rows: rows.reshape(shape + rows.shape[1:]), shaped)
     state, fitness = absorb(setup.traits, state, shaped)
+    if setup.traits.scope.is_modelled:  # A loop that has only added a candidate tries no patience.
+        waits = ~answer.known.any() & (request.wanted.any() | (state.nit == 1)) & running
+        state = dataclasses.replace(state, _improved_at=state._improved_at + waits.astype(np.int32))
     if not isinstance(batch, Measure | Differentiate):
         return state, Scored(shaped.points, fitness)
     if isinstance(batch, Measure):
@@ -233,6 +245,7 @@ def loop_context(setup: Setup, state: State, random: Random | None = None) -> Co
         limits.confirm is not None,
         traits.fitting,
         traits.scope,
+        traits.room,
     )
 
 
@@ -258,10 +271,26 @@ def with_swarm(algorithm: Algorithm, state: State, swarm: PyTree) -> State:
     return dataclasses.replace(state, swarm=swarm, **reports)
 
 
+def _recalled(context: Context, members: Scored) -> Context:
+    """Open with stored members, whose constraint values are lost. Only feasible ones are known."""
+    is_feasible = members.fitness < ranking.feasible_ceiling(context.space.dtype)
+    points = jnp.where(is_feasible[:, None], members.points, members.best().points)
+    fitness = jnp.where(is_feasible, members.fitness, members.fitness.min())
+    counts = context.inequalities, context.equalities
+    levels = (jnp.zeros((len(points), count), fitness.dtype) for count in counts)
+    measured = Measured(points, fitness, fitness, *levels)
+    return dataclasses.replace(context, opening=_opened(measured, jnp.ones_like(is_feasible)))
+
+
+def _opened(measured: Measured, known: Array) -> Differentiated:
+    return Differentiated(measured, jnp.column_stack(measured[2:]), None, known)
+
+
 def with_new_swarm(
     setup: Setup, state: State, start: Scored, context: Context | None = None
 ) -> State:
     """A swarm that starts from the best of these points, repeated if they are too few."""
+    context = context or _recalled(loop_context(setup, state), start)
     algorithm = _configured(setup)
     count = algorithm.size(setup.space.dim)
     if algorithm._streams(setup.space, setup.traits):
@@ -269,7 +298,7 @@ def with_new_swarm(
         start = Scored(start.points[best][None], start.fitness[best][None])
     elif count != len(start.points):
         start = start.take(jnp.argsort(start.fitness)[np.arange(count) % len(start.points)])
-    swarm = algorithm.init(start, context or loop_context(setup, state))
+    swarm = algorithm.init(start, context)
     return with_swarm(algorithm, state, swarm)
 
 
@@ -311,14 +340,20 @@ def _surveyed(answer: Answer) -> Survey:
     return Survey(largest(values)[0], largest(abs(equalities)))
 
 
-def _wanted_starts(setup: Setup, count: int, limits: Limits) -> Array | None:
-    """Beside the user's own points, one descent draws none, and a short run a tenth at most."""
+def _wanted_starts(setup: Setup, points: Array, limits: Limits) -> Array | None:
+    """Beside the user's own points, one descent draws none, and a short run a tenth at most.
+
+    A model-based search leaves out any point that repeats another.
+    """
     space, scope = setup.space, setup.traits.scope
+    if scope.is_modelled and not setup.traits.noisy:
+        seen = space.decode(space.clip(points))
+        return ~jnp.tril((seen[:, None] == seen).all(axis=-1), -1).any(axis=1)
     if scope >= Scope.FIT or (space.x0 is None and space.starts is None):
         return None
     own = 1 if space.starts is None else len(space.starts)
     most = own if scope is Scope.ONE_DESCENT else jnp.maximum(own, limits.max_evals // 10)
-    return jnp.arange(count, dtype=np.int32) < most
+    return jnp.arange(len(points), dtype=np.int32) < most
 
 
 def opening(setup: Setup, key: Words, limits: Limits) -> Routine:
@@ -331,7 +366,7 @@ def opening(setup: Setup, key: Words, limits: Limits) -> Routine:
         points = starting_points(algorithm, space, random)
     first_point = space.decode(space.clip(points[0]))
     blank = state = jax.tree.map(jnp.asarray, blank_state(setup.traits, first_point, key, limits))
-    batch = Batch(points, _wanted_starts(setup, len(points), limits))
+    batch = Batch(points, _wanted_starts(setup, points, limits))
     request = _request(setup, state, batch, jnp.array(True), _noise_of(state))
     if space.starts is not None and request.decoded is not None:  # a logarithm would round them
         request = request._replace(decoded=with_first(space.starts, request.decoded))
@@ -339,6 +374,9 @@ def opening(setup: Setup, key: Words, limits: Limits) -> Routine:
     state, fitness = absorb(setup.traits, state, answer)
     counts = (0, 0) if answer.constraints is None else answer.constraints.counts
     context = loop_context(setup, dataclasses.replace(blank, _counts=counts), random)
+    context = dataclasses.replace(
+        context, opening=_opened(_measured(answer, fitness), answer.known)
+    )
     state = with_new_swarm(setup, state, Scored(answer.points, fitness), context)
     survey = _surveyed(answer)
     state = dataclasses.replace(state, _key=fold(state._key, 0), _counts=counts, _survey=survey)

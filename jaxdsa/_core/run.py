@@ -33,6 +33,7 @@ from jaxdsa._problem.residuals import reduced_differences
 from jaxdsa._problem.traced import (
     CACHED_BYTES,
     CHUNK_BYTES,
+    ONE_POINT,
     TracedProblem,
     even_size,
     map_by_number,
@@ -217,9 +218,9 @@ def traced_for(
         with contextlib.suppress(Exception):  # a vectorized function need not take a batch of one
             traced = dataclasses.replace(tracer.with_single_rows(traced), by_row=True)
     wanted = objective.wanted_gradients(algorithm._takes_gradients, polishes)
-    if wanted is Gradients.NONE:
+    if wanted is Gradients.NONE and not algorithm._takes_gradients:
         return traced
-    if callable(objective.gradient):
+    if wanted is not Gradients.NONE and callable(objective.gradient):
         raise ValueError(
             "A gradient function goes with jit=False. A JAX function's own gradient is used, and "
             "jax.custom_jvp can give it another."
@@ -233,7 +234,17 @@ def traced_for(
         if needed_by:
             raise
         return traced
+    if wanted is Gradients.NONE:  # The default's model-based search asks for single rows.
+        return with_one_row
     return with_gradients(with_one_row, wanted, needed_by)
+
+
+def scoped(algorithm: Algorithm, problem: TracedProblem, limits: Limits) -> TracedProblem:
+    """Give the problem the scope of a run with these limits."""
+    traits = driver.with_scope(setup_of(algorithm, problem), limits).traits
+    if traits.scope.is_modelled and not {ONE_POINT, 1} & problem.values.keys():
+        return problem
+    return dataclasses.replace(problem, traits=traits)
 
 
 @jax.tree_util.register_static
@@ -329,7 +340,8 @@ def advance(
         positions = algorithm.positions(state.swarm) if diversity else None
         return state, (entry_of(state, positions), is_running(state))
 
-    if form is LoopForm.LANES and swarms >= algorithm._fewest_swarms_in_lanes:
+    gains = swarms >= algorithm._fewest_swarms_in_lanes and not problem.traits.scope.is_modelled
+    if form is LoopForm.LANES and gains:
         step = jax.jit(step)  # so that it is traced once, whichever layout it gets
         members = algorithm.size(problem.space.dim)
         if (stepper := in_lanes_if_quicker(step, algorithm, run.states, members)) is not None:

@@ -187,7 +187,7 @@ class _Fitting(Sequel):
         given = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
         given |= {"_loss": self._errors.loss, "_absolute": self._errors.absolute}
         fit = Fit(**given, **more, _uncertainty=found, _carried=carried)
-        vars(fit)["_outputs"] = outputs
+        vars(fit).update(_outputs=outputs, _trials=result._trials)
         return fit
 
 

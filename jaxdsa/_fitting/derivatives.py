@@ -17,6 +17,7 @@ from jaxdsa._problem.objective import Objective
 from jaxdsa._problem.space import Space
 from jaxdsa._problem.traced import map_in_chunks
 from jaxdsa._types import ArrayModule, Function, Numbers, PyTree
+from jaxdsa._worker_calls import timed
 
 _STRAIGHT, _CONTRADICTS = 0.05, 0.2
 """Differences contradict a slope if the two sides agree to the first share, and it is off by the
@@ -67,10 +68,9 @@ class PythonOutputs:
     def at(self, point: Numbers) -> Numbers:
         if (point == self.answer).all():
             return np.concatenate(self.parts)
-        if (parts := self.objective.fit_outputs(np, point)) is None:
-            return np.full(sum(self.counts), np.nan)
-        self.calls += 1
-        return np.concatenate(parts)
+        parts, _, error = timed(self.objective.skips_errors, self.objective.fit_outputs, np, point)
+        self.calls += parts is not None or error is not None
+        return np.full(sum(self.counts), np.nan) if parts is None else np.concatenate(parts)
 
     def each(self, points: Numbers) -> Numbers:
         return np.array([self.at(point) for point in points])

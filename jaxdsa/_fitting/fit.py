@@ -177,7 +177,9 @@ class Fit(Result):
             values = ends.values
             self._warn_of(ends)
         xp = array_module(values)
-        sides = (self._layout.unflatten(values[..., side]) for side in range(2))
+        slots = tuple(slot._replace(is_int=False) for slot in self._layout.slots)
+        layout = dataclasses.replace(self._layout, slots=slots, menus=())  # They would hide NaN.
+        sides = (layout.unflatten(values[..., side]) for side in range(2))
         return jax.tree.map(lambda *pair: xp.stack(pair, axis=-1), *sides)
 
     def predict(self, xdata: PyTree) -> tuple[Numbers, Numbers]:

@@ -1,6 +1,5 @@
 """Bounds and starting points as people write them, checked and made into a `Space`."""
 
-import collections
 import dataclasses
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
@@ -11,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxdsa._checks import is_traced
+from jaxdsa._checks import flag, is_traced
+from jaxdsa._jax.static import static_field
 from jaxdsa._problem.choices import Choice, Menu, name_at
 from jaxdsa._problem.layout import Layout, array_module, has_unsorted_dict, template_of
 from jaxdsa._problem.space import LogScale, Space
@@ -62,48 +62,79 @@ class Log:
     upper: PerVariable
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Int:
+    """The bounds of a variable that is a whole number. Both ends are included.
+
+    It stands in place of a (low, high) pair. In a dict of bounds with `jit=False` the objective is
+    given an `int`, and elsewhere a float that is whole.
+
+    >>> from jaxdsa import minimize
+    >>> total = lambda x: abs(sum(range(x["n"])) - 10)
+    >>> minimize(total, {"n": Int(1, 8)}, algorithm="random-search", jit=False, max_evals=30).x
+    {'n': 5}
+
+    Attributes:
+        lower: The lowest value.
+        upper: The highest value.
+        log: True to search in its logarithm, as for a `Log`.
+    """
+
+    lower: PerVariable
+    upper: PerVariable
+    log: bool = static_field(False)
+
+
 class Sides(NamedTuple):
-    """The bounds as vectors, with an entry for each variable."""
+    """The bounds of one variable, or of all as pytrees or as vectors."""
 
     lower: Numbers
     upper: Numbers
-    logarithmic: np.ndarray
+    logarithmic: Numbers = False
+    whole: Numbers = False
+    menu: Numbers = 0
+    """The number of a `Choice`'s menu, from 1."""
 
 
 class _Menus(dict[Menu, int]):
-    """The choices met in the bounds, numbered from 1."""
+    """The choices met in the bounds, with their numbers."""
 
-    def sides(self, choice: Choice, name: str, keys: tuple[Hashable, ...] = ()) -> tuple[Any, ...]:
-        menu = Menu.of(choice, name, keys)
-        return 0, len(menu.entries) - 1, False, self.setdefault(menu, len(self) + 1)
+    def sides(self, entry: object, name: str, keys: tuple[Hashable, ...] = ()) -> Sides | None:
+        """Read one of jaxdsa's kinds of bounds. Anything else gives None."""
+        if isinstance(entry, Choice):
+            menu = Menu.of(entry, name, keys)
+            return Sides(0, len(menu.entries) - 1, menu=self.setdefault(menu, len(self) + 1))
+        if isinstance(entry, Int):
+            return Sides(entry.lower, entry.upper, flag("An Int's log", entry.log), whole=True)
+        if isinstance(entry, Log | Box):
+            return Sides(entry.lower, entry.upper, isinstance(entry, Log))
+        return None
 
 
 def _named_sides(
     bounds: Mapping[Any, Any], menus: _Menus, keys: tuple[Hashable, ...] = ()
-) -> tuple[dict[Any, Any], ...]:
-    """Split a dict of bounds into four: lower sides, upper sides, `Log` flags and menu numbers."""
+) -> Sides:
+    """Split a dict of bounds into a dict for each field of `Sides`."""
 
-    def sides(name: Any, entry: Any) -> tuple[Any, ...]:
+    def sides(name: Any, entry: Any) -> Sides:
         if isinstance(entry, Mapping):
             return _named_sides(entry, menus, (*keys, name))
-        if isinstance(entry, Choice):
-            return menus.sides(entry, name_at((*keys, name)), (*keys, name))
-        pair = (entry.lower, entry.upper) if isinstance(entry, Log | Box) else entry
+        found = menus.sides(entry, name_at((*keys, name)), (*keys, name))
+        pair = entry if found is None else found[:2]
         is_pair = hasattr(pair, "__len__") and not isinstance(pair, str) and len(pair) == 2
         if not is_pair or any(isinstance(side, Choice) for side in pair):
             raise ValueError(
-                f"bounds[{name!r}] must be a (low, high) pair, a Log or a Choice; got {entry!r}"
+                f"bounds[{name!r}] must be a (low, high) pair, a Log, an Int or a Choice; "
+                f"got {entry!r}"
             )
         lower, upper = pair
-        return (
-            -np.inf if lower is None else lower,
-            np.inf if upper is None else upper,
-            isinstance(entry, Log),
-            0,
+        return (found or Sides(lower, upper))._replace(
+            lower=-np.inf if lower is None else lower, upper=np.inf if upper is None else upper
         )
 
     each = {name: sides(name, entry) for name, entry in bounds.items()}
-    return tuple({name: parts[index] for name, parts in each.items()} for index in range(4))
+    return Sides(*({name: getattr(each[name], field) for name in each} for field in Sides._fields))
 
 
 def _warn_if_sides(bounds: Any, pairs: np.ndarray) -> None:
@@ -126,33 +157,18 @@ def _warn_if_sides(bounds: Any, pairs: np.ndarray) -> None:
         )
 
 
-def _read_list(bounds: Any, menus: _Menus) -> tuple[Any, ...]:
-    """Read a list of pairs into the three parts of `Sides`, and each variable's menu number."""
-    if not isinstance(bounds, Iterable) or hasattr(bounds, "shape"):
-        return *_read_pairs(bounds), 0
-    pairs = bounds if isinstance(bounds, list | tuple) else list(bounds)
-    if not any(isinstance(one, Choice) for one in pairs):
-        return *_read_pairs(pairs), 0
-    each = [
-        menus.sides(one, f"x[{index}]") if isinstance(one, Choice) else None
-        for index, one in enumerate(pairs)
-    ]
-    pairs = [one if sides is None else sides[:2] for one, sides in zip(pairs, each, strict=True)]
-    # In a deque, two pairs are not suspected of being two sides.
-    return *_read_pairs(collections.deque(pairs)), np.array(
-        [0 if sides is None else sides[3] for sides in each]
-    )
-
-
-def _read_pairs(bounds: Any) -> Sides:
+def _listed_sides(bounds: Any, menus: _Menus) -> Sides:
     advice = (
         "bounds must be one (low, high) pair for each variable, such as [(-5, 5)] * 3, a dict of "
         "such pairs, a scipy.optimize.Bounds, or jaxdsa.Box(lower, upper)"
     )
+    if not isinstance(bounds, Iterable) or getattr(bounds, "ndim", 1) == 0:
+        raise ValueError(f"{advice}; got {bounds!r}")
+    given = list(bounds)
+    kinds = [menus.sides(one, f"x[{index}]") for index, one in enumerate(given)]
+    listed = [one if kind is None else kind[:2] for one, kind in zip(given, kinds, strict=True)]
     pairs: Numbers
     try:
-        given = list(bounds)
-        listed = [(one.lower, one.upper) if isinstance(one, Log) else one for one in given]
         if is_traced(listed):
             pairs = jnp.asarray(listed, float)
         else:
@@ -160,28 +176,25 @@ def _read_pairs(bounds: Any) -> Sides:
             if entries.ndim == 2 and entries.shape[1] == 2:
                 entries = np.where(np.equal(entries, np.array(None)), [-np.inf, np.inf], entries)
             pairs = entries.astype(np.float64)
-            _warn_if_sides(bounds, pairs)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{advice}; got {bounds!r}") from error
     if pairs.ndim != 2 or pairs.shape[1] != 2 or len(pairs) == 0:
         raise ValueError(f"{advice}; got shape {pairs.shape}, where (D, 2) was expected")
-    return Sides(pairs[:, 0], pairs[:, 1], np.array([isinstance(one, Log) for one in given]))
+    if not any(kinds) and not is_traced(pairs):
+        _warn_if_sides(bounds, pairs)
+    marks = np.array([kind[2:] if kind else (0, 0, 0) for kind in kinds])
+    return Sides(pairs[:, 0], pairs[:, 1], *marks.T)
 
 
-def _as_trees(bounds: Any, x0: Candidate, menus: _Menus) -> tuple[PerVariable, ...] | None:
-    """Give `_read_list`'s four parts before they are broadcast, or None for a list of pairs."""
+def _as_trees(bounds: Any, x0: Candidate, menus: _Menus) -> Sides | None:
+    """Give the sides before they are broadcast, or None for a list of pairs."""
     if bounds is None:
-        return None, None, False, 0
-    if isinstance(bounds, Choice):
-        return menus.sides(bounds, "x")
-    if isinstance(bounds, Box | Log):
-        return bounds.lower, bounds.upper, isinstance(bounds, Log), 0
+        return Sides(None, None)
     if isinstance(bounds, Mapping):
         return _named_sides(bounds, menus)
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy makes a scalar side 1-D
-        sides = (side if x0 is None else np.squeeze(side) for side in (bounds.lb, bounds.ub))
-        return *sides, False, 0
-    return None
+        return Sides(*(side if x0 is None else np.squeeze(side) for side in (bounds.lb, bounds.ub)))
+    return menus.sides(bounds, "x")
 
 
 def _with_places(x0: Candidate, menus: Iterable[Menu]) -> Candidate:
@@ -211,36 +224,39 @@ def read_bounds(
         raise ValueError("Give bounds, such as [(-5, 5)] * 3, or a starting point x0, or both")
     menus = _Menus()
     trees = _as_trees(bounds, x0, menus)
-    lower, upper, logarithmic, numbers = trees or _read_list(bounds, menus)
-    pairs = Sides(lower, upper, logarithmic) if trees is None else None
-    if x0 is None and np.isscalar(lower) and np.isscalar(upper):
+    sides = trees or _listed_sides(bounds, menus)
+    if x0 is None and np.isscalar(sides.lower) and np.isscalar(sides.upper):
         raise ValueError("bounds with two scalar sides do not say how many variables: give x0")
-    template = template_of(lower, upper) if x0 is None else _with_places(x0, menus)
-    names_variables = has_integers or pairs is not None or isinstance(bounds, Mapping | Choice)
+    template = template_of(sides.lower, sides.upper) if x0 is None else _with_places(x0, menus)
+    names_variables = has_integers or trees is None or isinstance(bounds, Mapping | Choice | Int)
     layout, start = Layout.of(template, frozen, dtype, names_variables)
-    if pairs is None:
-        pairs = Sides(
-            layout.broadcast("the lower side of bounds", lower, -np.inf),
-            layout.broadcast("the upper side of bounds", upper, np.inf),
-            layout.broadcast("bounds", logarithmic, 0) != 0,
+    if trees is not None:
+        sides = Sides(
+            layout.broadcast("the lower side of bounds", trees.lower, -np.inf),
+            layout.broadcast("the upper side of bounds", trees.upper, np.inf),
+            *(layout.broadcast("bounds", marks, 0) for marks in trees[2:]),
         )
     elif has_unsorted_dict(x0):
         raise ValueError(
             "bounds as pairs would follow x0's keys in sorted order, not as you wrote them. Name "
             "them instead: {key: (low, high), ...}"
         )
-    elif len(pairs.lower) != layout.dim:
-        raise ValueError(f"bounds has {len(pairs.lower)} pairs but x0 has {layout.dim} variables")
+    elif len(sides.lower) != layout.dim:
+        raise ValueError(f"bounds has {len(sides.lower)} pairs but x0 has {layout.dim} variables")
+    sides = sides._replace(logarithmic=sides.logarithmic != 0, whole=sides.whole != 0)
     if menus:
-        numbers = numbers if trees is None else layout.broadcast("bounds", numbers, 0)
-        placed = _searched_menus(layout, menus, numbers)
-        for menu in (menu for menu, number in menus.items() if number not in numbers):
+        placed = _searched_menus(layout, menus, sides.menu)
+        for menu in (menu for menu, number in menus.items() if number not in sides.menu):
             if x0 is None:
                 raise ValueError(f"{name_at(menu.keys)} is frozen, so give its option in x0")
             layout, start = Layout.of(_with_places(x0, placed), frozen, dtype, names_variables)
         layout = dataclasses.replace(layout, menus=placed)
         start = start if x0 is None else layout.with_places("x0", start[None])[0]
-    return layout, None if x0 is None else start, pairs
+    if isinstance(bounds, Mapping):
+        marks = zip(layout.slots, layout.pieces(sides.whole), strict=True)
+        slots = tuple(slot._replace(is_int=bool(whole.any())) for slot, whole in marks)
+        layout = dataclasses.replace(layout, slots=slots)
+    return layout, None if x0 is None else start, sides
 
 
 def _refuse(layout: Layout, wrong: Numbers, complaint: str, *vectors: Numbers) -> None:
@@ -360,7 +376,7 @@ def _scale(layout: Layout, space: Space, start: Numbers, spread: PerVariable) ->
 
 def _narrowed(layout: Layout, sides: Sides, integer: Numbers | None) -> tuple[Numbers, Numbers]:
     """The lowest and highest value that the objective may see."""
-    lower, upper, logarithmic = sides
+    lower, upper, logarithmic = sides[:3]
     xp = array_module(sides, integer)
     complaint = "Log({}, {}) for {x} must have finite sides above 0"
     low, high = _round_inward(layout, lower, upper)
@@ -371,7 +387,7 @@ def _narrowed(layout: Layout, sides: Sides, integer: Numbers | None) -> tuple[Nu
     if integer is None:
         return low, high
     low, high = xp.where(integer, xp.ceil(low), low), xp.where(integer, xp.floor(high), high)
-    complaint = "integrality makes {x} an integer, but bounds ({}, {}) hold none"
+    complaint = "{x} is an integer, by an Int or integrality, but bounds ({}, {}) hold none"
     _refuse(layout, low > high, complaint, lower, upper)
     return low, high
 
@@ -397,9 +413,8 @@ def build_space(
     integer = None if integrality is None else _integer_marks(layout, integrality)
     if integer is not None and not is_traced(integer) and not integer.any():
         integer = None
-    if layout.menus:
-        chosen = np.isin(np.arange(layout.dim), [i for m in layout.menus for i in m.coordinates])
-        integer = chosen if integer is None else integer | chosen
+    if (declared := sides.whole | (sides.menu != 0)).any():
+        integer = declared if integer is None else integer | declared
     lower, upper = least, most = _narrowed(layout, sides, integer)
     if integer is not None:
         # Half a unit gives the end values the same share of the box as the others.
@@ -431,4 +446,7 @@ def build_space(
     space = Space(*vectors[:4], width, vectors[4], None)
     space = jax.tree.map(lambda vector: vector.astype(layout.dtype), space)
     scale = None if start is None else _scale(layout, space, start, spread)
-    return dataclasses.replace(space, integer=integer, log=log, starts=known, scale=scale), layout
+    labelled = [index for menu in layout.labelled for index in menu.coordinates]
+    unordered = np.isin(np.arange(layout.dim), labelled) if labelled else None
+    rest = {"integer": integer, "log": log, "starts": known, "scale": scale, "unordered": unordered}
+    return dataclasses.replace(space, **rest), layout

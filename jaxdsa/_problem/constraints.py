@@ -16,6 +16,10 @@ from jaxdsa._problem.numbers import WrongShape, real_array
 from jaxdsa._types import ArrayModule, Candidate, Constraints, Function, Numbers, Tolerance
 
 _DICT_SIDES = {"ineq": (0.0, np.inf), "eq": (0.0, 0.0)}
+_ARGS_ALONE = (
+    "jaxdsa: args go to fun alone, and a constraint is given only x. Write "
+    "constraints=lambda x: g(x, *args), or return it from fun with has_constraints=True."
+)
 
 
 class ConstraintValues(NamedTuple):
@@ -125,7 +129,13 @@ class Constraint:
     def constraint_values(
         self, xp: ArrayModule, x: Candidate, dtype: DTypeLike
     ) -> ConstraintValues:
-        values = read_constraint_values(xp, self.fun(x, *self.args), dtype).ravel()
+        try:
+            returned = self.fun(x, *self.args)
+        except TypeError as error:
+            if "required positional argument" in str(error):
+                error.add_note(_ARGS_ALONE)
+            raise
+        values = read_constraint_values(xp, returned, dtype).ravel()
         if self.lower is Constraint.lower and self.upper is Constraint.upper:
             return ConstraintValues(values, values[:0])
         try:

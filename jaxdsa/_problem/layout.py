@@ -107,6 +107,8 @@ class Slot(NamedTuple):
     path: str
     shape: tuple[int, ...]
     dtype: np.dtype
+    is_int: bool = False
+    """True if plain Python gets it as integers."""
 
     @property
     def size(self) -> int:
@@ -275,6 +277,10 @@ class Layout:
     def columns(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Give each coordinate of some points by its name. A `Choice` gives its options."""
         columns = list(np.moveaxis(self._with_sizes(points), -1, 0))
+        are_ints = (slot.is_int for slot in self.slots for _ in range(slot.size))
+        columns = [
+            c.astype(int) if is_int else c for c, is_int in zip(columns, are_ints, strict=True)
+        ]
         for menu in self.labelled:
             for index in menu.coordinates:
                 columns[index] = menu.options[menu.places(columns[index])[..., None]][..., 0]
@@ -316,6 +322,9 @@ class Layout:
         for slot, piece in zip(self.slots, self.pieces(sized), strict=True):
             if not slot.shape and (menu := as_objects.get(index)):
                 leaves.insert(slot.position, menu.options[menu.places(vector[..., index])])
+            elif plain and slot.is_int:
+                whole = leaf(slot, piece).round().astype(int)
+                leaves.insert(slot.position, whole if whole.ndim else int(whole))
             else:
                 leaves.insert(slot.position, leaf(slot, piece))
             index += slot.size

@@ -14,7 +14,7 @@ from jaxdsa._types import ArrayModule, Numbers
 
 FOR_TUPLES = (
     "For (value, aux), pass has_aux=True. For (value, inequalities) or (value, inequalities, "
-    "equalities), pass has_constraints=True."
+    "equalities), pass has_constraints=True. For several objectives, call jaxdsa.pareto."
 )
 IN_ROWS = "A vectorized function gets one candidate in each row, where SciPy has columns."
 
@@ -73,7 +73,7 @@ def as_values(xp: ArrayModule, returned: object, count: int | None, dtype: DType
         else:
             cure = (
                 "If they are residuals, call jaxdsa.least_squares. Else sum or average them, or "
-                "pass vectorized=True for a batch."
+                "pass vectorized=True for a batch. For several objectives, call jaxdsa.pareto."
             )
         raise WrongShape(f"fun must return shape {expected}, got shape {values.shape}. {cure}")
     return xp.asarray(values.reshape(expected).astype(dtype))

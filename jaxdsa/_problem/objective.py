@@ -46,6 +46,13 @@ class Scope(enum.IntEnum):
     FIT = enum.auto()
     """Hops and sweeps join in. A fit's descents are too quick for an evolution strategy to pay."""
     WHOLE = enum.auto()
+    FEW = enum.auto()
+    SOME = enum.auto()
+    """With these two, a model of all the trials searches in place of the others."""
+
+    @property
+    def is_modelled(self) -> bool:
+        return self > Scope.WHOLE
 
 
 @jax.tree_util.register_dataclass
@@ -69,6 +76,8 @@ class Traits:
     """Descents follow a fit's residuals. A call gives those in the place of equalities, and only
     their reduced Jacobian reaches the driver."""
     scope: Scope = static_field(Scope.WHOLE)
+    room: int = static_field(1)
+    """The most candidates that a model-based search may await. Only the host can leave some out."""
 
     @property
     def constrained(self) -> bool:
@@ -123,6 +132,8 @@ class Objective:
     has_aux: bool
     has_constraints: bool
     chunk_size: int | None
+    skips_errors: bool = False
+    """True if an exception in a Python `fun` counts as NaN."""
     weighting: Weighting | None = None
     """A fit has one, and then `fun` returns residuals in place of a value."""
 

@@ -53,6 +53,8 @@ class Space:
     """The (K, D) starting points in the user's units, `x0` first, unless `x0` says them exactly."""
     scale: Array | None = None
     """The unit of the first steps: the width, or twice `x0` where it is open with no `spread`."""
+    unordered: Array | None = None
+    """Marks the integers that are the places of labels, of which no two are nearer than others."""
 
     @property
     def dim(self) -> int:

@@ -172,6 +172,7 @@ class Checkpoint:
             "algorithm_identity": self._identity,
             "gradients": self._gradients,
             "scope": self._setup.traits.scope.name,
+            "room": self._setup.traits.room,
             "limits": self._limits,
             "counts": None if saved.run is None else saved.run.states._counts,
             "objective": self._fingerprint.described(),
@@ -239,6 +240,7 @@ class Checkpoint:
         (header, arrays), setup, limits = stored, self._setup, self._budget.search
         made_by = header["revision"], header.get("gradients", False), header.get("scope", "WHOLE")
         revised = made_by != (setup.algorithm.revision, self._gradients, setup.traits.scope.name)
+        revised |= header.get("room", 1) != setup.traits.room
         inequalities, equalities = header.get("counts") or self._fingerprint.counts
         outline = outline_of_state(setup, limits, (inequalities, equalities))
         saved = from_arrays(arrays, outline, with_swarm=not revised)

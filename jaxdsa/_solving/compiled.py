@@ -222,6 +222,9 @@ class CompiledExecutor:
             self._now() - began
         ) / self._segment_loops
 
+    def settle(self) -> None:
+        """No evaluation is under way between segments."""
+
     def _now(self) -> float:
         return self._hosts.first(time.perf_counter())
 

@@ -1,11 +1,13 @@
 """`minimize` and `maximize`, and the path from their options to a result."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
+import os
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import ParamSpec
 
 import jax
@@ -14,7 +16,7 @@ import numpy as np
 from jaxdsa import _checks as checks
 from jaxdsa import _forks
 from jaxdsa._core.driver import Setup
-from jaxdsa._core.run import LoopForm, traced_for
+from jaxdsa._core.run import LoopForm, scoped, traced_for
 from jaxdsa._core.state import default_budget
 from jaxdsa._jax import devices, programs
 from jaxdsa._jax.devices import as_default, device_for, on_cpu, with_these_settings
@@ -24,12 +26,21 @@ from jaxdsa._jax.versions import under_trace
 from jaxdsa._problem.objective import Gradients, Objective
 from jaxdsa._problem.problem import Problem
 from jaxdsa._problem.traced import TracedProblem
+from jaxdsa._problem.trials import Trial
 from jaxdsa._solving.checkpoint import Checkpoint
 from jaxdsa._solving.compiled import CompiledExecutor
 from jaxdsa._solving.host.evaluators import in_workers, jax_executor, python_executor
 from jaxdsa._solving.host.executor import Visited
 from jaxdsa._solving.implicit import with_derivatives
-from jaxdsa._solving.options import Options, limits_for, one_algorithm, refuse_unknown
+from jaxdsa._solving.options import (
+    Options,
+    limits_for,
+    one_algorithm,
+    python_setup,
+    read_workers,
+    refuse_unknown,
+    trial_list,
+)
 from jaxdsa._solving.pipeline import ExecutorFor, Monitor, Pipeline
 from jaxdsa._solving.placement import check_fits, fuses
 from jaxdsa._solving.progress import Progress, progress_bar
@@ -44,6 +55,7 @@ from jaxdsa._storage.checkpoint import CheckpointFile
 from jaxdsa._storage.digests import digest
 from jaxdsa._storage.identity import as_it_is_now
 from jaxdsa._storage.migrations import Document
+from jaxdsa._worker_calls import process_pool
 
 Arguments = ParamSpec("Arguments")
 
@@ -70,8 +82,8 @@ def minimize(options: Options) -> Result:
     """Find the lowest value of `fun` with a swarm.
 
     It works under `jit`, `vmap` and `grad`, but for the options that need the host: `jit=False`,
-    `max_time`, `callback`, `progress=True`, `checkpoint` and `devices`. An exception or Ctrl-C
-    comes out as itself, with the best so far as its `partial_result`.
+    `max_time`, `callback`, `progress=True`, `trials=True`, `checkpoint` and `devices`. An exception
+    or Ctrl-C comes out as itself, with the best so far as its `partial_result`.
 
     >>> result = minimize(lambda x: ((x - 1) ** 2).sum(), [(-5, 5)] * 3, max_evals=3000)
     >>> result.x.round(3).tolist(), result.nfev
@@ -79,7 +91,7 @@ def minimize(options: Options) -> Result:
 
     Args:
         fun: `fun(x, *args)`, one number for one point.
-        bounds: A list or dict of (low, high) pairs, `Log`s and `Choice`s, a
+        bounds: A list or dict of (low, high) pairs, `Log`s, `Int`s and `Choice`s, a
             `scipy.optimize.Bounds` or a `Box`. None is unbounded.
         x0: A starting point, which is evaluated: an array, a list or any pytree.
         args: More arguments for `fun`. New arrays or floats of the same shape compile nothing.
@@ -107,6 +119,13 @@ def minimize(options: Options) -> Result:
             one key to all the candidates of a batch. With `jit=False` a key is two uint32 words,
             which `jax.random` and `numpy.random.default_rng` both take.
         executor: A `concurrent.futures.Executor` to spread each batch over. Needs `jit=False`.
+        workers: With `jit=False`, keep so many evaluations running, on `executor` or else in
+            processes of its own. A model-based search gives a free worker a new point at once, so
+            its result then depends on their timing.
+        on_error: "skip" counts an exception in a Python `fun` as NaN, keeps it in `result.trials`
+            and goes on. If the whole first batch fails, its first error is raised.
+        trials: True keeps every evaluation in `result.trials`. By default a run that is not fused
+            keeps them if it has `workers`, skips errors, or may make no more than 2,000.
         integrality: True for the variables that are integers; it broadcasts against `x0`.
         constraints: Functions `g(x)`, of one or more values, feasible where all are at most 0;
             or SciPy's `LinearConstraint`, `NonlinearConstraint` and dicts.
@@ -193,6 +212,8 @@ class _Call:
     hosts: Hosts
     began: float
     sequel: Sequel
+    fused: bool
+    trials: list[Trial] | None
 
     @property
     def reporter(self) -> Reporter:
@@ -205,6 +226,7 @@ class _Call:
             single=self.options.repeats is None,
             on_host=on_host,
             remembers=on_host and Visited.if_useful(self.setup) is not None,
+            trials=self.trials,
         )
 
 
@@ -212,7 +234,8 @@ def objective_of(options: Options, maximize: bool = False) -> Objective:
     _forks.refuse_if_forked()
     shared = inspect.signature(Problem).parameters.keys() & vars(options).keys()
     given = {name: getattr(options, name) for name in shared}
-    return Problem(**given, maximize=maximize, dtype=None if options.jit else np.float64)._objective
+    problem = Problem(**given, maximize=maximize, dtype=None if options.jit else np.float64)
+    return dataclasses.replace(problem._objective, skips_errors=options.skips_errors)
 
 
 def _seed(options: Options, stored: Document | None, hosts: Hosts) -> Words:
@@ -289,28 +312,25 @@ def _prepared(options: Options, objective: Objective, sequel: Sequel) -> _Call:
     if device != roomiest:
         _check_room(device, given, options, shards)
     algorithm = as_it_is_now(*given, traced.counts if traced else None)
-    traits = traced.traits if traced else traits
-    traits = dataclasses.replace(
-        traits, scope=algorithm._scope(objective.space, traits, budget.search)
+    if traced is None:
+        setup = python_setup(
+            setup._replace(algorithm=algorithm), budget.search, read_workers(options.workers)
+        )
+    else:
+        traced = scoped(algorithm, traced, budget.search)
+        setup = Setup(algorithm, objective.space, traced.traits)
+    with as_default(device):
+        fused = traced is not None and (
+            under_trace() or fuses(options, setup, traced, budget.search)
+        )
+    is_unasked = options.trials is None and (options.workers is not None or options.skips_errors)
+    trials = (
+        None
+        if fused
+        else trial_list(is_unasked or options.trials, options.swarms * int(budget.total))
     )
-    traced = traced and dataclasses.replace(traced, traits=traits)
-    setup = Setup(algorithm, objective.space, traits)
-    call = _Call(
-        options,
-        objective,
-        traced,
-        setup,
-        budget,
-        polish,
-        seed,
-        file,
-        stored,
-        device,
-        shards,
-        hosts,
-        began,
-        sequel,
-    )
+    run = options, objective, traced, setup, budget, polish, seed
+    call = _Call(*run, file, stored, device, shards, hosts, began, sequel, fused, trials)
     _check_sensible(call)
     sequel.check(objective, traced)
     return call
@@ -341,10 +361,27 @@ def _check_sensible(call: _Call) -> None:
         )
 
 
+@contextlib.contextmanager
+def _with_workers(call: _Call) -> Iterator[_Call]:
+    """Give a call that has `workers` and no executor a pool of processes, while it lasts."""
+    if (workers := read_workers(call.options.workers)) is None or call.options.executor:
+        yield call
+        return
+    # Unless told otherwise, JAX in each worker would claim most of a GPU's memory.
+    environment = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    environment["JAX_ENABLE_X64"] = str(devices.default_float() == np.float64)
+    threads = max((os.cpu_count() or 1) // workers, 1)
+    pool = process_pool(workers, threads, None, **environment)
+    try:
+        yield dataclasses.replace(call, options=dataclasses.replace(call.options, executor=pool))
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
 def solve(options: Options, objective: Objective, sequel: Sequel) -> Result:
     with progress_bar(False if under_trace() else options.progress, Progress("eval")) as progress:
         call = _prepared(options, objective, sequel)
-        with on_mesh_of(call.traced):
+        with on_mesh_of(call.traced), _with_workers(call) as call:
             if call.traced and under_trace():
                 return _inside_trace(call)
             return _from_host(call, progress)
@@ -356,9 +393,9 @@ def _checked(call: _Call, outcome: Outcome) -> Result:
     objective = in_workers(call.objective, call.options.executor)
     outcome = call.sequel.after(outcome, objective, call.traced)
     if call.traced is None:
-        checked = check.checked_in_python(outcome, objective, call.budget, single)
+        checked = check.checked_in_python(outcome, objective, call.budget, single, call.trials)
     else:
-        checked = check.checked_in_jax(outcome, objective, single)
+        checked = check.checked_in_jax(outcome, objective, single, call.trials)
     return call.reporter(*checked, warns_at=6)
 
 
@@ -403,11 +440,13 @@ def _executor_for(call: _Call, monitor: Monitor) -> ExecutorFor:
         is_watched = options.max_time is not None or call.file is not None
         return python_executor(
             call.objective,
+            call.trials,
             executor=options.executor,
+            workers=read_workers(options.workers),
             after_each=monitor.after_evaluation if is_watched else None,
         )
-    if not fuses(options, call.setup, traced, call.budget.search):
-        return jax_executor(traced)
+    if not call.fused:
+        return jax_executor(traced, call.trials)
     return functools.partial(
         CompiledExecutor,
         problem=shards.ready(traced, call.objective, options.swarms) if shards else traced,
@@ -421,7 +460,8 @@ def _from_host(call: _Call, progress: Progress) -> Result:
     seconds = np.inf if options.max_time is None else options.max_time
     callback = options.callback and with_these_settings(options.callback)
     progress.total = swarms * int(budget.total)
-    monitor = Monitor(call.reporter, call.began, seconds, callback, hosts=call.hosts)
+    is_costly = not options.jit and (options.workers is not None or setup.traits.scope.is_modelled)
+    monitor = Monitor(call.reporter, call.began, seconds, callback, None, call.hosts, is_costly)
     with as_default(call.device):
         executor_for, saved = _executor_for(call, monitor), None
         if call.hosts.are_several:
@@ -431,7 +471,7 @@ def _from_host(call: _Call, progress: Progress) -> Result:
             monitor.checkpoint = Checkpoint(call.file, setup, *described)
             saved = call.stored and monitor.checkpoint.resume(call.stored)
         origin = repeat_keys(call.seed, swarms), budget.search
-        pipeline = Pipeline(setup, budget, call.polish, origin, executor_for)
+        pipeline = Pipeline(setup, budget, call.polish, origin, executor_for, trials=call.trials)
         if saved is not None:
             # This is not to be rescued, which would save a blank run over the file.
             pipeline.restore(saved)

@@ -13,10 +13,11 @@ import numpy as np
 from jaxdsa import _checks as checks
 from jaxdsa import algorithms
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._core.driver import Setup
+from jaxdsa._core.driver import Setup, with_scope
 from jaxdsa._core.state import Limits
 from jaxdsa._jax.versions import under_trace
 from jaxdsa._problem.numbers import minimized
+from jaxdsa._problem.trials import Trial
 from jaxdsa._solving.result import Result
 from jaxdsa._types import (
     Bounds,
@@ -34,15 +35,18 @@ from jaxdsa._types import (
     Tolerance,
 )
 
+_MOST_TRIALS_UNASKED = 2000
+_LEAST_ROOM = 64
+"""With one width of batch, a checkpoint resumes under any number of workers up to this."""
 _OUR_WORDS = {
     "max_evals, which counts evaluations": (
         "maxiter max_iter iters n_iter niter num_generations generations maxfev maxfun maxfevals "
-        "maxeval budget"
+        "maxeval budget n_trials n_calls"
     ),
     "algorithm=jaxdsa.AdaptiveDSA(population=n), where n is the whole population": (
         "popsize pop_size population population_size n_particles swarmsize"
     ),
-    "executor, such as a ProcessPoolExecutor, with jit=False": "workers n_jobs num_workers pool",
+    "workers, with jit=False": "n_jobs num_workers pool",
     "devices, such as jax.devices()": "device backend mesh sharding n_devices num_devices",
     "seed": "rng random_state key",
     "spread, the distance from x0 to start within: about 2.5 sigma0": "sigma0 sigma std_init",
@@ -85,6 +89,9 @@ class Options:
     noisy: bool = False
     stochastic: bool | Literal["shared"] = False
     executor: Executor | None = None
+    workers: Count | None = None
+    on_error: Literal["raise", "skip"] = "raise"
+    trials: bool | None = None
     integrality: PerVariable = None
     constraints: Constraints = ()
     equalities: Constraints = ()
@@ -118,6 +125,10 @@ class Options:
     def swarms(self) -> int:
         return 1 if self.repeats is None else checks.whole_number("repeats", self.repeats)
 
+    @property
+    def skips_errors(self) -> bool:
+        return checks.match_name("on_error", self.on_error, ("raise", "skip")) == "skip"
+
     def __post_init__(self) -> None:
         jit, executor = checks.flag("jit", self.jit), self.executor
         if self.callback is not None:
@@ -126,13 +137,26 @@ class Options:
             raise ValueError(f"max_time must be a number of seconds above 0, got {self.max_time!r}")
         if executor is not None and not hasattr(executor, "submit"):
             raise ValueError(f"executor must be a concurrent.futures.Executor, got {executor!r}")
-        devices = self.chosen_devices
+        devices, workers = self.chosen_devices, read_workers(self.workers)
+        insists = self.trials is not None and checks.flag("trials", self.trials)
         for clashes, complaint in [
             (
                 hasattr(executor, "get_executor"),
                 "executor must be a concurrent.futures.Executor: pass client.get_executor()",
             ),
             (executor is not None and jit, "executor runs Python functions: add jit=False"),
+            (bool(workers) and jit, "workers runs Python functions: add jit=False"),
+            (bool(workers) and self.vectorized, "Choose one of workers and vectorized"),
+            (
+                self.skips_errors and (jit or self.vectorized or self.trials is False),
+                "on_error='skip' records single calls of a Python function, so it needs jit=False, "
+                "and cannot go with vectorized=True or trials=False",
+            ),
+            (
+                insists and (bool(self.fused) or len(devices) > 1),
+                "trials=True needs the host to see each evaluation, so it cannot go with "
+                "fused=True or with several devices",
+            ),
             (executor is not None and self.vectorized, "Choose one of executor and vectorized"),
             (
                 self.polishes and not jit and not callable(self.gradient),
@@ -163,6 +187,7 @@ class Options:
         on_host = {
             "jit=False": not jit,
             "fused=False": self.fused is not None and not checks.flag("fused", self.fused),
+            "trials=True": insists,
             "max_time": self.max_time is not None,
             "callback": self.callback is not None,
             "progress=True": self.progress is not None and checks.flag("progress", self.progress),
@@ -175,6 +200,23 @@ class Options:
                     f"{name} needs the host, so it cannot be used under jit or vmap. Leave it out, "
                     "or call minimize from plain Python."
                 )
+
+
+def read_workers(given: Count | None) -> int | None:
+    return None if given is None else checks.whole_number("workers", given)
+
+
+def trial_list(wanted: bool | None, evaluations: int) -> list[Trial] | None:
+    """Give the list for a run's trials on the host, if it is to keep them."""
+    keeps = evaluations <= _MOST_TRIALS_UNASKED if wanted is None else checks.flag("trials", wanted)
+    return [] if keeps else None
+
+
+def python_setup(setup: Setup, limits: Limits, workers: int | None) -> Setup:
+    """Scope a run whose candidates Python evaluates. Its batches have room for those that are out."""
+    algorithm, space, traits = with_scope(setup, limits, workers or 1)
+    room = max(workers or 1, _LEAST_ROOM) if traits.scope.is_modelled else 1
+    return Setup(algorithm, space, dataclasses.replace(traits, room=room))
 
 
 def read_devices(given: object) -> tuple[jax.Device, ...]:

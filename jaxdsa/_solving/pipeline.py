@@ -13,6 +13,7 @@ from jaxdsa._core.history import Origin, Run, run_from, swarms_in
 from jaxdsa._core.stopping import Status
 from jaxdsa._jax import programs
 from jaxdsa._jax.sharding import Hosts
+from jaxdsa._problem.trials import Trial, as_columns, from_columns
 from jaxdsa._solving.checkpoint import Checkpoint
 from jaxdsa._solving.compiled import CompiledExecutor
 from jaxdsa._solving.host.executor import HostExecutor
@@ -45,10 +46,11 @@ class Pipeline:
         origin: Origin,
         executor_for: ExecutorFor,
         ended: Status = Status.RUNNING,
+        trials: list[Trial] | None = None,
     ) -> None:
         """Begin at `origin`. If the search has `ended` elsewhere, that is its whole run."""
         self.setup, self._budget, self._polish = setup, budget, polish
-        self._executor_for = executor_for
+        self._executor_for, self._trials = executor_for, trials
         if ended == Status.RUNNING:
             self.search = self.executor = executor_for(setup, origin)
         self.swarms = swarms_in(origin)
@@ -107,12 +109,16 @@ class Pipeline:
         if self._last_saved is not None:
             return self._last_saved
         if self._searched is None or not self.setup.traits.noisy:
-            return self.search.saved()._replace(termination=self._termination)
-        appraisal = self.executor.saved() if self._stages else None
-        return Saved(self._searched, termination=self._termination, appraisal=appraisal)
+            saved = self.search.saved()
+        else:
+            saved = Saved(self._searched, appraisal=self.executor.saved() if self._stages else None)
+        trials = as_columns(self._trials, self.setup.space.dim) if self._trials else None
+        return saved._replace(termination=self._termination, trials=trials)
 
     def restore(self, saved: Saved) -> None:
         self.search.restore(saved)
+        if self._trials is not None and saved.trials is not None:
+            self._trials += from_columns(saved.trials)
         if saved.termination is not None:
             self._termination = saved.termination._replace(polished=self._termination.polished)
         if saved.appraisal is not None and saved.appraisal.run is not None:
@@ -175,6 +181,8 @@ class Monitor:
     callback: Callable[[Result], object] | None = None
     checkpoint: Checkpoint | None = None
     hosts: Hosts = dataclasses.field(default_factory=Hosts)
+    is_costly: bool = False
+    """True if each evaluation is saved as it ends."""
 
     def __post_init__(self) -> None:
         self._next_save = self._now() + _SAVE_SECONDS
@@ -207,6 +215,7 @@ class Monitor:
             latest = (now - self._last_evaluation) * self._pipeline.swarms
             self._pace += (latest - self._pace) / min(self._evaluations - 1, 100)
         self._last_evaluation = now
+        self._next_save = now if self.is_costly else self._next_save
         self._look()
 
     def _now(self) -> float:
@@ -227,6 +236,8 @@ class Monitor:
         if not self._evaluations and executor.nfev > nfev:
             self._pace = (self._now() - began) * self._pipeline.swarms / (executor.nfev - nfev)
         if searching and self.callback is not None and self._called_off(self.callback):
+            with contextlib.suppress(_OutOfTime):
+                executor.settle()
             self._end_search(Status.CALLBACK)
 
     def _search_time_left(self) -> float:

@@ -87,12 +87,14 @@ def _is_small_run(setup: Setup, limits: Limits, swarms: int) -> bool:
     """Tell whether the run should end sooner if its algorithm stays apart, on the CPU."""
     algorithm, dim = setup.algorithm, setup.space.dim
     loops = swarms * (int(limits.max_evals) // algorithm.size(dim))
+    is_modelled = setup.traits.scope.is_modelled and swarms == 1
     if not on_accelerator():
-        return swarms == 1 and loops <= _MOST_LOOPS and is_small(setup, swarms)
+        is_light = is_small(setup, swarms) or is_modelled
+        return swarms == 1 and loops <= _MOST_LOOPS and is_light
     return (
         devices.cpu_device() is not None
         and loops <= _MOST_LOOPS_BESIDE_ACCELERATOR
-        and swarms * algorithm.footprint(dim) <= _MOST_NUMBERS_BESIDE_ACCELERATOR
+        and (is_modelled or swarms * algorithm.footprint(dim) <= _MOST_NUMBERS_BESIDE_ACCELERATOR)
     )
 
 
@@ -106,6 +108,8 @@ def fuses(options: Options, setup: Setup, problem: TracedProblem, limits: Limits
         )
     if options.fused is not None:
         return options.fused
+    if options.trials:
+        return False
     if has_own_devices or options.chosen_devices:
         return True
     return not _is_small_run(setup, limits, options.swarms)

@@ -22,6 +22,7 @@ from jaxdsa._jax.random import Words
 from jaxdsa._problem.layout import Layout, array_module
 from jaxdsa._problem.numbers import minimized
 from jaxdsa._problem.space import Space
+from jaxdsa._problem.trials import Trial, as_columns
 from jaxdsa._stages.appraisal import confirms
 from jaxdsa._stages.diagnostics import (
     Diagnostics,
@@ -34,6 +35,7 @@ from jaxdsa._stages.diagnostics import (
 from jaxdsa._stages.sequence import Outcome
 from jaxdsa._stages.stage import Termination
 from jaxdsa._types import Candidate, Function, Numbers, PyTree
+from jaxdsa.algorithms._bayesian.importance import importances
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -114,10 +116,12 @@ class Result:
     _maximize: bool = dataclasses.field(metadata={"static": True})
     _on_host: bool = dataclasses.field(metadata={"static": True})
 
+    _trials: ClassVar[tuple[list[Trial], int] | None] = None
+    """A run that keeps its trials gives its result their list and number, outside the pytree."""
     _keys: ClassVar[tuple[str, ...]] = (
         *("x", "fun", "fun_error", "aux", "violation", "nfev", "njev", "nit", "nan_count"),
         *("success", "locally_optimal", "confirmations", "message", "reason", "history"),
-        *("history_nfev", "population", "seed", "swarm"),
+        *("history_nfev", "population", "seed", "swarm", "trials"),
     )
     _shown: ClassVar[tuple[str, ...]] = "message", "success", "fun", "x", "nfev", "nit"
 
@@ -302,6 +306,37 @@ class Result:
         with on_cpu():
             return [Optimum(self._candidate(points[i]), float(values[i])) for i in found]
 
+    @functools.cached_property
+    def trials(self) -> "pd.DataFrame | None":
+        """A pandas table of the evaluations in the order in which they ended, or None.
+
+        Its columns are the variables, `value`, the constraints `g1`, `h1`, ..., `seconds` and
+        `error`, and with repeats `repeat`. `minimize`'s `trials` says which runs keep it.
+        """
+        if self._trials is None:
+            return None
+        columns = as_columns(self._trials[0][: self._trials[1]], self._space.dim)
+        others = {"repeat": columns["repeat"]} if np.ndim(self._status) else {}
+        others["value"] = minimized(columns["value"], self._maximize)
+        for letter, side in zip("gh", ("inequalities", "equalities"), strict=True):
+            others |= {f"{letter}{n}": levels for n, levels in enumerate(columns[side].T, 1)}
+        others["seconds"] = columns["seconds"]
+        others["error"] = np.array([text or None for text in columns["error"].tolist()], object)
+        return tables.frame(self._layout.columns(columns["point"]), others)
+
+    def importances(self) -> Candidate:
+        """Give each variable's share of the variation among the trials, shaped like `x`.
+
+        The shares are total effects in a Gaussian process of the trials, and sum to 1. If that
+        predicts the trials badly, a `ValueError` says that they are too few to tell.
+        """
+        if self._trials is None:
+            raise ValueError("This result has no table of trials: pass trials=True")
+        columns = as_columns(self._trials[0][: self._trials[1]], self._space.dim)
+        return self._layout.spread_over(
+            importances(self._space, columns["point"], columns["value"])
+        )
+
     def __getitem__(self, name: str) -> Any:
         if name not in self._keys:
             hint = f" Use {_OTHERS_KEYS[name]!r}." if name in _OTHERS_KEYS else ""
@@ -414,6 +449,7 @@ class Reporter:
     on_host: bool
     remembers: bool = False
     """True if no point is evaluated twice, so that an idle search has run out of new ones."""
+    trials: list[Trial] | None = None
 
     def __call__(
         self, outcome: Outcome, aux: PyTree = None, stale: Numbers = False, warns_at: int = 0
@@ -433,4 +469,7 @@ class Reporter:
             jax.tree.map(lambda r: r[0, ...], parts) if self.single else parts
         )
         given = algorithm, space, self.seed, aux, self.maximize, self.on_host
-        return Result(state, termination, diagnostics, self.layout, history, *given)
+        result = Result(state, termination, diagnostics, self.layout, history, *given)
+        if self.trials is not None:
+            vars(result)["_trials"] = self.trials, len(self.trials)
+        return result

@@ -19,9 +19,11 @@ from jaxdsa._jax.versions import under_trace
 from jaxdsa._problem.constraints import ConstraintValues
 from jaxdsa._problem.objective import Objective
 from jaxdsa._problem.tracer import Tracer
+from jaxdsa._problem.trials import Trial, described
 from jaxdsa._stages.sequence import Outcome
 from jaxdsa._stages.stage import Budget
 from jaxdsa._types import Numbers, PyTree
+from jaxdsa._worker_calls import timed
 
 _ROUNDING, _SLIGHT = 1e-6, 1e-3
 """A change counts if it passes these shares of the number, and of the starting values' spread."""
@@ -49,7 +51,9 @@ def _aux_at_first(aux: Traced, points: Numbers, keys: Words | None) -> PyTree:
     return aux(points[0], None if keys is None else keys[0])
 
 
-def checked_in_jax(outcome: Outcome, objective: Objective, single: bool) -> Checked:
+def checked_in_jax(
+    outcome: Outcome, objective: Objective, single: bool, trials: list[Trial] | None
+) -> Checked:
     """Fetch the aux, with an axis for repeats. A traced function stores nothing to be checked."""
     if not objective.has_aux:
         return Checked(outcome)
@@ -57,6 +61,12 @@ def checked_in_jax(outcome: Outcome, objective: Objective, single: bool) -> Chec
     keys = side_key(states) if objective.traits.keyed else None
     arguments = Tracer(objective).aux(), answer_of(states).point, keys
     aux = evaluate(*arguments) if under_trace() else programs.call(evaluate, *arguments)
+    if trials is not None:  # Only the aux is worked out, so a value is known only without noise.
+        points, values, _ = answer_of(states)
+        values = values + (np.nan if objective.traits.noisy else 0)
+        trials += (
+            Trial(*one, None) for one in zip(range(len(values)), points, values, strict=True)
+        )
     return Checked(with_extra_evaluations(outcome, np.int32(1)), aux)
 
 
@@ -74,7 +84,11 @@ def _is_another(value: float, recorded: float, states: State, repeat: int) -> bo
 
 
 def checked_in_python(
-    outcome: Outcome, objective: Objective, budget: Budget, single: bool
+    outcome: Outcome,
+    objective: Objective,
+    budget: Budget,
+    single: bool,
+    trials: list[Trial] | None = None,
 ) -> Checked:
     """Evaluate each answer once more.
 
@@ -93,9 +107,13 @@ def checked_in_python(
         if is_skipped or states.nfev[repeat] >= budget.total:
             continue
         key = None if keys is None else keys[repeat]
-        value, own, found[repeat] = objective.call_one(np, point, key)
+        returned, seconds, error = timed(objective.skips_errors, objective.call_one, np, point, key)
+        value, own, found[repeat] = returned or (np.nan, None, None)
         called[repeat] = 1
-        if not objective.separate_constraints:
+        if trials is not None:
+            levels = returned and objective.joined_constraints(np, own, before)
+            trials.append(Trial(repeat, point, value, levels, seconds, described(error)))
+        if error is not None or not objective.separate_constraints:
             continue
         if not traits.noisy and _is_another(value, values[repeat], states, repeat):
             stale[repeat], values[repeat] = True, value

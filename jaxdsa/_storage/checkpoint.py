@@ -40,7 +40,7 @@ _NAMES = {
 _DERIVED = ("_plateau", "_trend", "_descent", "_tally")
 """If a file lacks these, `driver.completed` or a new swarm supplies them."""
 _UNKNOWN = {"_survey": np.nan, "_njev": 0}
-_APPRAISAL = "appraisal."
+_APPRAISAL, _TRIALS = "appraisal.", "trials."
 _TERMINATION_NAMES = [f"verdict.{name}" for name in ("status", "final", "count", "mean", "squares")]
 _JOURNAL_NAMES = "values", "status", "inequalities", "equalities", "points", "slopes"
 
@@ -144,6 +144,7 @@ class Saved(NamedTuple):
     """What a noisy run's appraisals have concluded."""
     appraisal: "Saved | None" = None
     """The progress of an appraisal that is under way."""
+    trials: Arrays | None = None
 
 
 def as_arrays(saved: Saved) -> dict[str, np.ndarray]:
@@ -161,6 +162,7 @@ def as_arrays(saved: Saved) -> dict[str, np.ndarray]:
     if (termination := saved.termination) is not None and termination.estimate is not None:
         parts = termination.status, termination.final, *termination.estimate
         arrays |= zip(_TERMINATION_NAMES, parts, strict=True)
+    arrays |= {_TRIALS + name: column for name, column in (saved.trials or {}).items()}
     if saved.appraisal is not None:
         arrays |= {_APPRAISAL + name: array for name, array in as_arrays(saved.appraisal).items()}
     return {name: array for name, array in arrays.items() if array is not None}
@@ -184,7 +186,8 @@ def from_arrays(arrays: Arrays, outline: State, with_swarm: bool) -> Saved:
     if _TERMINATION_NAMES[0] in arrays:
         status, final, *estimate = (arrays[name] for name in _TERMINATION_NAMES)
         termination = Termination(status, final, Moments(*estimate))
-    return Saved(run, tuple(journal), arrays.get("visited"), termination)
+    trials = {n.removeprefix(_TRIALS): a for n, a in arrays.items() if n.startswith(_TRIALS)}
+    return Saved(run, tuple(journal), arrays.get("visited"), termination, trials=trials or None)
 
 
 def appraisal_arrays(arrays: Arrays) -> Arrays:

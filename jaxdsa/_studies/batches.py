@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._jax.devices import on_accelerator
 from jaxdsa._solving.placement import swarm_bytes
 from jaxdsa._studies.plan import Plan, Row
@@ -56,6 +57,12 @@ def function_set_key(row: Row) -> Hashable:
     return row.dim, row.fresh_draws, None if row.task.is_plain else row.task
 
 
+def _short_budget(row: Row) -> int | None:
+    """Give a budget that is short enough to decide which searches are compiled."""
+    has_scopes = type(row.algorithm)._scope is not Algorithm._scope
+    return row.max_evals if has_scopes and row.max_evals <= max(400, 15 * row.dim) else None
+
+
 def _bytes_of_run(row: Row, plan: Plan, has_instances: bool) -> int:
     instance = (2 * row.dim + 2 * max(PEAKS.values())) * row.dim * plan.dtype.itemsize
     return swarm_bytes(row.algorithm, row.dim, plan.dtype) + has_instances * instance
@@ -71,7 +78,7 @@ def cut_into_batches(
     groups = collections.defaultdict(list)
     for number, row in enumerate(plan.rows):
         if row.is_compiled:
-            program = jax.tree.structure(row.algorithm), function_set_key(row)
+            program = jax.tree.structure(row.algorithm), function_set_key(row), _short_budget(row)
             shared = row.contender.sweep, row.task.function.name, row.max_evals, row.max_loops
             groups[program, shared].append(number)
     has_instances = any(isinstance(row.task.function.formula, BBOBFormula) for row in plan.rows)

@@ -86,7 +86,7 @@ def _problem_facts(task: Task, dim: int, dtype: np.dtype) -> Facts:
     traits, space = objective.traits, objective.space
     tolerance = np.asarray(traits.equality_tolerance).tolist()
     flags = traits.skip_infeasible, traits.shared_key, objective.vectorized, task.jit
-    stored_space = dataclasses.replace(space, scale=None)
+    stored_space = dataclasses.replace(space, scale=None, unordered=None)
     if "integrality" in task.options and space.integer is None:  # the format has a blank mask
         stored_space = dataclasses.replace(stored_space, integer=space.whole())
     facts = {

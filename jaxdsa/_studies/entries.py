@@ -37,6 +37,7 @@ _OUR_WORDS = {
 }
 _MISSING = {
     "cma": "pycma is not installed: run `pip install cma`",
+    "optuna": "Optuna is not installed: run `pip install optuna`. Its GPSampler also needs torch.",
     "ioh": "cec2022 needs the package ioh: run `pip install ioh`",
     "mealpy": 'mealpy is not installed: run `pip install "mealpy==3.0.2"`. Version 3.0.3 would '
     "install a NumPy that JAX refuses.",

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._core.driver import Setup, blank_state
+from jaxdsa._core.driver import Setup, blank_state, with_scope
 from jaxdsa._core.history import History, Origin, Run, padded
 from jaxdsa._core.state import Limits
 from jaxdsa._core.stopping import Status
@@ -145,8 +145,8 @@ class _HostedRun:
         row, objective = self._row, self._objective
         traits = objective.python_traits(row.algorithm._takes_gradients)
         traits = dataclasses.replace(traits, noisy=row.fresh_draws)
-        setup = Setup(row.algorithm, objective.space, traits)
         budget = row.budget(objective.space.dtype, rechecks=bool(objective.separate_constraints))
+        setup = with_scope(Setup(row.algorithm, objective.space, traits), budget.search)
         return self._finished(setup, budget, (self._key[None], budget.search), Status.RUNNING)
 
     def _of_rival(self, rival: Rival) -> Part:

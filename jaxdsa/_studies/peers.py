@@ -61,7 +61,10 @@ def quietly() -> Iterator[None]:
     state = np.random.get_state()
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module=r"(cma|mealpy)(\.|$)|scipy\.optimize|numpy\.")
+            warnings.filterwarnings(
+                "ignore", module=r"(cma|mealpy|optuna)(\.|$)|scipy\.optimize|numpy\."
+            )
+            warnings.filterwarnings("ignore", ".* experimental")
             yield
     finally:
         np.random.set_state(state)
@@ -320,12 +323,78 @@ def _mealpy_rival(name: str) -> Rival:
     return Rival(f"mealpy:{optimizer}", Mealpy(optimizer), package="mealpy")
 
 
+@dataclasses.dataclass(frozen=True)
+class Optuna:
+    """One of Optuna's samplers as a rival's `solve`. Settings go to its constructor."""
+
+    sampler: str
+
+    def __call__(
+        self,
+        fun: RivalObjective,
+        bounds: np.ndarray,
+        *,
+        seed: int,
+        x0: np.ndarray | None,
+        constraints: RivalConstraint,
+        equalities: RivalConstraint,
+        equality_tolerance: float | np.ndarray,
+        integrality: np.ndarray,
+        unordered: np.ndarray,
+        max_evals: int,
+        noisy: bool,
+        **settings: object,
+    ) -> None:
+        optuna = optional_package("optuna")
+        kind, names = getattr(optuna.samplers, self.sampler), [f"x{i}" for i in range(len(bounds))]
+        limits = as_inequalities(constraints, equalities, equality_tolerance)
+
+        def levels_of(trial: Any) -> list[float]:
+            return trial.user_attrs["levels"]
+
+        supplied = {"seed": seed, "constraints_func": None if limits is None else levels_of}
+        taken = supplied.keys() & inspect.signature(kind).parameters
+
+        def suggested(trial: Any, index: int) -> float:
+            name, (low, high) = names[index], bounds[index]
+            if unordered[index]:
+                return trial.suggest_categorical(name, range(int(low), int(high) + 1))
+            if integrality[index]:
+                return trial.suggest_int(name, int(low), int(high))
+            return trial.suggest_float(name, low, high)
+
+        verbosity = optuna.logging.get_verbosity()
+        with quietly(), contextlib.ExitStack() as afterwards:
+            afterwards.callback(optuna.logging.set_verbosity, verbosity)
+            optuna.logging.set_verbosity(optuna.logging.ERROR)
+            sampler = kind(**{name: supplied[name] for name in taken}, **settings)
+            study = optuna.create_study(sampler=sampler)
+            if x0 is not None:
+                study.enqueue_trial(dict(zip(names, x0.tolist(), strict=True)))
+            while True:
+                trial = study.ask()
+                x = np.array([suggested(trial, index) for index in range(len(names))], float)
+                if limits is not None:
+                    trial.set_user_attr("levels", limits(x).tolist())
+                study.tell(trial, fun(x))
+
+
+def _optuna_rival(name: str) -> Rival:
+    known = [
+        f"{one}Sampler" for one in ("TPE", "GP", "CmaEs", "Random", "QMC", "NSGAII", "NSGAIII")
+    ]
+    sampler = checks.match_name("Optuna sampler", name.partition(":")[2].strip(), known)
+    optional_package("optuna")
+    return Rival(f"optuna:{sampler}", Optuna(sampler), package="optuna")
+
+
 _PEERS = (
     Rival("pycma", pycma, package="cma"),
     Rival("scipy:differential_evolution", differential_evolution, package="scipy"),
 )
 _LIBRARIES: dict[str, tuple[Callable[[str], Algorithm | Rival], str]] = {
     "mealpy": (_mealpy_rival, "mealpy:GWO"),
+    "optuna": (_optuna_rival, "optuna:TPESampler"),
     "evosax": (as_algorithm, "evosax:CMA_ES"),
 }
 """For each library, what finds the optimizer called "library:NAME", and an example for errors."""

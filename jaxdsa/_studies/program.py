@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._core.run import LoopForm, each_swarm, traced_for
+from jaxdsa._core.run import LoopForm, each_swarm, scoped, traced_for
 from jaxdsa._jax import programs
 from jaxdsa._jax.devices import on_accelerator, usable_cores
 from jaxdsa._jax.random import Words, fold, seed_words
@@ -282,11 +282,13 @@ class CallRunner:
     def _function_of(self, batches: list[StudyBatch]) -> tuple[_Function, Instance | None]:
         batch, trace = batches[0], self._trace_of(batches)
         row, repeats = self._plan.rows[batch.rows[0]], batch.padded(batch.repeats)
+        problem = trace.problem(row.task.function) if isinstance(trace, _FunctionSet) else trace
+        limits = row.budget(self._plan.dtype).search
+        function = _Function(scoped(row.algorithm, problem, limits), len(batches))
         if isinstance(trace, _FunctionSet):
-            problem = trace.problem(row.task.function)
-            return _Function(problem, len(batches)), trace.instances(row.task, repeats)
+            return function, trace.instances(row.task, repeats)
         each = [row.task.instance(row.dim, repeat) for repeat in repeats.tolist() if row.task.suite]
-        return _Function(trace, len(batches)), _stacked(each, self._plan.dtype) if each else None
+        return function, _stacked(each, self._plan.dtype) if each else None
 
     def inputs(self, call: Call) -> Inputs:
         """The program's arguments, on the devices."""

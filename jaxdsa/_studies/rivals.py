@@ -24,7 +24,7 @@ Evaluate = Callable[[np.ndarray], tuple[float, ConstraintValues | None]]
 """A function from a point in the user's units to its minimized value and its constraint values."""
 
 _OF_CONSTRAINTS = "constraints", "equalities", "equality_tolerance"
-_SUPPLIED = "max_evals", "seed", "x0", *_OF_CONSTRAINTS, "integrality", "noisy"
+_SUPPLIED = "max_evals", "seed", "x0", *_OF_CONSTRAINTS, "integrality", "unordered", "noisy"
 """What a rival is given after `fun` and `bounds`, if it has a parameter of that name."""
 _REMEMBERED_NUMBERS = 2**22
 _MOST_UNCOUNTED = 100_000
@@ -145,6 +145,9 @@ class Counter:
             "integrality": np.array(self._integer),
             "noisy": traits.noisy,
         }
+        if "unordered" in rival._parameters:  # A rival with ** may not expect it.
+            marks = self._space.unordered
+            supplied["unordered"] = np.zeros_like(self._integer) if marks is None else marks
         keywords = {name: value for name, value in supplied.items() if rival.takes(name)}
         bounds, returned = np.stack([self._lower, self._upper], axis=1), None
         with contextlib.suppress(BudgetSpent):

@@ -1,6 +1,5 @@
 """Sharing the runs that Python drives among worker processes."""
 
-import contextlib
 import functools
 import itertools
 import multiprocessing
@@ -8,13 +7,10 @@ import os
 import pickle
 import sys
 import tempfile
-import threading
-import time
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
 from multiprocessing.process import BaseProcess
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -22,44 +18,16 @@ from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._studies.entries import LOADED, run_file
 from jaxdsa._studies.hosted import Job, run_job
 from jaxdsa._studies.record import Part
-from jaxdsa._types import Function
+from jaxdsa._worker_calls import process_pool
 
-_ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-_SECONDS_BETWEEN_LOOKS = 1
 _KILLED = -9
 
 
-def _leave_with(study: int) -> None:
-    """End this worker when its study ends, since a study that is killed cannot end its workers."""
-    if sys.platform == "win32":  # there a process's parent never changes
-        import _winapi
-
-        with contextlib.suppress(OSError):  # it has ended already
-            handle = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, study)
-            _winapi.WaitForSingleObject(handle, _winapi.INFINITE)
-    else:
-        while os.getppid() == study:
-            time.sleep(_SECONDS_BETWEEN_LOOKS)
-    os._exit(1)
-
-
-def _prepare(study: int, files: list[tuple[Path, bytes]]) -> None:
-    threading.Thread(target=_leave_with, args=(study,), daemon=True).start()
+def _prepare(files: list[tuple[Path, bytes]]) -> None:
     jax.config.update("jax_platforms", "cpu")  # each would claim most of a GPU's memory
     for path, source in files:
         sys.path.append(str(path.parent))
         run_file(path, source)
-
-
-def _cached(function: Function, parameters: dict[str, Any]) -> Function:
-    return functools.lru_cache(**parameters)(function)
-
-
-def _sent_cache(cached: Any) -> object:
-    """Pickle a cached function by value, since a worker cannot find a script's by name."""
-    if cached.__module__ != "__main__" and "<locals>" not in cached.__qualname__:
-        return cached.__qualname__
-    return _cached, (cached.__wrapped__, cached.cache_parameters())
 
 
 def _can_travel(job: Job) -> bool:
@@ -90,16 +58,7 @@ def _deaths(processes: set[BaseProcess], notes: Path) -> str:
 
 
 def _parts_from_workers(jobs: list[Job], workers: int) -> Iterator[Part]:
-    """Run jobs under loky, which sends lambdas and needs no guard in the user's script."""
-    from joblib.externals import loky
-
-    pool = loky.ProcessPoolExecutor(
-        workers,
-        job_reducers={type(functools.cache(len)): _sent_cache},
-        initializer=_prepare,
-        initargs=(os.getpid(), list(LOADED)),
-        env=_ONE_THREAD,
-    )
+    pool = process_pool(workers, 1, functools.partial(_prepare, list(LOADED)))
     folder, processes = tempfile.TemporaryDirectory(), set[BaseProcess]()
     notes = Path(folder.name)
     waiting = (pool.submit(_run_noted, job, notes) for job in jobs)

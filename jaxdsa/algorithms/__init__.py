@@ -8,6 +8,7 @@ from jaxdsa._core.algorithm import Algorithm as _Algorithm
 from jaxdsa._core.algorithm import spelled_settings as _spelled
 from jaxdsa.algorithms._abc import ABC
 from jaxdsa.algorithms._adaptive.algorithm import AdaptiveDSA
+from jaxdsa.algorithms._bayesian.algorithm import Bayesian
 from jaxdsa.algorithms._c_pso import CPSO
 from jaxdsa.algorithms._clpso import CLPSO
 from jaxdsa.algorithms._constricted import CFGPSO, CFLPSO
@@ -44,6 +45,7 @@ _REGISTRY: dict[str, type[_Algorithm]] = {
         CPSO,
         LSHADE,
         RandomSearch,
+        Bayesian,
     )
 }
 

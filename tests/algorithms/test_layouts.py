@@ -19,7 +19,7 @@ from jaxdsa._jax.lanes.layout import LaneLayout
 from jaxdsa._jax.random import repeat_keys, seed_words
 from jaxdsa._studies import program
 
-NEVER_IN_LANES = {"adaptive-dsa", "l-shade"}
+NEVER_IN_LANES = {"adaptive-dsa", "bayesian", "l-shade"}
 SWARMS, BOX = 3, [(-5, 5)] * 12
 
 

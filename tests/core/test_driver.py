@@ -416,10 +416,11 @@ def test_every_algorithm_keeps_the_invariants_and_resumes(name, tmp_path):
     """One program meets uneven scales, a pinned variable, huge values, NaN and a constant."""
     widths = np.array([5.0, 1e-6, 1e12, 1.0])
     lower, upper = np.append(-widths[:3], 0.5), np.append(widths[:3], 0.5)
+    budget = 41 if name == "bayesian" else 6001  # Each of its points takes milliseconds.
 
     def solve(args, **options):
         SEEN.clear()
-        options = {"algorithm": name, "max_evals": 6001, "fused": True, "args": args} | options
+        options = {"algorithm": name, "max_evals": budget, "fused": True, "args": args} | options
         result = jaxdsa.minimize(
             bowl, jaxdsa.Box(lower, upper), x0=lower, vectorized=True, **options
         )
@@ -430,7 +431,7 @@ def test_every_algorithm_keeps_the_invariants_and_resumes(name, tmp_path):
         args = shaped(widths / 2, widths, scale, offset, nan_above)
         whole, seen = solve(args), np.array(SEEN)
         assert ((seen >= lower) & (seen <= upper)).all()
-        assert (whole.nfev, whole.history_nfev[-1], whole.success) == (6001, 6001, True)
+        assert (whole.nfev, whole.history_nfev[-1], whole.success) == (budget, budget, True)
         assert whole.fun == pytest.approx(bowl(np.array([whole.x]), *args)[0], rel=1e-4, abs=1e-9)
         assert (np.diff(whole.history) <= 0).all() and whole.fun <= offset + 0.02 * scale
         assert (whole.nan_count > 0) == (nan_above < np.inf)

@@ -1,11 +1,13 @@
 """What answers the host executor's batches: plain Python, or a compiled JAX function."""
 
+import contextlib
 import dataclasses
 import functools
+import time
 import uuid
-from collections.abc import Callable, Iterable
-from concurrent.futures import Executor, Future, as_completed
-from typing import Any
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,24 +21,30 @@ from jaxdsa._jax.devices import default_device, on_accelerator, usual_promotion
 from jaxdsa._jax.programs import tuned
 from jaxdsa._jax.sharding import is_sharded
 from jaxdsa._problem.constraints import ConstraintValues
-from jaxdsa._problem.objective import CallResult, Objective
+from jaxdsa._problem.objective import Objective
 from jaxdsa._problem.residuals import reduced
 from jaxdsa._problem.traced import TracedProblem
+from jaxdsa._problem.trials import Trial, described
 from jaxdsa._solving.host.executor import HostExecutor, Pending
 from jaxdsa._solving.host.kernels import synchronous_cpu
-from jaxdsa._types import Candidate, Function, PyTree
+from jaxdsa._types import Numbers, PyTree
+from jaxdsa._worker_calls import Timed, timed
 
 _OUTSIDE_CONSTRAINTS = (
     "jaxdsa: fun was called at a point that violates the constraints. With skip_infeasible=True "
     "it never is."
 )
 
+_DEAD_WORKER = (
+    "jaxdsa: a worker died. fun ended its process, crashed or ran out of memory, or the worker "
+    "could not import what fun needs. With a checkpoint, the same call goes on from here."
+)
+_ALL_FAILED = "jaxdsa: every evaluation of the first batch failed, so on_error='skip' gave up."
+
 _STEP = np.finfo(np.float64).eps ** (1 / 3)
 _LARGEST_COPIED = 2**18
 """An objective with more numbers than this stays on JAX's own device, whose dispatch is slower."""
 _ALL = slice(None)
-
-_Evaluation = tuple[int, Candidate, tuple[Any, ...]]
 
 
 def _constraint_jacobian(objective: Objective, point: np.ndarray) -> np.ndarray:
@@ -83,6 +91,20 @@ def _given_jacobian(
     return np.hstack([columns, _constraint_jacobian(objective, point)])
 
 
+class _Job(NamedTuple):
+    """One candidate that waits for `fun`."""
+
+    point: np.ndarray
+    key: np.ndarray | None
+    separate: ConstraintValues | None
+    """The values of the constraints that are apart from `fun`."""
+    wants_gradient: bool
+
+    @property
+    def is_infeasible(self) -> bool:
+        return self.separate is not None and not self.separate.allow_objective
+
+
 @dataclasses.dataclass
 class PythonEvaluator:
     """An evaluator that calls a Python `fun` exactly once for each evaluation counted."""
@@ -90,139 +112,191 @@ class PythonEvaluator:
     run: HostExecutor
     objective: Objective
     executor: Executor | None = None
+    workers: int | None = None
+    """So many calls are kept running, and the run proceeds before they end where it can."""
     after_each: Callable[[], None] | None = None
     """This is called after each evaluation, so that a slow batch can be saved or cut short."""
     note_constraints: Callable[[np.ndarray, ConstraintValues], None] | None = None
     """This is given each point whose constraints are evaluated, and their values."""
-    _takes_rows: bool = False
-    """True if a vectorized `fun` has been seen to take a batch that is not square."""
-    _separate: dict[int, ConstraintValues] = dataclasses.field(default_factory=dict)
-    """The separate constraints' values, by row, while they wait for those that `fun` returns."""
+
+    def __post_init__(self) -> None:
+        self._jobs: dict[int, _Job] = {}
+        self._running: dict[Future[Timed], int] = {}
+        self._takes_rows = False
+        """True if a vectorized `fun` has been seen to take a batch that is not square."""
+        self._may_proceed = self.workers is not None
+        self._first_batch, self._errors = 0, list[Exception]()
 
     def __call__(self) -> None:
-        if len((pending := self.run.pending()).rows):
-            self._evaluate(pending)
-            if self.run.remembers:
-                self.run.pending()  # This fills in the rows that repeat a point of the batch.
+        objective, run, pending = self.objective, self.run, self.run.pending()
+        is_watched = self.executor or self.after_each or run.trials is not None
+        is_plain = not (objective.separate_constraints or objective.returns_constraints)
+        if is_plain and not (is_watched or objective.vectorized or run.jacobian_rows()):
+            self._call_quickly(pending)
+        else:
+            self._add_jobs(pending)
+            self._first_batch = len(self._jobs) if run.loop < 0 else self._first_batch
+            self._call_in_workers(self.executor) if self.executor else self._call_here()
+        if run.remembers:
+            run.pending()  # This fills in the rows that repeat a point of the batch.
 
-    def _evaluate(self, pending: Pending) -> None:
-        infeasible: set[int] = set()
-        if self.objective.separate_constraints and self.objective.returns_constraints:
-            each = (self.objective.constraint_values(np, point) for point in pending.points)
-            self._separate = dict(zip(pending.rows.tolist(), each, strict=True))
-        elif self.objective.separate_constraints:
-            allowed = self._measure(pending)
-            if self.objective.traits.skip_infeasible:
-                self.run.tell(pending.rows[~allowed], np.nan, called=False)
-                pending = _part(pending, allowed)
+    def settle(self) -> None:
+        while self._running:
+            self._finish_some()
+
+    def _call_quickly(self, pending: Pending) -> None:
+        """Tell the values together. To tell each alone takes as long as a cheap function does."""
+        objective, values = self.objective, []
+        fun, read, tails = objective.fun, objective.read, [objective.args] * len(pending.rows)
+        if pending.keys is not None:
+            tails = list(map(objective.trailing_arguments, pending.keys))
+        try:
+            for x, tail in zip(objective.layout.each(pending.points), tails, strict=True):
+                values.append(read(np, fun(x, *tail), None, np.float64).value)
+        finally:
+            self.run.tell(pending.rows[: len(values)], values)
+
+    def _add_jobs(self, pending: Pending) -> None:
+        """Evaluate the new candidates' own constraints, and skip those that they forbid."""
+        objective, with_gradient = self.objective, self.run.jacobian_rows()
+        for index, row in enumerate(pending.rows.tolist()):
+            if row in self._jobs:
+                continue
+            point, key = (
+                pending.points[index],
+                None if pending.keys is None else pending.keys[index],
+            )
+            separate = (
+                objective.constraint_values(np, point) if objective.separate_constraints else None
+            )
+            job = _Job(point, key, separate, row in with_gradient)
+            if objective.traits.skip_infeasible and job.is_infeasible:
+                self._tell_constraints(row, job, None)
+                self.run.tell(row, np.nan, called=False)
             else:
-                infeasible = set(pending.rows[~allowed].tolist())
-        if jacobian_rows := self.run.jacobian_rows():
-            with_jacobian = np.isin(pending.rows, jacobian_rows)
-            self._call_with_gradient(_part(pending, with_jacobian))
-            pending = _part(pending, ~with_jacobian)
-        if not self.objective.vectorized:
-            self._call_each(pending, infeasible)
-        elif len(pending.rows):
-            try:
-                self._call_together(pending)
-            except Exception as error:
-                _note_if(bool(infeasible), error)
-                raise
+                self._jobs[row] = job
 
-    def _measure(self, pending: Pending) -> np.ndarray:
-        """Evaluate the constraints, and give where they allow the objective."""
-        allowed = []
-        for row, point in zip(pending.rows.tolist(), pending.points, strict=True):
-            constraints = self.objective.constraint_values(np, point)
-            self._tell_constraints(row, None, constraints)
-            allowed.append(constraints.allow_objective)
-        return np.array(allowed)
-
-    def _tell_constraints(
-        self, row: int, own: ConstraintValues | None, separate: ConstraintValues | None
-    ) -> None:
-        if (constraints := self.objective.joined_constraints(np, own, separate)) is not None:
-            self.run.tell_constraints(row, constraints)
-            if self.note_constraints is not None:
-                self.note_constraints(self.run.points(np.array([row]))[0], constraints)
-
-    def _tell(self, row: int, outcome: CallResult) -> None:
-        if outcome.constraints is not None:
-            self._tell_constraints(row, outcome.constraints, self._separate.get(row))
-        self.run.tell(row, outcome.value)
-
-    def _call_with_gradient(self, pending: Pending) -> None:
-        objective, count = self.objective, 1 if self.objective.vectorized else None
+    def _call_of(self, job: _Job) -> tuple[Any, ...]:
+        """Give the arguments of `timed`."""
+        objective, tail = self.objective, self.objective.trailing_arguments(job.key)
+        point = job.point[None] if objective.vectorized else job.point
+        if not job.wants_gradient:
+            return objective.skips_errors, objective.fun, objective.layout.unflatten(point), *tail
         assert callable(objective.gradient)
         both = functools.partial(_worker_calls.with_gradient, objective.fun, objective.gradient)
-        points = dict(zip(pending.rows.tolist(), pending.points, strict=True))
+        return (
+            objective.skips_errors,
+            both,
+            [objective.layout.unflatten(point) for _ in range(2)],
+            *tail,
+        )
 
-        def finish(row: int, function: Function, *arguments: Any) -> None:
-            (returned, gradient), point = function(*arguments), points[row]
-            value, own, _ = objective.read(np, returned, count, np.float64)
-            jacobian = _given_jacobian(objective, point, returned, gradient)
-            self.run.tell_jacobian(row, jacobian)
-            own = own and ConstraintValues(*map(np.ravel, own))
-            self._tell(row, CallResult(np.ravel(value)[0], own, None))
-
-        calls = []
-        for index, (row, point) in enumerate(points.items()):
-            copies = [objective.layout.unflatten(point[None] if count else point) for _ in range(2)]
-            key = None if pending.keys is None else pending.keys[index]
-            calls.append((row, copies, objective.trailing_arguments(key)))
-        if self.executor is not None:
-            _finish_in_workers(self.executor, both, calls, finish, self.after_each)
-            return
-        for row, copies, tail in calls:
-            finish(row, both, copies, *tail)
+    def _call_here(self) -> None:
+        for row in sorted(self._jobs, key=lambda row: not self._jobs[row].wants_gradient):
+            if self.objective.vectorized and not self._jobs[row].wants_gradient:
+                self._call_together()
+                return
+            self._finish(row, functools.partial(timed, *self._call_of(self._jobs[row])))
             if self.after_each is not None:
                 self.after_each()
 
-    def _call_together(self, pending: Pending) -> None:
-        rows, points, keys = pending
+    def _call_together(self) -> None:
+        jobs, self._jobs = self._jobs, {}
+        rows, points = np.array(list(jobs)), np.array([job.point for job in jobs.values()])
         # A square array would hide that `fun` has its candidates, or its constraints, in columns.
         square = len(rows) == points.shape[1]
         split = (square or self.objective.returns_constraints) and len(rows) > 1
         split = split and not self._takes_rows
-        key = None if keys is None else keys[int(split and square)]
+        key = jobs[rows[int(split and square)]].key
         for part in (slice(1, None), slice(1)) if split else (slice(None),):
-            values, own, _ = self.objective.call(np, points[part], key)
-            for row, *constraints in zip(rows[part].tolist(), *own, strict=True) if own else ():
-                self._tell_constraints(row, ConstraintValues(*constraints), self._separate.get(row))
-            self.run.tell(rows[part], values)
+            with _noting(any(job.is_infeasible for job in jobs.values())):
+                (values, own, _), seconds, _ = timed(
+                    False, self.objective.call, np, points[part], key
+                )
+            for index, row in enumerate(rows[part].tolist()):
+                its_own = own and ConstraintValues(*(side[index] for side in own))
+                self._tell_constraints(row, jobs[row], its_own)
+            self.run.tell(rows[part], values, seconds=seconds)
         self._takes_rows = True
 
-    def _call_each(self, pending: Pending, infeasible: set[int]) -> None:
-        objective, rows = self.objective, pending.rows.tolist()
-        fun, read, candidates = objective.fun, objective.read, objective.layout.each(pending.points)
-        tails = [objective.args] * len(rows)
-        if pending.keys is not None:
-            tails = list(map(objective.trailing_arguments, pending.keys))
+    def _call_in_workers(self, executor: Executor) -> None:
+        """Finish calls as they return. On an exception, keep the finished and cancel the rest."""
+        most = self.workers or np.inf
+        try:
+            while self._jobs:
+                begun = set(self._running.values())
+                for row, job in self._jobs.items():
+                    if row not in begun and len(self._running) < most:
+                        self._running[_submitted(executor, *self._call_of(job))] = row
+                if self._may_proceed and len(self._running) < most and self._proceeds():
+                    return
+                while self._finish_some() and self.workers is None:
+                    continue
+        except BaseException as error:
+            for future, row in list(self._running.items()):
+                if not future.cancel() and future.done() and future.exception() is None:
+                    self._finish(row, future.result)
+            if isinstance(error, BrokenExecutor):
+                error.add_note(_DEAD_WORKER)
+            raise
 
-        def finish(row: int, function: Function, *arguments: Any) -> None:
-            try:
-                returned = function(*arguments)
-            except Exception as error:
-                _note_if(row in infeasible, error)
-                raise
-            self._tell(row, read(np, returned, None, np.float64))
+    def _proceeds(self) -> bool:
+        """Get another candidate for an idle worker. If none comes, one must finish first."""
+        if (moved := self.run.proceed_early()) is None:
+            return False
+        self._jobs = {moved[row]: job for row, job in self._jobs.items()}
+        self._running = {future: moved[row] for future, row in self._running.items()}
+        self._may_proceed = self.run.count_wanted() > len(moved)
+        return True
 
-        calls = zip(rows, candidates, tails, strict=True)
-        if self.executor is not None:
-            _finish_in_workers(self.executor, fun, calls, finish, self.after_each)
-        elif self.after_each is not None or infeasible or objective.returns_constraints:
-            for row, x, tail in calls:
-                finish(row, fun, x, *tail)
-                if self.after_each is not None:
-                    self.after_each()
-        else:  # telling each value alone would take as long as a cheap function does
-            values = []
-            try:
-                for _, x, tail in calls:
-                    values.append(read(np, fun(x, *tail), None, np.float64).value)
-            finally:
-                self.run.tell(pending.rows[: len(values)], values)
+    def _finish_some(self) -> int:
+        """Wait for at least one call, and count those that are left."""
+        done, _ = wait(self._running, return_when=FIRST_COMPLETED)
+        for future in sorted(done, key=self._running.__getitem__):
+            self._finish(self._running.pop(future), future.result)
+        self._may_proceed = self.workers is not None
+        if self.after_each is not None:
+            self.after_each()
+        return len(self._running)
+
+    def _finish(self, row: int, call: Callable[[], Timed]) -> None:
+        objective, job = self.objective, self._jobs.pop(row)
+        with _noting(job.is_infeasible):
+            returned, seconds, error = call()
+        if error is not None:
+            self._skip(row, job, seconds, error)
+            return
+        returned, gradient = returned if job.wants_gradient else (returned, None)
+        value, own, _ = objective.read(
+            np, returned, 1 if objective.vectorized else None, np.float64
+        )
+        if job.wants_gradient:
+            self.run.tell_jacobian(row, _given_jacobian(objective, job.point, returned, gradient))
+            value, own = np.ravel(value)[0], own and ConstraintValues(*map(np.ravel, own))
+        self._tell_constraints(row, job, own)
+        self.run.tell(row, value, seconds=seconds)
+
+    def _skip(self, row: int, job: _Job, seconds: float, error: Exception) -> None:
+        if not self.objective.returns_constraints:
+            self._tell_constraints(row, job, None)
+        if job.wants_gradient:
+            self.run.tell_jacobian(row, np.nan)
+        self.run.tell(row, np.nan, seconds=seconds, error=described(error))
+        if len(self._errors) < self._first_batch:
+            self._errors.append(error)
+            if len(self._errors) == self._first_batch == len(self.run.trials or ()):
+                self._errors[0].add_note(_ALL_FAILED)
+                raise self._errors[0]
+
+    def _tell_constraints(self, row: int, job: _Job, own: ConstraintValues | None) -> None:
+        if (constraints := self.objective.joined_constraints(np, own, job.separate)) is not None:
+            self.run.tell_constraints(row, constraints)
+            if self.note_constraints is not None:
+                self.note_constraints(job.point, constraints)
+
+
+def _submitted(executor: Executor, *call: Any) -> Future[Timed]:
+    return executor.submit(_worker_calls.call_once, uuid.uuid4().hex, *call)
 
 
 def in_workers(objective: Objective, executor: Executor | None) -> Objective:
@@ -231,48 +305,19 @@ def in_workers(objective: Objective, executor: Executor | None) -> Objective:
         return objective
 
     def fun(*arguments: Any) -> Any:
-        return executor.submit(
-            _worker_calls.call_once, uuid.uuid4().hex, objective.fun, *arguments
-        ).result()
+        return _submitted(executor, False, objective.fun, *arguments).result().returned
 
     return dataclasses.replace(objective, fun=fun)
 
 
-def _note_if(infeasible: bool, error: Exception) -> None:
-    if infeasible:
-        error.add_note(_OUTSIDE_CONSTRAINTS)
-
-
-def _part(pending: Pending, index: slice | np.ndarray) -> Pending:
-    rows, points, keys = pending
-    return Pending(rows[index], points[index], None if keys is None else keys[index])
-
-
-def _finish_in_workers(
-    executor: Executor,
-    fun: Function,
-    calls: Iterable[_Evaluation],
-    finish: Callable[[int, Function], None],
-    after_each: Callable[[], None] | None,
-) -> None:
-    """Finish calls as they return. On leaving early, keep the finished and cancel the rest."""
-    futures: dict[Future[Any], int] = {}
+@contextlib.contextmanager
+def _noting(is_infeasible: bool) -> Iterator[None]:
     try:
-        for row, x, tail in calls:
-            futures[executor.submit(_worker_calls.call_once, uuid.uuid4().hex, fun, x, *tail)] = row
-        for future in as_completed(futures):
-            finish(futures.pop(future), future.result)
-            if after_each is not None:
-                after_each()
-    finally:
-        for future in futures:
-            future.cancel()
-        for future in filter(_succeeded, futures):
-            finish(futures[future], future.result)
-
-
-def _succeeded(future: Future[Any]) -> bool:
-    return future.done() and not future.cancelled() and future.exception() is None
+        yield
+    except Exception as error:
+        if is_infeasible:
+            error.add_note(_OUTSIDE_CONSTRAINTS)
+        raise
 
 
 def _program(
@@ -315,14 +360,16 @@ class JaxEvaluator:
     def __call__(self) -> None:
         run, (points, keys) = self.run, self.run.whole_batch()
         points, jacobian_rows = points.astype(self._dtype), run.jacobian_rows()
+        began = time.perf_counter()
         if not jacobian_rows or run.count_wanted() > len(jacobian_rows):
-            self._tell(_ALL, *self._call(points, keys, run.wanted() if self._by_row else None))
+            found = self._call(points, keys, run.wanted() if self._by_row else None)
+            rows = _ALL if run.trials is None else run.wanted()
+            self._tell(rows, began, *jax.tree.map(lambda each: np.asarray(each)[rows], found))
         for row in jacobian_rows:
-            value, constraints, jacobian = self._call(
-                points[row], None if keys is None else keys[row]
-            )
+            began = time.perf_counter()
+            *found, jacobian = self._call(points[row], None if keys is None else keys[row])
             run.tell_jacobian(row, jacobian)
-            self._tell(row, value, constraints)
+            self._tell(row, began, *jax.tree.map(np.asarray, found))
 
     def _call(self, points: np.ndarray, keys: np.ndarray | None, wanted: PyTree = None) -> PyTree:
         """Evaluate a batch, or differentiate one point. Each compiles when it is first needed."""
@@ -334,15 +381,16 @@ class JaxEvaluator:
             program = self._programs[form] = programs.kept(kind, lambda: _program(*parts))
         return program(*arguments)
 
-    def _tell(self, rows: int | slice, values: Array, constraints: ConstraintValues | None) -> None:
+    def _tell(
+        self, rows: Numbers, began: float, values: np.ndarray, constraints: ConstraintValues | None
+    ) -> None:
+        called = True
         if constraints is not None:
-            constraints = ConstraintValues(*map(np.asarray, constraints))
             self.run.tell_constraints(rows, constraints)
             if self._skips:
-                allowed = constraints.allow_objective
-                self.run.tell(rows, np.where(allowed, values, np.nan), allowed)
-                return
-        self.run.tell(rows, values)
+                called = constraints.allow_objective
+                values = np.where(called, values, np.nan)
+        self.run.tell(rows, values, called, time.perf_counter() - began)
 
 
 def _fits_numpy(array: Any) -> bool:
@@ -351,13 +399,20 @@ def _fits_numpy(array: Any) -> bool:
 
 
 def python_executor(
-    objective: Objective, **options: Any
+    objective: Objective, trials: list[Trial] | None = None, **options: Any
 ) -> Callable[[Setup, Origin], HostExecutor]:
     """Make host executors for a Python objective. The `options` are `PythonEvaluator`'s."""
     evaluator_for = functools.partial(PythonEvaluator, objective=objective, **options)
-    return functools.partial(HostExecutor, evaluator_for=evaluator_for)
+    return functools.partial(
+        HostExecutor,
+        evaluator_for=evaluator_for,
+        trials=trials,
+        compiles_first=bool(options.get("workers")),
+    )
 
 
-def jax_executor(problem: TracedProblem) -> Callable[[Setup, Origin], HostExecutor]:
+def jax_executor(
+    problem: TracedProblem, trials: list[Trial] | None = None
+) -> Callable[[Setup, Origin], HostExecutor]:
     evaluator_for = functools.partial(JaxEvaluator, problem=problem)
-    return functools.partial(HostExecutor, evaluator_for=evaluator_for, traced=True)
+    return functools.partial(HostExecutor, evaluator_for=evaluator_for, traced=True, trials=trials)

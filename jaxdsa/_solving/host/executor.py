@@ -2,7 +2,7 @@
 
 import dataclasses
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from jaxdsa._jax.devices import on_cpu
 from jaxdsa._jax.random import Words
 from jaxdsa._problem.constraints import ConstraintValues
 from jaxdsa._problem.residuals import reduced_differences
+from jaxdsa._problem.trials import Trial
 from jaxdsa._solving.host.kernels import HostPrograms, Told, blank_batch
 from jaxdsa._solving.host.replay import Packed, Source, read
 from jaxdsa._storage.checkpoint import Evaluations, Saved
@@ -107,15 +108,19 @@ class HostExecutor:
         origin: Origin,
         evaluator_for: Callable[["HostExecutor"], Callable[[], None]] | None = None,
         traced: bool = False,
+        trials: list[Trial] | None = None,
+        compiles_first: bool = False,
     ) -> None:
         """Begin the swarms.
 
         Args:
             evaluator_for: Makes the function that tells a batch's values. Ask and tell needs none.
             traced: False if the objective may be costly, or fail at once.
+            trials: A list to which each evaluation is added.
+            compiles_first: True if workers would otherwise wait for the compiler.
         """
         self._evaluate = evaluator_for and evaluator_for(self)
-        self._setup, self._origin = setup, origin
+        self._setup, self._origin, self.trials = setup, origin, trials
         first = origin.states if isinstance(origin, Run) else origin[0]
         self._limits = None if isinstance(origin, Run) else origin[1]
         swarms = swarms_in(origin)
@@ -129,16 +134,16 @@ class HostExecutor:
         if isinstance(origin, Run):
             self.restore(Saved(origin))
             return
-        if traced and not setup.traits.constrained:
+        if (traced or compiles_first) and not setup.traits.constrained:
             self._programs.compile_before_start(setup, origin[1], origin[0])
         self._now = self._started(first, None, -1)
 
-    def __getstate__(self) -> tuple[tuple[Setup, Origin], Saved]:
-        return (self._setup, self._origin), self.saved()
+    def __getstate__(self) -> tuple[Setup, Origin, list[Trial] | None, Saved]:
+        return self._setup, self._origin, self.trials, self.saved()
 
-    def __setstate__(self, state: tuple[tuple[Setup, Origin], Saved]) -> None:
-        arguments, saved = state
-        HostExecutor.__init__(self, *arguments)
+    def __setstate__(self, state: tuple[Setup, Origin, list[Trial] | None, Saved]) -> None:
+        setup, origin, trials, saved = state
+        HostExecutor.__init__(self, setup, origin, trials=trials)
         self.restore(saved)
         for _ in saved.journal[1:]:
             self.proceed()
@@ -173,9 +178,14 @@ class HostExecutor:
             loop = self.loop
             while self.loop == loop:
                 self._evaluate()
-                self.proceed()
+                if self.loop == loop:  # Workers may have made it proceed early.
+                    self.proceed()
             if not self.running or time.monotonic() >= deadline:
                 return
+
+    def settle(self) -> None:
+        """Wait for the evaluations that are under way."""
+        getattr(self._evaluate, "settle", lambda: None)()
 
     def pending(self) -> Pending:
         """Give the candidates that want a value. Once there are none, the run can `proceed`."""
@@ -193,11 +203,33 @@ class HostExecutor:
         keys = places.keys and places.keys.read(vector).reshape(-1, 2)
         return vector[place.span].reshape(-1, place.shape[-1]), keys
 
-    def tell(self, rows: Numbers, values: Numbers, called: Numbers = True) -> None:
-        """Take the minimized values of one row or several. Their constraints must be told first."""
+    def tell(
+        self,
+        rows: Numbers,
+        values: Numbers,
+        called: Numbers = True,
+        seconds: float = np.nan,
+        error: str = "",
+    ) -> None:
+        """Take the minimized values of one row or several, which took `seconds` together.
+
+        Their constraints must be told first.
+        """
         table = self._now.batch.table
         table[_VALUE, rows] = values
         table[_SOURCE, rows] = _CALL if called is True else np.where(called, _CALL, _NO_CALL)
+        if self.trials is not None:
+            rows = np.arange(table.shape[1])[rows].ravel()
+            self.trials += self._as_trials(rows[table[_SOURCE, rows] == _CALL], seconds, error)
+
+    def _as_trials(self, rows: np.ndarray, seconds: float, error: str) -> Iterator[Trial]:
+        batch, width = self._now.batch, self._now.places.wanted.shape[1]
+        levels = batch.constraints if self._setup.traits.constrained and not error else None
+        for row, point in zip(rows.tolist(), self.points(rows), strict=True):
+            own = levels and ConstraintValues(*(side[row].copy() for side in levels))
+            yield Trial(
+                row // width, point, batch.table[_VALUE, row], own, seconds / len(rows), error
+            )
 
     def tell_constraints(self, rows: Numbers, constraints: ConstraintValues) -> None:
         if self._setup.traits.fitting:
@@ -273,6 +305,30 @@ class HostExecutor:
             self._now = self._snapshot(packed, (*now.journal, now.batch), now.loop)
         else:
             self._now = self._snapshot(packed, (), now.loop + 1)
+
+    def proceed_early(self) -> dict[int, int] | None:
+        """Proceed while some candidates are out, for one more. Give the new row of each that is.
+
+        If the algorithm must first have their values, or would stop, this does nothing.
+        """
+        before, (algorithm, _, traits) = self._now, self._setup
+        counts = self._counts or (None if traits.constrained else (0, 0))
+        if counts is None or self._replayed or not algorithm._awaits(traits, counts[1]):
+            return None
+        rows, points, _ = self.pending()
+        swarms = rows // before.places.wanted.shape[1]
+        ranks = np.arange(len(rows)) - np.searchsorted(swarms, swarms)
+        self.proceed()
+        wanted = self._now.places.wanted.read(self._now.vector)
+        if ranks.max(initial=0) >= wanted.shape[1] or not wanted[swarms, ranks].all():
+            self._now = before
+            return None
+        moved = swarms * wanted.shape[1] + ranks
+        for row in np.flatnonzero((self.points(moved) != points).any(axis=1)):
+            self.replace(moved[row], points[row])  # Another program has rounded its logarithm.
+        if before.loop < 0:  # The first loop has no new candidate yet. Its rows keep their places.
+            self.proceed_early()
+        return dict(zip(rows.tolist(), moved.tolist(), strict=True))
 
     def snapshot(self) -> Run:
         """The run with every value known so far, also in the middle of a batch."""
@@ -374,6 +430,7 @@ class HostExecutor:
         points = now.places.points.read(now.vector)
         residuals = batch.constraints.equalities.reshape(*points.shape[:2], -1)
         known = batch.table[_SOURCE].reshape(points.shape[:2]) * now.places.wanted.read(now.vector)
+        known = known * ~np.isnan(batch.table[_VALUE]).reshape(known.shape)
         for swarm in self.stencils():
             rows = slice(known[swarm].nonzero()[0].max(initial=0) + 1)
             stencil = points[swarm, rows], residuals[swarm, rows], known[swarm, rows] > 0

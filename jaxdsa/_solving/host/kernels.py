@@ -20,6 +20,7 @@ from jaxdsa._jax.versions import equations
 from jaxdsa._problem.constraints import ConstraintValues
 from jaxdsa._solving.host import replay
 from jaxdsa._solving.host.replay import Packed
+from jaxdsa._stages.stage import Stage
 from jaxdsa._storage.checkpoint import Evaluations
 from jaxdsa._types import PyTree
 
@@ -139,7 +140,11 @@ class HostPrograms:
     def __init__(self, setup: Setup, swarms: int) -> None:
         self._setup = setup
         self._start = tuned(replay.start, setup.space.dim, False, None)
-        if is_small(setup, swarms):
+        if setup.traits.scope.is_modelled and not isinstance(setup.algorithm, Stage):
+            # It takes one core, since the workers may have all the others.
+            self._proceed = tuned(_proceed, 1, True, None, brief=True)
+            self._device = synchronous_cpu()
+        elif is_small(setup, swarms):
             numbers = swarms * setup.algorithm.footprint(setup.space.dim)
             is_long_code = isinstance(setup.algorithm, algorithms.AdaptiveDSA)
             optimized = not is_long_code or numbers > _LARGEST_UNOPTIMIZED

@@ -1,5 +1,6 @@
 """Ask and tell, for loops that the user owns."""
 
+import functools
 import reprlib
 import warnings
 from collections.abc import Iterable, Mapping, Set
@@ -24,7 +25,13 @@ from jaxdsa._problem.constraints import (
 from jaxdsa._problem.numbers import minimized, real_array
 from jaxdsa._problem.objective import Traits, split_returned
 from jaxdsa._solving.host.executor import HostExecutor
-from jaxdsa._solving.options import limits_for, one_algorithm
+from jaxdsa._solving.options import (
+    limits_for,
+    one_algorithm,
+    python_setup,
+    read_workers,
+    trial_list,
+)
 from jaxdsa._solving.pipeline import Pipeline
 from jaxdsa._solving.placement import check_fits
 from jaxdsa._solving.result import Reporter, Result
@@ -144,6 +151,7 @@ class Optimizer:
         has_constraints: `tell` then takes a simulation's `(value, inequalities)` or `(value,
             inequalities, equalities)` for each candidate, in place of its value.
         maximize: Look for the highest value.
+        workers: The evaluations that you run at once. The default makes its batches that wide.
     """
 
     def __init__(
@@ -166,6 +174,8 @@ class Optimizer:
         tol: Real | None = None,
         spread: PerVariable = None,
         frozen: Frozen = None,
+        workers: Count | None = None,
+        trials: bool | None = None,
     ) -> None:
         _forks.refuse_if_forked()
         space, layout = build_space(
@@ -194,13 +204,21 @@ class Optimizer:
         budget = divided(
             limits, space.dim, population=setup.algorithm.population, noisy=traits.noisy
         )
-        self._pipeline = Pipeline(
-            setup, budget, None, (repeat_keys(words, 1), budget.search), HostExecutor
+        setup = python_setup(setup, budget.search, read_workers(workers))
+        kept = trial_list(trials, int(budget.total))
+        origin, executor_for = (
+            (repeat_keys(words, 1), budget.search),
+            functools.partial(HostExecutor, trials=kept),
         )
+        self._pipeline = Pipeline(setup, budget, None, origin, executor_for)
         warn_of_coarse_box(space, layout, stacklevel=2)
-        self._report = Reporter(setup, layout, words, maximize, True, True, self._run.remembers)
+        self._report = Reporter(
+            setup, layout, words, maximize, True, True, self._run.remembers, kept
+        )
         self._asked: list[_Asked] = []
         self._handed_out: tuple[PyTree, np.ndarray] | None = None
+        self._is_part = False
+        """True if the last `ask` gave only some of the candidates that are out."""
         self._answered: set[bytes] = set()
         self._takes_others = space.whole().any()
         """True if a point told again may be a repair that happens to equal an earlier one."""
@@ -221,16 +239,42 @@ class Optimizer:
         assert outcome is not None
         return self._report(outcome, warns_at=2 if self.done else 0)
 
-    def ask(self) -> PyTree:
-        """The candidates that are still out: an array with one in each row, or a list of pytrees.
+    def ask(self, count: Count | None = None) -> PyTree:
+        """Give candidates: an array with one in each row, or a list of pytrees.
 
-        Their number may vary. New ones come once all of these are told.
+        Args:
+            count: Give so many new ones, while others are still out. A model-based search chooses
+                each with those in mind. Any other gives what is left of its batch, and so may give
+                fewer, as all do at the budget's end. Without it, all that are still out are given,
+                and new ones come once all of those are told.
         """
         self._check_running()
-        rows, points, _ = self._run.pending()
-        self._asked = list(map(_Asked, points, rows.tolist()))
+        self._is_part = count is not None
+        if count is None:
+            rows, points, _ = self._run.pending()
+            self._asked = list(map(_Asked, points, rows.tolist()))
+        else:
+            points = self._new_points(checks.whole_number("count", count, 0))
         self._handed_out = self._report.layout.each(points.copy()), points
         return self._handed_out[0]
+
+    def _new_points(self, count: int) -> np.ndarray:
+        known = len(self._asked)
+        self._take(count)
+        while len(self._asked) < known + count and (moved := self._run.proceed_early()) is not None:
+            self._asked = [
+                _Asked(point, None if row is None else moved[row]) for point, row in self._asked
+            ]
+            if not self._take(1):
+                break
+        return np.reshape([one.point for one in self._asked[known:]], (-1, self._report.layout.dim))
+
+    def _take(self, count: int) -> list[_Asked]:
+        """Hand out at most so many of the batch's candidates that are not yet out."""
+        out, (rows, points, _) = {one.row for one in self._asked}, self._run.pending()
+        new = [one for one in map(_Asked, points, rows.tolist()) if one.row not in out][:count]
+        self._asked += new
+        return new
 
     def tell(
         self,
@@ -251,7 +295,7 @@ class Optimizer:
                 other point, repaired or already known, takes the place of a candidate that is
                 still out, and counts as an evaluation.
         """
-        if candidates is None and not self._asked:
+        if candidates is None and (not self._asked or self._handed_out is None):
             raise RuntimeError("Nothing is waiting for values: call ask before each tell")
         self._check_running()
         points = self._asked_points() if candidates is None else self._checked(candidates)
@@ -269,7 +313,9 @@ class Optimizer:
             tolerance: Numbers = self._report.setup.traits.equality_tolerance
             check_tolerance_fits(tolerance, constraint_values.counts[1])
             self._run.check_constraints(constraint_values)
-        places = list(range(len(points))) if candidates is None else self._places(points)
+        is_all = candidates is None and not self._is_part
+        places = list(range(len(points))) if is_all else self._places(points)
+        self._handed_out = None if self._is_part else self._handed_out
 
         asked, taken = self._asked, set(places)
         self._counts = self._counts or (
@@ -305,7 +351,7 @@ class Optimizer:
                 "The candidates were changed after ask gave them. If the values are those of the "
                 "changed points, pass tell(values, candidates=changed); if not, work on a copy."
             )
-        return np.array([one.point for one in self._asked])
+        return original if self._is_part else np.array([one.point for one in self._asked])
 
     def _checked(self, candidates: PyTree) -> np.ndarray:
         layout, space = self._report.layout, self._report.setup.space

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+import numpy as np
 from jax import Array
 
 from jaxdsa._checks import is_traced
@@ -18,16 +19,19 @@ from jaxdsa.algorithms._adaptive.portfolio import Portfolio, descents_in, is_wid
 from jaxdsa.algorithms._adaptive.restarts import Restarts
 from jaxdsa.algorithms._adaptive.search import Sampler
 from jaxdsa.algorithms._adaptive.sweep import Sweep
+from jaxdsa.algorithms._bayesian.search import CAPACITIES, ModelSearch
 
 SAMPLERS: tuple[type[Sampler], ...] = (Evolution, Sweep)
 """The searches beside the descent."""
 _SHORT_BUDGET, _SHORT_BUDGET_EACH = 250, 10
 """A budget is short up to so many evaluations, or so many for each variable."""
+_MOST_MODELLED, _MODELLED_EACH = 20, 25
+"""A model serves up to so many variables. Its larger table serves so many trials for each."""
 _DENSE_FACTOR = 4
 """An inverse Hessian changes once in D evaluations, so it is affordable for longer."""
 
 Scheduler = Restarts | Portfolio
-AnySearch = Scheduler | NoisySearch | StreamedSearch
+AnySearch = Scheduler | NoisySearch | StreamedSearch | ModelSearch
 
 
 class AdaptiveDSA(Algorithm):
@@ -35,8 +39,9 @@ class AdaptiveDSA(Algorithm):
 
     It is jaxdsa's own portfolio of three searches, which share their best point: BFGS on finite
     differences (SQP with constraints), a variant of CMA-ES, and a coordinate search. They take
-    turns in a narrow batch and run side by side in a wide one. With H an estimate of the inverse
-    Hessian, M a learnt linear map, z standard normal, and e_d an axis, they try::
+    turns in a narrow batch and run side by side in a wide one. With few evaluations and no
+    gradients, `Bayesian`'s search takes their place. With H an estimate of the inverse Hessian, M
+    a learnt linear map, z standard normal, and e_d an axis, the three try::
 
         quasi-Newton:        x - t H ∇f(x)
         evolution strategy:  mean ± sigma z M
@@ -82,6 +87,8 @@ class AdaptiveDSA(Algorithm):
         return self.bests(swarm).points
 
     def bests(self, swarm: AnySearch) -> Scored:
+        if isinstance(swarm, ModelSearch):
+            return swarm.members(self.size(len(swarm.believed)))
         return swarm.members()
 
     def recommend(self, swarm: AnySearch) -> Array:
@@ -89,6 +96,8 @@ class AdaptiveDSA(Algorithm):
 
     def init(self, start: Scored, context: Context) -> AnySearch:
         context = self.with_settings(context)
+        if context.scope.is_modelled:
+            return ModelSearch.begin(start, context)
         if self._samples_corners(context.space, context.noisy, context.constraints > 0):
             return StreamedSearch.begin(start, context)
         if context.noisy:
@@ -103,6 +112,8 @@ class AdaptiveDSA(Algorithm):
 
     def with_settings(self, context: Context) -> SearchContext:
         own = {field.name: getattr(context, field.name) for field in dataclasses.fields(Context)}
+        if context.scope.is_modelled and context.equalities:  # Only a first call may show those.
+            own["scope"] = Scope.WHOLE
         size, frugal = self.size(context.space.dim), self.population is None
         full, dense = self._matrices(context.space.dim)
         return SearchContext(
@@ -126,6 +137,8 @@ class AdaptiveDSA(Algorithm):
 
     def _scope(self, space: Space, traits: Traits, limits: Limits) -> Scope:
         """Descents alone serve where they are cheap and the budget is short, or on request."""
+        if self._suits_model(space, traits, limits):
+            return Scope.FEW if limits.max_evals <= CAPACITIES[Scope.FEW] else Scope.SOME
         if traits.noisy or is_traced(space.whole()) or space.whole().any():
             return Scope.WHOLE
         if not is_traced(limits.confirm) and limits.confirm == 1:
@@ -135,6 +148,25 @@ class AdaptiveDSA(Algorithm):
         if is_short and (traits.fitting or traits.gradients is not Gradients.NONE):
             return Scope.DESCENTS
         return Scope.FIT if traits.fitting else Scope.WHOLE
+
+    def _suits_model(self, space: Space, traits: Traits, limits: Limits) -> bool:
+        """Tell whether evaluations are few, in a small closed box where no gradient helps."""
+        if is_traced((limits.max_evals, space.whole())) or limits.confirm is not None:
+            return False
+        few, some = CAPACITIES.values()
+        is_few = limits.max_evals <= min(max(_MODELLED_EACH * space.dim, few), some)
+        has_slopes = traits.gradients is not Gradients.NONE and not space.whole().all()
+        sides = space.lower, space.upper
+        is_closed = space.x0 is None or (not is_traced(sides) and np.isfinite(sides).all())
+        is_plain = self.population is None and not traits.fitting and not has_slopes
+        return bool(is_few and is_closed and is_plain and space.dim <= _MOST_MODELLED)
+
+    def _awaits(self, traits: Traits, equalities: int) -> bool:
+        return traits.scope.is_modelled and not equalities
+
+    def _for_workers(self, workers: int, dim: int) -> "AdaptiveDSA":
+        width = math.ceil(self.size(dim) / workers) * workers
+        return dataclasses.replace(self, population=self.population or width)
 
     def _leaves_rows_out(self, traits: Traits) -> bool:
         return self.population is None and not traits.noisy

@@ -1,0 +1,1 @@
+"""A model-based search, for functions that can be afforded only a few times."""
