@@ -4,6 +4,7 @@ The model-based search was tuned on `tuning`, and is reported on `held_out`.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -118,7 +119,7 @@ def _network(p: dict[str, Any]) -> float:
     x, y, x_new, y_new = _split("digits", 600)
     random, (activation, slope) = np.random.default_rng(0), _ACTIVATIONS[p["activation"]]
     sizes = [64, *[p["width"]] * p["layers"], 10]
-    shapes = zip(sizes, sizes[1:], strict=False)
+    shapes = itertools.pairwise(sizes)
     weights = [p["scale"] * random.normal(size=shape) / shape[0] ** 0.5 for shape in shapes]
     speeds = [0 * one for one in weights]
 

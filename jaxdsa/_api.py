@@ -16,6 +16,9 @@ from jaxdsa._core.state import State
 from jaxdsa._diagnosis import check
 from jaxdsa._fitting.calls import curve_fit, least_squares, maximum_likelihood
 from jaxdsa._fitting.fit import Fit
+from jaxdsa._fronts.call import pareto
+from jaxdsa._fronts.front import Front
+from jaxdsa._fronts.nsga import NSGAII
 from jaxdsa._jax.random import Random
 from jaxdsa._problem.bounds import Box, Int, Log
 from jaxdsa._problem.choices import Choice
@@ -62,6 +65,7 @@ __all__ = [
     "GA",
     "HSCPSO",
     "LSHADE",
+    "NSGAII",
     "PSO",
     "AdaptiveDSA",
     "Algorithm",
@@ -72,6 +76,7 @@ __all__ = [
     "Context",
     "Evosax",
     "Fit",
+    "Front",
     "Int",
     "Log",
     "Loop",
@@ -97,6 +102,7 @@ __all__ = [
     "maximize",
     "maximum_likelihood",
     "minimize",
+    "pareto",
     "reproduce",
     "scipy_method",
     "setting",

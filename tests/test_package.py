@@ -22,7 +22,7 @@ LAYERS = [
     {"_stages"},
     {"_storage"},
     {"_solving"},
-    {"_fitting"},
+    {"_fitting", "_fronts"},
     {"_studies"},
     {"_reports"},
     {"_papers"},
@@ -40,6 +40,7 @@ SLOW_EXAMPLES = {
     "_diagnosis.py",
     "_study.py",
     "_fitting",
+    "_fronts",
     "optimizer.py",
     "results.py",
     "scipy_method.py",
@@ -48,7 +49,8 @@ PUBLIC = """ABC AdaptiveDSA Algorithm Batch Box CFGPSO CFLPSO CLPSO CPSOH Contex
 FDRPSO FIPS GA HSCPSO Log Loop Measure Measured Optimizer Random Space scipy_method
 PSO Problem Result Scored State Study algorithms animate functions
 Fit least_squares init load_results maximize minimize reproduce setting step CPSO Choice
-LSHADE RandomSearch check Bayesian Int curve_fit maximum_likelihood"""
+LSHADE RandomSearch check Bayesian Int
+pareto Front NSGAII curve_fit maximum_likelihood"""
 
 
 def imported_parts(source):

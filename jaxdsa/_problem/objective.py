@@ -21,6 +21,7 @@ from jaxdsa._problem.constraints import (
 )
 from jaxdsa._problem.layout import Layout
 from jaxdsa._problem.numbers import FOR_TUPLES, IN_ROWS, as_values, minimized
+from jaxdsa._problem.objectives import Objectives
 from jaxdsa._problem.residuals import MOST_PARAMETERS
 from jaxdsa._problem.space import Space
 from jaxdsa._problem.weighting import Weighting
@@ -134,6 +135,8 @@ class Objective:
     chunk_size: int | None
     skips_errors: bool = False
     """True if an exception in a Python `fun` counts as NaN."""
+    objectives: Objectives | None = None
+    """If there are several, the first is the value, and all take the place of equalities."""
     weighting: Weighting | None = None
     """A fit has one, and then `fun` returns residuals in place of a value."""
 
@@ -159,7 +162,7 @@ class Objective:
     @property
     def returns_constraints(self) -> bool:
         """True if a call of `fun` has constraint values of its own."""
-        return self.has_constraints or self.traits.fitting
+        return self.has_constraints or self.traits.fitting or self.objectives is not None
 
     @property
     def may_have_inequalities(self) -> bool:
@@ -221,6 +224,9 @@ class Objective:
         if self.has_aux or self.has_constraints:
             returned, sides, aux = split_returned(returned, self.has_constraints, self.has_aux)
             own = returned_constraints(xp, sides, count, dtype) if sides else None
+        if self.objectives is not None:
+            own = self.objectives.read(xp, returned, own, count, dtype)
+            returned = own.equalities[..., 0]
         if self.weighting is not None:
             residuals = self.weighting.standardized(xp, returned, count, dtype)
             residuals = self.weighting.loss.softened(xp, residuals)

@@ -68,6 +68,7 @@ def _describe_call(
         "jit": jit,
         "dtype": space.dtype.name,
         "direction": "maximize" if objective.maximize else "minimize",
+        "maximize": objective.objectives and repr(objective.objectives.maximize),
         "number of constraints": len(objective.separate_constraints),
         "has_constraints": objective.has_constraints or None,
         "equality_tolerance": np.asarray(traits.equality_tolerance).tolist()
@@ -149,6 +150,7 @@ class Checkpoint:
         jit: bool,
     ) -> None:
         self._file, self._setup, self._budget = file, setup, budget
+        self._objectives = objective.objectives
         self._call = _describe_call(setup, objective, seed, repeats, jit)
         self._fingerprint, self._identity = (
             Fingerprint(objective, jit),
@@ -173,6 +175,7 @@ class Checkpoint:
             "gradients": self._gradients,
             "scope": self._setup.traits.scope.name,
             "room": self._setup.traits.room,
+            "objectives": self._objectives and (self._objectives.count, self._objectives.names),
             "limits": self._limits,
             "counts": None if saved.run is None else saved.run.states._counts,
             "objective": self._fingerprint.described(),
@@ -195,6 +198,8 @@ class Checkpoint:
                 raise self._file.refusal(f"its {shown} differs: {before} there, {value} here")
         self._fingerprint.check(self._file, stored)
         self._check_algorithm(header)
+        if self._objectives is not None and self._objectives.count is None:
+            self._objectives.count, self._objectives.names = header["objectives"]
         with working_precision(self._setup.space.dtype):
             try:
                 saved = self._read(stored)

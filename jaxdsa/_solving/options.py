@@ -213,7 +213,7 @@ def trial_list(wanted: bool | None, evaluations: int) -> list[Trial] | None:
 
 
 def python_setup(setup: Setup, limits: Limits, workers: int | None) -> Setup:
-    """Scope a run whose candidates Python evaluates. Its batches have room for those that are out."""
+    """Scope a run that Python evaluates. Its batches have room for the candidates that are out."""
     algorithm, space, traits = with_scope(setup, limits, workers or 1)
     room = max(workers or 1, _LEAST_ROOM) if traits.scope.is_modelled else 1
     return Setup(algorithm, space, dataclasses.replace(traits, room=room))

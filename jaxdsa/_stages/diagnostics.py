@@ -91,7 +91,7 @@ def diagnostics_of(setup: Setup, run: Run, stale: Numbers = False) -> Diagnostic
         tolerance = traits.equality_tolerance
         is_default = tolerance == read_tolerance(None, space.dtype)
         widest = xp.where(is_default, _WIDEST_DEFAULT, _WIDEST_GIVEN) * sizes
-        loose = surveyed[:, None] & (sizes > 0) & (tolerance > widest)
+        loose = surveyed[:, None] & (sizes > 0) & (tolerance > widest) & (tolerance < limits.max)
         tight = (answer.violation > 0) & (answer.violation < _NEAR_MISS * sizes.max(axis=-1))
     faults = no | ~space.is_valid(), space.is_runaway(answer.point), no | stale
     return Diagnostics(*faults, unmoved, flat, coarse, tight, loose)

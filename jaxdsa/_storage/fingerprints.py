@@ -124,7 +124,7 @@ class Fingerprint:
         self._source = None if jit else source_digest(objective.fun)
         self.probed = self._probe.rows
         # The constraint values that a Python `fun` returns itself are not seen.
-        self.counts = self._probe.counts if jit or not objective.has_constraints else (0, 0)
+        self.counts = self._probe.counts if jit or not objective.returns_constraints else (0, 0)
 
     def _digests_now(self) -> dict[str, str]:
         return {name: digest(plain_data(one)) for name, one in self._data.items()}

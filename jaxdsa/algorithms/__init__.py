@@ -69,6 +69,8 @@ def get(name: str, **settings: _Any) -> _Algorithm:
         name: One of `names()`, in any letter case, or "evosax:" and one of evosax's algorithms.
         settings: The settings that are to differ from the algorithm's defaults.
     """
+    if isinstance(name, str) and name.strip().lower().startswith("nsga"):
+        raise ValueError(f"{name} is for several objectives: pass it to jaxdsa.pareto")
     if isinstance(name, str) and name.strip().lower().startswith("evosax:"):
         algorithm: _Algorithm = Evosax(strategy=name.partition(":")[2])
     else:

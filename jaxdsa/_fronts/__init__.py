@@ -1,0 +1,1 @@
+"""Several objectives: the searches for a Pareto front, the call, and its result."""
