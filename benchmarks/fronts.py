@@ -100,7 +100,7 @@ def scored(found: dict[str, dict[str, list[np.ndarray]]]) -> Iterator[str]:
         error = np.sqrt(rows.var(axis=1, ddof=1).sum() / rows.shape[1]) / len(rows)
         wins = (table["default"].mean(axis=1) > rows.mean(axis=1)).sum()
         ratio = table["default"].mean() / rows.mean()
-        yield f"{name}: {rows.mean():.4f} ± {error:.4f}; the default has {ratio:.3f}×, and wins {wins}"
+        yield f"{name}: {rows.mean():.4f} ± {error:.4f}; the default: {ratio:.3f}×, {wins} wins"
 
 
 def against_pymoo(seeds: int = 3) -> Iterator[str]:
@@ -151,7 +151,7 @@ TRUE_FRONTS["DTLZ2"] = dtlz2, 12, 2, 0.5
 
 
 def with_gradients(repeats: int = 5) -> Iterator[str]:
-    """The hypervolume lost after 2,000 evaluations with gradients, against the most of 100 points."""
+    """The hypervolume lost in 2,000 evaluations with gradients, against the best 100 points."""
     for name, (fun, dim, free, rest) in TRUE_FRONTS.items():
         fronts = jaxdsa.pareto(fun, [(0, 1)] * dim, max_evals=2000, repeats=repeats)
         lost = 100 * (
@@ -159,7 +159,7 @@ def with_gradients(repeats: int = 5) -> Iterator[str]:
         )
         off = max(abs(x[:, free:] - rest).max() for x in fronts.x)
         error = lost.std(ddof=1) / repeats**0.5
-        yield f"{name}: {lost.mean():.3f}% ± {error:.3f}%; no variable is over {off:.1g} off the front"
+        yield f"{name}: {lost.mean():.3f}% ± {error:.3f}%; no variable is over {off:.1g} off"
 
 
 def nsga_speed(repeats: int = 20, budget: int = 10_000) -> Iterator[str]:

@@ -9,6 +9,8 @@ from black_boxes import simulator
 import jaxdsa
 
 CUT_AT, BUDGET = 250, 400
+SHORTER = {"bayesian": (25, 40)}
+"""The cut and the budget of a search whose every point takes milliseconds."""
 CALLS = []
 """The points that Python objectives were given in the latest call."""
 CENTRE = {"at": 1.0}
@@ -56,16 +58,17 @@ class Climber(jaxdsa.Algorithm):
 
 def in_python(path, cut=False, solve=jaxdsa.minimize, sign=1, **options):
     """Cut in mid-batch, so that the file holds a state and a journal."""
+    cut_at, budget = SHORTER.get(options.get("algorithm"), (CUT_AT, BUDGET))
 
     def counting(x, *ignored):
-        if cut and len(CALLS) == CUT_AT:
+        if cut and len(CALLS) == cut_at:
             raise Cut
         CALLS.append(x)
         return sign * simulator(x)
 
     counting.__name__ = "simulator"
     CALLS.clear()
-    options = {"x0": [4, -3, 2, 4], "max_evals": BUDGET, "jit": False} | options
+    options = {"x0": [4, -3, 2, 4], "max_evals": budget, "jit": False} | options
     return solve(counting, [(-5, 5)] * 4, checkpoint=path, **options)
 
 

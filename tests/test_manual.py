@@ -21,6 +21,13 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 CLAIMS = {
     "README": "assert abs(result.x - 1).max() < 5e-3 and result.nfev == 20_000",
+    "fitting": """
+truth = {"height": 2.0, "damping": 0.3, "rate": 4.0}
+assert all(abs(fit.x[name] - truth[name]) < 3 * fit.x_error[name] for name in truth)
+assert (table["low"] < table["value"]).all() and (table["value"] < table["high"]).all()
+""",
+    "costly": "assert len(trials) == 40 and trials['error'].isna().all() and result.fun < 0.5",
+    "pareto": "assert len(front) == 40 and max(beam(front.x)[1][0]) <= 1e-6",
     "tutorial": """
 assert abs(result.x - jnp.array([1, -2])).max() < 1e-3
 assert all(abs(fit.x[name] - truth[name]) < 3 * fit.x_error[name] for name in truth)

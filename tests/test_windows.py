@@ -8,9 +8,9 @@ from unittest import mock
 import jax
 import pytest
 
+from jaxdsa import _worker_calls
 from jaxdsa._jax.devices import memory_of
 from jaxdsa._storage import archive
-from jaxdsa._studies import workers
 
 
 def test_a_refused_replacement_is_tried_again_but_not_for_ever(tmp_path, monkeypatch):
@@ -30,10 +30,10 @@ def test_a_worker_waits_for_its_study_s_process_and_then_ends(has_ended):
     windows.OpenProcess.side_effect = OSError if has_ended else None
     with (
         mock.patch.dict(sys.modules, _winapi=windows),
-        mock.patch.object(workers, "sys", platform="win32"),
-        mock.patch.object(workers, "os", _exit=windows.exit),
+        mock.patch.object(_worker_calls, "sys", platform="win32"),
+        mock.patch.object(_worker_calls, "os", _exit=windows.exit),
     ):
-        workers._leave_with(1234)
+        _worker_calls._leave_with(1234)
     waits = [] if has_ended else ["WaitForSingleObject"]
     assert [name for name, *_ in windows.mock_calls] == ["OpenProcess", *waits, "exit"]
     windows.OpenProcess.assert_called_once_with(windows.SYNCHRONIZE, False, 1234)

@@ -174,8 +174,8 @@ def _front(result: Result, objective: Objective, size: int) -> Front:
     both, space, each = (result.swarm.members, result.swarm.ledger), objective.space, []
     for index in np.ndindex(np.shape(result.nfev)):
         members, ledger = jax.tree.map(operator.itemgetter(index), both)
-        evaluated, is_feasible = ledger.objectives[: ledger.count], members.violation == 0
-        latest = np.arange(ledger.count)[::-1][: len(ledger.points)]
+        evaluated, is_feasible = ledger.objectives[: ledger.length], members.violation == 0
+        latest = np.arange(ledger.length)[::-1][: len(ledger.points)]
         points = np.vstack(
             [members.points[is_feasible], ledger.points[latest % max(len(ledger.points), 1)]]
         )

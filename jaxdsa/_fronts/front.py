@@ -1,7 +1,7 @@
 """What `pareto` gives back."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -99,7 +99,7 @@ class Front:
         )
         if not any(map(len, self._points)):
             raise ValueError(f"There is no point to draw. {self.message}")
-        panel = figure.add_subplot(projection="3d" if len(labels) == 3 else None)
+        panel: Any = figure.add_subplot(projection="3d" if len(labels) == 3 else None)
         if len(labels) > 3:
             _draw_lines(panel, np.concatenate(self._own_values), labels)
             return figure
@@ -114,8 +114,12 @@ class Front:
     def __getitem__(self, repeat: int) -> "Front":
         if not np.ndim(self.nfev):
             raise TypeError("Only a front with repeats can be indexed: take rows of x and fun")
-        own = {"_points": [self._points[repeat]], "_values": [self._values[repeat]]}
-        return dataclasses.replace(self, nfev=int(self.nfev[repeat]), **own)
+        points, values, nfev = (
+            [self._points[repeat]],
+            [self._values[repeat]],
+            int(self.nfev[repeat]),
+        )
+        return dataclasses.replace(self, nfev=nfev, _points=points, _values=values)
 
     def __len__(self) -> int:
         """The number of points, or with `repeats` of fronts."""

@@ -18,7 +18,7 @@ class Members(NamedTuple):
     points: Array
     objectives: Array
     violation: Array
-    """It is infinite for a point that was not evaluated, or that has an objective without a value."""
+    """It is infinite for a point that was not evaluated, or whose objectives are not finite."""
 
     @classmethod
     def of(cls, seen: Differentiated, count: int) -> Self:
@@ -28,7 +28,7 @@ class Members(NamedTuple):
         objectives = jnp.where(is_known[..., None], objectives, jnp.inf)
         return cls(points, objectives, jnp.where(is_known, violation, jnp.inf))
 
-    def take(self, rows: Array) -> "Members":
+    def take(self, rows: Numbers) -> "Members":
         return jax.tree.map(lambda column: column[rows], self)
 
     def forgotten(self) -> "Members":
@@ -38,7 +38,7 @@ class Members(NamedTuple):
         return jax.tree.map(lambda *columns: jnp.concatenate(columns), self, other)
 
     def fronts(self, wanted: int) -> Array:
-        """Number the fronts from 0, under Deb's constrained domination, until they hold `wanted`."""
+        """Number the fronts from 0, by Deb's constrained domination, until they hold `wanted`."""
         rows, columns = self.objectives.T[:, :, None], self.objectives.T[:, None]
         dominates = (rows <= columns).all(axis=0) & (rows < columns).any(axis=0)
         own, others = self.violation[:, None], self.violation
@@ -58,7 +58,7 @@ class Members(NamedTuple):
         return lax.while_loop(lambda state: anywhere(is_short(state[1])), peeled, first)[1]
 
     def spread(self) -> Array:
-        """The median height of each objective above its lowest. A few huge values do not sway it."""
+        """Each objective's median height above its lowest, which a few huge values do not sway."""
         is_known = self.violation < jnp.inf
         ideal, size = extent_of(self.objectives, is_known, is_known)
         median = jnp.sort(self.objectives, axis=0)[is_known.sum() // 2] - ideal
@@ -100,7 +100,7 @@ class Ledger(NamedTuple):
     A population forgets points, and may later accept one that they dominate.
     """
 
-    count: Array
+    length: Array
     objectives: Array
     points: Array
     """Entry i's point is in row i modulo their number, until it is written over."""
@@ -115,7 +115,7 @@ class Ledger(NamedTuple):
 
     def added(self, new: Members) -> "Ledger":
         is_feasible = new.violation == 0
-        rows = self.count + jnp.cumsum(is_feasible, dtype=np.int32) - 1
+        rows = self.length + jnp.cumsum(is_feasible, dtype=np.int32) - 1
         objectives = self.objectives.at[jnp.where(is_feasible, rows, len(self.objectives))]
         count, points = rows[-1] + 1, self.points
         if len(points):

@@ -73,24 +73,22 @@ class NSGAII(FrontSearch):
     def loop(self, swarm: Generation, context: Context) -> Loop[Generation]:
         count, members = self.population, swarm.members
         winners = context.random.integers((2, 2, (count + 1) // 2), count).min(axis=0)
-        children = self._crossed(*members.points[winners], context)[:count]
+        children = self._crossed(members.points[winners], context)[:count]
         seen = yield Differentiate(self._mutated(children, context), None, None)
         new = Members.of(seen, context.equalities)
         return Generation(survivors(members.joined(new), count), swarm.ledger.added(new))
 
-    def _crossed(self, first: Array, second: Array, context: Context) -> Array:
+    def _crossed(self, parents: Array, context: Context) -> Array:
         """Cross each variable with a chance of a half, by a spread that keeps inside the box."""
         space, random, power = context.space, context.random, self.crossover_index + 1
-        low, high = jnp.minimum(first, second), jnp.maximum(first, second)
-        share, lot = random.uniform((2, *first.shape))
+        low, high = parents.min(axis=0), parents.max(axis=0)
+        share, lot = random.uniform(parents.shape)
         rooms = jnp.stack([low - space.lower, space.upper - high])
         share = share * (2 - (1 + 2 * rooms / (high - low)) ** -power)
         spreads = jnp.where(share <= 1, share, 1 / (2 - share)) ** (1 / power)
-        pair = (low + high + np.int8([-1, 1])[:, None, None] * spreads * (high - low)) / 2
-        crosses = (random.uniform((len(first), 1)) < self.crossover) & (lot < 0.5) & (high > low)
-        pair = jnp.where(
-            crosses, jnp.where(lot < 0.25, pair[::-1], pair), jnp.stack([first, second])
-        )
+        pair = (low + high + spreads * jnp.stack([low - high, high - low])) / 2
+        crosses = (random.uniform((len(low), 1)) < self.crossover) & (lot < 0.5) & (high > low)
+        pair = jnp.where(crosses, jnp.where(lot < 0.25, pair[::-1], pair), parents)
         return space.clip(pair.reshape(-1, space.dim))
 
     def _mutated(self, points: Array, context: Context) -> Array:

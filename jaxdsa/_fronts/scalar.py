@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxdsa._checks import LARGEST_COUNT
-from jaxdsa._core.algorithm import Context, Differentiate, Differentiated, Measured, Scored
+from jaxdsa._core.algorithm import Context, Differentiated, Measured, Scored
 from jaxdsa._core.ranking import fitness_of
 from jaxdsa._fronts.members import Members
 from jaxdsa._jax.control import choose, masked_cond
 from jaxdsa._jax.random import Random
-from jaxdsa._problem.objective import Gradients, Scope
+from jaxdsa._problem.objective import Gradients
 from jaxdsa._types import PyTree
 from jaxdsa.algorithms._adaptive.algorithm import AdaptiveDSA
 from jaxdsa.algorithms._adaptive.context import SearchContext, nothing_at
@@ -37,14 +37,14 @@ last descent gained less than the second takes on another only now and then."""
 _NOW_AND_THEN, _NEARBY = 0.03, 0.1
 
 
-def _scalar(points: Array, values: Array, levels: Array, members: Members) -> Differentiated:
+def _scalar(members: Members, values: Array, levels: Array) -> Differentiated:
     """Give a batch as the driver would, had the objective given these values and levels."""
     values = jnp.where(members.violation < jnp.inf, values, jnp.nan)
     violations = jnp.where(
         members.violation < jnp.inf, jnp.maximum(levels, 0).sum(axis=-1), jnp.inf
     )
     fitness = fitness_of(values, violations if levels.shape[-1] else None)
-    measured = Measured(points, fitness, values, levels, levels[..., :0])
+    measured = Measured(members.points, fitness, values, levels, levels[..., :0])
     return Differentiated(measured, jnp.concatenate([values[..., None], levels], axis=-1), None)
 
 
@@ -77,7 +77,7 @@ class Ends(NamedTuple):
             return _DEFAULT.init(start, self._context(jnp.int32(0), key, context))
 
         keys = context.random.bits((len(self.size), 2))
-        searches = jax.vmap(begun)(np.eye(len(keys), dtype=bool), keys)
+        searches = jax.vmap(begun)(jnp.eye(len(keys), dtype=bool), keys)
         return self._replace(searches=searches, spent=0 * self.spent)
 
     def _fitness(self, members: Members, own: Array, context: Context) -> Array:
@@ -90,23 +90,18 @@ class Ends(NamedTuple):
         leaning = jnp.maximum(scaled + 0.1, 0) * jnp.where(own, 2.0, 1)
         largest = leaning.max(axis=-1) + 1e-9
         norm = largest * ((leaning / largest[..., None]) ** 6).sum(axis=-1) ** (1 / 6)
-        return jnp.where(
-            self.is_inner, norm, (jnp.where(own, 1, _OTHERS_WEIGHT) * scaled).sum(axis=-1)
-        )
+        weighted = (jnp.where(own, 1, _OTHERS_WEIGHT) * scaled).sum(axis=-1)
+        return jnp.where(self.is_inner, norm, weighted)
 
     def _budget(self, context: Context) -> Array:
         share = jnp.where(self.is_inner, _MIDDLE_SHARE, _ENDS_SHARE) / len(self.size)
         return (share * context.max_evals).astype(np.int32)
 
     def _context(self, spent: Array, key: Array, context: Context) -> Context:
-        own = {
-            "random": Random(key, context.space.dtype),
-            "nfev": spent,
-            "max_evals": self._budget(context),
-        }
-        return dataclasses.replace(
-            context, **own, nit=context.nit + 1, equalities=0, closing=False, scope=Scope.WHOLE
-        )  # type: ignore[arg-type]
+        """Give one search its own random numbers and budget, and a problem without equalities."""
+        own = dataclasses.replace(context, nfev=spent, max_evals=self._budget(context))
+        own = dataclasses.replace(own, random=Random(key, own.space.dtype), nit=own.nit + 1)
+        return dataclasses.replace(own, equalities=0, closing=False)
 
     def _are_busy(self, context: Context) -> Array:
         confirmed = self.searches.minima.tally.at_best >= _CONFIRMATIONS
@@ -115,8 +110,8 @@ class Ends(NamedTuple):
     def propose(self, keys: Array, context: Context) -> tuple[Array, Array, Array]:
         """Give the candidates, their mask, and whether all the searches are over."""
 
-        def proposed(search: Restarts, spent: Array, key: Array) -> Differentiate:
-            return next(_DEFAULT.loop(search, self._context(spent, key, context)))  # type: ignore[return-value]
+        def proposed(search: Restarts, spent: Array, key: Array) -> PyTree:
+            return next(_DEFAULT.loop(search, self._context(spent, key, context)))
 
         points, mask, *_ = jax.vmap(proposed)(self.searches, self.spent, keys)
         busy = self._are_busy(context)
@@ -126,22 +121,15 @@ class Ends(NamedTuple):
         self, keys: Array, seen: Differentiated, members: Members, context: Context
     ) -> "Ends":
         def advanced(
-            search: Restarts, spent: Array, key: Array, own: Array, seen: Differentiated
-        ) -> Restarts:
+            search: Restarts, spent: Array, key: Array, own: Array, seen: PyTree
+        ) -> PyTree:
             # A generator cannot wait inside `vmap`, so its loop is made again with the same key.
-            loop, new = (
-                _DEFAULT.loop(search, self._context(spent, key, context)),
-                Members.of(seen, len(own)),
-            )
+            loop = _DEFAULT.loop(search, self._context(spent, key, context))
             next(loop)
+            new = Members.of(seen, len(own))
             try:
                 loop.send(
-                    _scalar(
-                        new.points,
-                        self._values(new.objectives, own),
-                        seen.measured.inequalities,
-                        new,
-                    )
+                    _scalar(new, self._values(new.objectives, own), seen.measured.inequalities)
                 )
             except StopIteration as end:
                 return end.value
@@ -153,12 +141,11 @@ class Ends(NamedTuple):
         def turned(ends: Ends) -> Ends:
             """Go on to the inner searches. The ends move to the second half of `found`."""
             known, found = members.joined(ends.found), ends.found.take(np.tile(np.arange(count), 2))
-            return Ends(ends.searches, ends.spent, turns, *known.extent(), found)._begun(
-                known, context
-            )
+            inner = Ends(ends.searches, ends.spent, turns, *known.extent(), found)
+            return inner._begun(known, context)
 
         busy, count = self._are_busy(context), len(self.size)
-        eye, new = np.eye(count, dtype=bool), Members.of(seen, count)
+        eye, new = jnp.eye(count, dtype=bool), Members.of(seen, count)
         searches = jax.vmap(advanced)(self.searches, self.spent, keys, eye, seen)
         made = jnp.maximum(jnp.asarray(seen.known).sum(axis=1, dtype=np.int32), 1)
         both = self.found.joined(jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), new))
@@ -247,7 +234,7 @@ class Descents(NamedTuple):
         levels = jnp.concatenate([excess, seen.measured.inequalities], axis=1)
         gradient = (scaled_slopes * self.weights[:, None]).sum(axis=-1, keepdims=True)
         capped = jnp.where(is_capped[:, None], scaled_slopes, 0)
-        scalar = _scalar(new.points, (scaled * self.weights).sum(axis=1), levels, new)
+        scalar = _scalar(new, (scaled * self.weights).sum(axis=1), levels)
         scalar = jax.tree.map(lambda rows: rows[:, None], scalar)
         scalar = scalar._replace(
             jacobian=jnp.concatenate([gradient, capped, slopes[..., count:]], axis=-1)

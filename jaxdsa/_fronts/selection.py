@@ -36,7 +36,7 @@ def proper(values: np.ndarray) -> np.ndarray:
 
 
 def best_subset(values: np.ndarray, count: int, preferred: np.ndarray) -> np.ndarray:
-    """Give the rows of `count` points of a front that have a large hypervolume, its ends among them.
+    """Give the rows of `count` points of a front, with its ends and a large hypervolume.
 
     It starts from the `preferred` ones. Every other is tried in turn, and the least useful goes.
     """

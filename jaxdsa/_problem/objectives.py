@@ -61,13 +61,13 @@ class Objectives:
             names = sorted(named)
             returned = [named[name] for name in names]
         entries = returned if isinstance(returned, list | tuple) else [returned]
-        arrays = [real_array(xp, entry) for entry in entries]
+        arrays: list[Numbers] = [real_array(xp, entry) for entry in entries]
         if any(array is None or (names and array.size != (count or 1)) for array in arrays):
             raise ValueError(
                 "fun must return its objectives as a vector, a tuple or a dict of real numbers; "
                 f"got {reprlib.repr(returned)}"
             )
-        floats = [array.astype(dtype) for array in filter(lambda one: one is not None, arrays)]
+        floats = [array.astype(dtype) for array in arrays]
         values = returned_constraints(xp, [floats], count, dtype).inequalities
         self._check(values.shape[-1], names)
         levels, equalities = own or (values[..., :0], values[..., :0])

@@ -135,7 +135,7 @@ class Counter:
         """Run the rival until it returns or the budget is spent, and give what it returned."""
         rival, x0, traits = self._rival, objective.space.x0, objective.traits
         tolerance = np.array(traits.equality_tolerance if traits.constrained else 0, float)
-        supplied = {
+        supplied: dict[str, object] = {
             "max_evals": self._budget,
             "seed": seed,
             "x0": None if x0 is None else np.array(x0, float),

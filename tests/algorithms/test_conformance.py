@@ -90,7 +90,7 @@ def test_real_settings_are_leaves_and_sizes_are_static(name):
     algorithm = jaxdsa.algorithms.get(name)
     halved = jax.tree.map(lambda value: value / 2, algorithm)
     assert jax.tree.structure(halved) == jax.tree.structure(algorithm)
-    assert halved != algorithm or name == "random-search"  # it has no real-valued setting
+    assert halved != algorithm or name in ("random-search", "bayesian")  # they have no real setting
     assert jax.tree.structure(dataclasses.replace(algorithm, population=17)) != jax.tree.structure(
         algorithm
     )

@@ -66,7 +66,7 @@ def test_unbounded_parameters_of_very_different_sizes():
 
 
 def test_a_descent_that_the_budget_ends_says_so():
-    result = in_python(rosenbrock, max_evals=80)
+    result = in_python(rosenbrock, max_evals=80, confirm=5)
     assert result.success and not result.locally_optimal and "raise max_evals" in result.message
     whole = in_python(rosenbrock)
     assert whole.locally_optimal and "raise max_evals" not in whole.message

@@ -73,7 +73,7 @@ def test_basinhopping_passes_the_method_on():
     [
         ({"maxiter": 9}, "max_evals"),
         ({"popsize": 9}, "population="),
-        ({"workers": 2}, "executor"),
+        ({"n_jobs": 2}, "workers"),
         ({"rng": 1}, "use seed"),
         ({"sigma0": 1}, "use spread"),
         ({"max_eval": 1}, "Did you mean 'max_evals'"),

@@ -26,9 +26,10 @@ def copies(name, folder):
 
 @pytest.mark.slow
 def test_a_python_objective_resumes_and_repeats_no_call(name, tmp_path):
+    cut_at, budget = stored_calls.SHORTER.get(name, (CUT_AT, BUDGET))
     for path, (history,) in copies(name, tmp_path):
         result = CALLS_BY_NAME[name](path)
-        assert (len(CALLS), result.nfev) == (BUDGET - CUT_AT, BUDGET)
+        assert (len(CALLS), result.nfev) == (budget - cut_at, budget)
         np.testing.assert_array_equal(result.history[: len(history)], history)
         assert result.fun == simulator(result.x) <= history[-1]
 
