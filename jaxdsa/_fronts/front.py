@@ -143,7 +143,9 @@ class Front:
             [f"{tables.one_line(name):>9}:", span]
             for name, span in zip(self._names, spans, strict=False)
         ]
-        return rows + tables.rows_of("nfev", self.nfev)
+        rows += tables.rows_of("nfev", self.nfev)
+        width = max(tables.columns_of(label) for label, _ in rows)
+        return [[label.rjust(width), text] for label, text in rows]
 
     @property
     def _names(self) -> list[str]:

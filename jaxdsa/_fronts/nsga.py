@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdsa._core.algorithm import Context, Differentiate, Loop, Scored, setting
 from jaxdsa._fronts.members import FrontSearch, Ledger, Members
@@ -18,15 +19,19 @@ class Generation(NamedTuple):
 
 def crowding(objectives: Array, fronts: Array) -> Array:
     """Sum, over the objectives, the gap between each point's two neighbours on its own front."""
-    values, index = objectives.T, jnp.arange(len(fronts), dtype=np.int32)
-    others, own, same = values[:, :, None], values[:, None], fronts[:, None] == fronts
-    is_below = (others < own) | ((others == own) & (index[:, None] < index))
-    below = jnp.where(same & is_below, others, -jnp.inf).max(axis=1)
-    above = jnp.where(same & ~is_below & (index[:, None] != index), others, jnp.inf).min(axis=1)
-    spans = jnp.where(same, others, -jnp.inf).max(axis=1) - jnp.where(same, others, jnp.inf).min(
-        axis=1
-    )
-    return jnp.where(spans > 0, (above - below) / spans, 0).sum(axis=0)
+
+    def gaps(values: Array) -> Array:
+        own, ranked, rows = lax.sort((fronts, values, lax.iota(np.int32, len(fronts))), num_keys=2)
+        is_inner = (jnp.roll(own, 1) == own) & (jnp.roll(own, -1) == own)
+        is_inner = is_inner.at[np.array([0, -1])].set(False)
+        count = len(fronts) + 1
+        spans = (jax.ops.segment_max(ranked, own, count) - jax.ops.segment_min(ranked, own, count))[
+            own
+        ]
+        between = jnp.where(spans > 0, (jnp.roll(ranked, -1) - jnp.roll(ranked, 1)) / spans, 0)
+        return jnp.zeros_like(values).at[rows].set(jnp.where(is_inner, between, jnp.inf))
+
+    return jnp.nan_to_num(jax.vmap(gaps)(objectives.T), posinf=jnp.inf).sum(axis=0)
 
 
 def survivors(members: Members, count: int) -> Members:
