@@ -50,10 +50,8 @@ def _widened(constraint: Constraint, tolerance: float) -> Constraint:
 
 def _with_objectives(options: Options, maximize: PyTree) -> Objective:
     plain = objective_of(dataclasses.replace(options, equality_tolerance=None))
-    dtype, tolerance = (
-        plain.space.dtype,
-        read_tolerance(options.equality_tolerance, plain.space.dtype),
-    )
+    dtype = plain.space.dtype
+    tolerance = read_tolerance(options.equality_tolerance, plain.space.dtype)
     if np.ndim(tolerance) or not tolerance > 0:
         raise ValueError("pareto takes one equality_tolerance, above 0, for all equalities")
     if plain.traits.skip_infeasible or plain.traits.noisy:

@@ -93,10 +93,8 @@ class Front:
         """
         from jaxdsa._display.figures import Figure, literal  # Matplotlib is slow to load.
 
-        labels, figure = (
-            list(map(literal, self._names)),
-            Figure(figsize=(6.5, 4.5), layout="constrained"),
-        )
+        labels = list(map(literal, self._names))
+        figure = Figure(figsize=(6.5, 4.5), layout="constrained")
         if not any(map(len, self._points)):
             raise ValueError(f"There is no point to draw. {self.message}")
         panel: Any = figure.add_subplot(projection="3d" if len(labels) == 3 else None)
@@ -114,11 +112,9 @@ class Front:
     def __getitem__(self, repeat: int) -> "Front":
         if not np.ndim(self.nfev):
             raise TypeError("Only a front with repeats can be indexed: take rows of x and fun")
-        points, values, nfev = (
-            [self._points[repeat]],
-            [self._values[repeat]],
-            int(self.nfev[repeat]),
-        )
+        points = [self._points[repeat]]
+        values = [self._values[repeat]]
+        nfev = int(self.nfev[repeat])
         return dataclasses.replace(self, nfev=nfev, _points=points, _values=values)
 
     def __len__(self) -> int:

@@ -100,10 +100,8 @@ def children(members: Members, count: int, context: Context) -> Array:
     reach = one_of(4, _NEIGHBOURS, len(points)).astype(np.int32)
     places = random.integers((count, 3), reach)
     mates = jnp.take_along_axis(neighbours, places % _NEIGHBOURS, axis=1)
-    (first, second, third), own = (
-        points[jnp.where(reach > _NEIGHBOURS, places, mates).T],
-        points[parents],
-    )
+    (first, second, third) = points[jnp.where(reach > _NEIGHBOURS, places, mates).T]
+    own = points[parents]
     toward = between(-0.5, 1) * (first - own)
     difference = some(one_of(0.3, 1)) * between(0.2, 0.8) * (second - third)
     borrowed = some(one_of(0.1, 0.5)) * (first - own)

@@ -179,10 +179,8 @@ class Descents(NamedTuple):
         ends = np.unique(np.vstack([eye, ~eye, eye | True]), axis=0)
         drawn = -jnp.log(context.random.uniform((rows - len(ends), len(size))))
         weights = jnp.concatenate([np.where(ends, 1, _OTHERS_WEIGHT).astype(size.dtype), drawn])
-        values, is_end = (
-            (weights[:, None] * members.objectives / size).sum(axis=-1),
-            np.arange(rows) < len(ends),
-        )
+        values = (weights[:, None] * members.objectives / size).sum(axis=-1)
+        is_end = np.arange(rows) < len(ends)
         starts = jnp.where(is_end, values.argmin(axis=1), np.arange(rows) % len(members.points))
         each = (_OPENING_SHARE * context.max_evals).astype(np.int32)
         left = jnp.where(
@@ -224,9 +222,8 @@ class Descents(NamedTuple):
         new, own = Members.of(seen, count), self._context(count, context)
         slopes = seen.measured.equalities[:, count:].reshape(len(self.left), space.dim, -1)
         slopes = jnp.where(abs(slopes) < np.finfo(space.dtype).max, slopes, jnp.nan)
-        chain = jnp.where(space.width > 0, space.decode_slope(space.decode(new.points)), 0)[
-            ..., None
-        ]
+        decoded = space.decode(new.points)
+        chain = jnp.where(space.width > 0, space.decode_slope(decoded), 0)[..., None]
         slopes = jnp.where(chain == 0, 0, chain * slopes)
         scaled, scaled_slopes = new.objectives / self.size, slopes[..., :count] / self.size[:, None]
         is_capped = self.caps < jnp.inf

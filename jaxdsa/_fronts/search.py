@@ -74,10 +74,8 @@ class AdaptiveFront(FrontSearch):
         batch = jnp.pad(points.reshape(rows, dim), ((0, count - rows), (0, 0)))
         batch = masked_cond(breeds, lambda _: children(swarm.members, count, context), batch)
         seen = yield Differentiate(batch, jnp.pad(mask.ravel(), (0, count - rows)) | breeds, None)
-        new, none = (
-            Members.of(seen, len(ends.size)),
-            jnp.zeros(count + len(ends.found.points), bool),
-        )
+        new = Members.of(seen, len(ends.size))
+        none = jnp.zeros(count + len(ends.found.points), bool)
         own = jax.tree.map(lambda each: each[:rows].reshape(*mask.shape, *each.shape[1:]), seen)
         offered = new.joined(ends.found)
         members = masked_cond(
@@ -111,7 +109,6 @@ class AdaptiveFront(FrontSearch):
 def _joined(swarm: Swarm, new: Members, are_near: Array, are_refined: Array) -> Swarm:
     both = swarm.members.joined(new)
     rows = survivors(both, len(swarm.is_near))
-    is_near, is_refined = jnp.block([[swarm.is_near, are_near], [swarm.is_refined, are_refined]])[
-        :, rows
-    ]
+    is_near = jnp.concatenate([swarm.is_near, are_near])[rows]
+    is_refined = jnp.concatenate([swarm.is_refined, are_refined])[rows]
     return Swarm(both.take(rows), swarm.ledger, swarm.searches, is_near, is_refined)

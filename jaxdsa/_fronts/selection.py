@@ -17,9 +17,8 @@ def undominated(candidates: np.ndarray, evaluated: np.ndarray) -> np.ndarray:
     if not len(candidates):
         return np.zeros(0, int)
     distinct, rows = np.unique(candidates, axis=0, return_index=True)
-    return rows[
-        moocore.is_nondominated(np.vstack([distinct, evaluated]), keep_weakly=True)[: len(rows)]
-    ]
+    are_kept = moocore.is_nondominated(np.vstack([distinct, evaluated]), keep_weakly=True)
+    return rows[are_kept[: len(rows)]]
 
 
 def _in_unit_cube(values: np.ndarray) -> np.ndarray:

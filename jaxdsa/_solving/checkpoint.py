@@ -152,10 +152,8 @@ class Checkpoint:
         self._file, self._setup, self._budget = file, setup, budget
         self._objectives = objective.objectives
         self._call = _describe_call(setup, objective, seed, repeats, jit)
-        self._fingerprint, self._identity = (
-            Fingerprint(objective, jit),
-            identity_of(setup.algorithm),
-        )
+        self._fingerprint = Fingerprint(objective, jit)
+        self._identity = identity_of(setup.algorithm)
         limits = budget.appraisal, *budget.search[1:5], budget.appraisal - budget.search.max_evals
         self._limits = repr(jax.tree.map(float, limits))
         takes_gradients = setup.algorithm._takes_gradients and not setup.traits.noisy

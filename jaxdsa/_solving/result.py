@@ -402,10 +402,8 @@ class Result:
 
     def _repeat(self, index: int) -> "Result":
         parts = self._state, self._termination, self._diagnostics
-        (state, termination, diagnostics), space = (
-            jax.tree.map(lambda r: r[index], parts),
-            self._space,
-        )
+        (state, termination, diagnostics) = jax.tree.map(lambda r: r[index], parts)
+        space = self._space
         if np.ndim(space.lower) > 1:
             space = jax.tree.map(lambda side: side[index], space)
         changes = {

@@ -162,10 +162,8 @@ class PythonEvaluator:
         for index, row in enumerate(pending.rows.tolist()):
             if row in self._jobs:
                 continue
-            point, key = (
-                pending.points[index],
-                None if pending.keys is None else pending.keys[index],
-            )
+            point = pending.points[index]
+            key = None if pending.keys is None else pending.keys[index]
             separate = (
                 objective.constraint_values(np, point) if objective.separate_constraints else None
             )

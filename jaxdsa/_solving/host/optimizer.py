@@ -206,10 +206,8 @@ class Optimizer:
         )
         setup = python_setup(setup, budget.search, read_workers(workers))
         kept = trial_list(trials, int(budget.total))
-        origin, executor_for = (
-            (repeat_keys(words, 1), budget.search),
-            functools.partial(HostExecutor, trials=kept),
-        )
+        origin = (repeat_keys(words, 1), budget.search)
+        executor_for = functools.partial(HostExecutor, trials=kept)
         self._pipeline = Pipeline(setup, budget, None, origin, executor_for)
         warn_of_coarse_box(space, layout, stacklevel=2)
         self._report = Reporter(

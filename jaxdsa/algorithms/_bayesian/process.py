@@ -57,10 +57,8 @@ class Data(NamedTuple):
     def kernel(self, logs: Array, points: Array) -> Array:
         """The covariances of these points with the data's, without the noise."""
         weights = jnp.exp(-2 * logs[:_ROUGH])
-        squares, ordered = (
-            (points.T[..., None] - self.points.T[:, None]) ** 2,
-            weights / weights.mean(),
-        )
+        squares = (points.T[..., None] - self.points.T[:, None]) ** 2
+        ordered = weights / weights.mean()
         if self.unordered is not None:
             squares = jnp.where(self.unordered[:, None, None], jnp.sign(squares), squares)
             ordered = jnp.where(self.unordered, 0, ordered)
@@ -123,10 +121,8 @@ def tuned(data: Data, logs: Array, noisy: bool, steps: int) -> Array:
 
     def loss(logs: Array) -> Array:
         """Give a number that has the slope of the negative log posterior."""
-        matrix, (scores, jacobian) = (
-            data.covariance(logs, data.used),
-            _warped(logs, heights, data.used),
-        )
+        matrix = data.covariance(logs, data.used)
+        (scores, jacobian) = _warped(logs, heights, data.used)
         scores = jnp.where(data.used, scores[:-1], 0)
         whitener = _whitener(lax.stop_gradient(matrix), data.used)
         inverse = product(whitener.T, whitener)

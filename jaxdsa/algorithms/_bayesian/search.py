@@ -168,10 +168,8 @@ class ModelSearch(NamedTuple):
         if space.unordered is not None:
             offsets = jnp.where(space.unordered, jnp.sign(offsets) / 2, offsets)
         distances = jnp.sqrt((offsets**2).sum(axis=1) / jnp.maximum(free, 1).astype(space.dtype))
-        distances, count = (
-            jnp.where(trials.known, distances, jnp.inf),
-            trials.known.sum(dtype=np.int32),
-        )
+        distances = jnp.where(trials.known, distances, jnp.inf)
+        count = trials.known.sum(dtype=np.int32)
         wanted = jnp.minimum((free + 1) * (free + 2) // 2 + free, _MOST_NEIGHBOURS)
         ranks = jnp.minimum(jnp.stack([2 * free + 1, wanted]), count - 1)
         reach, span = jnp.sort(distances)[ranks]
