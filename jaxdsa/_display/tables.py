@@ -57,11 +57,11 @@ def as_html(table: Table) -> str:
     """Write a table whose cells stay text."""
     columns, lines = max(map(len, table)), []
     for row in table:
-        spans = [1] * (len(row) - 1) + [columns - len(row) + 1]
-        cells = (
-            f'<td colspan="{span}" style="text-align: left">{html.escape(cell.strip())}</td>'
-            for cell, span in zip(row, spans, strict=True)
-        )
+        *first, last = (html.escape(cell.strip()) for cell in row)
+        cells = [f'<td style="text-align: left; white-space: nowrap">{cell}</td>' for cell in first]
+        # The last column takes the spare width, or a long message would pull the others apart.
+        style = "text-align: left" + "; width: 100%" * (len(row) == columns)
+        cells.append(f'<td colspan="{columns - len(first)}" style="{style}">{last}</td>')
         lines.append(f"<tr>{''.join(cells)}</tr>")
     return f'<table class="{UNTYPESET}">{"".join(lines)}</table>'
 

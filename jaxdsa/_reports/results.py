@@ -3,6 +3,7 @@
 import copy
 import errno
 import functools
+import html
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -250,8 +251,8 @@ class Results:
 
     def _repr_html_(self) -> str:
         means = by_function.means_table(self._cells, self._baseline(None))
-        page = tables.as_html(tables.entries_of(means))
-        return f'<div class="{UNTYPESET}">{page}</div>'
+        page = tables.as_html(tables.entries_of(means._replace(titles=titles_in(self._cells))))
+        return f'<div class="{UNTYPESET}">{page}<p>{html.escape(means.caption)}</p></div>'
 
     def _text(self, baseline: str | None, full: bool) -> str:
         return terminal.ending_on_verdict(self._brief(baseline), full)

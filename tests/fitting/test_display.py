@@ -103,5 +103,7 @@ def test_a_result_has_a_row_for_each_name_and_shapes_for_large_arrays():
 
 
 def test_a_study_shows_its_table_with_labels_as_text():
-    results = jaxdsa.Study({HOSTILE: "pso"}, ["sphere"], 2, max_evals=50, repeats=2).run()
-    assert {HOSTILE, "sphere"} <= set(cells_of(results._repr_html_()))
+    rivals = {HOSTILE: "pso", "my_swarm": "pso"}
+    page = jaxdsa.Study(rivals, ["sphere"], 2, max_evals=50, repeats=2).run()._repr_html_()
+    assert {*rivals, "sphere"} <= set(cells_of(page))
+    assert "Mean (SD)" in page and "<script" not in page
