@@ -18,12 +18,15 @@ from jaxdsa._fronts.members import FrontSearch
 from jaxdsa._fronts.nsga import NSGAII
 from jaxdsa._fronts.search import AdaptiveFront
 from jaxdsa._fronts.selection import best_subset, proper, undominated
+from jaxdsa._jax import programs
+from jaxdsa._jax.devices import working_precision
 from jaxdsa._jax.tracing import Traced
 from jaxdsa._jax.versions import under_trace
 from jaxdsa._problem.constraints import Constraint, read_tolerance
 from jaxdsa._problem.layout import Layout
 from jaxdsa._problem.objective import Gradients, Objective
 from jaxdsa._problem.objectives import Objectives
+from jaxdsa._problem.space import Space
 from jaxdsa._problem.tracer import Tracer, with_gradients
 from jaxdsa._solving.minimize import Sequel, objective_of, solve
 from jaxdsa._solving.options import Options, refuse_unknown
@@ -162,14 +165,30 @@ def pareto(
     search = dataclasses.replace(search, _capacity=capacity)
     if objective is not given:
         search = dataclasses.replace(search, _differentiated=given.objectives.count)  # type: ignore[call-arg]
-    result = solve(dataclasses.replace(read, algorithm=search), objective, Sequel())
+    try:
+        result = solve(dataclasses.replace(read, algorithm=search), objective, Sequel())
+    except BaseException as error:
+        # A `fun` that runs a search of its own may have left that one's result here.
+        partial = vars(error).get("partial_result")
+        if isinstance(partial, Result) and hasattr(partial.swarm, "ledger"):
+            vars(error)["partial_result"] = _front(partial, given, size)
+        raise
     return _front(result, given, size)
+
+
+def _decoded(part: PyTree, space: Space) -> PyTree:
+    """Give `part` the points that `fun` saw. NumPy's exponential can differ from XLA's by a bit."""
+    if space.log is None:
+        return part._replace(points=space.decode(part.points))
+    with working_precision(space.dtype):
+        return part._replace(points=np.asarray(programs.call(Space.decode, space, part.points)))
 
 
 def _front(result: Result, objective: Objective, size: int) -> Front:
     """Choose each repeat's points among its members, and the latest points of its ledger."""
     assert objective.objectives is not None
-    both, space, each = (result.swarm.members, result.swarm.ledger), objective.space, []
+    space, each = objective.space, []
+    both = [_decoded(part, space) for part in (result.swarm.members, result.swarm.ledger)]
     for index in np.ndindex(np.shape(result.nfev)):
         members, ledger = jax.tree.map(operator.itemgetter(index), both)
         evaluated, is_feasible = ledger.objectives[: ledger.length], members.violation == 0
@@ -182,7 +201,7 @@ def _front(result: Result, objective: Objective, size: int) -> Front:
         if len(latest):
             rows = rows[proper(values[rows].astype(float))]
         rows = rows[best_subset(values[rows].astype(float), size, rows < is_feasible.sum())]
-        each.append((space.decode(points[rows]), values[rows]))
+        each.append((points[rows], values[rows]))
     points_of_each, values_of_each = map(list, zip(*each, strict=True))
     is_empty = np.array([not len(rows) for rows in points_of_each])
     sentences = {_NOTHING_FEASIBLE: is_empty, STALE_CONSTRAINTS: result._diagnostics.stale}

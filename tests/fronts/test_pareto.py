@@ -97,6 +97,36 @@ def test_a_compiled_front_is_dominated_by_no_point_of_any_batch():
     assert moocore.is_nondominated(np.vstack([front.fun, values]), keep_weakly=True)[:12].all()
 
 
+def test_a_point_on_a_log_scale_is_the_one_evaluated_to_the_last_bit():
+    seen = set()
+
+    def noted(p):
+        seen.add((float(p["rate"]), int(p["count"])))
+        return p["count"] - np.log(p["rate"]), p["rate"] - p["count"]
+
+    front = quickly(noted, {"rate": jaxdsa.Log(1e-4, 10), "count": jaxdsa.Int(1, 9)}, size=50)
+    points = set(zip(front.x["rate"].tolist(), front.x["count"].tolist(), strict=True))
+    assert len(points) == len(front) > 0 and points <= seen
+
+
+@pytest.mark.parametrize("count", [7, 33, 130])
+def test_an_exception_carries_the_front_of_all_that_was_evaluated(count):
+    seen = []
+
+    def failing(x):
+        if len(seen) == count:
+            raise KeyboardInterrupt
+        seen.append(bowls(x))
+        return seen[-1]
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        quickly(failing)
+    front = caught.value.partial_result
+    assert isinstance(front, jaxdsa.Front) and front.nfev == count
+    assert set(map(tuple, front.fun)) <= set(map(tuple, moocore.filter_dominated(np.array(seen))))
+    assert front.success
+
+
 def test_fronts_and_crowding_are_pymoo_s():
     from pymoo.operators.survival.rank_and_crowding.metrics import calc_crowding_distance
     from pymoo.util.nds.non_dominated_sorting import NonDominatedSorting
