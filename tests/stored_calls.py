@@ -1,4 +1,7 @@
-"""The calls behind the files in `data`. `scripts/fixtures` cuts them short; tests resume them."""
+"""The calls behind the files in `data`. `scripts/fixtures` cuts them short; tests resume them.
+
+A checkpoint holds a digest of its Python objective's source, so those functions must not change.
+"""
 
 import functools
 
@@ -9,8 +12,7 @@ from black_boxes import simulator
 import jaxdsa
 
 CUT_AT, BUDGET = 250, 400
-SHORTER = {"bayesian": (25, 40)}
-"""The cut and the budget of a search whose every point takes milliseconds."""
+COSTLY_CUT_AT, COSTLY_BUDGET = 25, 40
 CALLS = []
 """The points that Python objectives were given in the latest call."""
 CENTRE = {"at": 1.0}
@@ -58,18 +60,31 @@ class Climber(jaxdsa.Algorithm):
 
 def in_python(path, cut=False, solve=jaxdsa.minimize, sign=1, **options):
     """Cut in mid-batch, so that the file holds a state and a journal."""
-    cut_at, budget = SHORTER.get(options.get("algorithm"), (CUT_AT, BUDGET))
 
     def counting(x, *ignored):
-        if cut and len(CALLS) == cut_at:
+        if cut and len(CALLS) == CUT_AT:
             raise Cut
         CALLS.append(x)
         return sign * simulator(x)
 
     counting.__name__ = "simulator"
     CALLS.clear()
-    options = {"x0": [4, -3, 2, 4], "max_evals": budget, "jit": False} | options
+    options = {"x0": [4, -3, 2, 4], "max_evals": BUDGET, "jit": False} | options
     return solve(counting, [(-5, 5)] * 4, checkpoint=path, **options)
+
+
+def costly(path, cut=False):
+    """A shorter run, for the search whose every point takes milliseconds."""
+
+    def counting(x):
+        if cut and len(CALLS) == COSTLY_CUT_AT:
+            raise Cut
+        CALLS.append(x)
+        return simulator(x)
+
+    CALLS.clear()
+    options = {"algorithm": "bayesian", "max_evals": COSTLY_BUDGET, "jit": False}
+    return jaxdsa.minimize(counting, [(-5, 5)] * 4, checkpoint=path, **options)
 
 
 def in_appraisal(path, cut=False, calls=None):
@@ -120,6 +135,7 @@ def checkpointed():
     }
     hard = {"constraints": below_one, "integrality": [0, 0, 0, 1], "args": (np.ones(2),)}
     return calls | {
+        "bayesian": costly,
         "constrained": functools.partial(
             in_python, algorithm="dsa", solve=jaxdsa.maximize, sign=-1, **hard
         ),

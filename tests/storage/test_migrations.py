@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import stored_calls
 from black_boxes import simulator
-from stored_calls import BUDGET, CALLS, CUT_AT
+from stored_calls import BUDGET, CALLS, COSTLY_BUDGET, COSTLY_CUT_AT, CUT_AT
 from support import DATA
 
 from jaxdsa._storage import archive
@@ -26,7 +26,7 @@ def copies(name, folder):
 
 @pytest.mark.slow
 def test_a_python_objective_resumes_and_repeats_no_call(name, tmp_path):
-    cut_at, budget = stored_calls.SHORTER.get(name, (CUT_AT, BUDGET))
+    cut_at, budget = (COSTLY_CUT_AT, COSTLY_BUDGET) if name == "bayesian" else (CUT_AT, BUDGET)
     for path, (history,) in copies(name, tmp_path):
         result = CALLS_BY_NAME[name](path)
         assert (len(CALLS), result.nfev) == (budget - cut_at, budget)
