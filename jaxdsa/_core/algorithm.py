@@ -362,6 +362,8 @@ class Algorithm:
 
     _takes_gradients: ClassVar[bool] = False
     """True if the algorithm asks for the problem's derivatives. No published one does."""
+    _most_modelled_variables: ClassVar[int] = 0
+    """Up to so many variables, a short run may go over to a model-based search."""
     _portable: ClassVar[bool] = False
     """True if the algorithm runs on any CPU device, although it is not in the registry."""
     _fewest_swarms_in_lanes: ClassVar[float] = 2

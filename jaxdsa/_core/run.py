@@ -218,7 +218,7 @@ def traced_for(
         with contextlib.suppress(Exception):  # a vectorized function need not take a batch of one
             traced = dataclasses.replace(tracer.with_single_rows(traced), by_row=True)
     wanted = objective.wanted_gradients(algorithm._takes_gradients, polishes)
-    if wanted is Gradients.NONE and not algorithm._takes_gradients:
+    if wanted is Gradients.NONE and objective.space.dim > algorithm._most_modelled_variables:
         return traced
     if wanted is not Gradients.NONE and callable(objective.gradient):
         raise ValueError(

@@ -73,7 +73,7 @@ def test_a_published_algorithm_takes_no_gradient():
 @pytest.mark.slow
 def test_a_study_takes_gradients_only_where_an_entry_asks():
     entries = [{"name": valley, "label": "blind"}, {"name": valley, "gradient": True}]
-    options = {"bounds": B, "max_evals": 100, "repeats": 1, "target": 1e-6}
+    options = {"bounds": B, "max_evals": 1000, "repeats": 1, "target": 1e-6}
     runs = jaxdsa.Study("adaptive-dsa", entries, **options).run().runs.set_index("function")
     blind = jaxdsa.minimize(valley, B, gradient=False, target=1e-6)
     assert runs["evals_to_target"]["valley"] < 0.7 * runs["evals_to_target"]["blind"]

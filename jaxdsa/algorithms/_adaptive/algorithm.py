@@ -25,8 +25,8 @@ SAMPLERS: tuple[type[Sampler], ...] = (Evolution, Sweep)
 """The searches beside the descent."""
 _SHORT_BUDGET, _SHORT_BUDGET_EACH = 250, 10
 """A budget is short up to so many evaluations, or so many for each variable."""
-_MOST_MODELLED, _MODELLED_EACH = 20, 25
-"""A model serves up to so many variables. Its larger table serves so many trials for each."""
+_MODELLED_EACH = 25
+"""A model's larger table serves so many trials for each variable."""
 _DENSE_FACTOR = 4
 """An inverse Hessian changes once in D evaluations, so it is affordable for longer."""
 
@@ -68,6 +68,7 @@ class AdaptiveDSA(Algorithm):
     revision = 4
     models_constraints = True
     _takes_gradients = True
+    _most_modelled_variables = 20
 
     population: int | None = setting(None, minimum=4)  # type: ignore[assignment]
     speed: float = setting(0.2, above=0)
@@ -159,7 +160,8 @@ class AdaptiveDSA(Algorithm):
         sides = space.lower, space.upper
         is_closed = space.x0 is None or (not is_traced(sides) and np.isfinite(sides).all())
         is_plain = self.population is None and not traits.fitting and not has_slopes
-        return bool(is_few and is_closed and is_plain and space.dim <= _MOST_MODELLED)
+        is_small = space.dim <= self._most_modelled_variables
+        return bool(is_few and is_closed and is_plain and is_small)
 
     def _awaits(self, traits: Traits, equalities: int) -> bool:
         return traits.scope.is_modelled and not equalities
