@@ -1,5 +1,6 @@
 """`pareto`: one run of the engine, whose algorithm sees the objectives beside the constraints."""
 
+import contextlib
 import dataclasses
 import functools
 import operator
@@ -171,7 +172,10 @@ def pareto(
         # A `fun` that runs a search of its own may have left that one's result here.
         partial = vars(error).get("partial_result")
         if isinstance(partial, Result) and hasattr(partial.swarm, "ledger"):
-            vars(error)["partial_result"] = _front(partial, given, size)
+            # Before any objectives are read there is no front, and nothing may hide the exception.
+            vars(error)["partial_result"] = None
+            with contextlib.suppress(Exception):
+                vars(error)["partial_result"] = _front(partial, given, size)
         raise
     return _front(result, given, size)
 
