@@ -43,6 +43,7 @@ MOST_OPERATIONS = {
     "c-pso": 17,
     "l-shade": 22,
     "random-search": 9,
+    "bayesian": 120,
 }
 
 
@@ -54,7 +55,8 @@ def compiled_swarms(name):
 def test_a_loop_launches_no_more_than_it_did_and_waits_once_in_a_block(name):
     program = compiled_swarms(name)
     assert 0 < busiest_loop(program).total() <= MOST_OPERATIONS[name]
-    assert waiting_operations(program) == 1
+    # A model's elimination is a loop over the trials so far, whose number the compiler cannot know.
+    assert waiting_operations(program) == (2 if name == "bayesian" else 1)
 
 
 @pytest.mark.parametrize("name", ["adaptive-dsa"])
