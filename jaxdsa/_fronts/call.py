@@ -55,7 +55,7 @@ def _widened(constraint: Constraint, tolerance: float) -> Constraint:
 def _with_objectives(options: Options, maximize: PyTree) -> Objective:
     plain = objective_of(dataclasses.replace(options, equality_tolerance=None))
     dtype = plain.space.dtype
-    tolerance = read_tolerance(options.equality_tolerance, plain.space.dtype)
+    tolerance = read_tolerance(options.equality_tolerance, dtype)
     if np.ndim(tolerance) or not tolerance > 0:
         raise ValueError("pareto takes one equality_tolerance, above 0, for all equalities")
     if plain.traits.skip_infeasible or plain.traits.noisy:

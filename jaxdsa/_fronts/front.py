@@ -136,7 +136,7 @@ class Front:
         ]
         spans = (f"{one.min():.6g} to {one.max():.6g}" for one in values.T if len(one))
         rows += [
-            [f"{tables.one_line(name):>9}:", span]
+            [f"{tables.one_line(name)}:", span]
             for name, span in zip(self._names, spans, strict=False)
         ]
         rows += tables.rows_of("nfev", self.nfev)
