@@ -61,10 +61,10 @@ def _without_jax_if_forked(function: Callable[..., Any], *arguments: Any) -> Any
 
 
 def with_gradient(
-    function: Callable[..., Any], gradient: Callable[..., Any], copies: Any, *arguments: Any
+    function: Callable[..., Any], x: Any, gradient: Callable[..., Any], copy: Any, *arguments: Any
 ) -> tuple[Any, Any]:
     """Call both at one point in one worker, as they may share a cache. Each gets its own copy."""
-    return function(copies[0], *arguments), gradient(copies[1], *arguments)
+    return function(x, *arguments), gradient(copy, *arguments)
 
 
 def _leave_with(parent: int) -> None:

@@ -89,6 +89,8 @@ def _members(algorithm: Algorithm, swarm: object) -> Scored:
 
 
 def _answers(setup: Setup, journal: list[Evaluations]) -> list[driver.Answer]:
+    if not setup.traits.constrained:  # A fit's journal holds its residuals there.
+        journal = [batch._replace(constraints=None) for batch in journal]
     return [answer_from(setup, b._replace(jacobian=None), b.points, None) for b in journal]
 
 

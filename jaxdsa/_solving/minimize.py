@@ -29,8 +29,7 @@ from jaxdsa._problem.traced import TracedProblem
 from jaxdsa._problem.trials import Trial
 from jaxdsa._solving.checkpoint import Checkpoint
 from jaxdsa._solving.compiled import CompiledExecutor
-from jaxdsa._solving.host.evaluators import in_workers, jax_executor, python_executor
-from jaxdsa._solving.host.executor import Visited
+from jaxdsa._solving.host.evaluators import JaxExecutor, PythonExecutor, in_workers
 from jaxdsa._solving.implicit import with_derivatives
 from jaxdsa._solving.options import (
     Options,
@@ -217,15 +216,13 @@ class _Call:
 
     @property
     def reporter(self) -> Reporter:
-        on_host = self.traced is None
         return Reporter(
             self.setup,
             self.objective.layout,
             self.seed,
             self.objective.maximize,
             single=self.options.repeats is None,
-            on_host=on_host,
-            remembers=on_host and Visited.if_useful(self.setup) is not None,
+            on_host=self.traced is None,
             trials=self.trials,
         )
 
@@ -285,7 +282,7 @@ def _check_room(device: jax.Device, setup: Setup, options: Options, shards: Shar
         check_fits(algorithm, space.dim, space.dtype, swarms, streamed)
 
 
-def _prepared(options: Options, objective: Objective, sequel: Sequel) -> _Call:
+def prepared(options: Options, objective: Objective, sequel: Sequel) -> _Call:
     shards = shards_for(options.chosen_devices, options.swarms)
     hosts = Hosts(shards.mesh if shards else None)
     began = hosts.first(time.monotonic())
@@ -330,10 +327,7 @@ def _prepared(options: Options, objective: Objective, sequel: Sequel) -> _Call:
         else trial_list(is_unasked or options.trials, options.swarms * int(budget.total))
     )
     run = options, objective, traced, setup, budget, polish, seed
-    call = _Call(*run, file, stored, device, shards, hosts, began, sequel, fused, trials)
-    _check_sensible(call)
-    sequel.check(objective, traced)
-    return call
+    return _Call(*run, file, stored, device, shards, hosts, began, sequel, fused, trials)
 
 
 def _check_sensible(call: _Call) -> None:
@@ -349,15 +343,15 @@ def _check_sensible(call: _Call) -> None:
         complaint = f"{user} uses no gradients. Leave gradient out, or add polish=True."
         if gradient is True:
             raise ValueError(complaint)
-        warnings.warn(complaint, stacklevel=6)
-    warn_of_coarse_box(space, call.objective.layout, stacklevel=6)
+        warnings.warn(complaint, stacklevel=5)
+    warn_of_coarse_box(space, call.objective.layout, stacklevel=5)
     has_equality = any(one.has_equality for one in call.objective.separate_constraints)
     has_equality |= bool(traced and traced.counts[1])
     if has_equality and call.polish is None and not algorithm.models_constraints:
         warnings.warn(
             f"{algorithm.name} only ranks points, so it seldom finds the best one that meets "
             "an equality. Use the default algorithm, or polish=True.",
-            stacklevel=6,
+            stacklevel=5,
         )
 
 
@@ -380,7 +374,9 @@ def _with_workers(call: _Call) -> Iterator[_Call]:
 
 def solve(options: Options, objective: Objective, sequel: Sequel) -> Result:
     with progress_bar(False if under_trace() else options.progress, Progress("eval")) as progress:
-        call = _prepared(options, objective, sequel)
+        call = prepared(options, objective, sequel)
+        _check_sensible(call)
+        sequel.check(call.objective, call.traced)
         with on_mesh_of(call.traced), _with_workers(call) as call:
             if call.traced and under_trace():
                 return _inside_trace(call)
@@ -438,15 +434,16 @@ def _executor_for(call: _Call, monitor: Monitor) -> ExecutorFor:
     options, traced, shards = call.options, call.traced, call.shards
     if traced is None:
         is_watched = options.max_time is not None or call.file is not None
-        return python_executor(
-            call.objective,
-            call.trials,
+        return functools.partial(
+            PythonExecutor,
+            objective=call.objective,
+            trials=call.trials,
             executor=options.executor,
             workers=read_workers(options.workers),
             after_each=monitor.after_evaluation if is_watched else None,
         )
     if not call.fused:
-        return jax_executor(traced, call.trials)
+        return functools.partial(JaxExecutor, problem=traced, trials=call.trials)
     return functools.partial(
         CompiledExecutor,
         problem=shards.ready(traced, call.objective, options.swarms) if shards else traced,

@@ -23,6 +23,7 @@ from jaxdsa._problem.layout import Layout, array_module
 from jaxdsa._problem.numbers import minimized
 from jaxdsa._problem.space import Space
 from jaxdsa._problem.trials import Trial, as_columns
+from jaxdsa._solving.host.executor import repeats_no_point
 from jaxdsa._stages.appraisal import confirms
 from jaxdsa._stages.diagnostics import (
     Diagnostics,
@@ -40,6 +41,7 @@ from jaxdsa.algorithms._bayesian.importance import importances
 if TYPE_CHECKING:
     import pandas as pd
 
+_REASONS = np.array([status.name.lower() for status in Status])
 _OTHERS_KEYS = {
     "status": "reason",
     "maxcv": "violation",
@@ -249,9 +251,7 @@ class Result:
         "callback", "polished", "gradients", "idle", "interrupted" and "running".
         """
         self._need_values("reason")
-        return _python_scalar(
-            np.array([status.name.lower() for status in Status])[np.asarray(self._status)]
-        )
+        return _python_scalar(_REASONS[np.asarray(self._status)])
 
     @property
     def message(self) -> str:
@@ -401,18 +401,11 @@ class Result:
             return self._layout.unflatten(vector, jax.device_put)
 
     def _repeat(self, index: int) -> "Result":
-        parts = self._state, self._termination, self._diagnostics
-        (state, termination, diagnostics) = jax.tree.map(lambda r: r[index], parts)
-        space = self._space
-        if np.ndim(space.lower) > 1:
-            space = jax.tree.map(lambda side: side[index], space)
-        changes = {
-            "_state": state,
-            "_termination": termination,
-            "_diagnostics": diagnostics,
-            "_space": space,
-        }
-        return dataclasses.replace(self, **changes)
+        names = ["_state", "_termination", "_diagnostics"]
+        if np.ndim(self._space.lower) > 1:
+            names.append("_space")
+        parts = {name: getattr(self, name) for name in names}
+        return dataclasses.replace(self, **jax.tree.map(operator.itemgetter(index), parts))
 
     def _no_value(self) -> Numbers:
         return ~array_module(self._status).isfinite(self._answer.value)
@@ -445,8 +438,6 @@ class Reporter:
     single: bool
     """True if the result has no axis of repeats."""
     on_host: bool
-    remembers: bool = False
-    """True if no point is evaluated twice, so that an idle search has run out of new ones."""
     trials: list[Trial] | None = None
 
     def __call__(
@@ -455,7 +446,7 @@ class Reporter:
         """Build the result. Its warnings go `warns_at` frames up, if that is above 0."""
         (algorithm, space, traits), (run, termination) = self.setup, outcome
         status = termination.status
-        if self.remembers:
+        if self.on_host and Status.IDLE in status and repeats_no_point(self.setup):
             status = np.where(status == Status.IDLE, np.int32(Status.EXHAUSTED), status)
         with usual_promotion():
             diagnostics = diagnostics_of(self.setup, run, stale)

@@ -18,6 +18,10 @@ from jaxdsa._storage.migrations import CHECKPOINT, Document
 from jaxdsa._types import FilePath, Numbers, PyTree
 
 Arrays = Mapping[str, np.ndarray]
+VALUE, SOURCE = range(2)
+"""The rows of a batch's table."""
+CALL, NO_CALL = 1.0, 2.0
+"""A value comes from a call, or is remembered or skipped as infeasible. Until then it has 0."""
 _NAMES = {
     "nfev": "nfev",
     "nit": "nit",
@@ -123,7 +127,7 @@ class Evaluations(NamedTuple):
     """What the host knows of one batch, with a column or row for each candidate of all swarms."""
 
     table: Numbers
-    """The values in the minimized sign, above a row of each one's `host.replay.Source`."""
+    """The values in the minimized sign, above a row of their sources."""
     constraints: ConstraintValues | None = None
     points: Numbers = None
     """The candidates as they were proposed, of shape (R, B, D)."""

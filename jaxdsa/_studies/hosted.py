@@ -23,8 +23,8 @@ from jaxdsa._jax.sharding import is_sharded
 from jaxdsa._problem.constraints import ConstraintValues
 from jaxdsa._problem.objective import Objective
 from jaxdsa._problem.tracer import Tracer
-from jaxdsa._solving.host.evaluators import jax_executor, python_executor
-from jaxdsa._solving.pipeline import Monitor, Pipeline
+from jaxdsa._solving.host.evaluators import JaxExecutor, PythonExecutor
+from jaxdsa._solving.pipeline import ExecutorFor, Monitor, Pipeline
 from jaxdsa._stages.check import checked_in_python
 from jaxdsa._stages.diagnostics import STALE_CONSTRAINTS
 from jaxdsa._stages.sequence import not_terminated, stages_after
@@ -186,9 +186,12 @@ class _HostedRun:
         objective, jit = self._objective, self._row.task.jit
         if jit:  # only a rival's fresh draws come here
             batches = stages_after(setup, None)[0].population
-            executor_for = jax_executor(Tracer(objective).problem(lambda _: [batches]))
+            problem = Tracer(objective).problem(lambda _: [batches])
+            executor_for: ExecutorFor = functools.partial(JaxExecutor, problem=problem)
         else:
-            executor_for = python_executor(objective, note_constraints=self._seen.keep)
+            executor_for = functools.partial(
+                PythonExecutor, objective=objective, note_constraints=self._seen.keep
+            )
         with on_cpu() if jit else contextlib.nullcontext():
             outcome = Monitor().run(Pipeline(setup, budget, None, origin, executor_for, status))
         if not jit and status == Status.RUNNING:  # a rival evaluates single points anyway

@@ -1,19 +1,18 @@
-"""What answers the host executor's batches: plain Python, or a compiled JAX function."""
+"""The host executors that evaluate their own batches: in plain Python, or by a JAX function."""
 
 import contextlib
 import dataclasses
 import functools
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxdsa import _worker_calls
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.history import Origin
 from jaxdsa._jax import programs
@@ -25,10 +24,10 @@ from jaxdsa._problem.objective import Objective
 from jaxdsa._problem.residuals import reduced
 from jaxdsa._problem.traced import TracedProblem
 from jaxdsa._problem.trials import Trial, described
-from jaxdsa._solving.host.executor import HostExecutor, Pending
+from jaxdsa._solving.host.executor import HostExecutor
 from jaxdsa._solving.host.kernels import synchronous_cpu
 from jaxdsa._types import Numbers, PyTree
-from jaxdsa._worker_calls import Timed, timed
+from jaxdsa._worker_calls import Timed, call_once, timed, with_gradient
 
 _OUTSIDE_CONSTRAINTS = (
     "jaxdsa: fun was called at a point that violates the constraints. With skip_infeasible=True "
@@ -91,145 +90,142 @@ def _given_jacobian(
     return np.hstack([columns, _constraint_jacobian(objective, point)])
 
 
-class _Job(NamedTuple):
-    """One candidate that waits for `fun`."""
-
-    point: np.ndarray
-    key: np.ndarray | None
-    separate: ConstraintValues | None
-    """The values of the constraints that are apart from `fun`."""
-    wants_gradient: bool
-
-    @property
-    def is_infeasible(self) -> bool:
-        return self.separate is not None and not self.separate.allow_objective
+def _is_infeasible(constraints: ConstraintValues | None) -> bool:
+    return constraints is not None and not constraints.allow_objective
 
 
-@dataclasses.dataclass
-class PythonEvaluator:
-    """An evaluator that calls a Python `fun` exactly once for each evaluation counted."""
+@contextlib.contextmanager
+def _noting(constraints: Iterable[ConstraintValues | None]) -> Iterator[None]:
+    """Say in an error of `fun` if it was called where one of these is violated."""
+    try:
+        yield
+    except Exception as error:
+        if any(map(_is_infeasible, constraints)):
+            error.add_note(_OUTSIDE_CONSTRAINTS)
+        raise
 
-    run: HostExecutor
-    objective: Objective
-    executor: Executor | None = None
-    workers: int | None = None
-    """So many calls are kept running, and the run proceeds before they end where it can."""
-    after_each: Callable[[], None] | None = None
-    """This is called after each evaluation, so that a slow batch can be saved or cut short."""
-    note_constraints: Callable[[np.ndarray, ConstraintValues], None] | None = None
-    """This is given each point whose constraints are evaluated, and their values."""
 
-    def __post_init__(self) -> None:
-        self._jobs: dict[int, _Job] = {}
+class PythonExecutor(HostExecutor):
+    """It calls a Python `fun` exactly once for each evaluation counted."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        origin: Origin,
+        objective: Objective,
+        trials: list[Trial] | None = None,
+        executor: Executor | None = None,
+        workers: int | None = None,
+        after_each: Callable[[], None] | None = None,
+        note_constraints: Callable[[np.ndarray, ConstraintValues], None] | None = None,
+    ) -> None:
+        """Begin the swarms.
+
+        Args:
+            workers: So many calls are kept running. The run proceeds before they end where it can.
+            after_each: Called after each evaluation, to save a slow batch or cut it short.
+            note_constraints: Given each point whose constraints are evaluated, and their values.
+        """
+        super().__init__(setup, origin, trials, compiles_first=bool(workers))
+        self._objective, self._executor, self._workers = objective, executor, workers
+        self._after_each, self._note_constraints = after_each, note_constraints
+        self._jobs: dict[int, ConstraintValues | None] = {}
+        """The rows that wait for `fun`, with the values of their separate constraints."""
         self._running: dict[Future[Timed], int] = {}
         self._takes_rows = False
         """True if a vectorized `fun` has been seen to take a batch that is not square."""
-        self._may_proceed = self.workers is not None
+        self._may_proceed = workers is not None
         self._first_batch, self._errors = 0, list[Exception]()
 
-    def __call__(self) -> None:
-        objective, run, pending = self.objective, self.run, self.run.pending()
-        is_watched = self.executor or self.after_each or run.trials is not None
+    def evaluate(self) -> None:
+        objective, rows = self._objective, self.pending()
+        is_watched = self._executor or self._after_each or self._trials is not None
         is_plain = not (objective.separate_constraints or objective.returns_constraints)
-        if is_plain and not (is_watched or objective.vectorized or run.jacobian_rows()):
-            self._call_quickly(pending)
-        else:
-            self._add_jobs(pending)
-            self._first_batch = len(self._jobs) if run.loop < 0 else self._first_batch
-            self._call_in_workers(self.executor) if self.executor else self._call_here()
-        if run.remembers:
-            run.pending()  # This fills in the rows that repeat a point of the batch.
+        if is_plain and not (is_watched or objective.vectorized or self.batch.jacobian_rows):
+            self._call_quickly(rows)
+            return
+        for row in rows.tolist():
+            if row not in self._jobs:
+                self._add_job(row)
+        self._first_batch = len(self._jobs) if self.batch.loop < 0 else self._first_batch
+        self._call_in_workers(self._executor) if self._executor else self._call_here()
 
     def settle(self) -> None:
         while self._running:
             self._finish_some()
 
-    def _call_quickly(self, pending: Pending) -> None:
+    def _call_quickly(self, rows: np.ndarray) -> None:
         """Tell the values together. To tell each alone takes as long as a cheap function does."""
-        objective, values = self.objective, []
-        fun, read, tails = objective.fun, objective.read, [objective.args] * len(pending.rows)
-        if pending.keys is not None:
-            tails = list(map(objective.trailing_arguments, pending.keys))
+        objective, batch, values = self._objective, self.batch, []
+        fun, read, tails = objective.fun, objective.read, [objective.args] * len(rows)
+        if batch.keys is not None:
+            tails = list(map(objective.trailing_arguments, batch.keys[rows]))
+        candidates = objective.layout.each(batch.points.take(rows, axis=0))
         try:
-            for x, tail in zip(objective.layout.each(pending.points), tails, strict=True):
+            for x, tail in zip(candidates, tails, strict=True):
                 values.append(read(np, fun(x, *tail), None, np.float64).value)
         finally:
-            self.run.tell(pending.rows[: len(values)], values)
+            self.tell(rows[: len(values)], values)
 
-    def _add_jobs(self, pending: Pending) -> None:
-        """Evaluate the new candidates' own constraints, and skip those that they forbid."""
-        objective, with_gradient = self.objective, self.run.jacobian_rows()
-        for index, row in enumerate(pending.rows.tolist()):
-            if row in self._jobs:
-                continue
-            point = pending.points[index]
-            key = None if pending.keys is None else pending.keys[index]
-            separate = (
-                objective.constraint_values(np, point) if objective.separate_constraints else None
-            )
-            job = _Job(point, key, separate, row in with_gradient)
-            if objective.traits.skip_infeasible and job.is_infeasible:
-                self._tell_constraints(row, job, None)
-                self.run.tell(row, np.nan, called=False)
-            else:
-                self._jobs[row] = job
+    def _add_job(self, row: int) -> None:
+        """Evaluate a new candidate's own constraints, and skip it if they forbid the call."""
+        objective, separate = self._objective, None
+        if objective.separate_constraints:
+            separate = objective.constraint_values(np, self.batch.points[row])
+        if objective.traits.skip_infeasible and _is_infeasible(separate):
+            self._tell_joined(row, None, separate)
+            self.tell(row, np.nan, called=False)
+        else:
+            self._jobs[row] = separate
 
-    def _call_of(self, job: _Job) -> tuple[Any, ...]:
+    def _call_of(self, row: int) -> tuple[Any, ...]:
         """Give the arguments of `timed`."""
-        objective, tail = self.objective, self.objective.trailing_arguments(job.key)
-        point = job.point[None] if objective.vectorized else job.point
-        if not job.wants_gradient:
-            return objective.skips_errors, objective.fun, objective.layout.unflatten(point), *tail
-        assert callable(objective.gradient)
-        both = functools.partial(_worker_calls.with_gradient, objective.fun, objective.gradient)
-        return (
-            objective.skips_errors,
-            both,
-            [objective.layout.unflatten(point) for _ in range(2)],
-            *tail,
-        )
+        objective, point = self._objective, self.batch.points[row]
+        point = point[None] if objective.vectorized else point
+        call: tuple[Any, ...] = objective.fun, objective.layout.unflatten(point)
+        if row in self.batch.jacobian_rows:
+            call = with_gradient, *call, objective.gradient, objective.layout.unflatten(point)
+        return objective.skips_errors, *call, *objective.trailing_arguments(self.batch.key(row))
 
     def _call_here(self) -> None:
-        for row in sorted(self._jobs, key=lambda row: not self._jobs[row].wants_gradient):
-            if self.objective.vectorized and not self._jobs[row].wants_gradient:
+        jacobian_rows = self.batch.jacobian_rows
+        for row in sorted(self._jobs, key=lambda row: row not in jacobian_rows):
+            if self._objective.vectorized and row not in jacobian_rows:
                 self._call_together()
                 return
-            self._finish(row, functools.partial(timed, *self._call_of(self._jobs[row])))
-            if self.after_each is not None:
-                self.after_each()
+            self._finish(row, functools.partial(timed, *self._call_of(row)))
+            if self._after_each is not None:
+                self._after_each()
 
     def _call_together(self) -> None:
-        jobs, self._jobs = self._jobs, {}
-        rows, points = np.array(list(jobs)), np.array([job.point for job in jobs.values()])
+        objective, jobs, self._jobs = self._objective, self._jobs, {}
+        rows = np.array(list(jobs))
         # A square array would hide that `fun` has its candidates, or its constraints, in columns.
-        square = len(rows) == points.shape[1]
-        split = (square or self.objective.returns_constraints) and len(rows) > 1
-        split = split and not self._takes_rows
-        key = jobs[rows[int(split and square)]].key
-        for part in (slice(1, None), slice(1)) if split else (slice(None),):
-            with _noting(any(job.is_infeasible for job in jobs.values())):
-                (values, own, _), seconds, _ = timed(
-                    False, self.objective.call, np, points[part], key
-                )
-            for index, row in enumerate(rows[part].tolist()):
+        square = len(rows) == objective.space.dim
+        split = (square or objective.returns_constraints) and len(rows) > 1 and not self._takes_rows
+        key = self.batch.key(rows[int(split and square)])
+        for part in (rows[1:], rows[:1]) if split else (rows,):
+            points = self.batch.points[part]
+            with _noting(jobs.values()):
+                (values, own, _), seconds, _ = timed(False, objective.call, np, points, key)
+            for index, row in enumerate(part.tolist()):
                 its_own = own and ConstraintValues(*(side[index] for side in own))
-                self._tell_constraints(row, jobs[row], its_own)
-            self.run.tell(rows[part], values, seconds=seconds)
+                self._tell_joined(row, its_own, jobs[row])
+            self.tell(part, values, seconds=seconds)
         self._takes_rows = True
 
     def _call_in_workers(self, executor: Executor) -> None:
         """Finish calls as they return. On an exception, keep the finished and cancel the rest."""
-        most = self.workers or np.inf
+        most = self._workers or np.inf
         try:
             while self._jobs:
                 begun = set(self._running.values())
-                for row, job in self._jobs.items():
+                for row in self._jobs:
                     if row not in begun and len(self._running) < most:
-                        self._running[_submitted(executor, *self._call_of(job))] = row
+                        self._running[_submitted(executor, *self._call_of(row))] = row
                 if self._may_proceed and len(self._running) < most and self._proceeds():
                     return
-                while self._finish_some() and self.workers is None:
-                    continue
+                self.settle() if self._workers is None else self._finish_some()
         except BaseException as error:
             for future, row in list(self._running.items()):
                 if not future.cancel() and future.done() and future.exception() is None:
@@ -240,61 +236,64 @@ class PythonEvaluator:
 
     def _proceeds(self) -> bool:
         """Get another candidate for an idle worker. If none comes, one must finish first."""
-        if (moved := self.run.proceed_early()) is None:
+        if (moved := self.proceed_early()) is None:
             return False
-        self._jobs = {moved[row]: job for row, job in self._jobs.items()}
+        self._jobs = {moved[row]: separate for row, separate in self._jobs.items()}
         self._running = {future: moved[row] for future, row in self._running.items()}
-        self._may_proceed = self.run.count_wanted() > len(moved)
+        self._may_proceed = self.batch.wanted.sum() > len(moved)
         return True
 
-    def _finish_some(self) -> int:
-        """Wait for at least one call, and count those that are left."""
+    def _finish_some(self) -> None:
+        """Wait for at least one call."""
         done, _ = wait(self._running, return_when=FIRST_COMPLETED)
         for future in sorted(done, key=self._running.__getitem__):
             self._finish(self._running.pop(future), future.result)
-        self._may_proceed = self.workers is not None
-        if self.after_each is not None:
-            self.after_each()
-        return len(self._running)
+        self._may_proceed = self._workers is not None
+        if self._after_each is not None:
+            self._after_each()
 
     def _finish(self, row: int, call: Callable[[], Timed]) -> None:
-        objective, job = self.objective, self._jobs.pop(row)
-        with _noting(job.is_infeasible):
+        objective, separate = self._objective, self._jobs.pop(row)
+        with _noting([separate]):
             returned, seconds, error = call()
         if error is not None:
-            self._skip(row, job, seconds, error)
+            self._skip(row, separate, seconds, error)
             return
-        returned, gradient = returned if job.wants_gradient else (returned, None)
-        value, own, _ = objective.read(
-            np, returned, 1 if objective.vectorized else None, np.float64
-        )
-        if job.wants_gradient:
-            self.run.tell_jacobian(row, _given_jacobian(objective, job.point, returned, gradient))
+        has_gradient, count = row in self.batch.jacobian_rows, 1 if objective.vectorized else None
+        returned, gradient = returned if has_gradient else (returned, None)
+        value, own, _ = objective.read(np, returned, count, np.float64)
+        if has_gradient:
+            point = self.batch.points[row]
+            self.tell_jacobian(row, _given_jacobian(objective, point, returned, gradient))
             value, own = np.ravel(value)[0], own and ConstraintValues(*map(np.ravel, own))
-        self._tell_constraints(row, job, own)
-        self.run.tell(row, value, seconds=seconds)
+        self._tell_joined(row, own, separate)
+        self.tell(row, value, seconds=seconds)
 
-    def _skip(self, row: int, job: _Job, seconds: float, error: Exception) -> None:
-        if not self.objective.returns_constraints:
-            self._tell_constraints(row, job, None)
-        if job.wants_gradient:
-            self.run.tell_jacobian(row, np.nan)
-        self.run.tell(row, np.nan, seconds=seconds, error=described(error))
+    def _skip(
+        self, row: int, separate: ConstraintValues | None, seconds: float, error: Exception
+    ) -> None:
+        if not self._objective.returns_constraints:
+            self._tell_joined(row, None, separate)
+        if row in self.batch.jacobian_rows:
+            self.tell_jacobian(row, np.nan)
+        self.tell(row, np.nan, seconds=seconds, error=described(error))
         if len(self._errors) < self._first_batch:
             self._errors.append(error)
-            if len(self._errors) == self._first_batch == len(self.run.trials or ()):
+            if len(self._errors) == self._first_batch == len(self._trials or ()):
                 self._errors[0].add_note(_ALL_FAILED)
                 raise self._errors[0]
 
-    def _tell_constraints(self, row: int, job: _Job, own: ConstraintValues | None) -> None:
-        if (constraints := self.objective.joined_constraints(np, own, job.separate)) is not None:
-            self.run.tell_constraints(row, constraints)
-            if self.note_constraints is not None:
-                self.note_constraints(job.point, constraints)
+    def _tell_joined(
+        self, row: int, own: ConstraintValues | None, separate: ConstraintValues | None
+    ) -> None:
+        if (constraints := self._objective.joined_constraints(np, own, separate)) is not None:
+            self.tell_constraints(row, constraints)
+            if self._note_constraints is not None:
+                self._note_constraints(self.batch.points[row], constraints)
 
 
 def _submitted(executor: Executor, *call: Any) -> Future[Timed]:
-    return executor.submit(_worker_calls.call_once, uuid.uuid4().hex, *call)
+    return executor.submit(call_once, uuid.uuid4().hex, *call)
 
 
 def in_workers(objective: Objective, executor: Executor | None) -> Objective:
@@ -306,16 +305,6 @@ def in_workers(objective: Objective, executor: Executor | None) -> Objective:
         return _submitted(executor, False, objective.fun, *arguments).result().returned
 
     return dataclasses.replace(objective, fun=fun)
-
-
-@contextlib.contextmanager
-def _noting(is_infeasible: bool) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        if is_infeasible:
-            error.add_note(_OUTSIDE_CONSTRAINTS)
-        raise
 
 
 def _program(
@@ -332,20 +321,24 @@ def _program(
     return tuned(evaluate, dim, False, example)
 
 
-class JaxEvaluator:
-    """An evaluator that compiles a JAX objective by itself, for the run's device.
+class JaxExecutor(HostExecutor):
+    """It compiles a JAX objective by itself, for the run's device.
 
     Compiling an algorithm takes seconds, and passing a batch between two programs takes a tenth of
     a millisecond. So in a small run, a new objective compiles only itself.
     """
 
-    def __init__(self, run: HostExecutor, problem: TracedProblem) -> None:
-        self.run, self._skips = run, problem.traits.skip_infeasible
-        self._dim, self._dtype = problem.space.dim, problem.space.dtype
-        self._by_row = problem.by_row
+    def __init__(
+        self,
+        setup: Setup,
+        origin: Origin,
+        problem: TracedProblem,
+        trials: list[Trial] | None = None,
+    ) -> None:
+        self._problem = problem
         bare: PyTree = dataclasses.replace(problem, space=None)  # type: ignore[arg-type]
         self._data, self._structure = jax.tree.flatten(bare)
-        self._programs: dict[tuple[tuple[int, ...], bool], Any] = {}
+        self._by_form: dict[tuple[tuple[int, ...], bool], Any] = {}
         self._device = None if is_sharded(problem) else default_device()
         is_light = sum(map(np.size, self._data)) <= _LARGEST_COPIED
         is_light = is_light and all(map(_fits_numpy, self._data)) and not problem.calls_the_host
@@ -354,63 +347,46 @@ class JaxEvaluator:
         if is_light and self._device is not None and not on_accelerator():
             self._device, self._data = synchronous_cpu(), jax.device_get(self._data)
         self._data = jax.device_put(self._data, self._device)
+        super().__init__(setup, origin, trials, remembers=False, compiles_first=True)
 
-    def __call__(self) -> None:
-        run, (points, keys) = self.run, self.run.whole_batch()
-        points, jacobian_rows = points.astype(self._dtype), run.jacobian_rows()
-        began = time.perf_counter()
-        if not jacobian_rows or run.count_wanted() > len(jacobian_rows):
-            found = self._call(points, keys, run.wanted() if self._by_row else None)
-            rows = _ALL if run.trials is None else run.wanted()
-            self._tell(rows, began, *jax.tree.map(lambda each: np.asarray(each)[rows], found))
-        for row in jacobian_rows:
+    def evaluate(self) -> None:
+        batch, wanted = self.batch, self.batch.wanted
+        points, began = batch.points.astype(self._problem.space.dtype), time.perf_counter()
+        if batch.jacobian_rows:
+            wanted = wanted.copy()
+            wanted[batch.jacobian_rows] = False
+        if not batch.jacobian_rows or wanted.any():
+            found = self._call(points, batch.keys, wanted if self._problem.by_row else None)
+            rows = _ALL if self._trials is None else wanted
+            self._tell_found(rows, began, *jax.tree.map(lambda one: np.asarray(one)[rows], found))
+        for row in batch.jacobian_rows:
             began = time.perf_counter()
-            *found, jacobian = self._call(points[row], None if keys is None else keys[row])
-            run.tell_jacobian(row, jacobian)
-            self._tell(row, began, *jax.tree.map(np.asarray, found))
+            *found, jacobian = self._call(points[row], batch.key(row), None)
+            self.tell_jacobian(row, jacobian)
+            self._tell_found(row, began, *jax.tree.map(np.asarray, found))
 
-    def _call(self, points: np.ndarray, keys: np.ndarray | None, wanted: PyTree = None) -> PyTree:
+    def _call(self, points: np.ndarray, keys: np.ndarray | None, wanted: PyTree) -> PyTree:
         """Evaluate a batch, or differentiate one point. Each compiles when it is first needed."""
         arguments = self._data, points, keys, wanted
-        form = points.shape, self._drops_residuals and not self.run.stencils()
-        if (program := self._programs.get(form)) is None:
-            kind = JaxEvaluator, self._structure, programs.signature(arguments), self._device, form
-            parts = self._structure, self._dim, points.ndim == 1, form[1], arguments
-            program = self._programs[form] = programs.kept(kind, lambda: _program(*parts))
+        form = points.shape, self._drops_residuals and not self.batch.stencils
+        if (program := self._by_form.get(form)) is None:
+            kind = JaxExecutor, self._structure, programs.signature(arguments), self._device, form
+            parts = self._structure, points.shape[-1], points.ndim == 1, form[1], arguments
+            program = self._by_form[form] = programs.kept(kind, lambda: _program(*parts))
         return program(*arguments)
 
-    def _tell(
+    def _tell_found(
         self, rows: Numbers, began: float, values: np.ndarray, constraints: ConstraintValues | None
     ) -> None:
         called = True
         if constraints is not None:
-            self.run.tell_constraints(rows, constraints)
-            if self._skips:
+            self.tell_constraints(rows, constraints)
+            if self._problem.traits.skip_infeasible:
                 called = constraints.allow_objective
                 values = np.where(called, values, np.nan)
-        self.run.tell(rows, values, called, time.perf_counter() - began)
+        self.tell(rows, values, called, time.perf_counter() - began)
 
 
 def _fits_numpy(array: Any) -> bool:
     """Say whether NumPy can hold the array, which it cannot if that is a key."""
     return not isinstance(array, jax.Array) or isinstance(array.dtype, np.dtype)
-
-
-def python_executor(
-    objective: Objective, trials: list[Trial] | None = None, **options: Any
-) -> Callable[[Setup, Origin], HostExecutor]:
-    """Make host executors for a Python objective. The `options` are `PythonEvaluator`'s."""
-    evaluator_for = functools.partial(PythonEvaluator, objective=objective, **options)
-    return functools.partial(
-        HostExecutor,
-        evaluator_for=evaluator_for,
-        trials=trials,
-        compiles_first=bool(options.get("workers")),
-    )
-
-
-def jax_executor(
-    problem: TracedProblem, trials: list[Trial] | None = None
-) -> Callable[[Setup, Origin], HostExecutor]:
-    evaluator_for = functools.partial(JaxEvaluator, problem=problem)
-    return functools.partial(HostExecutor, evaluator_for=evaluator_for, traced=True, trials=trials)

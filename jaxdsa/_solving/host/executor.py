@@ -1,9 +1,11 @@
-"""The host executor. An evaluator takes each batch that is `pending`, and `tell`s its values."""
+"""The host executor. Whoever evaluates takes the rows that are `pending`, and `tell`s their values.
+
+A *row* is one candidate of the present batch, over all swarms.
+"""
 
 import dataclasses
 import time
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -13,80 +15,24 @@ from jaxdsa._core.history import SLOTS, History, Origin, Run, padded, slot_of, s
 from jaxdsa._core.state import State
 from jaxdsa._jax import programs
 from jaxdsa._jax.devices import on_cpu
-from jaxdsa._jax.random import Words
 from jaxdsa._problem.constraints import ConstraintValues
 from jaxdsa._problem.residuals import reduced_differences
 from jaxdsa._problem.trials import Trial
-from jaxdsa._solving.host.kernels import HostPrograms, Told, blank_batch
-from jaxdsa._solving.host.replay import Packed, Source, read
-from jaxdsa._storage.checkpoint import Evaluations, Saved
+from jaxdsa._solving.host.kernels import HostPrograms
+from jaxdsa._solving.host.replay import Packed, Place, blank_batch, blank_constraints, read
+from jaxdsa._storage.checkpoint import CALL, NO_CALL, SOURCE, VALUE, Evaluations, Saved
 from jaxdsa._types import Numbers
 
-_VALUE, _SOURCE = range(2)
-_CALL, _NO_CALL = float(Source.CALL), float(Source.NO_CALL)
+
+def repeats_no_point(setup: Setup) -> bool:
+    """Tell whether a run in Python remembers its points, as it does where they can be counted."""
+    whole, is_pinned = setup.space.whole(), setup.space.lower == setup.space.upper
+    return bool(whole.any() and (whole | is_pinned).all()) and not setup.traits.noisy
 
 
-class Visited:
-    """The points that are known. Each repeat has its own, so that no repeat affects another."""
-
-    def __init__(self, dim: int) -> None:
-        self._dim = dim
-        self._outcomes: dict[bytes, np.ndarray] = {}
-
-    @classmethod
-    def if_useful(cls, setup: Setup) -> "Visited | None":
-        space = setup.space
-        countable = space.whole().any() and (space.whole() | (space.lower == space.upper)).all()
-        return cls(space.dim) if countable and not setup.traits.noisy else None
-
-    @staticmethod
-    def names(repeats: np.ndarray, points: np.ndarray) -> list[bytes]:
-        rows = np.column_stack([repeats, points]).astype(np.float64) + 0.0  # -0.0 is 0.0
-        return [row.tobytes() for row in rows]
-
-    def get(self, name: bytes) -> np.ndarray | None:
-        """Give a known point's value, followed by the constraints' values."""
-        return self._outcomes.get(name)
-
-    def add(self, names: list[bytes], outcomes: np.ndarray) -> None:
-        self._outcomes.update(zip(names, outcomes, strict=True))
-
-    def as_array(self) -> np.ndarray | None:
-        if not self._outcomes:
-            return None
-        points = np.frombuffer(b"".join(self._outcomes)).reshape(len(self._outcomes), -1)
-        return np.hstack([points, np.stack(list(self._outcomes.values()))])
-
-    def restore(self, rows: np.ndarray) -> None:
-        self.add(self.names(rows[:, 0], rows[:, 1 : self._dim + 1]), rows[:, self._dim + 1 :])
-
-
-class Pending(NamedTuple):
-    """Candidates that want a value. The points are a copy, in the user's units."""
-
-    rows: np.ndarray
-    points: np.ndarray
-    keys: np.ndarray | None
-
-
-class _Snapshot(NamedTuple):
-    """All that changes, so that Ctrl-C cannot catch a run half updated."""
-
-    packed: Packed
-    vector: np.ndarray
-    places: Any
-    """A `replay.Waiting` of the places in `vector`."""
-    batch: Evaluations
-    journal: tuple[Evaluations, ...]
-    """The earlier batches of this loop."""
-    loop: int
-    """The number of loops completed, which is -1 before the starting points are told."""
-    running: bool
-
-
-def _fitted(constraints: ConstraintValues, counts: tuple[int, int]) -> ConstraintValues:
+def fitted(constraints: ConstraintValues, counts: tuple[int, int] | None) -> ConstraintValues:
     """Fit a Python constraint's values to a program's fixed length, and keep their violation."""
-    if constraints.counts == counts:
+    if counts is None or constraints.counts == counts:
         return constraints
     if constraints.counts[1] != counts[1] or not counts[0]:
         raise ValueError(
@@ -94,114 +40,180 @@ def _fitted(constraints: ConstraintValues, counts: tuple[int, int]) -> Constrain
             f"and now {constraints.counts[0]} and {constraints.counts[1]}: give as many each time"
         )
     kept, rest = np.split(constraints.inequalities, [counts[0] - 1], axis=-1)
-    fitted = np.zeros((*kept.shape[:-1], counts[0]))
-    fitted[..., : kept.shape[-1]], fitted[..., -1] = kept, np.maximum(rest, 0).sum(axis=-1)
-    return ConstraintValues(fitted, constraints.equalities)
+    levels = np.zeros((*kept.shape[:-1], counts[0]))
+    levels[..., : kept.shape[-1]], levels[..., -1] = kept, np.maximum(rest, 0).sum(axis=-1)
+    return ConstraintValues(levels, constraints.equalities)
+
+
+class OpenBatch:
+    """The batch for which the swarms wait, and what has been `told` of it.
+
+    It holds all that changes from one batch to the next, so Ctrl-C cannot catch a run half updated.
+    """
+
+    def __init__(
+        self, packed: Packed, told: Evaluations, journal: tuple[Evaluations, ...], loop: int
+    ) -> None:
+        self.packed, self.told = packed, told
+        self.journal = journal
+        """The earlier batches of this loop."""
+        self.loop = loop
+        """The number of loops completed, which is -1 before the starting points are told."""
+        self.vector, self.places = np.asarray(packed.vector), packed.places
+        request = self.places.request
+        self.width: int = request.wanted.shape[1]
+        self.wanted = self.vector[request.wanted.span] > 0
+        self.points = self.vector[(request.decoded or request.points).span].reshape(
+            len(self.wanted), -1
+        )
+        """Each row's point, in the user's units. It must be copied for the user."""
+        if told.replaced is not None:
+            self.points = np.where(np.isnan(told.replaced), self.points, told.replaced)
+        self.keys = request.keys and request.keys.read(self.vector).reshape(-1, 2)
+        self.jacobian_rows = [swarm * self.width for swarm in self._flagged(request.wants_jacobian)]
+        """The rows whose derivatives are wanted with their values."""
+        self.stencils = self._flagged(request.is_stencil)
+        """The swarms of a fit that want a Jacobian by differences from this batch."""
+
+    def _flagged(self, flags: Place | None) -> list[int]:
+        return [] if flags is None else self.vector[flags.span].nonzero()[0].tolist()
+
+    @property
+    def counts(self) -> tuple[int, int] | None:
+        """The numbers of inequalities and of equalities, once they are known."""
+        constraints = self.told.constraints
+        return constraints.counts if constraints and any(constraints.counts) else None
+
+    def key(self, row: int) -> np.ndarray | None:
+        return None if self.keys is None else self.keys[row].copy()
+
+    def replace(self, row: int, point: np.ndarray) -> None:
+        """Put this point, in the user's units, in place of the row's own."""
+        if self.told.replaced is None:
+            self.told = self.told._replace(replaced=np.full_like(self.points, np.nan))
+            self.points = self.points.copy()
+        self.points[row] = self.told.replaced[row] = point
+
+    def named(self, rows: np.ndarray) -> np.ndarray:
+        """Put each row's repeat before its point, so that no repeat knows another's points."""
+        return np.column_stack([rows // self.width, self.points[rows]]) + 0.0  # -0.0 is 0.0
+
+    def with_residuals_reduced(self) -> Evaluations:
+        """Give what is known of a fit's batch, with Jacobians in the place of its residuals."""
+        if (told := self.told).constraints is None:
+            return told
+        points = self.places.request.points.read(self.vector)
+        residuals = told.constraints.equalities.reshape(*points.shape[:2], -1)
+        known = self.wanted & (told.table[SOURCE] > 0) & ~np.isnan(told.table[VALUE])
+        known = known.reshape(points.shape[:2])
+        for swarm in self.stencils:
+            stencil = swarm, slice(known[swarm].nonzero()[0].max(initial=0) + 1)
+            told.jacobian[swarm] = reduced_differences(
+                np, points[stencil], residuals[stencil], known[stencil]
+            )
+        return told._replace(constraints=None)
 
 
 class HostExecutor:
-    """R swarms on the CPU. A *row* is one candidate of the present batch, over all swarms."""
+    """R swarms on the CPU. Ask and tell drives them itself, and a subclass can `evaluate`."""
+
+    batch: OpenBatch
 
     def __init__(
         self,
         setup: Setup,
         origin: Origin,
-        evaluator_for: Callable[["HostExecutor"], Callable[[], None]] | None = None,
-        traced: bool = False,
         trials: list[Trial] | None = None,
+        remembers: bool = True,
         compiles_first: bool = False,
     ) -> None:
         """Begin the swarms.
 
         Args:
-            evaluator_for: Makes the function that tells a batch's values. Ask and tell needs none.
-            traced: False if the objective may be costly, or fail at once.
             trials: A list to which each evaluation is added.
-            compiles_first: True if workers would otherwise wait for the compiler.
+            remembers: False if an integer point may be evaluated twice.
+            compiles_first: False if the objective may fail at once, and no workers would wait.
         """
-        self._evaluate = evaluator_for and evaluator_for(self)
-        self._setup, self._origin, self.trials = setup, origin, trials
+        self._setup, self._origin, self._trials = setup, origin, trials
         first = origin.states if isinstance(origin, Run) else origin[0]
         self._limits = None if isinstance(origin, Run) else origin[1]
         swarms = swarms_in(origin)
         self._history = np.zeros((SLOTS, 3, swarms))
         self._replayed: list[Evaluations] = []
-        self._counts: tuple[int, int] | None = None
-        self._visited = None if traced else Visited.if_useful(setup)
+        self._visited = dict[bytes, np.ndarray]() if remembers and repeats_no_point(setup) else None
+        """The rows of `Saved.visited`, by their repeats and points."""
         with on_cpu():
             key = HostExecutor, programs.signature((setup, first, self._limits))
             self._programs = programs.kept(key, lambda: HostPrograms(setup, swarms))
         if isinstance(origin, Run):
             self.restore(Saved(origin))
-            return
-        if (traced or compiles_first) and not setup.traits.constrained:
-            self._programs.compile_before_start(setup, origin[1], origin[0])
-        self._now = self._started(first, None, -1)
+        else:
+            packed = self._programs.start(setup, self._limits, first, compiles_all=compiles_first)
+            self._open(packed, (), -1)
 
     def __getstate__(self) -> tuple[Setup, Origin, list[Trial] | None, Saved]:
-        return self._setup, self._origin, self.trials, self.saved()
+        return self._setup, self._origin, self._trials, self.saved()
 
     def __setstate__(self, state: tuple[Setup, Origin, list[Trial] | None, Saved]) -> None:
         setup, origin, trials, saved = state
-        HostExecutor.__init__(self, setup, origin, trials=trials)
+        HostExecutor.__init__(self, setup, origin, trials)
         self.restore(saved)
         for _ in saved.journal[1:]:
             self.proceed()
 
     @property
-    def loop(self) -> int:
-        return self._now.loop
-
-    @property
     def running(self) -> bool:
-        return self._now.running
-
-    @property
-    def remembers(self) -> bool:
-        """True if no point is evaluated twice."""
-        return self._visited is not None
+        entry = self.batch.places.entry
+        return entry is None or 1 in self.batch.vector[entry.span][3::4].tolist()
 
     @property
     def nfev(self) -> int:
         """The evaluations made by the end of the last whole loop."""
-        return int(self._history[slot_of(max(self.loop, 0)), 1].sum())
+        return int(self._history[slot_of(max(self.batch.loop, 0)), 1].sum())
+
+    def evaluate(self) -> None:
+        """Tell the values of the rows that are pending."""
+        raise NotImplementedError
+
+    def settle(self) -> None:
+        """Wait for any evaluations that are under way."""
 
     def start(self) -> None:
-        if self.loop < 0:
+        if self.batch.loop < 0:
             self.advance(0)
 
     def advance(self, seconds: float) -> None:
         """Make at least one loop, and as many as take `seconds`."""
-        assert self._evaluate is not None
         deadline = time.monotonic() + seconds
         while True:
-            loop = self.loop
-            while self.loop == loop:
-                self._evaluate()
-                if self.loop == loop:  # Workers may have made it proceed early.
+            loop = self.batch.loop
+            while self.batch.loop == loop:
+                self.evaluate()
+                if self.batch.loop == loop:  # Workers may have made it proceed early.
                     self.proceed()
             if not self.running or time.monotonic() >= deadline:
                 return
 
-    def settle(self) -> None:
-        """Wait for the evaluations that are under way."""
-        getattr(self._evaluate, "settle", lambda: None)()
+    def pending(self) -> np.ndarray:
+        """Give the rows that want a value. Once there are none, the run can `proceed`.
 
-    def pending(self) -> Pending:
-        """Give the candidates that want a value. Once there are none, the run can `proceed`."""
-        now = self._now
-        rows = (now.vector[now.places.wanted.span] > now.batch.table[_SOURCE]).nonzero()[0]
-        if self._visited is not None:
-            rows = self._unvisited(self._visited, rows)
-        keys = now.places.keys and now.places.keys.read(now.vector).reshape(-1, 2)[rows]
-        return Pending(rows, self.points(rows), keys)
-
-    def whole_batch(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """The points and keys of all rows, wanted or not, for a program of fixed shape."""
-        vector, places = self._now.vector, self._now.places
-        place = places.decoded or places.points
-        keys = places.keys and places.keys.read(vector).reshape(-1, 2)
-        return vector[place.span].reshape(-1, place.shape[-1]), keys
+        Where points are remembered, it gives one row for each new one, and fills in the known.
+        """
+        batch = self.batch
+        rows = (batch.wanted > batch.told.table[SOURCE]).nonzero()[0]
+        if self._visited is None:
+            return rows
+        self._remember()
+        first: dict[bytes, int] = {}
+        for row, name in zip(rows.tolist(), batch.named(rows), strict=True):
+            if (known := self._visited.get(name.tobytes())) is None:
+                first.setdefault(name.tobytes(), row)
+                continue
+            if self._setup.traits.constrained and batch.counts:
+                levels = np.split(known[len(name) + 1 :], batch.counts[:1])
+                self.tell_constraints(row, ConstraintValues(*levels))
+            self.tell(row, known[len(name)], called=False)
+        return np.array(list(first.values()), int)
 
     def tell(
         self,
@@ -213,246 +225,139 @@ class HostExecutor:
     ) -> None:
         """Take the minimized values of one row or several, which took `seconds` together.
 
-        Their constraints must be told first.
+        Their constraints and Jacobians must be told first.
         """
-        table = self._now.batch.table
-        table[_VALUE, rows] = values
-        table[_SOURCE, rows] = _CALL if called is True else np.where(called, _CALL, _NO_CALL)
-        if self.trials is not None:
+        table = self.batch.told.table
+        table[VALUE, rows] = values
+        table[SOURCE, rows] = CALL if called is True else np.where(called, CALL, NO_CALL)
+        if self._trials is not None:
             rows = np.arange(table.shape[1])[rows].ravel()
-            self.trials += self._as_trials(rows[table[_SOURCE, rows] == _CALL], seconds, error)
+            self._trials += self._as_trials(rows[table[SOURCE, rows] == CALL], seconds, error)
 
     def _as_trials(self, rows: np.ndarray, seconds: float, error: str) -> Iterator[Trial]:
-        batch, width = self._now.batch, self._now.places.wanted.shape[1]
-        levels = batch.constraints if self._setup.traits.constrained and not error else None
-        for row, point in zip(rows.tolist(), self.points(rows), strict=True):
+        batch, values = self.batch, self.batch.told.table[VALUE]
+        levels = batch.told.constraints if self._setup.traits.constrained and not error else None
+        for row, point in zip(rows.tolist(), batch.points.take(rows, axis=0), strict=True):
             own = levels and ConstraintValues(*(side[row].copy() for side in levels))
-            yield Trial(
-                row // width, point, batch.table[_VALUE, row], own, seconds / len(rows), error
-            )
+            yield Trial(row // batch.width, point, values[row], own, seconds / len(rows), error)
 
     def tell_constraints(self, rows: Numbers, constraints: ConstraintValues) -> None:
-        if self._setup.traits.fitting:
-            self._tell_residuals(rows, constraints)
+        """Take constraint values. A fit's residuals are kept only if differences need them."""
+        batch = self.batch
+        if self._setup.traits.fitting and not batch.stencils:
             return
-        if self._counts is None:
-            self._counts = constraints.counts if any(constraints.counts) else (1, 0)
-            self._now = self._now._replace(batch=self._with_constraints(self._now.batch))
-        for stored, told in zip(
-            self._now.batch.constraints or (),
-            _fitted(constraints, self._counts),
-            strict=True,
+        if (counts := batch.counts) is None:
+            counts = constraints.counts if any(constraints.counts) else (1, 0)
+            blank = blank_constraints(len(batch.wanted), counts)
+            batch.told = batch.told._replace(constraints=blank)
+        for kept, new in zip(
+            batch.told.constraints or (), fitted(constraints, counts), strict=True
         ):
-            stored[rows] = told
-
-    def stencils(self) -> list[int]:
-        """The swarms of a fit that want a Jacobian by differences from this batch."""
-        place = self._now.places.is_stencil
-        return [] if place is None else self._now.vector[place.span].nonzero()[0].tolist()
-
-    def _tell_residuals(self, rows: Numbers, told: ConstraintValues) -> None:
-        """Keep a fit's residuals until its batch is done, if differences need them."""
-        if not self.stencils():
-            return
-        batch = self._now.batch
-        kept = batch.constraints or ConstraintValues(
-            *(np.zeros((batch.table.shape[1], count)) for count in told.counts)
-        )
-        kept.equalities[rows] = _fitted(told, kept.counts).equalities
-        self._now = self._now._replace(batch=batch._replace(constraints=kept))
-
-    def jacobian_rows(self) -> list[int]:
-        """The rows whose derivatives are wanted with their values."""
-        vector, places = self._now.vector, self._now.places
-        flags = [] if places.wants_jacobian is None else vector[places.wants_jacobian.span].tolist()
-        return [swarm * places.wanted.shape[1] for swarm, flag in enumerate(flags) if flag]
-
-    def wanted(self) -> np.ndarray:
-        """Mark the rows whose value is wanted without their derivatives."""
-        rows = self._now.vector[self._now.places.wanted.span] > 0
-        rows[self.jacobian_rows()] = False
-        return rows
-
-    def count_wanted(self) -> int:
-        return int(np.count_nonzero(self._now.vector[self._now.places.wanted.span]))
+            kept[rows] = new
 
     def tell_jacobian(self, row: int, jacobian: Numbers) -> None:
-        """Take a row's (D, 1 + constraints) Jacobian. It must be told before the row's value."""
-        self._now.batch.jacobian[row // self._now.places.wanted.shape[1]] = jacobian
-
-    def check_constraints(self, constraints: ConstraintValues) -> None:
-        """Raise what `tell_constraints` would."""
-        _fitted(constraints, self._counts or constraints.counts)
-
-    def replace(self, row: int, point: np.ndarray) -> None:
-        """Put this point, in the user's units, in place of the row's own."""
-        batch = self._now.batch
-        replaced = (
-            np.full((batch.table.shape[1], len(point)), np.nan)
-            if batch.replaced is None
-            else batch.replaced
-        )
-        replaced[row] = point
-        self._now = self._now._replace(batch=batch._replace(replaced=replaced))
+        """Take a row's (D, 1 + constraints) Jacobian."""
+        self.batch.told.jacobian[row // self.batch.width] = jacobian
 
     def proceed(self) -> None:
         """Give the swarms what is known of this batch, and take their next."""
-        now = self._now
-        self._remember()
-        self._programs.compile_ahead(told := self._told())
-        packed = self._programs.proceed(told)
-        if packed.outline.places[-1].answers:
-            self._now = self._snapshot(packed, (*now.journal, now.batch), now.loop)
+        batch = self.batch
+        if self._visited is not None:
+            self.pending()  # This fills in the rows that repeat a point of the batch.
+        packed = self._programs.proceed(batch.packed, self._told(), compiles_all=True)
+        if packed.places.answers:
+            self._open(packed, (*batch.journal, batch.told), batch.loop)
         else:
-            self._now = self._snapshot(packed, (), now.loop + 1)
+            self._open(packed, (), batch.loop + 1)
 
     def proceed_early(self) -> dict[int, int] | None:
         """Proceed while some candidates are out, for one more. Give the new row of each that is.
 
         If the algorithm must first have their values, or would stop, this does nothing.
         """
-        before, (algorithm, _, traits) = self._now, self._setup
-        counts = self._counts or (None if traits.constrained else (0, 0))
+        before, (algorithm, _, traits) = self.batch, self._setup
+        counts = before.counts if traits.constrained else (0, 0)
         if counts is None or self._replayed or not algorithm._awaits(traits, counts[1]):
             return None
-        rows, points, _ = self.pending()
-        swarms = rows // before.places.wanted.shape[1]
+        rows = self.pending()
+        swarms = rows // before.width
         ranks = np.arange(len(rows)) - np.searchsorted(swarms, swarms)
         self.proceed()
-        wanted = self._now.places.wanted.read(self._now.vector)
-        if ranks.max(initial=0) >= wanted.shape[1] or not wanted[swarms, ranks].all():
-            self._now = before
+        moved = swarms * self.batch.width + ranks
+        if ranks.max(initial=0) >= self.batch.width or not self.batch.wanted[moved].all():
+            self.batch = before
             return None
-        moved = swarms * wanted.shape[1] + ranks
-        for row in np.flatnonzero((self.points(moved) != points).any(axis=1)):
-            self.replace(moved[row], points[row])  # Another program has rounded its logarithm.
+        for row, point in zip(moved, before.points[rows], strict=True):
+            if (self.batch.points[row] != point).any():  # Another program rounded its logarithm.
+                self.batch.replace(row, point)
         if before.loop < 0:  # The first loop has no new candidate yet. Its rows keep their places.
             self.proceed_early()
         return dict(zip(rows.tolist(), moved.tolist(), strict=True))
 
     def snapshot(self) -> Run:
         """The run with every value known so far, also in the middle of a batch."""
-        now = self._now
-        ahead = now.loop < 0 or now.batch.table[_SOURCE].any()
-        packed = self._programs.proceed(self._told()) if ahead else now.packed
-        waiting = read(packed.outline.places[-1], np.asarray(packed.vector))
-        states = waiting.origin
-        if waiting.latest is not None:
-            states = dataclasses.replace(waiting.latest, swarm=states.swarm)
-        return with_entry(self._run(states, now.loop + bool(ahead or now.journal)))
+        batch = self.batch
+        ahead = batch.loop < 0 or batch.told.table[SOURCE].any()
+        packed = self._programs.proceed(batch.packed, self._told()) if ahead else batch.packed
+        states, _, request, _ = read(packed.places, np.asarray(packed.vector))
+        if request.state is not None:
+            states = dataclasses.replace(request.state, swarm=states.swarm)
+        return with_entry(self._run(states, batch.loop + bool(ahead or batch.journal)))
 
     def saved(self) -> Saved:
-        now = self._now
-        run = None if now.loop < 0 else self._run(read(now.places.origin, now.vector), now.loop)
-        begun = zip((*now.journal, now.batch), (*now.places.answers, now.places), strict=True)
-        journal = [batch._replace(points=place.points.read(now.vector)) for batch, place in begun]
+        batch, (origin, answers, request, _) = self.batch, self.batch.places
+        run = None if batch.loop < 0 else self._run(read(origin, batch.vector), batch.loop)
+        begun = zip((*batch.journal, batch.told), (*answers, request), strict=True)
+        journal = [told._replace(points=place.points.read(batch.vector)) for told, place in begun]
         self._remember()
-        return Saved(
-            run,
-            (*journal, *self._replayed),
-            None if self._visited is None else self._visited.as_array(),
-        )
+        visited = np.stack(list(self._visited.values())) if self._visited else None
+        return Saved(run, (*journal, *self._replayed), visited)
 
     def restore(self, saved: Saved) -> None:
         """Go back to the last whole loop; later batches come back with their values filled in."""
-        run, journal = saved.run, saved.journal
-        if run is not None:
-            self._counts = run.states._counts
-        elif journal and journal[0].constraints is not None and any(journal[0].constraints.counts):
-            self._counts = journal[0].constraints.counts
-        self._replayed = [
-            self._with_constraints(jax.tree.map(np.array, batch)) for batch in journal
-        ]
-        if saved.visited is not None and self._visited is not None:
-            # Earlier releases kept a fit's residuals after each value.
-            end = self._setup.space.dim + 2 if self._setup.traits.fitting else None
-            self._visited.restore(saved.visited[:, :end])
-        if run is None:
-            self._now = self._snapshot(self._now.packed, (), -1)
-        else:
-            self._history[:] = np.stack(padded(run.history)[:3], axis=1)
-            self._now = self._started(
-                run.states, journal[0].points if journal else None, int(run.loop)
-            )
-
-    def points(self, rows: np.ndarray) -> np.ndarray:
-        """Copy the points of these rows, in the user's units."""
-        now = self._now
-        place = now.places.decoded or now.places.points
-        points = now.vector[place.span].reshape(-1, place.shape[-1]).take(rows, axis=0)
-        if (replaced := now.batch.replaced) is not None:
-            points = np.where(np.isnan(replaced[rows]), points, replaced[rows])
-        return points
-
-    def _names(self, rows: np.ndarray) -> list[bytes]:
-        return Visited.names(rows // self._now.places.wanted.shape[1], self.points(rows))
+        self._replayed = jax.tree.map(np.array, list(saved.journal))
+        if saved.visited is not None:
+            self._visit(saved.visited)
+        if saved.run is None:
+            self._open(self.batch.packed, (), -1)
+            return
+        states, history, loop = saved.run
+        for number, told in enumerate(self._replayed):
+            if self._setup.traits.constrained and told.constraints:  # Version 1 stored their sum.
+                constraints = fitted(told.constraints, states._counts)
+                self._replayed[number] = told._replace(constraints=constraints)
+        self._history[:] = np.stack(padded(history)[:3], axis=1)
+        points = saved.journal[0].points if saved.journal else None
+        self._open(self._programs.start(self._setup, self._limits, states, points), (), int(loop))
 
     def _remember(self) -> None:
-        batch = self._now.batch
-        if self._visited is not None and len(rows := batch.table[_SOURCE].nonzero()[0]):
-            outcomes = np.column_stack([batch.table[_VALUE], *(batch.constraints or ())])
-            self._visited.add(self._names(rows), outcomes[rows])
+        told = self.batch.told
+        if self._visited is not None and len(rows := told.table[SOURCE].nonzero()[0]):
+            outcomes = np.column_stack([told.table[VALUE], *(told.constraints or ())])
+            self._visit(np.hstack([self.batch.named(rows), outcomes[rows]]))
 
-    def _unvisited(self, visited: Visited, rows: np.ndarray) -> np.ndarray:
-        """Keep one row for each point that is new, and fill in the rows that are known."""
-        self._remember()
-        first: dict[bytes, int] = {}
-        for row, name in zip(rows.tolist(), self._names(rows), strict=True):
-            if (outcome := visited.get(name)) is None:
-                first.setdefault(name, row)
-                continue
-            if self._setup.traits.constrained and self._counts:
-                self.tell_constraints(
-                    row, ConstraintValues(*np.split(outcome[1:], self._counts[:1]))
-                )
-            self.tell(row, outcome[0], called=False)
-        return np.array(list(first.values()), int)
+    def _visit(self, outcomes: np.ndarray) -> None:
+        """Keep these rows of `Saved.visited`, without a fit's residuals."""
+        if self._visited is not None:
+            named = 1 + self._setup.space.dim
+            outcomes = outcomes[:, : named + 1] if self._setup.traits.fitting else outcomes
+            self._visited |= {one[:named].tobytes(): one for one in outcomes}
 
-    def _with_constraints(self, batch: Evaluations) -> Evaluations:
-        if not self._setup.traits.constrained:
-            return batch
-        counts, size = self._counts or (0, 0), batch.table.shape[1]
-        if batch.constraints is not None and any(batch.constraints.counts):
-            return batch._replace(constraints=_fitted(batch.constraints, counts))
-        return batch._replace(
-            constraints=ConstraintValues(*(np.zeros((size, count)) for count in counts))
-        )
+    def _told(self) -> Evaluations:
+        batch = self.batch
+        told = batch.with_residuals_reduced() if self._setup.traits.fitting else batch.told
+        return told._replace(points=None)
 
-    def _started(self, origins: State | Words, points: np.ndarray | None, loop: int) -> _Snapshot:
-        return self._snapshot(
-            self._programs.start(self._setup, self._limits, origins, points), (), loop
-        )
-
-    def _told(self) -> Told:
-        now, batch = self._now, self._now.batch._replace(points=None)
-        if not self._setup.traits.fitting or batch.constraints is None:
-            return Told(now.packed, batch)
-        points = now.places.points.read(now.vector)
-        residuals = batch.constraints.equalities.reshape(*points.shape[:2], -1)
-        known = batch.table[_SOURCE].reshape(points.shape[:2]) * now.places.wanted.read(now.vector)
-        known = known * ~np.isnan(batch.table[_VALUE]).reshape(known.shape)
-        for swarm in self.stencils():
-            rows = slice(known[swarm].nonzero()[0].max(initial=0) + 1)
-            stencil = points[swarm, rows], residuals[swarm, rows], known[swarm, rows] > 0
-            batch.jacobian[swarm] = reduced_differences(np, *stencil)
-        return Told(now.packed, batch._replace(constraints=None))
-
-    def _snapshot(self, packed: Packed, journal: tuple[Evaluations, ...], loop: int) -> _Snapshot:
-        vector, places, running = np.asarray(packed.vector), packed.outline.places[-1], True
-        if places.entry is not None:
-            entry = vector[places.entry.span].reshape(-1, 4).T
-            self._history[slot_of(loop)] = entry[:3]
-            running = 1 in entry[3].tolist()
-        if self._replayed:
-            batch = self._replayed.pop(0)
-        else:
-            counts = (self._counts or (0, 0)) if self._setup.traits.constrained else None
-            batch = blank_batch(self._setup, places, counts)
-        return _Snapshot(packed, vector, places, batch, journal, loop, running)
+    def _open(self, packed: Packed, journal: tuple[Evaluations, ...], loop: int) -> None:
+        """Make the swarms' next batch the present one."""
+        told = self._replayed.pop(0) if self._replayed else blank_batch(self._setup, packed.places)
+        batch = OpenBatch(packed, told, journal, loop)
+        if (entry := batch.places.entry) is not None:
+            self._history[slot_of(loop)] = batch.vector[entry.span].reshape(-1, 4).T[:3]
+        self.batch = batch
 
     def _run(self, states: State, loop: int) -> Run:
         best, *counts = self._history.swapaxes(0, 1)
         nfev, nit = (count.astype(np.int32) for count in counts)
-        return Run(
-            states, History(best.astype(self._setup.space.dtype), nfev, nit), np.int32(max(loop, 0))
-        )
+        history = History(best.astype(self._setup.space.dtype), nfev, nit)
+        return Run(states, history, np.int32(max(loop, 0)))

@@ -1,23 +1,19 @@
 """The host executor's programs. Small ones run as whole CPU kernels, in the calling thread."""
 
 import functools
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxdsa import algorithms
-from jaxdsa._core.driver import Setup, jacobian_shape
-from jaxdsa._core.state import Limits, State
+from jaxdsa._core.driver import Setup
 from jaxdsa._jax import versions
 from jaxdsa._jax.control import HINTS
 from jaxdsa._jax.devices import cpu_device, default_device, on_cpu, usable_cores, working_precision
 from jaxdsa._jax.programs import compile_side_by_side, options_taken, own_copy, tuned
-from jaxdsa._jax.random import Words
 from jaxdsa._jax.versions import equations
-from jaxdsa._problem.constraints import ConstraintValues
 from jaxdsa._solving.host import replay
 from jaxdsa._solving.host.replay import Packed
 from jaxdsa._stages.stage import Stage
@@ -97,32 +93,6 @@ def as_two_kernels(first: Callable[..., Any], second: Callable[..., Any], optimi
     return jax.jit(kernels, compiler_options=options | passes)
 
 
-def on_device(device: Any, program: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a float64 program whose arguments lie on `device`, whatever the user has set."""
-    with working_precision(np.float64):
-        if jax.sharding.get_abstract_mesh().empty:
-            return program(*arguments)
-        # A program must run on the current mesh, and the user's is on other devices.
-        with jax.set_mesh(jax.sharding.Mesh([device], ("host",))):
-            return program(*arguments)
-
-
-class Told(NamedTuple):
-    """Waiting swarms, and what is known of their batch: the arguments of `replay.take_values`."""
-
-    packed: Packed
-    batch: Evaluations
-
-
-def blank_batch(setup: Setup, places: Any, counts: tuple[int, int] | None) -> Evaluations:
-    """A batch of which nothing is known, for the `replay.Waiting` swarms at these places."""
-    swarms, rows = places.wanted.shape[0], math.prod(places.wanted.shape)
-    constraints = counts and ConstraintValues(*(np.zeros((rows, count)) for count in counts))
-    shape = jacobian_shape(setup, places.wants_jacobian, places.is_stencil, counts or (0, 0))
-    jacobian = None if shape is None else np.zeros((swarms, *shape))
-    return Evaluations(np.zeros((2, rows)), constraints or None, jacobian=jacobian)
-
-
 def is_small(setup: Setup, swarms: int) -> bool:
     """Tell whether the swarms run as whole kernels.
 
@@ -138,47 +108,44 @@ def _proceed(*told: Any) -> Packed:
 
 class HostPrograms:
     def __init__(self, setup: Setup, swarms: int) -> None:
-        self._setup = setup
+        self._setup, self._device = setup, synchronous_cpu()
         self._start = tuned(replay.start, setup.space.dim, False, None)
         if setup.traits.scope.is_modelled and not isinstance(setup.algorithm, Stage):
             # It takes one core, since the workers may have all the others.
             self._proceed = tuned(_proceed, 1, True, None, brief=True)
-            self._device = synchronous_cpu()
         elif is_small(setup, swarms):
             numbers = swarms * setup.algorithm.footprint(setup.space.dim)
             is_long_code = isinstance(setup.algorithm, algorithms.AdaptiveDSA)
             optimized = not is_long_code or numbers > _LARGEST_UNOPTIMIZED
             self._proceed = as_two_kernels(replay.take_values, replay.propose, optimized)
-            self._device = synchronous_cpu()
         else:
             self._proceed = tuned(_proceed, setup.space.dim, False, None)
             self._device = usual_device()
         self._prepared: set[tuple[int, int] | None] = set()
         """The counts of constraints for which the programs are compiled."""
 
-    def start(
-        self, setup: Setup, limits: Limits | None, origins: State | Words, points: np.ndarray | None
-    ) -> Packed:
-        return on_device(self._device, self._start, *self._placed(setup, limits, origins, points))
+    def start(self, *arguments: PyTree, compiles_all: bool = False) -> Packed:
+        """Call `replay.start`. Without constraints, every program can be compiled beside it."""
+        arguments = self._call(jax.device_put, jax.device_get(arguments), self._device)
+        if compiles_all and not self._setup.traits.constrained and self._is_new(None):
+            start = self._call(self._start.trace, *arguments)
+            self._call(self._compile_from, *self._blank(start.out_info), start)
+        return self._call(self._start, *arguments)
 
-    def proceed(self, told: Told) -> Packed:
+    def proceed(self, packed: Packed, told: Evaluations, compiles_all: bool = False) -> Packed:
         """Absorb a batch's values, and propose the next batch."""
-        return on_device(self._device, self._proceed, *told)
+        if compiles_all and self._is_new(told.constraints and told.constraints.counts):
+            self._call(self._compile_from, packed, told)
+        return self._call(self._proceed, packed, told)
 
-    def compile_before_start(self, setup: Setup, limits: Limits, keys: Words) -> None:
-        """Compile every program of a run without constraints, whose counts are not known yet."""
-
-        def compile_all() -> None:
-            start = self._start.trace(*self._placed(setup, limits, keys, None))
-            self._compile_from(self._blank(start.out_info, None), start)
-
-        if self._is_new(None):
-            on_device(self._device, compile_all)
-
-    def compile_ahead(self, told: Told) -> None:
-        """Compile at once the programs of the batches that will follow, one for each kind."""
-        if self._is_new(told.batch.constraints and told.batch.constraints.counts):
-            on_device(self._device, self._compile_from, told)
+    def _call(self, program: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a float64 program whose arguments lie on the device, whatever the user has set."""
+        with working_precision(np.float64):
+            if jax.sharding.get_abstract_mesh().empty:
+                return program(*arguments)
+            # A program must run on the current mesh, and the user's is on other devices.
+            with jax.set_mesh(jax.sharding.Mesh([self._device], ("host",))):
+                return program(*arguments)
 
     def _is_new(self, counts: tuple[int, int] | None) -> bool:
         """Say True once for each `counts`, but never on one core, where nothing is gained."""
@@ -188,21 +155,14 @@ class HostPrograms:
         with on_cpu():
             return usable_cores() > 1
 
-    def _compile_from(self, told: Told, *others: jax.stages.Traced) -> None:
+    def _compile_from(self, packed: Packed, told: Evaluations, *others: jax.stages.Traced) -> None:
+        """Compile at once the programs of the batches that will follow, one for each kind."""
         traced = {}
-        while (outline := told.packed.outline) not in traced:
-            traced[outline] = self._proceed.trace(*told)
-            told = self._blank(traced[outline].out_info, told.batch.constraints)
+        while (outline := packed.outline) not in traced:
+            traced[outline] = self._proceed.trace(packed, told)
+            packed, told = self._blank(traced[outline].out_info)
         compile_side_by_side([*reversed(traced.values()), *others])
 
-    def _placed(self, *arguments: PyTree) -> PyTree:
-        on_host = jax.device_get(arguments)
-        with working_precision(np.float64):
-            return jax.device_put(on_host, self._device)
-
-    def _blank(self, like: Packed, constraints: ConstraintValues | None) -> Told:
-        vector = jax.device_put(np.zeros(like.vector.shape), self._device)
-        batch = blank_batch(
-            self._setup, like.outline.places[-1], constraints and constraints.counts
-        )
-        return Told(Packed(vector, like.outline), batch)
+    def _blank(self, like: Packed) -> tuple[Packed, Evaluations]:
+        vector = self._call(jax.device_put, np.zeros(like.vector.shape), self._device)
+        return Packed(vector, like.outline), replay.blank_batch(self._setup, like.places)

@@ -9,41 +9,28 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from jaxdsa import _checks as checks
-from jaxdsa import _forks
 from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._core.driver import Setup
-from jaxdsa._jax.devices import on_cpu
-from jaxdsa._jax.random import drawn_seed, repeat_keys, seed_words
-from jaxdsa._problem.bounds import build_space, check_points
+from jaxdsa._jax.random import repeat_keys
+from jaxdsa._problem.bounds import check_points
 from jaxdsa._problem.constraints import (
     ConstraintValues,
     check_tolerance_fits,
     read_constraint_values,
-    read_tolerance,
     returned_constraints,
 )
 from jaxdsa._problem.numbers import minimized, real_array
-from jaxdsa._problem.objective import Traits, split_returned
-from jaxdsa._solving.host.executor import HostExecutor
-from jaxdsa._solving.options import (
-    limits_for,
-    one_algorithm,
-    python_setup,
-    read_workers,
-    trial_list,
-)
+from jaxdsa._problem.objective import split_returned
+from jaxdsa._solving.host.executor import HostExecutor, fitted
+from jaxdsa._solving.minimize import Sequel, objective_of, prepared
+from jaxdsa._solving.options import Options
 from jaxdsa._solving.pipeline import Pipeline
-from jaxdsa._solving.placement import check_fits
-from jaxdsa._solving.result import Reporter, Result
+from jaxdsa._solving.result import Result
 from jaxdsa._stages.diagnostics import warn_of_coarse_box
-from jaxdsa._stages.stage import divided
-from jaxdsa._storage.identity import as_it_is_now
 from jaxdsa._types import (
     Bounds,
     Candidate,
     Count,
     Frozen,
-    Numbers,
     PerVariable,
     PyTree,
     Real,
@@ -93,10 +80,6 @@ def _told_rows(name: str, given: Reported, count: int, asked: bool) -> np.ndarra
     return numbers.reshape(count, numbers.size // max(count, 1))
 
 
-def _is_failure(entry: object) -> bool:
-    return isinstance(entry, float | np.floating) and bool(np.isnan(entry))
-
-
 def _simulated(
     given: Reported, count: int, asked: bool, known: tuple[int, int] | None
 ) -> tuple[list[PyTree], ConstraintValues | None]:
@@ -109,14 +92,11 @@ def _simulated(
         raise ValueError("values must hold one tuple for each candidate, not one for the batch")
     values, each = [], []
     for entry in entries:
-        value, sides, _ = (
-            (entry, (), 0) if _is_failure(entry) else split_returned(entry, True, False)
-        )
+        is_failure = isinstance(entry, float | np.floating) and np.isnan(entry)
+        value, sides, _ = (entry, (), 0) if is_failure else split_returned(entry, True, False)
         values.append(value)
         each.append(returned_constraints(np, sides, None, np.float64) if sides else None)
-    counts = {
-        constraint_values.counts for constraint_values in each if constraint_values is not None
-    }
+    counts = {one.counts for one in each if one is not None}
     if len(counts) > 1:
         raise ValueError("Each candidate must have as many inequalities, and as many equalities")
     if not entries:
@@ -127,9 +107,8 @@ def _simulated(
             "for the value and for each constraint, or after a candidate that did not fail"
         )
     failed = ConstraintValues(*(np.full(size, np.nan) for size in shared))
-    return values, ConstraintValues(
-        *map(np.array, zip(*(one or failed for one in each), strict=True))
-    )
+    columns = zip(*(one or failed for one in each), strict=True)
+    return values, ConstraintValues(*map(np.array, columns))
 
 
 class Optimizer:
@@ -177,48 +156,40 @@ class Optimizer:
         workers: Count | None = None,
         trials: bool | None = None,
     ) -> None:
-        _forks.refuse_if_forked()
-        space, layout = build_space(
-            bounds,
-            x0,
-            starts=starts,
-            spread=spread,
-            integrality=integrality,
-            frozen=frozen,
-            dtype=np.float64,
-        )
-        tolerance = read_tolerance(equality_tolerance, np.float64)
         self._takes_tuples = checks.flag("has_constraints", has_constraints)
-        self._counts: tuple[int, int] | None = None
-        traits = Traits(
-            tolerance if checks.flag("constrained", constrained) or has_constraints else None,
-            noisy=checks.flag("noisy", noisy),
+        options = Options(
+            lambda x: np.nan,  # It is never called.
+            bounds,
+            jit=False,
+            algorithm=algorithm,
+            seed=seed,
+            x0=x0,
+            starts=starts,
+            max_evals=checks.LARGEST_COUNT if max_evals is None else max_evals,
+            integrality=integrality,
+            has_constraints=checks.flag("constrained", constrained) or has_constraints,
+            equality_tolerance=equality_tolerance,
+            noisy=noisy,
+            target=target,
+            patience=patience,
+            tol=tol,
+            spread=spread,
+            frozen=frozen,
+            workers=workers,
+            trials=trials,
         )
-        with on_cpu():
-            chosen = one_algorithm(algorithm)
-            check_fits(chosen, space.dim, space.dtype)
-            chosen = as_it_is_now(chosen, space, traits)
-        setup, maximize = Setup(chosen, space, traits), checks.flag("maximize", maximize)
-        words = np.asarray(seed_words(drawn_seed(seed)))
-        limits = limits_for(setup, max_evals, patience, target, tol, maximize)
-        budget = divided(
-            limits, space.dim, population=setup.algorithm.population, noisy=traits.noisy
-        )
-        setup = python_setup(setup, budget.search, read_workers(workers))
-        kept = trial_list(trials, int(budget.total))
-        origin = (repeat_keys(words, 1), budget.search)
-        executor_for = functools.partial(HostExecutor, trials=kept)
-        self._pipeline = Pipeline(setup, budget, None, origin, executor_for)
-        warn_of_coarse_box(space, layout, stacklevel=2)
-        self._report = Reporter(
-            setup, layout, words, maximize, True, True, self._run.remembers, kept
-        )
+        call = prepared(options, objective_of(options, maximize), Sequel())
+        self._report, (_, self._space, self._traits) = call.reporter, call.setup
+        warn_of_coarse_box(self._space, self._report.layout, stacklevel=2)
+        origin = repeat_keys(call.seed, 1), call.budget.search
+        executor_for = functools.partial(HostExecutor, trials=call.trials)
+        self._pipeline = Pipeline(call.setup, call.budget, None, origin, executor_for)
         self._asked: list[_Asked] = []
         self._handed_out: tuple[PyTree, np.ndarray] | None = None
         self._is_part = False
         """True if the last `ask` gave only some of the candidates that are out."""
         self._answered: set[bytes] = set()
-        self._takes_others = space.whole().any()
+        self._takes_others = self._space.whole().any()
         """True if a point told again may be a repair that happens to equal an earlier one."""
 
     @property
@@ -249,7 +220,8 @@ class Optimizer:
         self._check_running()
         self._is_part = count is not None
         if count is None:
-            rows, points, _ = self._run.pending()
+            rows = self._run.pending()
+            points = self._run.batch.points[rows]
             self._asked = list(map(_Asked, points, rows.tolist()))
         else:
             points = self._new_points(checks.whole_number("count", count, 0))
@@ -265,12 +237,13 @@ class Optimizer:
             ]
             if not self._take(1):
                 break
-        return np.reshape([one.point for one in self._asked[known:]], (-1, self._report.layout.dim))
+        return np.reshape([one.point for one in self._asked[known:]], (-1, self._space.dim))
 
     def _take(self, count: int) -> list[_Asked]:
         """Hand out at most so many of the batch's candidates that are not yet out."""
-        out, (rows, points, _) = {one.row for one in self._asked}, self._run.pending()
-        new = [one for one in map(_Asked, points, rows.tolist()) if one.row not in out][:count]
+        out, points = {one.row for one in self._asked}, self._run.batch.points
+        rows = [row for row in self._run.pending().tolist() if row not in out][:count]
+        new = list(map(_Asked, points[rows], rows))
         self._asked += new
         return new
 
@@ -297,45 +270,63 @@ class Optimizer:
             raise RuntimeError("Nothing is waiting for values: call ask before each tell")
         self._check_running()
         points = self._asked_points() if candidates is None else self._checked(candidates)
-        count, whole, constraint_values = len(points), candidates is None, None
-        in_tuples = self._takes_tuples and constraints is None and equalities is None
-        if in_tuples:
-            values, constraint_values = _simulated(values, count, whole, self._counts)
-        numbers = _told_rows("values", values, count, whole).astype(np.float64)
+        numbers, levels = self._read(
+            values, constraints, equalities, len(points), candidates is None
+        )
+        is_all = candidates is None and not self._is_part
+        places = list(range(len(points))) if is_all else self._places(points)
+
+        # Nothing has changed so far, and nothing more is refused.
+        self._handed_out = None if self._is_part else self._handed_out
+        taken = set(places)
+        asked = [None if place is None else self._asked[place] for place in places]
+        self._asked = [one for place, one in enumerate(self._asked) if place not in taken]
+        self._answered |= {_point_key(one.point) for one in asked if one}
+        rows = [one and one.row for one in asked]
+        for index in sorted(range(len(points)), key=lambda index: rows[index] is None):
+            if (row := rows[index]) is None and (row := self._nearest_row(points[index])) is None:
+                warnings.warn("The run ended before all of these values were used", stacklevel=2)
+                break
+            if rows[index] is None or (self._run.batch.points[row] != points[index]).any():
+                self._run.batch.replace(row, points[index])
+                self._takes_others = True
+            if levels is not None:
+                self._run.tell_constraints(row, ConstraintValues(*(side[index] for side in levels)))
+            self._run.tell(row, numbers[index])
+        self._move_on()
+
+    def _read(
+        self,
+        values: Reported,
+        constraints: Reported | None,
+        equalities: Reported | None,
+        count: int,
+        asked: bool,
+    ) -> tuple[np.ndarray, ConstraintValues | None]:
+        """Check what `tell` was given, and give the minimized values and the constraints."""
+        levels, is_apart = None, constraints is not None or equalities is not None
+        if self._takes_tuples and not is_apart:
+            values, levels = _simulated(values, count, asked, self._run.batch.counts)
+        numbers = _told_rows("values", values, count, asked).astype(np.float64)
         if numbers.shape[1] != 1 and count:
             cure = _FOR_TUPLES * (not self._takes_tuples)
             raise ValueError(f"values must have shape ({count},), got {numbers.shape}.{cure}")
-        if not in_tuples:
-            constraint_values = self._constraint_values(constraints, equalities, count, whole)
-        if constraint_values is not None and count:
-            tolerance: Numbers = self._report.setup.traits.equality_tolerance
-            check_tolerance_fits(tolerance, constraint_values.counts[1])
-            self._run.check_constraints(constraint_values)
-        is_all = candidates is None and not self._is_part
-        places = list(range(len(points))) if is_all else self._places(points)
-        self._handed_out = None if self._is_part else self._handed_out
-
-        asked, taken = self._asked, set(places)
-        self._counts = self._counts or (
-            constraint_values.counts if constraint_values and count else None
-        )
-        rows = [None if place is None else asked[place].row for place in places]
-        self._asked = [one for place, one in enumerate(asked) if place not in taken]
-        self._answered |= {_point_key(asked[place].point) for place in places if place is not None}
-        for index in sorted(range(len(points)), key=lambda index: rows[index] is None):
-            row, place = rows[index], places[index]
-            if row is None and (row := self._nearest_open_row(points[index])) is None:
-                warnings.warn("The run ended before all of these values were used", stacklevel=2)
-                break
-            if rows[index] is None or place is None or (asked[place].point != points[index]).any():
-                self._run.replace(row, points[index])
-                self._takes_others = True
-            if constraint_values is not None:
-                self._run.tell_constraints(
-                    row, ConstraintValues(*(part[index] for part in constraint_values))
-                )
-            self._run.tell(row, minimized(numbers[index, 0], self._report.maximize))
-        self._move_on()
+        if is_apart != self._traits.constrained and not self._takes_tuples:
+            raise ValueError(
+                "Pass constraints or equalities to tell exactly if Optimizer has constrained=True"
+            )
+        if is_apart:
+            sides = (
+                np.zeros((count, 0))
+                if given is None
+                else read_constraint_values(np, _told_rows(name, given, count, asked), np.float64)
+                for name, given in (("constraints", constraints), ("equalities", equalities))
+            )
+            levels = ConstraintValues(*sides)
+        if levels is not None and count:
+            check_tolerance_fits(self._traits.equality_tolerance, levels.counts[1])
+            fitted(levels, self._run.batch.counts)
+        return minimized(numbers.ravel(), self._report.maximize), levels
 
     def _check_running(self) -> None:
         if self.done:
@@ -352,31 +343,12 @@ class Optimizer:
         return original if self._is_part else np.array([one.point for one in self._asked])
 
     def _checked(self, candidates: PyTree) -> np.ndarray:
-        layout, space = self._report.layout, self._report.setup.space
+        layout, space = self._report.layout, self._space
         points = layout.rows_of("candidates", candidates)
         check_points("candidates", layout, points, *space.sides())
         if (points != points.round())[:, space.whole()].any():
             raise ValueError("candidates must hold whole numbers where integrality asks for them")
         return points
-
-    def _constraint_values(
-        self, constraints: Reported | None, equalities: Reported | None, count: int, asked: bool
-    ) -> ConstraintValues | None:
-        if (
-            constraints is not None or equalities is not None
-        ) != self._report.setup.traits.constrained:
-            raise ValueError(
-                "Pass constraints or equalities to tell exactly if Optimizer has constrained=True"
-            )
-        if constraints is None and equalities is None:
-            return None
-        parts = (
-            np.zeros((count, 0))
-            if given is None
-            else read_constraint_values(np, _told_rows(name, given, count, asked), np.float64)
-            for name, given in (("constraints", constraints), ("equalities", equalities))
-        )
-        return ConstraintValues(*parts)
 
     def _places(self, points: np.ndarray) -> list[int | None]:
         """Find which candidate each point is, or is a repair of. Any other point gets None."""
@@ -385,7 +357,7 @@ class Optimizer:
             free.setdefault(_point_key(one.point), []).append(place)
         places = [same.pop() if (same := free.get(_point_key(point))) else None for point in points]
         others = [point for point, place in zip(points, places, strict=True) if place is None]
-        if others and self._report.setup.traits.noisy:
+        if others and self._traits.noisy:
             raise ValueError("With noisy=True, candidates must be exactly those that ask gave")
         told_before = [_point_key(point) in self._answered for point in others]
         if len(others) == len(points) > 0 and all(told_before) and not self._takes_others:
@@ -393,21 +365,20 @@ class Optimizer:
         in_order = all(place in (None, index) for index, place in enumerate(places))
         return list(range(len(points))) if in_order and len(points) == len(self._asked) else places
 
-    def _nearest_open_row(self, point: np.ndarray) -> int | None:
+    def _nearest_row(self, point: np.ndarray) -> int | None:
+        """Take the place of the nearest candidate that wants a value, unless the run is over."""
         self._move_on()
         if self.done:
             return None
-        rows, points, _ = self._run.pending()
-        space = self._report.setup.space
-        offsets = (space.encode(points) - space.encode(point)) / np.where(
-            space.width > 0, space.width, 1
-        )
-        row = int(rows[(offsets**2).sum(axis=1).argmin()])
+        space, rows = self._space, self._run.pending()
+        offsets = space.encode(self._run.batch.points[rows]) - space.encode(point)
+        distances = ((offsets / np.where(space.width > 0, space.width, 1)) ** 2).sum(axis=1)
+        row = int(rows[distances.argmin()])
         self._asked = [one._replace(row=None) if one.row == row else one for one in self._asked]
         return row
 
     def _move_on(self) -> None:
-        while self._pipeline.running and not len(self._run.pending().rows):
+        while self._pipeline.running and not len(self._run.pending()):
             self._run.proceed()
             self._pipeline.move_on()
             self._asked, self._answered = [one._replace(row=None) for one in self._asked], set()

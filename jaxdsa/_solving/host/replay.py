@@ -5,7 +5,6 @@ the answers given so far, and XLA drops whatever the next batch does not need.
 """
 
 import dataclasses
-import enum
 import functools
 import math
 from collections.abc import Callable
@@ -17,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsa._core import driver
-from jaxdsa._core.driver import Answer, Setup
+from jaxdsa._core.driver import Answer, Request, Setup
 from jaxdsa._core.history import entry_of
 from jaxdsa._core.state import Limits, State
 from jaxdsa._core.stopping import is_running
@@ -26,7 +25,7 @@ from jaxdsa._jax.devices import usual_promotion
 from jaxdsa._jax.random import Words
 from jaxdsa._jax.static import static_field
 from jaxdsa._problem.constraints import ConstraintValues
-from jaxdsa._storage.checkpoint import Evaluations
+from jaxdsa._storage.checkpoint import CALL, Evaluations
 from jaxdsa._types import PyTree
 
 
@@ -83,6 +82,11 @@ class Packed:
         flat = [leaf.astype(np.float64).ravel() for leaf in jax.tree.leaves(tree)]
         return cls(jnp.concatenate(flat), _outline_of(tree))
 
+    @property
+    def places(self) -> Any:
+        """The places of the swarms, which are packed after the setup and the limits."""
+        return self.outline.places[-1]
+
     def extended(self, tree: Any) -> "Packed":
         """Pack a tree whose first leaves are this one's, as `Packed.of` would."""
         rest = Packed.of(jax.tree.leaves(tree)[len(jax.tree.leaves(self.outline.places)) :])
@@ -92,29 +96,14 @@ class Packed:
         return read(self.outline.places, self.vector)
 
 
-class Source(enum.IntEnum):
-    """Where a candidate's value came from. Checkpoints store these numbers."""
-
-    NOWHERE = 0
-    CALL = 1
-    NO_CALL = 2
-    """The value was remembered, or was skipped as infeasible."""
-
-
 class Waiting(NamedTuple):
     """One swarm that waits for a batch's values."""
 
     origin: State | Words
     """The state before this loop, or the key before the first batch."""
     answers: tuple[Answer, ...]
-    points: Array
-    decoded: Array | None
-    wanted: Array
-    keys: Array | None
-    wants_jacobian: Array | None
-    is_stencil: Array | None
-    latest: State | None
-    """The state after the last answer, without its swarm, if a loop is under way."""
+    request: Request
+    """It has keys only if they are used. Its state has no swarm, and is None between loops."""
     entry: Array | None
     """Between loops, this holds the history's three numbers, then whether the run goes on."""
 
@@ -129,7 +118,7 @@ def _replay(
     else:
         assert limits is not None
         routine = driver.opening(setup, origin, limits)
-    request = next(routine)
+    request: Any = next(routine)
     try:
         for answer in answers:
             request = routine.send(answer)
@@ -139,18 +128,13 @@ def _replay(
     if isinstance(origin, State) and not answers:
         numbers = (*entry_of(origin)[:3], is_running(origin))
         entry = jnp.stack([number.astype(np.float64) for number in numbers])
-    return Waiting(
-        origin,
-        answers,
-        whole(request.points),
-        whole(request.decoded),
-        request.wanted,
-        request.keys if setup.traits.keyed else None,
-        request.wants_jacobian,
-        request.is_stencil,
-        dataclasses.replace(request.state, swarm=None) if answers else None,
-        entry,
+    request = request._replace(
+        points=whole(request.points),
+        decoded=whole(request.decoded),
+        keys=request.keys if setup.traits.keyed else None,
+        state=dataclasses.replace(request.state, swarm=None) if answers else None,
     )
+    return Waiting(origin, answers, request, entry)
 
 
 def _each_swarm(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
@@ -166,25 +150,38 @@ def _first_batches(setup: Setup, limits: Limits | None, origins: State | Words) 
 
 
 def start(
-    setup: Setup, limits: Limits | None, origins: State | Words, points: Array | None
+    setup: Setup, limits: Limits | None, origins: State | Words, points: Array | None = None
 ) -> Packed:
     """Start the swarms. A resumed run gives its `points`, which this program might round anew."""
     waiting = _first_batches(setup, limits, origins)
     if points is not None:
-        decoded = waiting.decoded
-        if decoded is not None:
-            moved = (points != waiting.points).any(axis=-1, keepdims=True)
-            decoded = jnp.where(moved, jax.vmap(setup.space.decode)(points), decoded)
-        waiting = waiting._replace(points=points, decoded=decoded)
+        request = waiting.request
+        if request.decoded is not None:
+            moved = (points != request.points).any(axis=-1, keepdims=True)
+            decoded = jnp.where(moved, jax.vmap(setup.space.decode)(points), request.decoded)
+            request = request._replace(decoded=decoded)
+        waiting = waiting._replace(request=request._replace(points=points))
     return Packed.of((setup, limits, waiting))
+
+
+def blank_constraints(rows: int, counts: tuple[int, int]) -> ConstraintValues:
+    return ConstraintValues(*(np.zeros((rows, count)) for count in counts))
+
+
+def blank_batch(setup: Setup, swarms: Waiting) -> Evaluations:
+    """A batch of which nothing is known. Until the swarms have a state, it has no constraints."""
+    request, rows = swarms.request, math.prod(swarms.request.wanted.shape)
+    counts = swarms.origin._counts if isinstance(swarms.origin, State) else (0, 0)
+    constraints = blank_constraints(rows, counts) if setup.traits.constrained else None
+    shape = driver.jacobian_shape(setup, request.wants_jacobian, request.is_stencil, counts)
+    jacobian = None if shape is None else np.zeros((request.wanted.shape[0], *shape))
+    return Evaluations(np.zeros((2, rows)), constraints, jacobian=jacobian)
 
 
 @usual_promotion()
 def answer_from(setup: Setup, told: Evaluations, points: Array, decoded: Array | None) -> Answer:
     """Build the driver's answer for all swarms at once, whose `points` are (R, B, D)."""
     space = setup.space
-    if not setup.traits.constrained:  # A fit's journal holds its residuals there.
-        told = told._replace(constraints=None)
     if decoded is None and (space.integer is not None or space.log is not None):
         decoded = space.decode(points)
     if told.replaced is not None:
@@ -195,32 +192,24 @@ def answer_from(setup: Setup, told: Evaluations, points: Array, decoded: Array |
     constraints = told.constraints and ConstraintValues(
         *(one.reshape(*values.shape, one.shape[-1]).astype(space.dtype) for one in told.constraints)
     )
-    known, called = source != Source.NOWHERE.value, source == Source.CALL.value
+    known, called = source != 0, source == CALL
     jacobian = None if told.jacobian is None else told.jacobian.astype(space.dtype)
-    return Answer(
-        points,
-        decoded,
-        known,
-        called,
-        values.astype(space.dtype),
-        constraints or None,
-        jacobian,
-    )
+    values = values.astype(space.dtype)
+    return Answer(points, decoded, known, called, values, constraints or None, jacobian)
 
 
 def take_values(packed: Packed, batch: Evaluations) -> Packed:
     """Take a batch's values, and give the swarms that wait for the next batch, or their states."""
     setup, limits, swarms = packed.unpack()
-    answers = answer_from(setup, batch, swarms.points, swarms.decoded)
-    answers = answers._replace(
-        known=answers.known & swarms.wanted, counted=answers.counted & swarms.wanted
-    )
+    points, decoded, wanted = swarms.request[:3]
+    answers = answer_from(setup, batch, points, decoded)
+    answers = answers._replace(known=answers.known & wanted, counted=answers.counted & wanted)
 
     def told(waiting: Waiting, answer: Answer) -> Waiting | State:
         before = waiting.origin
         after = _replay(setup, limits, before, (*waiting.answers, answer))
         # A lone swarm that has stopped is never told anything.
-        if len(swarms.wanted) > 1 and isinstance(before, State) and isinstance(after, State):
+        if len(wanted) > 1 and isinstance(before, State) and isinstance(after, State):
             return driver.held_if_stopped(before, after)
         return after
 
@@ -229,7 +218,7 @@ def take_values(packed: Packed, batch: Evaluations) -> Packed:
 
 def propose(packed: Packed) -> Packed:
     """Begin the next loop of the swarms that are between loops."""
-    if isinstance(packed.outline.places[-1], Waiting):
+    if isinstance(packed.places, Waiting):
         return packed
     setup, limits, states = packed.unpack()
     return packed.extended((setup, limits, _first_batches(setup, limits, states)))
