@@ -13,19 +13,29 @@ from jax import Array, lax
 
 from jaxdsa import _checks as checks
 from jaxdsa._core.state import Limits, Tally
+from jaxdsa._jax.control import computed_once
 from jaxdsa._jax.random import Random
 from jaxdsa._jax.static import is_array
 from jaxdsa._problem.objective import Gradients, Scope, Traits
 from jaxdsa._problem.space import Space
 
 Swarm = TypeVar("Swarm")
+_RUNS = 8
+
+
+def lowest(fitness: Array) -> Array:
+    """`min` along the last axis. A CPU compares floats in vectors only across separate runs."""
+    *others, count = fitness.shape
+    if count >= _RUNS**2 and count % _RUNS == 0:
+        fitness = computed_once(fitness.reshape(*others, _RUNS, -1).min(axis=-2))
+    return fitness.min(axis=-1)
 
 
 def first_lowest(fitness: Array) -> Array:
     """`argmin` along the last axis, for values without NaN. XLA's own is slower on a CPU."""
     count = fitness.shape[-1]
     index = lax.broadcasted_iota(np.int32, fitness.shape, fitness.ndim - 1)
-    return jnp.where(fitness == fitness.min(axis=-1, keepdims=True), index, count - 1).min(axis=-1)
+    return jnp.where(fitness == lowest(fitness)[..., None], index, count - 1).min(axis=-1)
 
 
 class Batch(NamedTuple):
@@ -69,7 +79,7 @@ class Scored(NamedTuple):
         """Pick the fittest along the last axis of `fitness`, and of equals the first."""
         index = first_lowest(self.fitness)[..., None, None]
         points = jnp.take_along_axis(self.points, index, axis=-2, mode="promise_in_bounds")
-        return Scored(points[..., 0, :], self.fitness.min(axis=-1))
+        return Scored(points[..., 0, :], lowest(self.fitness))
 
     def take(self, index: Array) -> "Scored":
         """Pick the rows at `index`, which must be in range."""

@@ -172,6 +172,16 @@ def thread_pool(process: int) -> ThreadPoolExecutor:
 
 
 def in_threads(function: Callable[[Item], Returned], items: list[Item]) -> list[Returned]:
-    """Call `function` on all items at once, and on the first in this thread."""
-    others = thread_pool(os.getpid()).map(with_these_settings(function), items[1:])
-    return [function(items[0]), *others]
+    """Call `function` on every item, in a thread for each core. This thread is one of them."""
+    waiting, found = iter(enumerate(items)), dict[int, Returned]()
+
+    def work() -> None:
+        for place, item in waiting:
+            found[place] = function(item)
+
+    pool, count = thread_pool(os.getpid()), min(len(items), usable_cores())
+    others = [pool.submit(with_these_settings(work)) for _ in range(count - 1)]
+    work()
+    for other in others:
+        other.result()
+    return [found[place] for place in range(len(items))]

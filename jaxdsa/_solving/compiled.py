@@ -28,6 +28,8 @@ from jaxdsa._storage.checkpoint import Saved
 from jaxdsa._types import Numbers, PyTree
 
 _FEWEST_SWARMS_PER_THREAD = 4
+_CACHED_NUMBERS = 2**19
+"""The most numbers in the swarms of one part, so that a loop's arrays stay in a core's cache."""
 _LARGEST_RESENT = 2**16
 _GROWTH = 64
 _MOST_OVERHEAD = 16
@@ -71,12 +73,14 @@ def programs_for(shards: Shards | None, form: LoopForm) -> tuple[Program, Progra
     )
 
 
-def _part_count(swarms: int, calls_the_host: bool) -> int:
-    """The number of threads, of which none has only copies to run."""
-    most = max(min(usable_cores(), swarms // _FEWEST_SWARMS_PER_THREAD), 1)
+def _part_size(swarms: int, footprint: int, calls_the_host: bool) -> int:
+    """Count the swarms of one part: a core's share, or fewer if they outgrow its cache."""
+    cores = max(min(usable_cores(), swarms // _FEWEST_SWARMS_PER_THREAD), 1)
     if calls_the_host:  # A copy would make calls that no count shows.
-        return max(count for count in range(1, most + 1) if swarms % count == 0)
-    return math.ceil(swarms / math.ceil(swarms / most))
+        return swarms // max(count for count in range(1, cores + 1) if swarms % count == 0)
+    share = math.ceil(swarms / cores)
+    cached = 2 ** int(math.log2(max(_CACHED_NUMBERS / footprint, 1)))  # this fills whole vectors
+    return share if cores == 1 or share <= 2 * cached else cached
 
 
 def _with_data_on(device: jax.Device, problem: TracedProblem) -> TracedProblem:
@@ -109,9 +113,9 @@ def _merge(parts: list[Run]) -> Run:
     return Run(states, jax.tree.map(joined, *(part.history for part in parts)), loop)
 
 
-def _swarms_of_parts(swarms: int, count: int) -> np.ndarray:
-    """The swarms of each of `count` equal parts. The last swarm is repeated to fill them."""
-    return np.minimum(np.arange(count * math.ceil(swarms / count)), swarms - 1).reshape(count, -1)
+def _swarms_of_parts(swarms: int, count: int, size: int) -> np.ndarray:
+    """The swarms of `count` parts of one size. The last swarm is repeated to fill them."""
+    return np.minimum(np.arange(count * size), swarms - 1).reshape(count, size)
 
 
 def _part(run: Run, rows: np.ndarray | slice) -> Run:
@@ -122,7 +126,7 @@ def _part(run: Run, rows: np.ndarray | slice) -> Run:
 class CompiledExecutor:
     """Advances in segments of many loops, between which the host can look, save or stop.
 
-    The swarms are in equal parts. Each part has a thread, or with `shards` a device.
+    The swarms are in equal parts. The cores share those out, or with `shards` each has a device.
     """
 
     def __init__(
@@ -140,8 +144,13 @@ class CompiledExecutor:
         self._form = LoopForm.on_device(lanes=shards is None)
         if stops_at_any_loop and self._form is LoopForm.BLOCKS:
             self._form = LoopForm.PLAIN
-        count = shards.count if shards else _part_count(self._swarms, problem.calls_the_host)
-        self._rows = _swarms_of_parts(self._swarms, count)
+        if shards:
+            count, size = shards.count, math.ceil(self._swarms / shards.count)
+        else:
+            footprint = setup.algorithm.footprint(setup.space.dim)
+            size = _part_size(self._swarms, footprint, problem.calls_the_host)
+            count = math.ceil(self._swarms / size)
+        self._rows = _swarms_of_parts(self._swarms, count, size)
         problem = dataclasses.replace(problem, traits=setup.traits)
         fixed = setup.algorithm, _with_data_on(self._device, problem) if self._device else problem
         self._fixed = shards.copied(fixed) if shards else fixed
@@ -195,7 +204,7 @@ class CompiledExecutor:
 
     def _compiled(self) -> _Programs:
         if self._programs is None:
-            where = len(self._rows), self._shards or self._device, self._form
+            where = self._rows.shape, self._shards or self._device, self._form
             kind = CompiledExecutor, programs.signature((self._fixed, self._origin)), where
             self._programs = programs.kept(kind, self._compile)
         return self._programs

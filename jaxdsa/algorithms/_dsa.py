@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsa._core.algorithm import Algorithm, Context, Loop, Scored, first_lowest, setting
+from jaxdsa._core.algorithm import Algorithm, Context, Loop, Scored, first_lowest, lowest, setting
 from jaxdsa.algorithms._geometry import directions, length, pairwise_distances
 
 
@@ -112,7 +112,7 @@ class DSA(Algorithm):
         times = pod.transmission_times - 1
         arrived = times <= 0  # Eq. 9
         heard = jnp.where(arrived, pod.bests.fitness, jnp.inf)
-        news = Scored(pod.bests.take(first_lowest(heard)).points, heard.min(axis=1))
+        news = Scored(pod.bests.take(first_lowest(heard)).points, lowest(heard))
         return pod._replace(
             bests=pod.bests.improved_by(news),  # Eq. 10
             transmission_times=jnp.where(arrived, self.max_transmission_time, times),

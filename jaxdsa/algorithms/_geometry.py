@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdsa._core.algorithm import Context
-from jaxdsa._jax.control import computed_once, masked_cond, product
+from jaxdsa._jax.control import computed_once, masked_cond
 
 _FEWEST_TERMS_FOR_PRODUCT = 2**20
 
@@ -38,7 +38,7 @@ def _on_a_cpu(points: Array) -> Array:
     """
     if len(points) * points.size < _FEWEST_TERMS_FOR_PRODUCT:
         return _round_a_ring(points)
-    centred = points - product(jnp.full(len(points), 1 / len(points), points.dtype), points)[None]
+    centred = points - computed_once(points.mean(axis=0))
     products = jnp.inner(centred, centred, precision=lax.Precision.HIGHEST)  # with no transpose
     norms = jnp.diagonal(products)[:, None] + jnp.diagonal(products)[None]
     squares, own = norms - 2 * products, jnp.eye(len(points), dtype=bool)

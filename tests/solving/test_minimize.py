@@ -16,7 +16,7 @@ from support import B, bowl, compilations, sphere
 import jaxdsa
 from jaxdsa._core.history import SLOTS, slot_of
 from jaxdsa._problem import traced
-from jaxdsa._solving.compiled import _part_count
+from jaxdsa._solving.compiled import _part_size
 
 BOX = [(-5, 5)] * 2
 
@@ -293,22 +293,24 @@ def test_a_mask_without_integers_changes_nothing(mask):
 
 
 @pytest.mark.parametrize(
-    "repeats, cores, parts",
-    [(7, 2, 1), (9, 2, 2), (11, 2, 2), (15, 2, 2), (25, 2, 2), (65, 16, 13)],
+    "repeats, cores, size",
+    [(7, 2, 7), (9, 2, 5), (15, 2, 8), (25, 2, 13), (65, 16, 5), (256, 2, 128), (1000, 2, 64)],
 )
-def test_any_number_of_repeats_is_shared_among_the_cores(repeats, cores, parts, monkeypatch):
+def test_any_number_of_repeats_is_shared_among_the_cores(repeats, cores, size, monkeypatch):
     monkeypatch.setattr("jaxdsa._solving.compiled.usable_cores", lambda: cores)
-    assert _part_count(repeats, calls_the_host=False) == parts
+    assert _part_size(repeats, jaxdsa.DSA().footprint(30), calls_the_host=False) == size
 
 
 def test_uneven_parts_give_each_repeat_its_own_run(monkeypatch):
     options = {"algorithm": "pso", "max_evals": 100, "repeats": 9}
     found = []
-    for cores in 1, 2:
+    for cores, cached in (1, 2**19), (2, 2**19), (2, 2 * jaxdsa.PSO().footprint(len(B))):
         monkeypatch.setattr("jaxdsa._solving.compiled.usable_cores", lambda cores=cores: cores)
+        monkeypatch.setattr("jaxdsa._solving.compiled._CACHED_NUMBERS", cached)
         found.append(jaxdsa.minimize(bowl, B, **options))
-    assert found[1].nfev.tolist() == [100] * 9 and len(set(found[1].fun)) == 9
-    np.testing.assert_allclose(found[0].history, found[1].history, rtol=1e-4)
+    for parted in found[1:]:
+        assert parted.nfev.tolist() == [100] * 9 and len(set(parted.fun)) == 9
+        np.testing.assert_allclose(found[0].history, parted.history, rtol=1e-4)
 
 
 def test_a_noisy_benchmark_keeps_its_noise_under_any_wrappers():

@@ -324,9 +324,9 @@ def _gather(layout: LaneLayout, equation: JaxprEqn, operands: list[Operand]) -> 
         return _transposed(found, np.argsort([*by_index, *numbers.offset_dims]).tolist())
     if not index.mapped or source.shape[axis] > _MOST_SELECTED:
         return None
-    source = _transposed(source, [axis, *sorted(places, key=places.__getitem__)])
-    folded = source.folded or None
+    folded = None if source.folded == axis else source.folded
     source = Operand(once(layout.whole(source, folded)), source.shape, folded=folded)
+    source = _transposed(source, [axis, *sorted(places, key=places.__getitem__)])
     entries = [
         _broadcast(_without(source, 0, number), shape, sorted(places.values()))
         for number in range(source.shape[0])
