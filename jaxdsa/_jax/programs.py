@@ -125,13 +125,14 @@ class Tuning(NamedTuple):
             passes.append("small-while-loop-hoisting")
         if self.plain_sums:  # a tree's terms are first written to memory
             passes.append("tree_reduction_rewriter")
-        # At level 3, LLVM unrolls a sum of 20 or 30 terms instead of vectorizing it.
+        # At level 3, LLVM unrolls a sum of 20 or 30 terms instead of vectorizing it. At level 0 it
+        # compiles in half the time, but every loop then takes half as long again.
         options = {"xla_disable_hlo_passes": ",".join(passes), "xla_backend_optimization_level": 2}
         if self.plain_sums or not self.long_rows:  # YNNPACK's sums pay only for long rows
             options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
         if self.long_rows:  # it is only a preference, which a CPU without AVX-512 ignores
             options["xla_cpu_prefer_vector_width"] = 512
-        elif self.brief:  # these take a third off the compilation, on JAX 0.10
+        if self.brief:  # these take a third off the compilation, on JAX 0.10
             options["xla_cpu_use_fusion_emitters"] = False
             options["xla_cpu_parallel_codegen_split_count"] = 1
         return options_taken(**options)
@@ -176,20 +177,20 @@ def tuned(
         placing["in_shardings"] = versions.on_one_device(device)
     if under_trace() or devices.on_accelerator():
         return jax.jit(copy, **placing)
-    long_rows, short, tiny = dim >= _LONG_ROW, False, False
+    in_lanes = short = tiny = False
     if arguments is not None:
         trace = jax.jit(copy).trace(*arguments)
-        operations, long_rows = list(equations(trace)), long_rows or uses_lanes(trace)
+        operations, in_lanes = list(equations(trace)), uses_lanes(trace)
         short = max(map(_terms, operations)) <= _LONGEST_PLAIN_SUM
         tiny = any(map(_is_tiny_loop, operations))
-    tuning = Tuning(long_rows, one_thread, short, tiny, brief)
+    tuning = Tuning(in_lanes or dim >= _LONG_ROW, one_thread, short, tiny, brief and not in_lanes)
     return jax.jit(copy, compiler_options=tuning.options(), **placing)
 
 
 def compiled(function: Callable[..., Any], dim: int, one_thread: bool, arguments: PyTree) -> Any:
     """Give the `tuned` function, and keep it for the next call with arguments of the same kind."""
     key = function, one_thread, under_trace(), signature(arguments)
-    return kept(key, lambda: tuned(function, dim, one_thread, arguments, brief=True))
+    return kept(key, lambda: tuned(function, dim, one_thread, arguments, brief=dim < _LONG_ROW))
 
 
 def call_on_cpu(dtype: DTypeLike, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:

@@ -15,6 +15,7 @@ from jaxdsa._core.history import Origin, Run, continued, padded, slot_of, swarms
 from jaxdsa._core.run import LoopForm, advance, begin
 from jaxdsa._core.state import Limits
 from jaxdsa._core.stopping import is_running
+from jaxdsa._core.streaming import MOST_STORED_VARIABLES
 from jaxdsa._jax import programs
 from jaxdsa._jax.devices import default_device, in_threads, usable_cores
 from jaxdsa._jax.programs import compile_side_by_side, tuned
@@ -181,16 +182,18 @@ class CompiledExecutor:
         begin_all, advance_all = programs_for(self._shards, self._form)
         dim, first, traces = self._fixed[1].space.dim, None, []
         side_by_side = self._shards is not None or len(self._rows) > 1
+        # A noisy run compiles its objective three times, and then spends its time in that.
+        brief = self._fixed[1].traits.noisy and self._swarms == 1 and dim <= MOST_STORED_VARIABLES
         if isinstance(self._origin, Run):
             like = self._held[0]
         else:
             opening = *self._fixed, self._keys()[0], self._origin[1]
-            first = tuned(begin_all, dim, side_by_side, opening, device=self._device)
+            first = tuned(begin_all, dim, side_by_side, opening, brief, self._device)
             like, traces = first.eval_shape(*opening)[0], [first.trace(*opening)]
             if self._shards is not None:
                 like = self._shards.outline(like)
         advancing = *self._fixed, like, np.int32(0)
-        second = tuned(advance_all, dim, side_by_side, advancing, device=self._device)
+        second = tuned(advance_all, dim, side_by_side, advancing, brief, self._device)
         traces = [second.trace(*advancing), *traces]
         hangs = any(hangs_in_threads(one) for one in traces)
         if hangs and self._shards is not None:
