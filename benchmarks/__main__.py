@@ -32,8 +32,9 @@ from benchmarks import (
 
 SPEED = {
     "evosax": warm.against_evosax,
+    "long-run": warm.long_run,
     "many-repeats": warm.many_repeats,
-    "few-variables": warm.few_variables,
+    "medium-swarms": warm.medium_swarms,
     "large-swarm": warm.large_swarm,
     "cma": warm.against_evosax_cma,
     "plain": warm.against_plain_jax,

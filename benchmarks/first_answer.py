@@ -4,26 +4,44 @@ import statistics
 import tempfile
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 
 import jaxdsa
-from benchmarks import cold, releases
+from benchmarks import cold
 from benchmarks.timing import verdict
 from jaxdsa._types import Function
 
 DIM = 10
-FIRST_CALL = """
-import time, jax
+_TIMED = """
+import time
 began = time.perf_counter()
-import jaxdsa
 rosenbrock = lambda x: (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
-jaxdsa.minimize(rosenbrock, [(-5, 5)] * 10)
-print(time.perf_counter() - began)
+box = [(-5, 5)] * 10
+{}
+print(time.perf_counter() - began, float(value), count)
 """
+FIRST_CALL = _TIMED.format("""
+import jaxdsa
+result = jaxdsa.minimize(rosenbrock, box)
+value, count = result.fun, result.nfev
+""")
+_FIRST_CALLS = {
+    "jaxdsa": FIRST_CALL,
+    "SciPy's differential_evolution": _TIMED.format("""
+from scipy.optimize import differential_evolution
+result = differential_evolution(rosenbrock, box, rng=0)
+value, count = result.fun, result.nfev
+"""),
+    "pycma": _TIMED.format("""
+import cma
+options = {"bounds": [-5, 5], "seed": 1, "verbose": -9, "verb_log": 0, "verb_disp": 0}
+_, search = cma.fmin2(rosenbrock, [0.5] * 10, 2.0, options)
+value, count = search.result.fbest, search.countevals
+"""),
+}
 
 
 def _objectives(xp: ModuleType) -> list[Function]:
@@ -56,20 +74,19 @@ def new_objectives() -> Iterator[str]:
     yield verdict(other / own, 1)
 
 
-def _seconds(program: str, folder: Path | None = None) -> float:
-    return float(cold.run("-c", program, folder=folder).printed)
-
-
-def first_in_a_process() -> Iterator[str]:
-    """From `import jaxdsa` to a result, against the first release. It needs a git clone."""
-    with releases.unpacked(releases.FIRST) as old, tempfile.TemporaryDirectory() as cache:
-        cached = (
-            f"import jax; jax.config.update('jax_compilation_cache_dir', {cache!r})\n"
-            "jax.config.update('jax_persistent_cache_min_compile_time_secs', 0)" + FIRST_CALL
+def first_in_a_process(rounds: int = 3) -> Iterator[str]:
+    """From a new process's imports to its answer on the 10-D Rosenbrock function, by default."""
+    with tempfile.TemporaryDirectory() as cache:
+        cached = FIRST_CALL.replace(
+            "import jaxdsa",
+            f"import jax, jaxdsa; jax.config.update('jax_compilation_cache_dir', {cache!r})\n"
+            "jax.config.update('jax_persistent_cache_min_compile_time_secs', 0)",
         )
-        rounds = [
-            (_seconds(FIRST_CALL, old), _seconds(FIRST_CALL), _seconds(cached)) for _ in range(4)
+        programs = _FIRST_CALLS | {"jaxdsa, with JAX's persistent cache": cached}
+        turns = [
+            [cold.run("-c", program).printed.split() for program in programs.values()]
+            for _ in range(rounds + 1)
         ]
-    before, now, warm = map(statistics.median, zip(*rounds[1:], strict=True))
-    yield f"the first release {before:.1f} s; now {now:.1f} s: {verdict(before / now, 1)}"
-    yield f"with JAX's persistent cache warm {warm:.1f} s: {verdict(before / warm, 3)}"
+    medians = np.median(np.array(turns[1:], float), axis=0)
+    for name, (seconds, value, count) in zip(programs, medians, strict=True):
+        yield f"{name}: {seconds:.1f} s, to a value of {value:.0e} in {count:,.0f} evaluations"

@@ -43,6 +43,8 @@ TASKS: dict[str, Callable[[], Task]] = {
     "digits": lambda: digits(32, 288)._replace(sizes=(64, 288, 288, 10)),
     "Pendulum": functools.partial(control, "Pendulum-v1", (316, 316), 6400),
 }
+SMALL_POLICY = "small Pendulum"
+"""A policy of 353 weights, whose run is mostly compilation."""
 
 
 def _ours(task: Task, evaluations: int, **options: object) -> Callable[[], int]:
@@ -124,7 +126,10 @@ def _in_new_process(*arguments: str) -> float:
 
 
 def _first_seconds(name: str, who: str) -> float:
-    task, generations = TASKS[name](), 2 * GENERATIONS
+    if name == SMALL_POLICY:
+        task, generations = control("Pendulum-v1", (16, 16), 6400), 100
+    else:
+        task, generations = TASKS[name](), 2 * GENERATIONS
     run = (
         _ours(task, generations * POPULATION) if who == "ours" else _open_es(task, generations, who)
     )
@@ -133,10 +138,14 @@ def _first_seconds(name: str, who: str) -> float:
     return time.perf_counter() - began
 
 
-def first_calls(names: tuple[str, ...] = ("halves", "digits")) -> Iterator[str]:
-    """A process's first run of 2,560 evaluations, with compilation and without imports."""
+def first_calls(names: tuple[str, ...] = (SMALL_POLICY, "halves", "digits")) -> Iterator[str]:
+    """A process's first run without imports: 6,400 evaluations of a policy, or else 2,560."""
     for name in names:
-        ours, *others = (_in_new_process("first", name, who) for who in ("ours", *FORMS))
+        rounds = [
+            [_in_new_process("first", name, who) for who in ("ours", *FORMS)]
+            for _ in range(3 if name == SMALL_POLICY else 1)
+        ]
+        ours, *others = np.median(rounds, axis=0)
         yield (
             f"{name}: {verdict(ours / min(others), 1.5, at_most=True)}; "
             f"{ours:.1f} s against {min(others):.1f} s"

@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-FIRST, LAST = "7181f02", "fb49c80"
+LAST = "fb49c80"
 ROOT = Path(__file__).resolve().parent.parent
 
 

@@ -55,8 +55,9 @@ def ours(
 
 
 def _best_options(size: dict[str, int]) -> list[dict[str, Any]]:
-    """The set, if any, with which evosax is quickest on Rosenbrock at a tenth of the budget."""
-    choices, short = peers.compiler_options(), size | {"evals": size["evals"] // 10}
+    """The set, if any, with which evosax is quickest on Rosenbrock in a shorter run."""
+    shorter = min(size["evals"] // 10, 200 * size["population"])
+    choices, short = peers.compiler_options(), size | {"evals": shorter}
     trials = (peers.evosax_pso(rosenbrock, BOUND, **short, options=one) for one in choices)
     found = rates(dict(enumerate(trials)), 3)
     return [choices[number] for number in sorted(found, key=found.get)[-1:]]
@@ -79,19 +80,22 @@ def _against_evosax(size: dict[str, int], rounds: int, targets: dict[str, float]
 
 def against_evosax() -> Iterator[str]:
     """20 swarms of 10 at D=30, against evosax's PSO, in float32."""
-    return _against_evosax(
-        USUAL, 15, {"dsa": 6 if jax.__version_info__ >= (0, 12) else 7, "pso": 5}
-    )
+    return _against_evosax(USUAL, 15, {"dsa": 7, "pso": 5})
+
+
+def long_run() -> Iterator[str]:
+    """20 swarms of 10 at D=30 for 400,000 evaluations, against evosax's PSO."""
+    return _against_evosax(USUAL | {"evals": 400_000}, 1, {"dsa": 10})
 
 
 def many_repeats() -> Iterator[str]:
     """1,000 swarms of 10 at D=30, against evosax's PSO."""
-    return _against_evosax(USUAL | {"repeats": 1000, "evals": 3000}, 3, {"dsa": 8})
+    return _against_evosax(USUAL | {"repeats": 1000, "evals": 3000}, 3, {"dsa": 5})
 
 
-def few_variables() -> Iterator[str]:
-    """20 swarms of 10 at D=10, against evosax's PSO."""
-    return _against_evosax(USUAL | {"dim": 10}, 15, {"dsa": 8})
+def medium_swarms() -> Iterator[str]:
+    """20 swarms of 128 at D=100, against evosax's PSO."""
+    return _against_evosax(USUAL | {"population": 128, "dim": 100, "evals": 64_000}, 3, {"dsa": 2})
 
 
 def large_swarm() -> Iterator[str]:

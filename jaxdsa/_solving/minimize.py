@@ -57,6 +57,7 @@ from jaxdsa._storage.migrations import Document
 from jaxdsa._worker_calls import process_pool
 
 Arguments = ParamSpec("Arguments")
+_PROBLEM_ARGUMENTS = frozenset(inspect.signature(Problem).parameters)
 
 
 def _taking(
@@ -229,8 +230,7 @@ class _Call:
 
 def objective_of(options: Options, maximize: bool = False) -> Objective:
     _forks.refuse_if_forked()
-    shared = inspect.signature(Problem).parameters.keys() & vars(options).keys()
-    given = {name: getattr(options, name) for name in shared}
+    given = {name: getattr(options, name) for name in _PROBLEM_ARGUMENTS & vars(options).keys()}
     problem = Problem(**given, maximize=maximize, dtype=None if options.jit else np.float64)
     return dataclasses.replace(problem._objective, skips_errors=options.skips_errors)
 
