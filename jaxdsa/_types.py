@@ -2,13 +2,11 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, Union
+from types import ModuleType
+from typing import Any, Protocol, TypeAlias, Union
 
 import jax
 import numpy as np
-
-if TYPE_CHECKING:
-    from types import ModuleType
 
 PyTree: TypeAlias = Any
 """Arrays in any nesting that JAX can flatten. Python's types cannot say more."""
@@ -18,7 +16,7 @@ PerVariable: TypeAlias = PyTree
 """One value for all variables, or an array or pytree that broadcasts against `x0`."""
 Numbers: TypeAlias = Any
 """A NumPy array on the host, and a JAX array in a trace; code that takes it serves both."""
-ArrayModule: TypeAlias = "ModuleType"
+ArrayModule: TypeAlias = ModuleType
 """`numpy` or `jax.numpy`."""
 Shape: TypeAlias = tuple[int, ...]
 

@@ -113,17 +113,20 @@ class Menu:
         ]
         return {"coordinates": list(self.coordinates), "options": options}
 
-    def check_fits(self, name: str, dtype: np.dtype) -> None:
-        if self.sizes is None:
-            return
-        rounded = self.sizes.astype(dtype).astype(float).tolist()
-        pairs = zip(self.options, rounded, strict=True)
-        changed = any(isinstance(one, int) and one != near for one, near in pairs)
-        if changed or len(set(rounded)) < len(rounded) or not np.isfinite(rounded).all():
-            raise ValueError(
-                f"The Choice for {name} has numbers that {dtype} cannot hold or tell apart: use "
-                "float64, or other units"
-            )
+    def at(self, coordinates: list[int], name: str, dtype: np.dtype) -> "Menu":
+        """Give the menu its coordinates, of which the first has this `name`."""
+        if self.sizes is None and name != name_at(self.keys):
+            raise ValueError(f"The Choice for {name_at(self.keys)} has labels: give x0 one")
+        if self.sizes is not None:
+            rounded = self.sizes.astype(dtype).astype(float).tolist()
+            pairs = zip(self.options, rounded, strict=True)
+            changed = any(isinstance(one, int) and one != near for one, near in pairs)
+            if changed or len(set(rounded)) < len(rounded) or not np.isfinite(rounded).all():
+                raise ValueError(
+                    f"The Choice for {name} has numbers that {dtype} cannot hold or tell apart: "
+                    "use float64, or other units"
+                )
+        return dataclasses.replace(self, coordinates=tuple(coordinates))
 
     def places(self, coordinates: Numbers) -> Numbers:
         xp = np if isinstance(coordinates, np.ndarray | np.generic) else jnp
@@ -135,21 +138,24 @@ class Menu:
             f"which is not in {reprlib.repr(self.options.tolist())}"
         )
 
-    def with_places(self, name: str, point: PyTree, depth: int = 0) -> PyTree:
+    def places_in(self, name: str, point: PyTree, depth: int = 0) -> PyTree:
         """Copy a dict, with this menu's label, or list of labels, replaced by its place."""
-        if depth == len(self.keys):
-            return self._place_of(name, point)
-        if not isinstance(point, Mapping) or (key := self.keys[depth]) not in point:
-            return point
-        return {**point, key: self.with_places(name, point[key], depth + 1)}
-
-    def _place_of(self, name: str, label: object) -> Numbers:
+        if depth < len(self.keys):
+            if not isinstance(point, Mapping) or (key := self.keys[depth]) not in point:
+                return point
+            return {**point, key: self.places_in(name, point[key], depth + 1)}
         for place, option in enumerate(self.options):
-            if _equal(option, label):
+            if _equal(option, point):
                 return float(place)
-        if isinstance(label, list | tuple | np.ndarray) and getattr(label, "ndim", 1) > 0:
-            return np.array([self._place_of(name, one) for one in label])
-        raise self.refusal(name, name_at(self.keys), label)
+        if isinstance(point, list | tuple | np.ndarray) and getattr(point, "ndim", 1) > 0:
+            return np.array([self.places_in(name, one, depth) for one in point])
+        raise self.refusal(name, name_at(self.keys), point)
+
+
+def labels_as_places(name: str, point: PyTree, menus: Iterable[Menu]) -> PyTree:
+    for menu in menus:
+        point = menu.places_in(name, point) if menu.sizes is None else point
+    return point
 
 
 def name_at(keys: tuple[Hashable, ...]) -> str:

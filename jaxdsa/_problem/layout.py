@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-import math
 import numbers
 import sys
 from collections.abc import Callable, Mapping
@@ -11,12 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import KeyPath, keystr
 from jax.typing import DTypeLike
 
 from jaxdsa._checks import is_traced
 from jaxdsa._jax.devices import default_float
 from jaxdsa._jax.static import Split, is_array, static_field
-from jaxdsa._problem.choices import Menu
+from jaxdsa._problem.choices import Menu, labels_as_places
 from jaxdsa._types import ArrayModule, Candidate, Frozen, Numbers, PerVariable, PyTree
 
 
@@ -25,19 +25,20 @@ def array_module(*values: PyTree) -> ArrayModule:
     return jnp if is_traced(values) else np
 
 
+def _is_opaque(node: object) -> bool:
+    return not isinstance(node, Mapping | list | tuple)
+
+
+def _is_float_array(value: Any) -> bool:
+    return is_array(value) and jnp.issubdtype(value.dtype, jnp.floating)
+
+
 def _is_number_list(value: Any) -> bool:
     def fits(item: Any) -> bool:
         scalar = isinstance(item, numbers.Real) or (is_array(item) and item.ndim == 0)
         return scalar or _is_number_list(item)
 
     return type(value) in (list, tuple) and len(value) > 0 and all(map(fits, value))
-
-
-def has_unsorted_dict(tree: Any) -> bool:
-    """Tell whether JAX flattens some dict in another order than it was written."""
-    if type(tree) is dict:
-        return list(tree) != sorted(tree) or any(map(has_unsorted_dict, tree.values()))
-    return type(tree) in (list, tuple) and any(map(has_unsorted_dict, tree))
 
 
 def lists_as_arrays(tree: Any) -> Any:
@@ -51,7 +52,7 @@ def lists_as_arrays(tree: Any) -> Any:
         except ValueError:  # ragged: a pytree of rows
             return type(node)(convert(item) for item in node)
 
-    return jax.tree.map(convert, tree, is_leaf=lambda n: _is_number_list(n) or is_opaque(n))
+    return jax.tree.map(convert, tree, is_leaf=lambda n: _is_opaque(n) or _is_number_list(n))
 
 
 def _matched(prefix: PyTree, template: PyTree, partial: bool) -> PyTree:
@@ -72,6 +73,8 @@ def _per_leaf(name: str, prefix: PyTree, structure: Any, partial: bool = False) 
 
     Where it may be `partial`, the names that a dict leaves out get None.
     """
+    if prefix is None or type(prefix) is np.ndarray or np.isscalar(prefix):  # the quick cases
+        return [prefix] * structure.num_leaves
     template = structure.unflatten(range(structure.num_leaves))
     upper_part: Any
     values, upper_part = jax.tree.flatten(
@@ -86,33 +89,26 @@ def _per_leaf(name: str, prefix: PyTree, structure: Any, partial: bool = False) 
     return [v for v, branch in zip(values, branches, strict=True) for _ in jax.tree.leaves(branch)]
 
 
-def _frozen_marks(frozen: Frozen, tree: PyTree, paths: list[str], structure: Any) -> list[bool]:
-    if (filtered := filtered_leaves(tree, frozen)) is not None:
-        return filtered
-    if callable(frozen) and jax.tree.leaves(frozen)[0] is frozen:
-        return [bool(frozen(path)) for path in paths]
-    marks = _per_leaf("frozen", frozen, structure, partial=True)
-    if not all(mark is None or isinstance(mark, bool | np.bool_) for mark in marks):
-        raise ValueError(
-            "frozen takes one True or False for each leaf of x0, or a function of the leaf's "
-            "path. To fix single coordinates, give them equal lower and upper bounds."
-        )
-    return [bool(mark) for mark in marks]
-
-
 class Slot(NamedTuple):
     """The place of one searched leaf in the vector."""
 
     position: int
-    path: str
+    path: KeyPath
     shape: tuple[int, ...]
     dtype: np.dtype
+    start: int
+    size: int
     is_int: bool = False
     """True if plain Python gets it as integers."""
 
     @property
-    def size(self) -> int:
-        return math.prod(self.shape)
+    def part(self) -> slice:
+        return slice(self.start, self.start + self.size)
+
+    def of(self, vector: Numbers) -> Numbers:
+        """Take this leaf out of a vector, whose leading axes it keeps."""
+        piece = vector if self.size == vector.shape[-1] else vector[..., self.part]
+        return piece.reshape(vector.shape[:-1] + self.shape)
 
 
 @jax.tree_util.register_dataclass
@@ -131,37 +127,29 @@ class Layout:
         cls, x0: Candidate, frozen: Frozen, dtype: DTypeLike | None, all_integers: bool
     ) -> tuple["Layout", Numbers]:
         """Give the layout of `x0`, and `x0` as a vector. `dtype` overrides the leaves' own."""
-        named, structure = jax.tree_util.tree_flatten_with_path(tree := lists_as_arrays(x0))
-        paths = [jax.tree_util.keystr(path) for path, _ in named]
-        marks = zip(
-            searchable_leaves(tree, all_integers),
-            _frozen_marks(frozen, tree, paths, structure),
-            strict=True,
-        )
-        slots, searched, fixed = [], [], []
-        for position, (searchable, is_frozen) in enumerate(marks):
-            leaf = named[position][1]
-            if (
-                not is_frozen
-                and (is_array(leaf) or type(leaf) is complex)
-                and jnp.iscomplexobj(leaf)
-            ):
-                raise ValueError(f"x0{paths[position]} is complex: split it in two, or freeze it")
-            if not searchable or is_frozen:
-                fixed.append(leaf)
+        named, structure = jax.tree.flatten_with_path(tree := lists_as_arrays(x0))
+        are_real, are_frozen = _searchable_leaves(tree, all_integers), _frozen_leaves(tree, frozen)
+        slots, searched, fixed, dim = [], [], [], 0
+        for position, (path, leaf) in enumerate(named):
+            if are_real[position] and not are_frozen[position]:
+                own = leaf.dtype if _is_float_array(leaf) else default_float()
+                kind = np.dtype(dtype or jax.dtypes.canonicalize_dtype(own))
+                slots.append(Slot(position, path, np.shape(leaf), kind, dim, np.size(leaf)))
+                searched.append(leaf)
+                dim += np.size(leaf)
                 continue
-            own = leaf.dtype if is_float_array(leaf) else default_float()
-            kind = np.dtype(dtype or jax.dtypes.canonicalize_dtype(own))
-            slots.append(Slot(position, paths[position], np.shape(leaf), kind))
-            searched.append(leaf)
-        layout = cls(Split.of(fixed), tuple(slots), structure)
-        if layout.dim == 0:
+            is_complex = (is_array(leaf) or type(leaf) is complex) and jnp.iscomplexobj(leaf)
+            if is_complex and not are_frozen[position]:
+                raise ValueError(f"x0{keystr(path)} is complex: split it in two, or freeze it")
+            fixed.append(leaf)
+        if dim == 0:
             raise ValueError("x0 has no real numbers to search: all of it is empty or frozen")
+        layout = cls(Split.of(fixed), tuple(slots), structure)
         return layout, layout._concatenate(searched)
 
     @property
     def dim(self) -> int:
-        return sum(slot.size for slot in self.slots)
+        return self.slots[-1].part.stop
 
     @property
     def dtype(self) -> np.dtype:
@@ -187,8 +175,8 @@ class Layout:
                 leaves.append(xp.broadcast_to(value, slot.shape))
             except (ValueError, TypeError) as error:
                 raise ValueError(
-                    f"{name} must be numbers that broadcast to the shape of x{slot.path}, "
-                    f"{slot.shape}; got {values[slot.position]!r}"
+                    f"{name} must be numbers that broadcast to the shape of "
+                    f"x{keystr(slot.path)}, {slot.shape}; got {values[slot.position]!r}"
                 ) from error
         return self._concatenate(leaves)
 
@@ -198,8 +186,7 @@ class Layout:
 
     def numbers_of(self, name: str, points: PyTree) -> Numbers:
         """Flatten points as `rows_of` does, but keep a chosen number in place of its position."""
-        for menu in self.labelled:
-            points = menu.with_places(name, points)
+        points = labels_as_places(name, points, self.menus)
         leaves, structure = jax.tree.flatten(lists_as_arrays(points))
         xp = array_module(leaves)
         if structure != self.structure:
@@ -215,8 +202,8 @@ class Layout:
             leaf = xp.asarray(leaves[slot.position], float)
             if leaf.shape[max(leaf.ndim - len(slot.shape), 0) :] != slot.shape:
                 raise ValueError(
-                    f"{name} must hold one point in each row, where x{slot.path} has the shape "
-                    f"{slot.shape}; got the shape {leaf.shape}"
+                    f"{name} must hold one point in each row, where x{keystr(slot.path)} has the "
+                    f"shape {slot.shape}; got the shape {leaf.shape}"
                 )
             pieces.append(leaf.reshape(-1, slot.size))
         if len(set(map(len, pieces))) > 1:
@@ -255,20 +242,16 @@ class Layout:
 
     def coordinate_name(self, index: int) -> str:
         """Name a coordinate as the user would index it, such as `x['weights'][2, 0]`."""
-        for slot in self.slots:
-            if index < slot.size:
-                break
-            index -= slot.size
-        inside = [int(axis) for axis in np.unravel_index(index, slot.shape)]
-        return f"x{slot.path}{inside or ''}"
+        slot = next(slot for slot in self.slots if index < slot.part.stop)
+        inside = [int(axis) for axis in np.unravel_index(index - slot.start, slot.shape)]
+        return f"x{keystr(slot.path)}{inside or ''}"
 
     @property
     def names(self) -> list[str]:
         """Name each coordinate briefly, as a table's column, such as `weights[2, 0]`."""
-        template, names = self.structure.unflatten(range(self.structure.num_leaves)), []
-        paths = [path for path, _ in jax.tree.leaves_with_path(template)]
+        names = []
         for slot in self.slots:
-            name = jax.tree_util.keystr(paths[slot.position], simple=True, separator=".") or "x"
+            name = keystr(slot.path, simple=True, separator=".") or "x"
             names += [f"{name}{list(inside) or ''}" for inside in np.ndindex(slot.shape)]
         if len(set(names)) < len(names):
             return list(map(self.coordinate_name, range(self.dim)))
@@ -277,25 +260,18 @@ class Layout:
     def columns(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Give each coordinate of some points by its name. A `Choice` gives its options."""
         columns = list(np.moveaxis(self._with_sizes(points), -1, 0))
-        are_ints = (slot.is_int for slot in self.slots for _ in range(slot.size))
-        columns = [
-            c.astype(int) if is_int else c for c, is_int in zip(columns, are_ints, strict=True)
-        ]
+        for slot in (slot for slot in self.slots if slot.is_int):
+            columns[slot.part] = [column.astype(int) for column in columns[slot.part]]
         for menu in self.labelled:
             for index in menu.coordinates:
                 columns[index] = menu.options[menu.places(columns[index])[..., None]][..., 0]
         return dict(zip(self.names, columns, strict=True))
 
-    def pieces(self, vector: Any) -> list[Any]:
-        """The stretch of the last axis that belongs to each slot."""
-        ends = np.cumsum([slot.size for slot in self.slots]).tolist()
-        return [vector[..., end - s.size : end] for s, end in zip(self.slots, ends, strict=True)]
-
     def spread_over(self, vector: Numbers) -> Candidate:
         """Shape one number or flag for each coordinate like `x`. Other leaves get 0 or False."""
         leaves = [np.zeros(np.shape(leaf), vector.dtype)[()] for leaf in self.fixed.join()]
-        for slot, piece in zip(self.slots, self.pieces(vector), strict=True):
-            leaves.insert(slot.position, piece.reshape(vector.shape[:-1] + slot.shape)[()])
+        for slot in self.slots:
+            leaves.insert(slot.position, slot.of(vector)[()])
         return jax.tree.unflatten(self.structure, leaves)
 
     def each(self, points: np.ndarray) -> Any:
@@ -306,28 +282,27 @@ class Layout:
 
     def unflatten(self, vector: Any, finish: Callable[[Any], Any] | None = None) -> Any:
         """Rebuild the user's pytree. Leading axes of `vector` lead in each searched leaf."""
+        sized = self._with_sizes(vector)
 
-        def leaf(slot: Slot, piece: Numbers) -> Numbers:
-            shaped = piece.reshape(vector.shape[:-1] + slot.shape).astype(slot.dtype)[()]
+        def leaf(slot: Slot) -> Numbers:
+            shaped = slot.of(sized).astype(slot.dtype)[()]
             return shaped if finish is None else finish(shaped)
 
-        sized = self._with_sizes(vector)
         if self.structure.num_nodes == 1:  # the rest would take longer than a cheap function
-            return leaf(self.slots[0], sized)
+            return leaf(self.slots[0])
         # Plain Python gets the option itself, so that an int stays an int.
         plain = finish is None and isinstance(vector, np.ndarray) and vector.dtype == np.float64
         menus = self.menus if plain and vector.ndim == 1 else self.labelled
         as_objects = {index: menu for menu in menus for index in menu.coordinates}
-        leaves, index = self.fixed.join(), 0
-        for slot, piece in zip(self.slots, self.pieces(sized), strict=True):
-            if not slot.shape and (menu := as_objects.get(index)):
-                leaves.insert(slot.position, menu.options[menu.places(vector[..., index])])
+        leaves = self.fixed.join()
+        for slot in self.slots:
+            if not slot.shape and (menu := as_objects.get(slot.start)):
+                leaves.insert(slot.position, menu.options[menu.places(vector[..., slot.start])])
             elif plain and slot.is_int:
-                whole = leaf(slot, piece).round().astype(int)
+                whole = leaf(slot).round().astype(int)
                 leaves.insert(slot.position, whole if whole.ndim else int(whole))
             else:
-                leaves.insert(slot.position, leaf(slot, piece))
-            index += slot.size
+                leaves.insert(slot.position, leaf(slot))
         return jax.tree.unflatten(self.structure, leaves)
 
 
@@ -346,82 +321,79 @@ def template_of(lower: Any, upper: Any) -> Any:
     structure = max(structures, key=lambda tree: tree.num_nodes)
     lows, highs = (_per_leaf("each side of bounds", side, structure) for side in sides)
     try:
-        shapes = [
-            np.broadcast_shapes(np.shape(low), np.shape(high))
-            for low, high in zip(lows, highs, strict=True)
-        ]
+        shapes = map(np.broadcast_shapes, map(np.shape, lows), map(np.shape, highs))
+        return structure.unflatten(list(map(np.zeros, shapes)))
     except ValueError as error:
         raise ValueError(f"The two sides of bounds differ in shape: {error}") from error
-    return structure.unflatten([np.zeros(shape) for shape in shapes])
 
 
-def is_float_array(value: Any) -> bool:
-    return is_array(value) and jnp.issubdtype(value.dtype, jnp.floating)
+def _holders(tree: PyTree, is_holder: Callable[[Any], bool]) -> list[tuple[KeyPath, Any, Any]]:
+    """List each leaf after its holder's path and its holder. A leaf that has none is its own."""
+    nodes = jax.tree.leaves_with_path(tree, is_leaf=is_holder)
+    return [(path, node, leaf) for path, node in nodes for leaf in jax.tree.leaves(node)]
 
 
-def is_opaque(node: object) -> bool:
-    return not isinstance(node, Mapping | list | tuple)
-
-
-def _by_nnx_variable(tree: PyTree, test: Callable[[Any, Any], bool]) -> list[bool | None]:
-    """Apply `test(path, variable)` to the NNX variable that holds each leaf, if one does."""
-    variable = getattr(sys.modules.get("flax.nnx"), "Variable", ())
-    marks: list[bool | None] = []
-    for path, node in jax.tree.leaves_with_path(tree, is_leaf=lambda n: isinstance(n, variable)):
-        names = tuple(getattr(k, "key", getattr(k, "name", getattr(k, "idx", k))) for k in path)
-        marks += [test(names, node) if isinstance(node, variable) else None] * len(
-            jax.tree.leaves(node)
-        )
-    return marks
-
-
-def searchable_leaves(tree: PyTree, all_integers: bool) -> list[bool]:
+def _searchable_leaves(tree: PyTree, all_integers: bool) -> list[bool]:
     """Mark the leaves to search: real numbers, but for what a model holds besides its weights.
 
     That is: Python numbers and integer arrays in an object that has float arrays; NNX variables
     other than `Param`; Linen's `batch_stats`; and beside float arrays, the integer arrays of JAX
     or of Linen's variables, unless the call describes them as variables (`all_integers`).
     """
-    nodes = jax.tree.leaves_with_path(tree, is_leaf=is_opaque)
-    held = [
-        (path, leaf, leaf is not node) for path, node in nodes for leaf in jax.tree.leaves(node)
-    ]
-    has_weights = any(is_float_array(leaf) for _, leaf, _ in held)
-    has_model = any(in_object and is_float_array(leaf) for _, leaf, in_object in held)
-    is_linen = isinstance(tree, Mapping) and "params" in tree
+    held = _holders(tree, _is_opaque)
+    floats = [leaf is not holder for _, holder, leaf in held if _is_float_array(leaf)]
+    has_model, is_linen = any(floats), isinstance(tree, Mapping) and "params" in tree
 
-    def searchable(path: tuple[Any, ...], leaf: Any, in_object: bool) -> bool:
+    def searchable(path: KeyPath, holder: Any, leaf: Any) -> bool:
         if is_linen and getattr(path[0], "key", None) == "batch_stats":
             return False
-        if is_float_array(leaf) or (has_model and in_object):
-            return is_float_array(leaf)
+        if (is_float := _is_float_array(leaf)) or (has_model and leaf is not holder):
+            return is_float
         if is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer):
-            return all_integers or not (has_weights and (is_linen or isinstance(leaf, jax.Array)))
+            return all_integers or not (floats and (is_linen or isinstance(leaf, jax.Array)))
         return isinstance(leaf, numbers.Real) and not isinstance(leaf, bool)
 
-    params = _by_nnx_variable(tree, lambda _, one: isinstance(one, sys.modules["flax.nnx"].Param))
-    return [
-        param is not False and searchable(*one) for one, param in zip(held, params, strict=True)
-    ]
+    marks = [searchable(*one) for one in held]
+    for index, (_, variable) in _nnx_variables(tree).items():
+        marks[index] &= isinstance(variable, sys.modules["flax.nnx"].Param)
+    return marks
+
+
+def _nnx_variables(tree: PyTree) -> dict[int, tuple[tuple[Any, ...], Any]]:
+    """Give the NNX variable that holds each leaf, where one does, with its path as NNX has it."""
+    if (nnx := sys.modules.get("flax.nnx")) is None:
+        return {}
+    found = {}
+    for index, (path, node, _) in enumerate(_holders(tree, lambda n: isinstance(n, nnx.Variable))):
+        if isinstance(node, nnx.Variable):
+            names = (getattr(k, "key", getattr(k, "name", getattr(k, "idx", k))) for k in path)
+            found[index] = tuple(names), node
+    return found
 
 
 def _is_nnx_filter(frozen: Any) -> bool:
     if isinstance(frozen, list | tuple):
         return bool(frozen) and all(map(_is_nnx_filter, frozen))
-    if isinstance(frozen, type | str) or not inspect.isroutine(frozen):
+    if not inspect.isroutine(frozen):
         return isinstance(frozen, type | str) or type(frozen).__module__.endswith("filterlib")
     required = [p for p in inspect.signature(frozen).parameters.values() if p.default is p.empty]
     return len(required) == 2
 
 
-def filtered_leaves(tree: PyTree, frozen: Frozen) -> list[bool] | None:
-    """Mark the leaves that the NNX filter `frozen` picks, or give None if it is no such filter."""
-    nnx = sys.modules.get("flax.nnx")
-    if nnx is None or not _is_nnx_filter(frozen):
-        return None
-    marks = _by_nnx_variable(tree, lambda *found: nnx.filterlib.to_predicate(frozen)(*found))
-    if all(mark is None for mark in marks):
-        return None
-    if not any(marks):
-        raise ValueError(f"frozen is the NNX filter {frozen!r}, which picks nothing in x0")
+def _frozen_leaves(tree: PyTree, frozen: Frozen) -> list[bool]:
+    named, structure = jax.tree.flatten_with_path(tree)
+    if (variables := _nnx_variables(tree)) and _is_nnx_filter(frozen):
+        picks = sys.modules["flax.nnx"].filterlib.to_predicate(frozen)
+        marks = [index in variables and picks(*variables[index]) for index in range(len(named))]
+        if not any(marks):
+            raise ValueError(f"frozen is the NNX filter {frozen!r}, which picks nothing in x0")
+    elif callable(frozen) and jax.tree.leaves(frozen)[0] is frozen:
+        marks = [frozen(keystr(path)) for path, _ in named]
+    else:
+        marks = _per_leaf("frozen", frozen, structure, partial=True)
+        if not all(mark is None or isinstance(mark, bool | np.bool_) for mark in marks):
+            raise ValueError(
+                "frozen takes one True or False for each leaf of x0, or a function of the leaf's "
+                "path. To fix single coordinates, give them equal lower and upper bounds."
+            )
     return list(map(bool, marks))
