@@ -21,7 +21,9 @@ else:
             return _importlib.import_module("jaxdsa._reports.results").Results
         if name == "__all__" or not name.startswith("_"):
             api = _importlib.import_module("jaxdsa._api")
-            if name == "__all__" or name in api.__all__:
+            if name == "__all__":
+                return [public for public in dir(api) if not public.startswith("_")]
+            if hasattr(api, name):
                 return getattr(api, name)
         raise AttributeError(f"module 'jaxdsa' has no attribute {name!r}")
 

@@ -1,110 +1,57 @@
 """Every public name. `jaxdsa` loads this module when one of them is first used."""
 
-from jaxdsa import algorithms, functions
-from jaxdsa._animate import animate
-from jaxdsa._core.algorithm import (
-    Algorithm,
-    Batch,
-    Context,
-    Loop,
-    Measure,
-    Measured,
-    Scored,
-    setting,
-)
-from jaxdsa._core.state import State
-from jaxdsa._diagnosis import check
-from jaxdsa._fitting.calls import curve_fit, least_squares, maximum_likelihood
-from jaxdsa._fitting.fit import Fit
-from jaxdsa._fronts.call import pareto
-from jaxdsa._fronts.front import Front
-from jaxdsa._fronts.nsga import NSGAII
-from jaxdsa._jax.random import Random
-from jaxdsa._problem.bounds import Box, Int, Log
-from jaxdsa._problem.choices import Choice
-from jaxdsa._problem.problem import Problem
-from jaxdsa._problem.space import Space
-from jaxdsa._solving.host.optimizer import Optimizer
-from jaxdsa._solving.minimize import maximize, minimize
-from jaxdsa._solving.pure import init, step
-from jaxdsa._solving.result import Result
-from jaxdsa._solving.scipy_method import scipy_method
-from jaxdsa._study import Study, load_results, reproduce
-from jaxdsa.algorithms import (
-    ABC,
-    CFGPSO,
-    CFLPSO,
-    CLPSO,
-    CPSO,
-    CPSOH,
-    DPO,
-    DSA,
-    FDRPSO,
-    FIPS,
-    GA,
-    HSCPSO,
-    LSHADE,
-    PSO,
-    AdaptiveDSA,
-    Bayesian,
-    Evosax,
-    RandomSearch,
-)
-
-__all__ = [
-    "ABC",
-    "CFGPSO",
-    "CFLPSO",
-    "CLPSO",
-    "CPSO",
-    "CPSOH",
-    "DPO",
-    "DSA",
-    "FDRPSO",
-    "FIPS",
-    "GA",
-    "HSCPSO",
-    "LSHADE",
-    "NSGAII",
-    "PSO",
-    "AdaptiveDSA",
-    "Algorithm",
-    "Batch",
-    "Bayesian",
-    "Box",
-    "Choice",
-    "Context",
-    "Evosax",
-    "Fit",
-    "Front",
-    "Int",
-    "Log",
-    "Loop",
-    "Measure",
-    "Measured",
-    "Optimizer",
-    "Problem",
-    "Random",
-    "RandomSearch",
-    "Result",
-    "Scored",
-    "Space",
-    "State",
-    "Study",
-    "algorithms",
-    "animate",
-    "check",
-    "curve_fit",
-    "functions",
-    "init",
-    "least_squares",
-    "load_results",
-    "maximize",
-    "maximum_likelihood",
-    "minimize",
-    "pareto",
-    "reproduce",
-    "scipy_method",
-    "setting",
-    "step",
-]
+from jaxdsa import algorithms as algorithms
+from jaxdsa import functions as functions
+from jaxdsa._animate import animate as animate
+from jaxdsa._core.algorithm import Algorithm as Algorithm
+from jaxdsa._core.algorithm import Batch as Batch
+from jaxdsa._core.algorithm import Context as Context
+from jaxdsa._core.algorithm import Loop as Loop
+from jaxdsa._core.algorithm import Measure as Measure
+from jaxdsa._core.algorithm import Measured as Measured
+from jaxdsa._core.algorithm import Scored as Scored
+from jaxdsa._core.algorithm import setting as setting
+from jaxdsa._core.state import State as State
+from jaxdsa._diagnosis import check as check
+from jaxdsa._fitting.calls import curve_fit as curve_fit
+from jaxdsa._fitting.calls import least_squares as least_squares
+from jaxdsa._fitting.calls import maximum_likelihood as maximum_likelihood
+from jaxdsa._fitting.fit import Fit as Fit
+from jaxdsa._fronts.call import pareto as pareto
+from jaxdsa._fronts.front import Front as Front
+from jaxdsa._fronts.nsga import NSGAII as NSGAII
+from jaxdsa._jax.random import Random as Random
+from jaxdsa._problem.bounds import Box as Box
+from jaxdsa._problem.bounds import Int as Int
+from jaxdsa._problem.bounds import Log as Log
+from jaxdsa._problem.choices import Choice as Choice
+from jaxdsa._problem.problem import Problem as Problem
+from jaxdsa._problem.space import Space as Space
+from jaxdsa._solving.host.optimizer import Optimizer as Optimizer
+from jaxdsa._solving.minimize import maximize as maximize
+from jaxdsa._solving.minimize import minimize as minimize
+from jaxdsa._solving.pure import init as init
+from jaxdsa._solving.pure import step as step
+from jaxdsa._solving.result import Result as Result
+from jaxdsa._solving.scipy_method import scipy_method as scipy_method
+from jaxdsa._study import Study as Study
+from jaxdsa._study import load_results as load_results
+from jaxdsa._study import reproduce as reproduce
+from jaxdsa.algorithms import ABC as ABC
+from jaxdsa.algorithms import CFGPSO as CFGPSO
+from jaxdsa.algorithms import CFLPSO as CFLPSO
+from jaxdsa.algorithms import CLPSO as CLPSO
+from jaxdsa.algorithms import CPSO as CPSO
+from jaxdsa.algorithms import CPSOH as CPSOH
+from jaxdsa.algorithms import DPO as DPO
+from jaxdsa.algorithms import DSA as DSA
+from jaxdsa.algorithms import FDRPSO as FDRPSO
+from jaxdsa.algorithms import FIPS as FIPS
+from jaxdsa.algorithms import GA as GA
+from jaxdsa.algorithms import HSCPSO as HSCPSO
+from jaxdsa.algorithms import LSHADE as LSHADE
+from jaxdsa.algorithms import PSO as PSO
+from jaxdsa.algorithms import AdaptiveDSA as AdaptiveDSA
+from jaxdsa.algorithms import Bayesian as Bayesian
+from jaxdsa.algorithms import Evosax as Evosax
+from jaxdsa.algorithms import RandomSearch as RandomSearch
