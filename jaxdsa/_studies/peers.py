@@ -1,7 +1,4 @@
-"""Other libraries' optimizers, and the names by which a study finds them and our own.
-
-Each is written as a user would write a rival, and restarts for ever.
-"""
+"""Other libraries' optimizers as rivals. Each restarts for ever."""
 
 import contextlib
 import dataclasses
@@ -18,14 +15,8 @@ from unittest import mock
 import numpy as np
 
 from jaxdsa import _checks as checks
-from jaxdsa import algorithms
-from jaxdsa._core.algorithm import Algorithm
-from jaxdsa._solving.options import as_algorithm
-from jaxdsa._studies.entries import optional_package, plain, spelled
-from jaxdsa._studies.rivals import BudgetSpent, Rival
-
-RivalObjective = Callable[[np.ndarray], float]
-RivalConstraint = Callable[[np.ndarray], np.ndarray] | None
+from jaxdsa._studies.entries import optional_package
+from jaxdsa._studies.rivals import BudgetSpent, Given, Levels, Rival
 
 _RESTARTS = 9
 """pycma advises this many restarts, in which the population doubles nine times."""
@@ -37,26 +28,26 @@ _WORST = 1e100
 """This stands for infinity, which mealpy's roulette wheels and means cannot take."""
 
 
-def as_inequalities(
-    constraints: RivalConstraint, equalities: RivalConstraint, tolerance: float | np.ndarray
-) -> RivalConstraint:
+def as_inequalities(given: Given) -> Levels | None:
     """No peer takes equalities, so each becomes the two sides of its tolerance."""
+    constraints, equalities = given.constraints, given.equalities
     if equalities is None:
         return constraints
 
     def inequalities(x: np.ndarray) -> np.ndarray:
         residuals, others = equalities(x), np.zeros(0) if constraints is None else constraints(x)
-        return np.concatenate([others, residuals - tolerance, -residuals - tolerance])
+        sides = np.stack([residuals, -residuals]) - given.equality_tolerance
+        return np.concatenate([others, *sides])
 
     return inequalities
 
 
-def widened(bounds: np.ndarray, integrality: np.ndarray) -> np.ndarray:
-    return bounds + np.outer(integrality, [-_INTEGER_MARGIN, _INTEGER_MARGIN])
+def _widened(given: Given) -> np.ndarray:
+    return given.bounds + np.outer(given.integrality, [-_INTEGER_MARGIN, _INTEGER_MARGIN])
 
 
 @contextlib.contextmanager
-def quietly() -> Iterator[None]:
+def _quietly() -> Iterator[None]:
     """Contain a peer, which seeds NumPy's global generator and warns of infinite values."""
     state = np.random.get_state()
     try:
@@ -71,39 +62,26 @@ def quietly() -> Iterator[None]:
 
 
 def pycma(
-    fun: RivalObjective,
-    bounds: np.ndarray,
-    *,
-    seed: int,
-    max_evals: int,
-    x0: np.ndarray | None,
-    constraints: RivalConstraint,
-    equalities: RivalConstraint,
-    equality_tolerance: float | np.ndarray,
-    integrality: np.ndarray,
-    noisy: bool,
-    population: int | None = None,
-    step: float = 0.2,
-    bipop: bool = True,
+    given: Given, population: int | None = None, step: float = 0.2, bipop: bool = True
 ) -> np.ndarray | None:
     """Run BIPOP-CMA-ES, or with constraints IPOP restarts of pycma's augmented Lagrangian.
 
     `step` is the first standard deviation, as a share of the box's width. It recommends its mean.
     """
-    cma, random = optional_package("cma"), np.random.default_rng(seed)
-    free = np.flatnonzero(bounds[:, 0] < bounds[:, 1])
+    cma, random = optional_package("cma"), np.random.default_rng(given.seed)
+    free = np.flatnonzero(given.bounds[:, 0] < given.bounds[:, 1])
     # pycma needs two variables, so any that are lacking are made up and ignored.
-    lower, upper = np.vstack([widened(bounds, integrality)[free], *[[0, 1]] * (2 - len(free))]).T
+    lower, upper = np.vstack([_widened(given)[free], *[[0, 1]] * (2 - len(free))]).T
     options: dict[str, object] = {"bounds": [lower, upper], "CMA_stds": upper - lower}
     options |= {"verbose": -9, "verb_log": 0, "verb_disp": 0, "signals_filename": ""}
-    options["integer_variables"] = np.flatnonzero(integrality[free]).tolist()
-    options |= {"tolstagnation": 0} if noisy else {}
-    first = [] if x0 is None else [np.append(x0[free], [0.5] * (2 - len(free)))]
-    limits = as_inequalities(constraints, equalities, equality_tolerance)
+    options["integer_variables"] = np.flatnonzero(given.integrality[free]).tolist()
+    options |= {"tolstagnation": 0} if given.noisy else {}
+    first = [] if given.x0 is None else [np.append(given.x0[free], [0.5] * (2 - len(free)))]
+    limits = as_inequalities(given)
     latest: list[Any] = []
 
     def point(searched: np.ndarray) -> np.ndarray:
-        x = bounds[:, 0].copy()
+        x = given.bounds[:, 0].copy()
         x[free] = searched[: len(free)]
         return x
 
@@ -115,17 +93,17 @@ def pycma(
         latest[:] = [strategy]
 
     def value(searched: np.ndarray) -> float:
-        return fun(point(searched))
+        return given.fun(point(searched))
 
     size = 4 + int(3 * np.log(len(lower)))
-    if noisy:  # on noisy quadratics, this ends several times lower than pycma's noise handler
-        size = int(np.clip(max_evals // _NOISY_GENERATIONS, size, _NOISY_GROWTH * size))
+    if given.noisy:  # on noisy quadratics, this ends several times lower than pycma's noise handler
+        size = int(np.clip(given.max_evals // _NOISY_GENERATIONS, size, _NOISY_GROWTH * size))
     size = population or size
     # Even with logging off, its Lagrangian would make a folder of logs. This is pycma's own cure.
     no_logs = mock.patch.object(
         cma.constraints_handler, "_Logger", cma.logger.LoggerDummy, create=True
     )
-    with quietly(), no_logs, contextlib.suppress(BudgetSpent):
+    with _quietly(), no_logs, contextlib.suppress(BudgetSpent):
         for restart in itertools.count():
             options |= {"seed": int(random.integers(1, 2**31)), "popsize": size}
             run = functools.partial(cma.fmin2, x0=start, sigma0=step)
@@ -141,16 +119,7 @@ def pycma(
 
 
 def differential_evolution(
-    fun: RivalObjective,
-    bounds: np.ndarray,
-    *,
-    seed: int,
-    max_evals: int,
-    x0: np.ndarray | None,
-    constraints: RivalConstraint,
-    equalities: RivalConstraint,
-    equality_tolerance: float | np.ndarray,
-    integrality: np.ndarray,
+    given: Given,
     population: int | None = None,
     strategy: str = "best1bin",
     mutation: float | tuple[float, float] = (0.5, 1),
@@ -159,19 +128,19 @@ def differential_evolution(
     """Run SciPy's differential evolution with no polish. It restarts once all values are equal."""
     from scipy import optimize, stats
 
-    random = np.random.default_rng(seed)
-    limits = as_inequalities(constraints, equalities, equality_tolerance)
+    bounds, x0, random = given.bounds, given.x0, np.random.default_rng(given.seed)
+    limits = as_inequalities(given)
     options: dict[str, object] = {"strategy": strategy, "mutation": mutation}
-    options["recombination"] = recombination
-    options |= {"integrality": integrality, "maxiter": max_evals, "tol": 0, "polish": False}
+    options |= {"recombination": recombination, "integrality": given.integrality}
+    options |= {"maxiter": given.max_evals, "tol": 0, "polish": False}
     if limits is not None:
         options["constraints"] = optimize.NonlinearConstraint(limits, -np.inf, 0)
-    with quietly():
+    with _quietly():
         while True:
             if population is not None:
                 shares = stats.qmc.LatinHypercube(len(bounds), rng=random).random(population)
                 options["init"] = bounds[:, 0] + shares * np.ptp(bounds, axis=1)
-            optimize.differential_evolution(fun, bounds, x0=x0, rng=random, **options)
+            optimize.differential_evolution(given.fun, bounds, x0=x0, rng=random, **options)
             x0 = None
 
 
@@ -192,8 +161,8 @@ def _optimizers() -> dict[str, type]:
 
 @dataclasses.dataclass
 class _Penalized:
-    fun: RivalObjective
-    limits: RivalConstraint
+    fun: Callable[[np.ndarray], float]
+    limits: Levels | None
     penalty: float
     calls: int = 0
 
@@ -213,14 +182,14 @@ def _mealpy_seeded(random: np.random.Generator) -> Iterator[None]:
 
     hypercube = functools.partial(qmc.LatinHypercube, rng=random)
     sampler = types.SimpleNamespace(LatinHypercube=hypercube)
-    with quietly(), mock.patch.object(optional_package("mealpy").PSS, "qmc", sampler):
+    with _quietly(), mock.patch.object(optional_package("mealpy").PSS, "qmc", sampler):
         np.random.seed(random.integers(2**31))
         yield
 
 
 def _run_mealpy(
     optimizer: Any,
-    fun: RivalObjective,
+    fun: Callable[[np.ndarray], float],
     box: np.ndarray,
     random: np.random.Generator,
     x0: object = None,
@@ -285,26 +254,12 @@ class Mealpy:
         optimizer.epoch = epochs
         return optimizer
 
-    def __call__(
-        self,
-        fun: RivalObjective,
-        bounds: np.ndarray,
-        *,
-        seed: int,
-        max_evals: int,
-        x0: np.ndarray | None,
-        constraints: RivalConstraint,
-        equalities: RivalConstraint,
-        equality_tolerance: float | np.ndarray,
-        integrality: np.ndarray,
-        penalty: float = 1e9,
-        **settings: object,
-    ) -> None:
+    def __call__(self, given: Given, penalty: float = 1e9, **settings: object) -> None:
         if not 0 < checks.real_number("penalty", penalty) < _WORST:
             raise ValueError(f"penalty must be above 0 and finite, got {penalty!r}")
-        box, random = widened(bounds, integrality), np.random.default_rng(seed)
-        limits = as_inequalities(constraints, equalities, equality_tolerance)
-        fitness, build = _Penalized(fun, limits, penalty), functools.partial(self._build, settings)
+        box, random = _widened(given), np.random.default_rng(given.seed)
+        fitness = _Penalized(given.fun, as_inequalities(given), penalty)
+        x0, max_evals, build = given.x0, given.max_evals, functools.partial(self._build, settings)
         with _mealpy_seeded(random):
             opening, each_epoch = _rehearsed(build(_REHEARSED_EPOCHS), box, random, max_evals)
             while True:
@@ -315,7 +270,7 @@ class Mealpy:
                 x0 = None
 
 
-def _mealpy_rival(name: str) -> Rival:
+def mealpy_rival(name: str) -> Rival:
     """Find "mealpy:NAME" by mealpy's name for its class, with or without "Original"."""
     known = {one.removeprefix("Original"): one for one in _optimizers()}
     known |= {one: one for one in _optimizers()}
@@ -329,90 +284,45 @@ class Optuna:
 
     sampler: str
 
-    def __call__(
-        self,
-        fun: RivalObjective,
-        bounds: np.ndarray,
-        *,
-        seed: int,
-        x0: np.ndarray | None,
-        constraints: RivalConstraint,
-        equalities: RivalConstraint,
-        equality_tolerance: float | np.ndarray,
-        integrality: np.ndarray,
-        unordered: np.ndarray,
-        max_evals: int,
-        noisy: bool,
-        **settings: object,
-    ) -> None:
+    def __call__(self, given: Given, **settings: object) -> None:
         optuna = optional_package("optuna")
-        kind, names = getattr(optuna.samplers, self.sampler), [f"x{i}" for i in range(len(bounds))]
-        limits = as_inequalities(constraints, equalities, equality_tolerance)
+        kind, limits = getattr(optuna.samplers, self.sampler), as_inequalities(given)
+        names = [f"x{i}" for i in range(len(given.bounds))]
 
         def levels_of(trial: Any) -> list[float]:
             return trial.user_attrs["levels"]
 
-        supplied = {"seed": seed, "constraints_func": None if limits is None else levels_of}
+        supplied = {"seed": given.seed, "constraints_func": None if limits is None else levels_of}
         taken = supplied.keys() & inspect.signature(kind).parameters
 
         def suggested(trial: Any, index: int) -> float:
-            name, (low, high) = names[index], bounds[index]
-            if unordered[index]:
+            name, (low, high) = names[index], given.bounds[index]
+            if given.unordered[index]:
                 return trial.suggest_categorical(name, range(int(low), int(high) + 1))
-            if integrality[index]:
+            if given.integrality[index]:
                 return trial.suggest_int(name, int(low), int(high))
             return trial.suggest_float(name, low, high)
 
         verbosity = optuna.logging.get_verbosity()
-        with quietly(), contextlib.ExitStack() as afterwards:
+        with _quietly(), contextlib.ExitStack() as afterwards:
             afterwards.callback(optuna.logging.set_verbosity, verbosity)
             optuna.logging.set_verbosity(optuna.logging.ERROR)
             sampler = kind(**{name: supplied[name] for name in taken}, **settings)
             study = optuna.create_study(sampler=sampler)
-            if x0 is not None:
-                study.enqueue_trial(dict(zip(names, x0.tolist(), strict=True)))
+            if given.x0 is not None:
+                study.enqueue_trial(dict(zip(names, given.x0.tolist(), strict=True)))
             while True:
                 trial = study.ask()
                 x = np.array([suggested(trial, index) for index in range(len(names))], float)
                 if limits is not None:
                     trial.set_user_attr("levels", limits(x).tolist())
-                study.tell(trial, fun(x))
+                study.tell(trial, given.fun(x))
 
 
-def _optuna_rival(name: str) -> Rival:
+def optuna_rival(name: str) -> Rival:
     known = [
         f"{one}Sampler" for one in ("TPE", "GP", "CmaEs", "Random", "QMC", "NSGAII", "NSGAIII")
     ]
     sampler = checks.match_name("Optuna sampler", name.partition(":")[2].strip(), known)
     optional_package("optuna")
     return Rival(f"optuna:{sampler}", Optuna(sampler), package="optuna")
-
-
-_PEERS = (
-    Rival("pycma", pycma, package="cma"),
-    Rival("scipy:differential_evolution", differential_evolution, package="scipy"),
-)
-_LIBRARIES: dict[str, tuple[Callable[[str], Algorithm | Rival], str]] = {
-    "mealpy": (_mealpy_rival, "mealpy:GWO"),
-    "optuna": (_optuna_rival, "optuna:TPESampler"),
-    "evosax": (as_algorithm, "evosax:CMA_ES"),
-}
-"""For each library, what finds the optimizer called "library:NAME", and an example for errors."""
-
-
-def built_in(name: str) -> Algorithm | Rival | None:
-    """Find the algorithm or rival of this name, or give None if it is a user's "module:name"."""
-    library = plain(name.partition(":")[0]) if ":" in name else None
-    if library in _LIBRARIES:
-        find, _ = _LIBRARIES[library]
-        return find(name)
-    if library not in (None, "scipy"):
-        return None
-    peers = {rival.name: rival for rival in _PEERS}
-    known = [*algorithms.names(), *peers, *(example for _, example in _LIBRARIES.values())]
-    prefixes = " or ".join(f"'{library}:NAME'" for library in _LIBRARIES)
-    advice = f"Other libraries' optimizers are {prefixes}, and your own is 'module:name'."
-    name = spelled("algorithm", name, known, advice)
-    if name == "pycma":
-        optional_package("cma")
-    return peers[name] if name in peers else as_algorithm(name)

@@ -7,6 +7,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,35 +20,53 @@ from jaxdsa._core.stopping import feasible_value
 from jaxdsa._problem.constraints import ConstraintValues
 from jaxdsa._problem.objective import Objective, Traits
 from jaxdsa._problem.space import Space
+from jaxdsa._types import Numbers
 
 Evaluate = Callable[[np.ndarray], tuple[float, ConstraintValues | None]]
 """A function from a point in the user's units to its minimized value and its constraint values."""
+Levels = Callable[[np.ndarray], np.ndarray]
 
-_OF_CONSTRAINTS = "constraints", "equalities", "equality_tolerance"
-_SUPPLIED = "max_evals", "seed", "x0", *_OF_CONSTRAINTS, "integrality", "unordered", "noisy"
-"""What a rival is given after `fun` and `bounds`, if it has a parameter of that name."""
 _REMEMBERED_NUMBERS = 2**22
 _MOST_UNCOUNTED = 100_000
 """A rival that asks so many times in a row for nothing that counts would never finish."""
 
 
+class Given(NamedTuple):
+    """What a study supplies to a rival. A user's gets the first two, and those that it names."""
+
+    fun: Callable[[np.ndarray], float]
+    bounds: np.ndarray
+    max_evals: int
+    seed: int
+    x0: np.ndarray | None
+    constraints: Levels | None
+    equalities: Levels | None
+    equality_tolerance: float | np.ndarray
+    integrality: np.ndarray
+    unordered: Numbers
+    noisy: bool
+
+
+_SUPPLIED = Given._fields[2:]
+
+
 @dataclasses.dataclass(frozen=True)
 class Rival:
-    """An optimizer that runs its own loop: `solve(fun, bounds, **keywords)`."""
+    """An optimizer with its own loop: `solve(fun, bounds, ...)`, or a peer's `solve(given)`."""
 
     name: str
     solve: Callable[..., object]
     package: str | None = None
-    """The package of a built-in rival, whose version is recorded. All these need finite bounds."""
+    """The package of a peer, or built-in rival. Its version is recorded."""
     settings: Mapping[str, object] = dataclasses.field(default_factory=dict)
     revision = 1
 
     @functools.cached_property
     def _parameters(self) -> dict[str, inspect.Parameter]:
-        """The parameters of `solve` after `fun` and `bounds`."""
+        """The parameters of `solve` that follow those given by position."""
         signature = inspect.signature(self.solve)
         try:
-            taken = signature.bind_partial(None, None).arguments
+            taken = signature.bind_partial(*[None] * (1 if self.package else 2)).arguments
         except TypeError as error:
             raise ValueError(
                 f"The rival {self.name} must take (fun, bounds) first, and may then take any of "
@@ -57,16 +76,38 @@ class Rival:
 
     def takes(self, name: str) -> bool:
         kinds = (one.kind for one in self._parameters.values())
-        return name in self._parameters or inspect.Parameter.VAR_KEYWORD in kinds
+        takes_any = inspect.Parameter.VAR_KEYWORD in kinds
+        return name in self._parameters or takes_any or bool(self.package and name in _SUPPLIED)
 
-    def with_settings(self, settings: Mapping[str, object]) -> "Rival":
+    def __call__(self, given: Given) -> object:
+        if self.package:
+            return self.solve(given, **self.settings)
+        keywords = {name: getattr(given, name) for name in _SUPPLIED if self.takes(name)}
+        if "unordered" not in self._parameters:  # A rival with ** may not expect it.
+            keywords.pop("unordered", None)
+        return self.solve(given.fun, given.bounds, **keywords, **self.settings)
+
+    @property
+    def takes_population(self) -> bool:
+        """A peer that passes any setting on to its library has no population to set."""
+        return "population" in self._parameters or (not self.package and self.takes("population"))
+
+    def spelled_settings(self, settings: Mapping[str, object]) -> dict[str, object]:
+        """Spell the settings as `solve` does, and require all that it has no default for."""
         own = [name for name in self._parameters if name not in _SUPPLIED]
-        named = dict(self.settings)
+        named = {}
         for key, value in settings.items():
             if key in _SUPPLIED or not self.takes(key):
                 key = checks.match_name(f"{self.name} setting", key, own)
             named[key] = value
-        return dataclasses.replace(self, settings=named)
+        for name, one in self._parameters.items():
+            is_variadic = one.kind in (one.VAR_POSITIONAL, one.VAR_KEYWORD)
+            if not is_variadic and name not in (*_SUPPLIED, *self.all_settings, *named):
+                raise ValueError(
+                    f"The rival {self.name} needs {name!r}. Give it as a setting, or rename it: a "
+                    f"study supplies {', '.join(_SUPPLIED)}."
+                )
+        return named
 
     @property
     def all_settings(self) -> dict[str, object]:
@@ -77,15 +118,6 @@ class Rival:
     def size(self, dim: int) -> int | None:
         population = self.settings.get("population")
         return None if population is None else checks.whole_number("population", population)
-
-    def check_complete(self) -> None:
-        for name, one in self._parameters.items():
-            is_variadic = one.kind in (one.VAR_POSITIONAL, one.VAR_KEYWORD)
-            if not is_variadic and name not in (*_SUPPLIED, *self.all_settings):
-                raise ValueError(
-                    f"The rival {self.name} needs {name!r}. Give it as a setting, or rename it: a "
-                    f"study supplies {', '.join(_SUPPLIED)}."
-                )
 
 
 class BudgetSpent(BaseException):
@@ -133,25 +165,24 @@ class Counter:
 
     def search(self, objective: Objective, seed: int) -> object:
         """Run the rival until it returns or the budget is spent, and give what it returned."""
-        rival, x0, traits = self._rival, objective.space.x0, objective.traits
+        x0, marks, traits = self._space.x0, self._space.unordered, objective.traits
         tolerance = np.array(traits.equality_tolerance if traits.constrained else 0, float)
-        supplied: dict[str, object] = {
-            "max_evals": self._budget,
-            "seed": seed,
-            "x0": None if x0 is None else np.array(x0, float),
-            "constraints": self.constraints if objective.may_have_inequalities else None,
-            "equalities": self.equalities if objective.may_have_equalities else None,
-            "equality_tolerance": tolerance if tolerance.ndim else float(tolerance),
-            "integrality": np.array(self._integer),
-            "noisy": traits.noisy,
-        }
-        if "unordered" in rival._parameters:  # A rival with ** may not expect it.
-            marks = self._space.unordered
-            supplied["unordered"] = np.zeros_like(self._integer) if marks is None else marks
-        keywords = {name: value for name, value in supplied.items() if rival.takes(name)}
-        bounds, returned = np.stack([self._lower, self._upper], axis=1), None
+        given = Given(
+            self.fun,
+            np.stack([self._lower, self._upper], axis=1),
+            self._budget,
+            seed,
+            x0=None if x0 is None else np.array(x0, float),
+            constraints=self.constraints if objective.may_have_inequalities else None,
+            equalities=self.equalities if objective.may_have_equalities else None,
+            equality_tolerance=tolerance if tolerance.ndim else float(tolerance),
+            integrality=np.array(self._integer),
+            unordered=np.zeros_like(self._integer) if marks is None else marks,
+            noisy=traits.noisy,
+        )
+        rival, returned = self._rival, None
         with contextlib.suppress(BudgetSpent):
-            returned = rival.solve(self.fun, bounds, **keywords, **rival.settings)
+            returned = rival(given)
         if self.best is None:
             raise ValueError(
                 f"The rival {rival.name} returned without calling fun. It must call the one that "

@@ -15,10 +15,11 @@ from support import compilations, sphere
 
 import jaxdsa
 from jaxdsa._studies import peers
-from jaxdsa._studies.rivals import BudgetSpent
+from jaxdsa._studies.rivals import BudgetSpent, Given
 
 PEERS = ["pycma", "scipy:differential_evolution"]
 BOX = [(0, 1), (2, 9)]
+GIVEN = Given(sphere, np.array(BOX, float), 100, 1, None, None, None, 0.5, None, None, False)
 
 
 def random_search(fun, bounds, seed, max_evals):
@@ -133,10 +134,8 @@ def test_pycma_leaves_no_file(tmp_path, monkeypatch):
 
 
 def test_pycma_gives_an_integers_end_values_their_whole_share():
-    options = {"seed": 1, "max_evals": 100, "x0": None, "equality_tolerance": 0, "noisy": False}
-    options |= {"constraints": None, "equalities": None, "integrality": np.array([True, False])}
     with mock.patch("cma.fmin2", side_effect=BudgetSpent) as fmin:
-        peers.pycma(sphere, np.array(BOX, float), **options)
+        peers.pycma(GIVEN._replace(integrality=np.array([True, False])))
     np.testing.assert_allclose(fmin.call_args.kwargs["options"]["bounds"], [[-0.49, 2], [1.49, 9]])
 
 
@@ -153,7 +152,8 @@ def test_a_rival_is_given_the_lowest_and_highest_whole_number_as_an_integer_s_bo
 
 
 def test_for_a_peer_an_equality_becomes_both_sides_of_its_tolerance():
-    levels = peers.as_inequalities(lambda x: x[:1], lambda x: x[1:], 0.5)
+    given = GIVEN._replace(constraints=lambda x: x[:1], equalities=lambda x: x[1:])
+    levels = peers.as_inequalities(given)
     assert levels(np.array([7.0, 2.0])).tolist() == [7, 1.5, -2.5]
 
 

@@ -66,6 +66,13 @@ def test_mealpy_s_defaults_hold_for_a_short_run(mealpy):
     assert runs_of("OriginalCHIO", max_evals=50).runs["nfev"].tolist() == [50]
 
 
+def test_a_study_s_populations_leave_a_sampler_as_it_is():
+    pytest.importorskip("optuna")
+    problem = {"name": bowl, "jit": False}
+    study = jaxdsa.Study("optuna:RandomSampler", problem, None, 10, 5, BOX, repeats=1)
+    assert study.run().runs["nfev"].tolist() == [5]
+
+
 def test_mealpy_s_names_and_settings_are_checked(mealpy):
     with pytest.raises(ValueError, match="Did you mean 'OriginalGWO'"):
         jaxdsa.Study("mealpy:OriginalGWOO", "sphere", dims=2)
