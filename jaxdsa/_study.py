@@ -17,9 +17,9 @@ from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._jax.devices import finest_float
 from jaxdsa._studies.entries import short_complaints
 from jaxdsa._studies.folder import Folder
-from jaxdsa._studies.grid import plan_grid
+from jaxdsa._studies.plan import plan_grid
 from jaxdsa._studies.record import StudyRecord
-from jaxdsa._studies.scheduler import Resources, run_plan
+from jaxdsa._studies.scheduler import run_plan
 from jaxdsa._studies.study_file import read_study_file
 from jaxdsa._types import Bounds, Count, FilePath, Function
 
@@ -145,10 +145,9 @@ class Study:
         budget = None if memory is None else int(memory)
         progress = checks.flag("progress", progress)
         workers = None if workers is None else checks.whole_number("workers", workers)
-        resources = Resources(budget, devices, workers)
         names = redo if isinstance(redo, Iterable) and not isinstance(redo, str) else [redo]
         labels = self._plan.labelled(() if redo is None else names)
-        return _results(run_plan(self._plan, out, progress, resources, labels), out)
+        return _results(run_plan(self._plan, out, progress, budget, devices, workers, labels), out)
 
     def __repr__(self) -> str:
         return f"<Study: {len(self._plan.rows):,} rows of {self._plan.repeats:,} repeats>"
@@ -184,7 +183,7 @@ def reproduce(
             'matched. For those, run with dtype="float64" on a CPU or a GPU.',
             stacklevel=2,
         )
-    return _results(run_plan(plan, out, progress, Resources()), out)
+    return _results(run_plan(plan, out, progress), out)
 
 
 def load_results(folder: FilePath) -> "Results":

@@ -1,9 +1,7 @@
 """The DPO paper's study, and its table and its niching experiment, beside ours."""
 
-import dataclasses
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -11,15 +9,12 @@ import pandas as pd
 
 from jaxdsa import functions
 from jaxdsa._core.ranking import distinct
+from jaxdsa._display.figures import Figure
 from jaxdsa._papers import paper
-from jaxdsa._reports import inference
+from jaxdsa._reports import inference, plots
 from jaxdsa._reports.cells import Cell, where
 from jaxdsa._reports.sections import Opening, Section
-from jaxdsa._studies.grid import merged_plans
-from jaxdsa._studies.plan import Plan
-
-if TYPE_CHECKING:
-    from jaxdsa._display.figures import Figure
+from jaxdsa._studies.plan import Plan, Row
 
 BRANIN_MINIMA = np.array([[-np.pi, 12.25], [np.pi, 2.25], [3 * np.pi, 2.25]])
 _FOUND_WITHIN = 0.01
@@ -28,7 +23,7 @@ _FACTOR = 10
 _ALGORITHMS = ("spso", "dpo", "ga")
 
 
-def _study(grid: paper.Grid) -> Plan:
+def _blocks(grid: paper.Grid) -> list[Plan]:
     def algorithms(dim: int) -> dict[str, object]:
         inertia = {"inertia": 0.9, "final_inertia": 0.4}
         return {
@@ -40,14 +35,16 @@ def _study(grid: paper.Grid) -> Plan:
 
     others = ["rosenbrock", "rastrigin", "griewank", "de-jong"]
     # The paper counts iterations, so max_evals is nominal: iterations times population.
-    blocks = [
+    return [
         grid(algorithms(30), ["sphere", *others], 30, 20, [20 * 1000, 20 * 2000]),
         grid(algorithms(10), "sphere", 10, 20, 20 * 1500),
         grid(algorithms(10), others, 10, 20, 20 * 1000),
         grid({"name": "dpo", "label": "dpo", "start": "faure"}, "branin", 2, 50, 50 * 100),
     ]
-    plan = dataclasses.replace(merged_plans(blocks), keep_members=True)
-    return paper.limited_by_loops(plan, lambda row: row.max_evals // row.algorithm.size(row.dim))
+
+
+def _loops(row: Row) -> int:
+    return row.max_evals // row.algorithm.size(row.dim)
 
 
 def _table(cells: list[Cell], printed: pd.DataFrame) -> pd.DataFrame:
@@ -66,15 +63,13 @@ def _minima_found(cell: Cell) -> np.ndarray:
     return (np.linalg.norm(offsets, axis=-1).min(axis=1) < _FOUND_WITHIN).sum(axis=1)
 
 
-def _niches(cell: Cell) -> "Figure":
-    from jaxdsa._reports.canvas import name_axes, panels  # Matplotlib is slow to import
-
+def _niches(cell: Cell) -> Figure:
     branin = functions.get("branin")
     across, up = np.meshgrid(*(np.linspace(low, high, 120) for low, high in branin.bounds(2)))
     heights = jax.vmap(branin)(np.stack([across.ravel(), up.ravel()], axis=1))
     points, fitness = cell.outcome["member_points"][0], cell.outcome["member_fitness"][0]
     optima = points[distinct(points, fitness, np.ptp(branin.bounds(2), axis=1), 0.05, 0.01)]
-    figure, (panel,) = panels(1)
+    figure, (panel,) = plots.panels(1)
     panel.contour(across, up, np.log10(np.reshape(heights, across.shape)), 12, colors="0.8")
     x1, x2 = BRANIN_MINIMA.T
     panel.scatter(x1, x2, s=260, marker="+", color="black", label="true minima", zorder=2)
@@ -83,7 +78,7 @@ def _niches(cell: Cell) -> "Figure":
     x1, x2 = points.T
     panel.scatter(x1, x2, s=14, label="dolphins' best points", zorder=4)
     panel.legend(loc="upper right", fontsize=8)
-    name_axes(panel, "Branin after 100 loops of 50 dolphins, first repeat", "x1", "x2")
+    plots.name_axes(panel, "Branin after 100 loops of 50 dolphins, first repeat", "x1", "x2")
     return figure
 
 
@@ -113,4 +108,4 @@ def _sections(cells: list[Cell]) -> Iterator[Section]:
 
 
 _OPENING = Opening("Dolphin Partner Optimization: the paper's study, run again", _sections)
-PAPER = paper.Paper("dpo", 20, _study, _OPENING)
+PAPER = paper.Paper("dpo", 20, _blocks, _OPENING, _loops, "members")

@@ -2,22 +2,18 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxdsa import functions
+from jaxdsa._display.figures import Figure
 from jaxdsa._papers import paper
-from jaxdsa._reports import analysis
+from jaxdsa._reports import analysis, plots
 from jaxdsa._reports.cells import PROBLEM_COLUMNS, Cell, ProblemKey, by_problem, where
 from jaxdsa._reports.sections import Opening, Section
 from jaxdsa._reports.tables import Table
-from jaxdsa._studies.grid import merged_plans
 from jaxdsa._studies.plan import Plan, Row
-
-if TYPE_CHECKING:
-    from jaxdsa._display.figures import Figure
 
 _BASELINES = ["pso", "ga", "abc"]
 _ADAPTIVE = "adaptive-dsa"
@@ -32,17 +28,15 @@ _CHARGED_PER_DOLPHIN = 3
 """DSA's results come near the printed ones if a dolphin is charged 3 of its 10 calls a loop."""
 
 
-def _study(grid: paper.Grid) -> Plan:
-    def loops(row: Row) -> int | None:
-        allowed = row.max_evals // (_CHARGED_PER_DOLPHIN * row.algorithm.size(row.dim))
-        return allowed if row.contender.label == PAPER_BUDGET else None
+def _loops(row: Row) -> int | None:
+    allowed = row.max_evals // (_CHARGED_PER_DOLPHIN * row.algorithm.size(row.dim))
+    return allowed if row.contender.label == PAPER_BUDGET else None
 
+
+def _blocks(grid: paper.Grid) -> list[Plan]:
     algorithms = ["dsa", {"name": "dsa", "label": PAPER_BUDGET}, "pso", "ga", "abc", "adaptive-dsa"]
-    tables = (
-        grid(algorithms, functions.names()[:10], *condition, bounds=(-100, 100))
-        for condition in DSA_CONDITIONS
-    )
-    return paper.limited_by_loops(merged_plans(tables), loops)
+    names = functions.names()[:10]
+    return [grid(algorithms, names, *condition, bounds=(-100, 100)) for condition in DSA_CONDITIONS]
 
 
 def _by_algorithm(table: pd.DataFrame, column: str) -> pd.DataFrame:
@@ -71,14 +65,12 @@ def _tests(problems: dict[ProblemKey, list[Cell]], marks: pd.DataFrame) -> Table
             lines.append([key[0], f"here, with {cell.title}", *ours])
             starred.append([False, False, *(printed == ours)])
     frame = pd.DataFrame(lines, columns=["function", "source", *names])
-    return Table(frame, keys=2, starred=np.array(starred))
+    return Table(frame, keys=2, marked=np.array(starred))
 
 
-def _convergence(rivals: list[Cell]) -> "Figure":
-    from jaxdsa._reports import canvas, plots  # Matplotlib is slow to import
-
+def _convergence(rivals: list[Cell]) -> Figure:
     rivals = [cell for cell in rivals if cell.algorithm != _ADAPTIVE]
-    figure, (by_loop, by_evaluation) = canvas.panels(2, rivals)
+    figure, (by_loop, by_evaluation) = plots.panels(2, rivals)
     plots.draw_bands(by_loop, rivals, "nit", _LOOPS_DRAWN)
     plots.draw_bands(by_evaluation, rivals)
     return figure
@@ -163,4 +155,4 @@ def _sections(cells: list[Cell]) -> Iterator[Section]:
 
 
 _OPENING = Opening("The Dolphin Swarm Algorithm: the paper's study, run again", _sections)
-PAPER = paper.Paper("dsa", 20, _study, _OPENING)
+PAPER = paper.Paper("dsa", 20, _blocks, _OPENING, _loops)

@@ -1,6 +1,5 @@
 """The HSCPSO paper's study, and its tables and figures, beside ours."""
 
-import dataclasses
 import itertools
 from collections.abc import Iterator
 
@@ -12,7 +11,6 @@ from jaxdsa._reports import analysis, inference
 from jaxdsa._reports.cells import Cell, by_problem, where
 from jaxdsa._reports.sections import Opening, Section, drawing, figures
 from jaxdsa._reports.tables import Table
-from jaxdsa._studies.grid import merged_plans
 from jaxdsa._studies.plan import Plan
 
 _RIVALS = ["cf-lpso", "cf-gpso", "fdr-pso", "fips", "cpso-h", "clpso"]
@@ -26,7 +24,7 @@ _MEANS = ["mean", "± interval", "printed mean", "printed ± interval"]
 _ROBUSTNESS = ["success %", "printed success %", "evaluations", "printed evaluations"]
 
 
-def _study(grid: paper.Grid) -> Plan:
+def _blocks(grid: paper.Grid) -> list[Plan]:
     one_coordinate = {"name": "hscpso", "label": "hscpso-coordinate", "mutation": "coordinate"}
     algorithms = [*_RIVALS, "hscpso", one_coordinate, "c-pso"]
     rosenbrock = {"name": "rosenbrock", "bounds": (-2.048, 2.048), "target": 3}
@@ -34,11 +32,10 @@ def _study(grid: paper.Grid) -> Plan:
     noncontinuous = {"name": "noncontinuous-rastrigin", "target": 2}
     plain = ["sphere", rosenbrock, ackley, "griewank", rastrigin, noncontinuous]
     turned = [entry | {"rotate": True} for entry in (ackley, rastrigin, noncontinuous, rosenbrock)]
-    blocks = [
+    return [
         grid(algorithms, plain, 30, 30, 30_000, shift_check=True),
         grid(algorithms, turned, 30, 30, 60_000),
     ]
-    return dataclasses.replace(merged_plans(blocks), keep_diversity=True)
 
 
 def _ours_and_printed(cells: list[Cell], printed: pd.DataFrame) -> pd.DataFrame:
@@ -215,4 +212,4 @@ def _sections(cells: list[Cell]) -> Iterator[Section]:
 
 
 _OPENING = Opening("HSCPSO: the paper's study, run again", _sections)
-PAPER = paper.Paper("hscpso", 30, _study, _OPENING)
+PAPER = paper.Paper("hscpso", 30, _blocks, _OPENING, extra="diversity")

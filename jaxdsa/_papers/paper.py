@@ -1,6 +1,5 @@
 """What the papers' studies and reports share."""
 
-import dataclasses
 import importlib.resources
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
@@ -14,8 +13,7 @@ from jaxdsa._reports import analysis, inference
 from jaxdsa._reports.cells import Cell
 from jaxdsa._reports.sections import Opening, Section, counted, drawing, listed
 from jaxdsa._reports.tables import Table
-from jaxdsa._studies.grid import plan_grid
-from jaxdsa._studies.plan import Plan, Row
+from jaxdsa._studies.plan import Extra, Plan, Row, plan_grid
 
 FACTOR = 3
 _VERDICTS = {"reproduce": 0.75, "partly reproduce": 0.5, "do not reproduce": 0.0}
@@ -28,19 +26,20 @@ Grid = Callable[..., Plan]
 class Paper(NamedTuple):
     name: str
     repeats: int
-    study: Callable[[Grid], Plan]
+    blocks: Callable[[Grid], list[Plan]]
+    """The grids that its study is made of."""
     opening: Opening
+    loops: Callable[[Row], int | None] = lambda row: None
+    """A row's count of loops, where that ends a run in place of its budget."""
+    extra: Extra = None
 
     def plan(self, repeats: int | None, seed: int, dtype: DTypeLike) -> Plan:
         repeats = self.repeats if repeats is None else repeats
-        plan = self.study(partial(plan_grid, repeats=repeats, seed=seed, dtype=dtype))
+        blocks = self.blocks(partial(plan_grid, repeats=repeats, seed=seed, dtype=dtype))
+        listed = (row for block in blocks for row in block.rows)
         # The papers report each run's best draw of a noisy function.
-        return dataclasses.replace(plan.with_fresh_draws([False] * len(plan.rows)), paper=self.name)
-
-
-def limited_by_loops(plan: Plan, loops: Callable[[Row], int | None]) -> Plan:
-    rows = tuple(dataclasses.replace(row, max_loops=loops(row)) for row in plan.rows)
-    return dataclasses.replace(plan, rows=rows)
+        rows = tuple(row._replace(max_loops=self.loops(row), fresh_draws=False) for row in listed)
+        return blocks[0]._replace(rows=rows, paper=self.name, extra=self.extra)
 
 
 def printed_figures(paper: str) -> tuple[pd.DataFrame, str]:
@@ -58,7 +57,7 @@ def matches(ours: pd.Series, printed: pd.Series, factor: float = FACTOR) -> pd.S
 def starred(frame: pd.DataFrame, stars: Mapping[str, pd.Series], keys: int = 1) -> Table:
     """Make a table in which `stars` marks some entries of some columns."""
     mask = pd.DataFrame(False, frame.index, frame.columns).assign(**stars)
-    return Table(frame, keys, starred=mask.to_numpy())
+    return Table(frame, keys, marked=mask.to_numpy())
 
 
 def with_matches_starred(

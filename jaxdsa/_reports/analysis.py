@@ -1,7 +1,7 @@
-"""A study's tables: summary, comparisons, ranks and the shift check."""
+"""A study as data frames: its runs, their statistics, the best designs and the settings."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +10,76 @@ from scipy import stats
 
 from jaxdsa._reports import inference
 from jaxdsa._reports.cells import ROW_COLUMNS, Cell, ProblemKey, by_algorithm, by_problem, floor_of
-from jaxdsa._reports.frames import with_whole_populations
+from jaxdsa._studies.record import StudyRecord
 
 TESTS = ("rank-sum", "signed-rank")
 TOO_FEW = "too few repeats"
 """The verdict of a test that no outcome of so few runs could make significant."""
 SMALLEST_ERROR = 1e-8
 """In shift ratios smaller errors count as this: floats are denser at the origin than elsewhere."""
+_LETTERS = {"x": "x", "inequalities": "g", "equalities": "h"}
+
+
+def _with_whole_populations(frame: pd.DataFrame) -> pd.DataFrame:
+    """Keep populations whole numbers, even beside a user's rival that has none."""
+    populations = pd.to_numeric(frame["population"])
+    return frame.assign(population=populations.astype("Int64" if populations.hasnans else int))
+
+
+def _with_row_columns(cells: list[Cell], pieces: list[dict[str, np.ndarray]]) -> pd.DataFrame:
+    sizes = [len(piece["repeat"]) for piece in pieces]
+    shared = {key: np.repeat([cell.facts[key] for cell in cells], sizes) for key in ROW_COLUMNS}
+    own = {key: np.concatenate([piece[key] for piece in pieces]) for key in pieces[0]}
+    return _with_whole_populations(pd.DataFrame(shared | own))
+
+
+def runs(cells: list[Cell]) -> pd.DataFrame:
+    noisy = any(cell.has_fresh_draws for cell in cells)
+    suite = any(cell.facts.get("suite") for cell in cells)
+
+    def piece(cell: Cell) -> dict[str, np.ndarray]:
+        outcome = cell.outcome
+        best = np.where(cell.feasible, cell.sign * outcome["best"].astype(float), np.nan)
+        columns = {"repeat": outcome["repeat"].astype(int), "best": best}
+        columns |= {key: outcome[key].astype(int) for key in ("nfev", "nit", "nan_count")}
+        columns |= {"evals_to_target": cell.evals_to_target, "violation": cell.violations}
+        columns |= {"standard_error": cell.standard_errors} if noisy else {}
+        columns |= {"instance": cell.instances} if suite else {}
+        return columns | {"seconds": cell.timed("seconds")}
+
+    frame = _with_row_columns(cells, [piece(cell) for cell in cells])
+    return frame.astype({"instance": "Int64"}) if suite else frame
+
+
+def history(cells: list[Cell]) -> pd.DataFrame:
+    def piece(cell: Cell) -> dict[str, np.ndarray]:
+        new = np.diff(cell.outcome["history_nit"], axis=1, prepend=-1) > 0
+        records = {key: cell.outcome[f"history_{key}"][new] for key in ("nit", "nfev", "best")}
+        records["best"] *= cell.sign
+        return {"repeat": np.repeat(cell.outcome["repeat"], new.sum(axis=1))} | records
+
+    return _with_row_columns(cells, [piece(cell) for cell in cells])
+
+
+def designs(cells: list[Cell]) -> pd.DataFrame:
+    """Tabulate each cell's cheapest feasible run, or else the one with the least violation."""
+    lines, vectors = [], []
+    for cell in cells:
+        run = np.lexsort((cell.values, cell.violations))[0]
+        line = {key: cell.facts[key] for key in ROW_COLUMNS}
+        line["repeat"] = int(cell.outcome["repeat"][run])
+        line["best"] = cell.sign * cell.values[run] if cell.feasible[run] else np.nan
+        line["violation"] = cell.violations[run]
+        arrays = cell.outcome | {"x": cell.points}
+        design: dict[str, object] = {}
+        for array, letter in _LETTERS.items():
+            values = arrays[array][run].tolist() if array in arrays else []
+            design |= {f"{letter}{number}": value for number, value in enumerate(values, start=1)}
+        lines.append(line)
+        vectors.append(design)
+    numbered = pd.DataFrame(vectors)
+    order = sorted(numbered, key=lambda name: list(_LETTERS.values()).index(name[0]))
+    return _with_whole_populations(pd.DataFrame(lines).join(numbered[order]))
 
 
 def expected_running_time(cell: Cell) -> float:
@@ -61,7 +124,7 @@ def summary(cells: list[Cell]) -> pd.DataFrame:
             "infeasible": len(cell.values) - len(values),
         }
 
-    return _with_budget_factors(with_whole_populations(pd.DataFrame(map(line, cells))), cells)
+    return _with_budget_factors(_with_whole_populations(pd.DataFrame(map(line, cells))), cells)
 
 
 class Contest(NamedTuple):
@@ -161,3 +224,62 @@ def shift_ratios(cells: list[Cell]) -> pd.DataFrame:
 def shift_ratio_by_algorithm(ratios: pd.DataFrame) -> pd.DataFrame:
     groups = ratios.groupby("algorithm", sort=False)["ratio"]
     return groups.agg(geometric_mean=stats.gmean, largest="max").reset_index()
+
+
+def _settings_text(values: Mapping[str, object]) -> str:
+    return ", ".join(f"{name}={value}" for name, value in values.items())
+
+
+def _box_text(lower: float | list[float], upper: float | list[float]) -> str:
+    sides = np.stack(np.broadcast_arrays(np.atleast_1d(lower), upper), axis=1).astype(float)
+    if (sides == sides[0]).all():
+        sides = sides[:1]
+    return " × ".join(f"[{low:.10g}, {high:.10g}]" for low, high in sides)
+
+
+def _function_line(cell: Cell) -> dict[str, object]:
+    facts, word = cell.facts, "minimum" if cell.sign > 0 else "maximum"
+    listed: dict[str, object] = {"box": _box_text(*facts["bounds"])} if "bounds" in facts else {}
+    if facts["minimum"] is not None:
+        listed[word] = f"{cell.sign * facts['minimum'] + 0.0:.12g}"
+    if facts["target"] is not None and facts["minimum"] is not None:
+        listed["target error"] = f"{facts['target'] - facts['minimum']:.4g}"
+    elif facts["target"] is not None:
+        listed["target"] = f"{cell.sign * facts['target']:.12g}"
+    if facts.get("suite"):
+        listed["instances"] = np.unique(cell.instances).tolist()
+    keys = "shift_seed", "rotation_seed", "noisy", "maximize", "equality_tolerance"
+    given = {key: facts.get(key) for key in keys} | facts.get("options", {})
+    return listed | {k: v for k, v in given.items() if v is not None and v is not False}
+
+
+def _algorithm_lines(cells: list[Cell]) -> dict[str, object]:
+    """List each algorithm's settings. A version 1 folder has only those that were not defaults."""
+    first = cells[0].facts
+    values: dict[str, dict[str, None]] = {}
+    for facts in (cell.facts for cell in cells):
+        given = facts.get("all_settings", facts.get("settings", {}))
+        for key, value in (given | {"population": facts["population"] or "its own"}).items():
+            values.setdefault(key, {})[str(value)] = None
+    rest = {} if "all_settings" in first else {"others": "the defaults"}
+    listed = {key: " or ".join(found) for key, found in values.items()}
+    revisions = dict.fromkeys(str(cell.facts.get("revision", 1)) for cell in cells)
+    return {"name": first.get("algorithm_name"), "revision": " or ".join(revisions)} | listed | rest
+
+
+def settings(record: StudyRecord, cells: list[Cell]) -> pd.DataFrame:
+    """Tabulate every algorithm's settings and every function's box, then the study's own facts."""
+    lines = []
+    for name, own in by_algorithm(cells).items():
+        lines.append(("algorithm", name, _settings_text(_algorithm_lines(own))))
+    dims: dict[tuple[str, str], list[str]] = {}
+    for (name, dim), last in {cell.problem[:2]: cell for cell in cells}.items():
+        dims.setdefault((name, _settings_text(_function_line(last))), []).append(str(dim))
+    for (name, listed), alike in dims.items():
+        lines.append(("function", name, f"D={' or '.join(alike)}, {listed}"))
+    study = {key: record.study[key] for key in ("repeats", "seed", "dtype")}
+    study["budgets"] = ", ".join(dict.fromkeys(str(cell.problem.max_evals) for cell in cells))
+    study["devices"] = ", ".join(record.environment["devices"])
+    for kind, facts in ("study", study), ("version", record.environment["versions"]):
+        lines += [(kind, name, str(value)) for name, value in facts.items()]
+    return pd.DataFrame(lines, columns=["kind", "name", "settings"])

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from jaxdsa._reports import analysis, frames, inference
+from jaxdsa._reports import analysis, inference
 from jaxdsa._reports.cells import Cell, by_algorithm, by_condition, by_problem
 from jaxdsa._reports.sections import Section, counted, digits_for, listed, span, too_few_repeats
 from jaxdsa._reports.tables import Table, number_format
@@ -71,7 +71,7 @@ def _laid_out(
         rows.append(last)
         mask.append([False] * len(last))
     frame = pd.DataFrame(rows, columns=["function", *names])
-    return Table(frame, bold=np.array(mask), figures=True, caption=caption)
+    return Table(frame, marked=np.array(mask), caption=caption)
 
 
 def _best(rivals: list[Cell]) -> list[Cell]:
@@ -217,7 +217,7 @@ def _note_on_designs(rivals: list[Cell], designs: pd.DataFrame) -> str:
 
 def _design_table(rivals: list[Cell]) -> Table:
     """Tabulate each algorithm's costs, then the variables and constraints of its best run."""
-    summary, designs = analysis.summary(rivals), frames.designs_frame(rivals).loc[:, "best":]
+    summary, designs = analysis.summary(rivals), analysis.designs(rivals).loc[:, "best":]
     if not designs["violation"].any():
         designs = designs.drop(columns="violation")
     summary["runs"] -= summary["infeasible"]
@@ -235,7 +235,7 @@ def _design_table(rivals: list[Cell]) -> Table:
     lines = [(name, *values) for name, values in zip(exact.index, exact.to_numpy(), strict=True)]
     texts = [(name, *(text(name, value) for value in values)) for name, *values in lines]
     frame, exact = pd.DataFrame(texts, columns=columns), pd.DataFrame(lines, columns=columns)
-    return Table(frame, figures=True, exact=exact, caption=_note_on_designs(rivals, designs))
+    return Table(frame, exact=exact, caption=_note_on_designs(rivals, designs))
 
 
 def best_designs(cells: list[Cell]) -> Iterator[Section]:

@@ -81,6 +81,14 @@ class Cell:
     def constrained(self) -> bool:
         return "violation" in self.outcome
 
+    @property
+    def instances(self) -> np.ndarray:
+        """The instance of a suite's function that each run had, or NaN for other functions."""
+        repeats, listed = self.outcome["repeat"], self.facts.get("instances")
+        if not self.facts.get("suite"):
+            return np.full(len(repeats), np.nan)
+        return repeats + 1 if listed is None else np.take(listed, repeats, mode="wrap")
+
     def timed(self, name: str) -> np.ndarray:
         """Give each run's "seconds" or "compile_seconds", or NaN where they were not stored."""
         return self.outcome.get(name, np.full(len(self.values), np.nan)).astype(float)

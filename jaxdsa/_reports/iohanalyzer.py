@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxdsa._display.tables import one_line
 from jaxdsa._reports.cells import Cell, by_problem
-from jaxdsa._reports.frames import instances_of
 from jaxdsa._storage import archive
 
 _FORMAT_VERSION = "0.3.18"
@@ -29,7 +28,7 @@ def _first_value(rivals: list[Cell]) -> float:
 def _scenario(cell: Cell, first_value: float, path: str) -> tuple[dict[str, object], str]:
     """A cell's entry in the JSON file, and its data file."""
     lines, runs = [], []
-    instances = np.nan_to_num(instances_of(cell), nan=1).astype(int).tolist()
+    instances = np.nan_to_num(cell.instances, nan=1).astype(int).tolist()
     for run, (counts, values) in enumerate(zip(*cell.attained, strict=True)):
         if counts[0] > 1:
             counts, values = np.append(1, counts), np.append(first_value, values)

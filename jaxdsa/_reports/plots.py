@@ -1,15 +1,21 @@
 """A study's figures."""
 
-from collections.abc import Callable
+import math
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.collections import PolyCollection
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, Locator, MaxNLocator, NullLocator
 
 from jaxdsa._display.figures import Figure, literal
 from jaxdsa._reports import analysis, inference
-from jaxdsa._reports.canvas import name_axes, panels, style_of, with_plain_ticks
 from jaxdsa._reports.cells import (
     Cell,
     by_algorithm,
@@ -33,6 +39,96 @@ _MARGIN = 30
 _BAR_COLOURS = "#1f5fa8", "#c3cedb", "#d9822b"
 _MOST_BARS = 12
 _COUNTED = {"nfev": "evaluations", "nit": "loops"}
+_MOST_IN_LEGEND = 40
+_DASHES = ("-", "--", "-.", ":")
+_MARKERS = "os^Dv*PX<"
+"""Nine markers, four dashes and ten colours let 36 algorithms differ even without colour."""
+
+
+def _style_of(cell: Cell) -> dict[str, Any]:
+    """Give a line's keywords. They depend on the whole study alone, so a filter changes none."""
+    return {
+        "color": matplotlib.colormaps["tab10"](cell.place % 10),
+        "linestyle": _DASHES[cell.place % len(_DASHES)],
+        "marker": _MARKERS[cell.place % len(_MARKERS)],
+        "markersize": 4.5,
+    }
+
+
+def panels(
+    count: int, legend: Sequence[Cell] = (), columns: int = 4, foot: float = 0.0
+) -> tuple[Figure, list[Axes]]:
+    """Make a grid of panels under a legend of algorithms, with `foot` more inches under each.
+
+    Margins are fixed in inches, since layout engines take seconds.
+    """
+    width = 3.3 * min(count * 4 / columns, 4) * (1.7 if count == 1 and columns == 4 else 1) + 0.4
+    columns = min(count, columns)
+    rows, panel_height = math.ceil(count / columns), 3.6 if count == 1 else 1.9
+    styles = dict(list({cell.title: cell for cell in legend}.items())[:_MOST_IN_LEGEND])
+    labels = [literal(title, 60) for title in styles]
+    longest = max(map(len, labels), default=1)
+    per_line = max(1, min(len(labels), int(width / (0.075 * longest + 0.9))))
+    top, gap = 0.6 + 0.22 * math.ceil(len(labels) / per_line), 1.0 + foot
+    height = top + rows * (panel_height + gap) - 0.45
+    figure = Figure(figsize=(width, height))
+    grid = figure.add_gridspec(
+        rows,
+        columns,
+        left=(0.8 + 0.3 * foot) / width,
+        right=1 - 0.25 / width,
+        bottom=(0.55 + foot) / height,
+        top=1 - top / height,
+        wspace=0.36,
+        hspace=gap / panel_height,
+    )
+    axes = [figure.add_subplot(grid[divmod(index, columns)]) for index in range(count)]
+    for panel in axes:
+        panel.tick_params(labelsize=8)
+        panel.locator_params(nbins=4)
+        panel.ticklabel_format(useOffset=False)
+        panel.spines[["top", "right"]].set_visible(False)
+    if labels:
+        lines = [Line2D([], [], linewidth=1.5, **_style_of(cell)) for cell in styles.values()]
+        looks = {"frameon": False, "fontsize": 9, "handlelength": 3.5}
+        figure.legend(lines, labels, loc="upper center", ncols=per_line, **looks)
+    return figure, axes
+
+
+def name_axes(panel: Axes, title: str, across: str, up: str) -> None:
+    lines = [wrapped for line in title.splitlines() for wrapped in textwrap.wrap(line, 60)]
+    panel.set_title("\n".join(lines), fontsize=9, y=1.0, pad=8)
+    panel.set_xlabel(across, fontsize=8)
+    panel.set_ylabel(up, fontsize=8)
+
+
+class _FewTicks(Locator):
+    """A locator of powers of ten, or of round numbers where the axis is too short for two."""
+
+    def __call__(self) -> Sequence[float]:
+        low, high = sorted(self.axis.get_view_interval() if self.axis else (1, 10))
+        first, last = math.ceil(math.log10(low)), math.floor(math.log10(high))
+        if last > first:
+            stride = math.ceil((last - first + 1) / 6)
+            return [10.0**power for power in range(first, last + 1) if power % stride == 0]
+        if high > 5 * low:
+            ticks = np.outer(10.0 ** np.arange(first - 1, last + 1), [1, 2, 5]).ravel()
+        else:
+            ticks = np.asarray(MaxNLocator(4).tick_values(low, high))
+        return ticks[(low <= ticks) & (ticks <= high)].tolist()
+
+
+def _with_plain_ticks(axis: Axis) -> None:
+    """Give a log axis plain ticks. Matplotlib's minor ticks and typeset powers are slow to draw."""
+
+    def label(value: float, _: int) -> str:
+        if 1e-3 <= value < 1e5:
+            return f"{value:.10g}"
+        return np.format_float_scientific(value, 9, trim="-", exp_digits=1).replace("+", "")
+
+    axis.set_major_locator(_FewTicks())
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter(FuncFormatter(label))
 
 
 def _title(cell: Cell) -> str:
@@ -73,7 +169,7 @@ def _with_log_axis(panel: Axes, floor: float, top: float) -> None:
     margin = margin if top > floor else 10
     panel.set_ylim(floor / margin, top * margin)
     panel.set_yscale("log")
-    with_plain_ticks(panel.yaxis)
+    _with_plain_ticks(panel.yaxis)
 
 
 def _highest_finite(values: np.ndarray) -> float:
@@ -83,7 +179,7 @@ def _highest_finite(values: np.ndarray) -> float:
 def _line(panel: Axes, cell: Cell, across: np.ndarray, up: np.ndarray) -> None:
     staggered = 7 * cell.place % _MARKER_STRIDE, _MARKER_STRIDE
     label = literal(cell.title, 60)
-    panel.plot(across, up, linewidth=1.3, markevery=staggered, label=label, **style_of(cell))
+    panel.plot(across, up, linewidth=1.3, markevery=staggered, label=label, **_style_of(cell))
 
 
 def draw_bands(
@@ -104,7 +200,7 @@ def draw_bands(
         low, middle, high = np.where(np.isfinite(quartiles), quartiles, np.nan)
         _line(panel, cell, at, middle)
         if len(rivals) <= _MOST_BANDS:
-            panel.fill_between(at, low, high, color=style_of(cell)["color"], alpha=0.15, lw=0)
+            panel.fill_between(at, low, high, color=_style_of(cell)["color"], alpha=0.15, lw=0)
         # A curve that ends at 0 is given the room that its last positive value needs.
         ends.append(quartiles[:, -1] if middle[-1] > 0 else middle[middle > 0][-1:])
         top = max(top, _highest_finite(quartiles))
@@ -152,7 +248,7 @@ def _draw_boxes(panel: Axes, rivals: list[Cell]) -> None:
     # A box with no finite quartile is left out: at the panel's edge it would pass for a result.
     drawn = np.isfinite(np.array(levels)[:, 1:4]).any(axis=1, keepdims=True)
     low, first, middle, third, high = np.where(drawn, np.clip(levels, floor, top), np.nan).T
-    colours = [style_of(cell)["color"] for cell in rivals]
+    colours = [_style_of(cell)["color"] for cell in rivals]
     corners = [
         [(x - 0.3, a), (x + 0.3, a), (x + 0.3, b), (x - 0.3, b)]
         for x, a, b in zip(places, first, third, strict=True)
@@ -207,7 +303,7 @@ def targets_reached(cells: list[Cell]) -> Figure:
             missed = np.searchsorted(TARGETS[::-1], np.vstack([errors(cell, at) for cell in own]))
             _line(panel, own[0], at, 1 - missed.mean(axis=0) / len(TARGETS))
         panel.set(ylim=(-0.02, 1.02), xscale="log")
-        with_plain_ticks(panel.xaxis)
+        _with_plain_ticks(panel.xaxis)
         name_axes(panel, f"D={dim}", "evaluations", "share of targets reached")
     return figure
 

@@ -13,19 +13,9 @@ import pandas as pd
 
 from jaxdsa._checks import match_name
 from jaxdsa._display.tables import UNTYPESET
-from jaxdsa._reports import (
-    analysis,
-    by_function,
-    document,
-    frames,
-    iohanalyzer,
-    sections,
-    tables,
-    terminal,
-)
+from jaxdsa._reports import analysis, by_function, document, iohanalyzer, sections, tables, terminal
 from jaxdsa._reports.cells import ROW_COLUMNS, Cell, by_problem, cells_and_caveats, titles_in, where
 from jaxdsa._reports.sections import Opening, Section
-from jaxdsa._reports.tables import as_csv
 from jaxdsa._reports.verdict import verdict
 from jaxdsa._storage import archive
 from jaxdsa._studies.folder import Folder
@@ -47,14 +37,8 @@ def _values(cells: list[Cell], column: str, asked: object) -> list[object]:
     return [known[name if name in known else match_name(column, name, known)] for name in names]
 
 
-def _chosen(cells: list[Cell], only: Mapping[str, object]) -> list[Cell]:
-    """Keep the cells that have the values in `only`, in its order. An unknown value is an error."""
-    columns = {match_name("column", key, ROW_COLUMNS): asked for key, asked in only.items()}
-    wanted = {key: _values(cells, key, columns[key]) for key in ROW_COLUMNS if key in columns}
-    found = where(cells, **wanted)
-    if not found:
-        raise ValueError(f"No run has {dict(only)}")
-    return sorted(found, key=lambda cell: [wanted[key].index(cell.facts[key]) for key in wanted])
+def _by_column(only: Mapping[str, object]) -> dict[str, object]:
+    return {match_name("column", key, ROW_COLUMNS): asked for key, asked in only.items()}
 
 
 def _check_labels(cells: list[Cell]) -> None:
@@ -107,7 +91,10 @@ class Results:
         Args:
             only: A value, or a list, for any of algorithm, function, dim, population and max_evals.
         """
-        cells = _chosen(self._cells, only)
+        asked = _by_column(only)
+        wanted = {key: _values(self._cells, key, asked[key]) for key in ROW_COLUMNS if key in asked}
+        cells = self._only(wanted)
+        cells.sort(key=lambda cell: [wanted[key].index(cell.facts[key]) for key in wanted])
         if cells == self._cells:
             return self
         study = self._record.study | {"rows": [cell.facts for cell in cells]}
@@ -122,7 +109,7 @@ class Results:
     @functools.cached_property
     def runs(self) -> pd.DataFrame:
         """A data frame with one row for each run, and the columns of `runs.csv`."""
-        return frames.runs_frame(self._cells)
+        return analysis.runs(self._cells)
 
     @property
     def best_x(self) -> list[np.ndarray]:
@@ -136,7 +123,7 @@ class Results:
 
     def history(self, **only: object) -> pd.DataFrame:
         """Tabulate each run's best value by loops and evaluations. `only` is as in `plot`."""
-        return frames.history_frame(self._only(only))
+        return analysis.history(self._only(only))
 
     def summary(self) -> pd.DataFrame:
         """Tabulate the mean, SD, median, 95% interval, successes and running time of each row."""
@@ -163,11 +150,11 @@ class Results:
         cells = [cell for cell in self._cells if cell.constrained]
         if not cells:
             raise ValueError("This study has no constrained problem; best_x has each run's point")
-        return frames.designs_frame(cells)
+        return analysis.designs(cells)
 
     def settings(self) -> pd.DataFrame:
         """Tabulate the algorithms' settings, the boxes and targets, the seed and the versions."""
-        return frames.settings_frame(self._record, self._cells)
+        return analysis.settings(self._record, self._cells)
 
     def compare(self, baseline: str | None = None, test: str = "rank-sum") -> pd.DataFrame:
         """Make two-sided Wilcoxon tests on each problem, with Holm's correction within it.
@@ -296,11 +283,9 @@ class Results:
         return name if name in names else match_name("baseline", name, names)
 
     def _write_runs(self, folder: Path) -> None:
-        archive.write_text(folder / "runs.csv", as_csv(self.runs))
+        archive.write_text(folder / "runs.csv", tables.as_csv(self.runs))
 
-    def _only(self, only: dict[str, object]) -> list[Cell]:
-        wanted = {match_name("column", key, ROW_COLUMNS): only[key] for key in only}
-        cells = where(self._cells, **wanted)
-        if not cells:
-            raise ValueError(f"No run has {wanted}")
+    def _only(self, only: Mapping[str, object]) -> list[Cell]:
+        if not (cells := where(self._cells, **_by_column(only))):
+            raise ValueError(f"No run has {_by_column(only)}")
         return cells

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxdsa._reports import analysis, frames, inference
+from jaxdsa._reports import analysis, inference
 from jaxdsa._reports.cells import ROW_COLUMNS, Cell, by_algorithm, by_condition, by_problem
 from jaxdsa._reports.tables import Table
 from jaxdsa._studies.record import StudyRecord
@@ -101,7 +101,7 @@ def about(record: StudyRecord) -> Section:
 
 
 def settings(record: StudyRecord, cells: list[Cell]) -> Section:
-    table = Table(frames.settings_frame(record, cells), keys=2)
+    table = Table(analysis.settings(record, cells), keys=2)
     return Section("settings", "Settings, boxes and versions", table=table)
 
 

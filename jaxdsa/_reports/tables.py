@@ -39,19 +39,16 @@ class Table(NamedTuple):
     keys: int = 1
     """How many of the first columns name a row."""
     digits: int = 3
-    bold: np.ndarray | None = None
-    starred: np.ndarray | None = None
-    """The entries to star. Like `bold`, it is a mask of the frame's shape."""
+    marked: np.ndarray | None = None
+    """A mask of the entries to stress. They are bold under a caption, and otherwise starred."""
     titles: Mapping[str, str] = {}
     """What to show in place of a text or a column's name."""
-    figures: bool = False
-    """True if the texts after the keys are numbers, to be aligned as such."""
     scientific: bool = False
     """True if all floats take that one format, so that neighbouring columns can be compared."""
     exact: pd.DataFrame | None = None
     """The numbers that `frame` has as rounded text. The CSV file gets these."""
     caption: str = ""
-    """A table with a caption is meant for a paper, and becomes a float in LaTeX."""
+    """A table with a caption is for a paper: its texts are figures, and in LaTeX it floats."""
 
 
 class Entry(NamedTuple):
@@ -91,14 +88,12 @@ def _header(name: str, table: Table) -> str:
 
 def entries_of(table: Table) -> list[list[Entry]]:
     """List a table's entries: the header, and then each row."""
-    columns = []
+    columns, for_paper = [], bool(table.caption)
+    marked = np.zeros(table.frame.shape, bool) if table.marked is None else table.marked
     for index, (name, column) in enumerate(table.frame.items()):
-        right = pd.api.types.is_numeric_dtype(column) or (table.figures and index >= table.keys)
-        bold, starred = (
-            [False] * len(column) if mask is None else mask[:, index].tolist()
-            for mask in (table.bold, table.starred)
-        )
-        body = map(Entry, _column(name, column, table), [right] * len(column), bold, starred)
+        right = pd.api.types.is_numeric_dtype(column) or (for_paper and index >= table.keys)
+        texts = zip(_column(name, column, table), marked[:, index].tolist(), strict=True)
+        body = [Entry(text, right, on and for_paper, on and not for_paper) for text, on in texts]
         columns.append([Entry(_header(name, table), right), *body])
     return [list(line) for line in zip(*columns, strict=True)]
 

@@ -49,8 +49,7 @@ def _code_facts(key: str, digest_of: Callable[..., str | None]) -> Facts:
     return {key: unnamed} | ({} if named == unnamed else {key + BY_NAME: named})
 
 
-def _algorithm_facts(contender: Contender) -> Facts:
-    """Describe an algorithm or a rival. An algorithm's identity depends on its row, too."""
+def _algorithm_facts(contender: Contender, source_of: Callable[[type], str | None]) -> Facts:
     algorithm = contender.algorithm
     if isinstance(algorithm, Rival):
         changed, every = algorithm.settings, algorithm.all_settings
@@ -59,7 +58,8 @@ def _algorithm_facts(contender: Contender) -> Facts:
     else:
         changed = changed_settings(algorithm)
         every = {f.name: getattr(algorithm, f.name) for f in dataclasses.fields(algorithm)}
-        code = {"algorithm_code": source_digest(type(algorithm))}
+        code = {"algorithm_code": source_of(type(algorithm))}
+        code["algorithm_identity"] = identity_of(algorithm)
     return {
         "algorithm_name": algorithm.name,
         "revision": algorithm.revision,
@@ -136,11 +136,9 @@ def _function_facts(task: Task, dim: int, dtype: np.dtype) -> Facts:
 
 def described(plan: Plan) -> Facts:
     of_algorithm, of_function = functools.cache(_algorithm_facts), functools.cache(_function_facts)
+    source_of = functools.cache(source_digest)
 
     def describe(row: Row) -> Facts:
-        algorithm = of_algorithm(row.contender)
-        if not isinstance(row.contender.algorithm, Rival):
-            algorithm = algorithm | {"algorithm_identity": identity_of(row.algorithm)}
         return {
             "algorithm": row.contender.label,
             "function": row.task.function.name,
@@ -151,7 +149,7 @@ def described(plan: Plan) -> Facts:
             "grid_population": row.grid_population,
             "fresh_draws": row.fresh_draws,
             "redone": 0,
-            **algorithm,
+            **of_algorithm(row.contender, source_of),
             **of_function(row.task, row.dim, plan.dtype),
         }
 

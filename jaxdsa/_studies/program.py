@@ -34,7 +34,7 @@ from jaxdsa._stages.sequence import whole_run
 from jaxdsa._stages.stage import Budget
 from jaxdsa._studies.batches import Call, StudyBatch, function_set_key
 from jaxdsa._studies.outcomes import as_part, constraints_at, outcome_of
-from jaxdsa._studies.plan import Plan
+from jaxdsa._studies.plan import Extra, Plan
 from jaxdsa._studies.record import Part
 from jaxdsa._studies.tasks import Task
 from jaxdsa._types import Function, PyTree
@@ -205,7 +205,7 @@ class _InCall(TracedProblem):
 
 
 @functools.cache
-def _program(mesh: Mesh, form: LoopForm, keep_diversity: bool, keep_members: bool) -> Function:
+def _program(mesh: Mesh, form: LoopForm, extra: Extra) -> Function:
     def run_call(inputs: Inputs) -> dict[str, Array]:
         first, is_alone = inputs.functions[0].problem, len(inputs.keys) == 1
         keyed = any(function.problem.traits.keyed for function in inputs.functions)
@@ -215,12 +215,11 @@ def _program(mesh: Mesh, form: LoopForm, keep_diversity: bool, keep_members: boo
             problem = dataclasses.replace(first, space=space, traits=traits)
             if not is_alone or inputs.instances[0] is not None:
                 problem = _InCall(**vars(problem), inputs=inputs)
-            run, termination = whole_run(
-                algorithm, problem, keys, budget, form, None, keep_diversity
-            )
+            diversity = extra == "diversity"
+            run, termination = whole_run(algorithm, problem, keys, budget, form, None, diversity)
             outcome = outcome_of(run, termination)
             outcome |= constraints_at(problem, outcome["x"])
-            if keep_members:
+            if extra == "members":
                 members = each_swarm(type(algorithm).bests, algorithm, run.states.swarm)
                 outcome |= {"member_points": members.points, "member_fitness": members.fitness}
             return outcome
@@ -311,7 +310,7 @@ class CallRunner:
         plan, swarms = self._plan, inputs.keys.shape[1] // self._mesh.size
         evaluations = swarms * max(row.max_evals for row in plan.rows)
         form = LoopForm.on_device(lanes=evaluations >= _FEWEST_EVALUATIONS_IN_LANES)
-        program = _program(self._mesh, form, plan.keep_diversity, plan.keep_members)
+        program = _program(self._mesh, form, plan.extra)
         return programs.compiled(program, inputs.spaces.dim, usable_cores() > 1, (inputs,))
 
     def compile(self, call: Call) -> None:

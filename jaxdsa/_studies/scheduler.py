@@ -6,32 +6,20 @@ import itertools
 import os
 from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxdsa import _forks
-from jaxdsa._jax import programs
-from jaxdsa._jax.devices import (
-    as_default,
-    cpu_device,
-    device_for,
-    device_memory,
-    on_accelerator,
-    usable_cores,
-    with_these_settings,
-    working_precision,
-)
+from jaxdsa._jax import devices, programs
 from jaxdsa._solving.progress import Progress, progress_bar
 from jaxdsa._studies.batches import Call, cut_into_batches, grouped_into_calls
 from jaxdsa._studies.description import described
 from jaxdsa._studies.folder import Folder
-from jaxdsa._studies.grid import for_its_device
 from jaxdsa._studies.growth import OwnFunctions
 from jaxdsa._studies.hosted import Job
-from jaxdsa._studies.plan import Plan
+from jaxdsa._studies.plan import Plan, for_its_device
 from jaxdsa._studies.program import CallRunner
 from jaxdsa._studies.record import Part, StudyRecord, environment, with_versions_of
 from jaxdsa._studies.workers import run_jobs
@@ -41,12 +29,6 @@ _MOST_THREADS = 8
 """Each thread may be compiling, which takes a few hundred megabytes."""
 _PROGRAMS_AT_ONCE = programs.MOST_KEPT // 2
 """This limit ensures that no program is dropped from those kept while it still has batches."""
-
-
-class Resources(NamedTuple):
-    memory: int | None = None
-    devices: Sequence[jax.Device] | None = None
-    workers: int | None = None
 
 
 def _parts_from_threads(
@@ -59,7 +41,7 @@ def _parts_from_threads(
     if threads == 1:
         yield from map(run, itertools.chain(*waiting.values()))
         return
-    pool, run = ThreadPoolExecutor(threads), with_these_settings(run)
+    pool, run = ThreadPoolExecutor(threads), devices.with_these_settings(run)
     firsts = ((pool.submit(run, queue.pop(0)), key) for key, queue in list(waiting.items()))
     try:
         begun = dict(itertools.islice(firsts, _PROGRAMS_AT_ONCE))
@@ -77,10 +59,11 @@ def _parts_from_threads(
 def _parts_in_order(runner: CallRunner, calls: list[Call]) -> Iterator[Part]:
     """Yield parts in order, as several hosts must. Later programs compile in threads meanwhile."""
     pool, compiling = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)), {}
+    compile_call = devices.with_these_settings(runner.compile)
     try:
         for call in calls:
             if call.program not in compiling:
-                compiling[call.program] = pool.submit(with_these_settings(runner.compile), call)
+                compiling[call.program] = pool.submit(compile_call, call)
         for call in calls:
             compiling[call.program].result()
             yield runner(call)
@@ -96,30 +79,30 @@ def _least_among_hosts(number: int) -> int:
 
 
 def _compiled_parts(
-    plan: Plan, done: np.ndarray, devices: list[jax.Device], room: int
+    plan: Plan, done: np.ndarray, chosen: list[jax.Device], room: int
 ) -> Iterator[Part]:
-    threads = min(usable_cores(), _MOST_THREADS) if len(devices) == 1 else 1
-    if not on_accelerator():  # A host's threads and CPU devices share its one memory.
-        room //= threads * sum(one.process_index == jax.process_index() for one in devices)
+    threads = min(devices.usable_cores(), _MOST_THREADS) if len(chosen) == 1 else 1
+    if not devices.on_accelerator():  # A host's threads and CPU devices share its one memory.
+        room //= threads * sum(one.process_index == jax.process_index() for one in chosen)
     room = _least_among_hosts(room)
-    calls = grouped_into_calls(plan, cut_into_batches(plan, len(devices), room, done), room)
-    runner = CallRunner(plan, calls, devices)
-    if on_accelerator():
+    calls = grouped_into_calls(plan, cut_into_batches(plan, len(chosen), room, done), room)
+    runner = CallRunner(plan, calls, chosen)
+    if devices.on_accelerator():
         return _parts_in_order(runner, calls)
     return _parts_from_threads(runner, calls, threads)
 
 
 def _missing_parts(
-    plan: Plan, done: np.ndarray, devices: list[jax.Device], resources: Resources
+    plan: Plan, done: np.ndarray, chosen: list[jax.Device], memory: int | None, workers: int | None
 ) -> Generator[Part, None, None]:
-    with as_default(device_for(devices)):
-        yield from _compiled_parts(plan, done, devices, resources.memory or device_memory() // 4)
+    with devices.as_default(devices.device_for(chosen)):
+        yield from _compiled_parts(plan, done, chosen, memory or devices.device_memory() // 4)
     jobs = [
         Job(plan.rows[number], number, repeat, plan.seed, plan.dtype)
         for number, repeat in np.argwhere(~done).tolist()
         if not plan.rows[number].is_compiled
     ]
-    yield from run_jobs(jobs, resources.workers)
+    yield from run_jobs(jobs, workers)
 
 
 def _from_first_process(value: np.ndarray) -> np.ndarray:
@@ -143,7 +126,9 @@ def run_plan(
     plan: Plan,
     out: FilePath | None,
     progress: bool,
-    resources: Resources,
+    memory: int | None = None,
+    chosen: Sequence[jax.Device] | None = None,
+    workers: int | None = None,
     redo: Collection[str] = (),
 ) -> StudyRecord:
     _forks.refuse_if_forked()
@@ -152,26 +137,28 @@ def run_plan(
             "Several hosts can share only compiled runs. Run this study on one host, with workers "
             "for its rivals and Python functions."
         )
-    device, folder = device_for(resources.devices or ()), None if out is None else Folder(out)
-    devices = list(resources.devices or jax.devices(device.platform))
-    with as_default(device):
-        plan = for_its_device(plan).with_present_code()
-    probed_on = device if any(row.is_compiled for row in plan.rows) else cpu_device()
-    setting = environment(devices, plan.packages)
-    with working_precision(plan.dtype), contextlib.ExitStack() as stack:
+    device, folder = devices.device_for(chosen or ()), None if out is None else Folder(out)
+    chosen = list(chosen or jax.devices(device.platform))
+    with devices.as_default(device):
+        plan = for_its_device(plan)
+    probed_on = device if any(row.is_compiled for row in plan.rows) else devices.cpu_device()
+    setting = environment(chosen, plan.packages)
+    with devices.working_precision(plan.dtype), contextlib.ExitStack() as stack:
         study, functions = described(plan), OwnFunctions(plan, probed_on)
         stored = StudyRecord(study, setting, {})
         if folder is not None:
             claim = folder.claimed(study, setting, functions, redo)
             stored = _opened(folder, lambda: stack.enter_context(claim))
-        plan = plan.with_fresh_draws([row["fresh_draws"] for row in stored.study["rows"]])
+        pairs = zip(plan.rows, stored.study["rows"], strict=True)
+        rows = tuple(row._replace(fresh_draws=facts["fresh_draws"]) for row, facts in pairs)
+        plan = plan._replace(rows=rows)
         parts, done = list(stored.outcomes.values()), np.zeros((len(plan.rows), plan.repeats), bool)
         for part in parts:
             done[part["row"], part["repeat"]] = True
         done, leading = _from_first_process(done), jax.process_index() == 0
-        title = f"On {len(devices)} × {devices[0].device_kind}"
+        title = f"On {len(chosen)} × {chosen[0].device_kind}"
         runs = Progress("run", done.size, int(done.sum()), title)
-        missing = _missing_parts(plan, done, devices, resources)
+        missing = _missing_parts(plan, done, chosen, memory, workers)
         with progress_bar(progress and leading, runs), contextlib.closing(missing):
             for part in missing:
                 if folder is not None and leading:

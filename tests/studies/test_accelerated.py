@@ -10,7 +10,7 @@ from support import compilations, first_call, python, sphere
 import jaxdsa
 from jaxdsa._jax import devices
 from jaxdsa._studies.batches import cut_into_batches, grouped_into_calls
-from jaxdsa._studies.grid import for_its_device
+from jaxdsa._studies.plan import for_its_device
 
 FUNCTIONS = ["rotated-rastrigin", "sphere", "bbob-f21"]
 LIMITED = {"name": sphere, "bounds": (-5, 5), "constraints": lambda x: 1 - x[0]}
