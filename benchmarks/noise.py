@@ -16,7 +16,9 @@ from benchmarks.noisy_tasks import TASKS, evosax_trainer
 from benchmarks.quality import described
 from benchmarks.timing import verdict
 from jaxdsa._jax.devices import working_precision
-from jaxdsa.functions._bbob import suite_data, suite_value
+from jaxdsa.functions._bbob import BBOBFormula
+from jaxdsa.functions._bbob.formulas import FORMULAS
+from jaxdsa.functions._bbob.instances import Instance
 
 DIM, INSTANCES, SEEDS = 10, range(6, 11), range(100, 107)
 BOX = [(-5, 5)] * DIM
@@ -38,12 +40,17 @@ def _lra_cma(number: int, instance: int) -> float:
     return problem(search.mean) - problem.best_value()
 
 
-def _noisy_bbob(x: Array, key: Array, number: int, data: object) -> Array:
-    return suite_value(x, number, data) + jax.random.normal(key, dtype=x.dtype)
+def _bbob(x: Array, number: int, data: Instance) -> Array:
+    """Evaluate a function that is chosen at run time, so that one program serves the suite."""
+    return jax.lax.switch(number - 1, list(FORMULAS.values()), x, data) + data.minimum[0]
+
+
+def _noisy_bbob(x: Array, key: Array, number: int, data: Instance) -> Array:
+    return _bbob(x, number, data) + jax.random.normal(key, dtype=x.dtype)
 
 
 def _ours(number: int, instance: int) -> float:
-    data = suite_data(number, instance, DIM, np.float64)
+    data = BBOBFormula(number, instance).data(DIM).padded()
     options = {
         "args": (np.int32(number), data),
         "seed": 100 * number + instance,
@@ -51,7 +58,7 @@ def _ours(number: int, instance: int) -> float:
     }
     x = jaxdsa.minimize(_noisy_bbob, BOX, max_evals=2000 * DIM, **options).x
     function = jaxdsa.functions.bbob(number, instance)
-    return float(jax.jit(suite_value)(x, np.int32(number), data)) - function.minimum
+    return float(jax.jit(_bbob)(x, np.int32(number), data)) - function.minimum
 
 
 def bbob() -> Iterator[str]:

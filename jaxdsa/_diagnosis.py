@@ -1,6 +1,12 @@
-"""`check`: problems with known answers, solved and timed on each kind of device."""
+"""`check`: what is installed, and problems with known answers, solved on each kind of device."""
 
 import collections
+import contextlib
+import importlib.metadata
+import os
+import platform
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -8,11 +14,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdsa._jax import devices, installation
-from jaxdsa._jax.devices import working_precision
+from jaxdsa._jax import devices
 from jaxdsa._solving.minimize import minimize
 from jaxdsa._types import Numbers
+from jaxdsa._version import __version__
 
+_PACKAGES = "jax", "jaxlib", "numpy", "jax-cuda12-plugin", "jax-cuda13-plugin", "libtpu"
+_VARIABLES = "XLA_FLAGS", "CUDA_VISIBLE_DEVICES"
+_SETTINGS = "jax_platforms", "jax_default_matmul_precision", "jax_default_device"
+_CUDA_13_DRIVER, _CUDA_13_CAPABILITY = 580, 7.5
+"""The least that CUDA 13 needs."""
 _DIM = 4
 _ANSWER = np.array([0.7, -1.3, 2.1, 0.4])
 _MIXING = np.cos(np.outer(np.arange(1, 13), np.arange(1, _DIM + 1)))
@@ -68,7 +79,7 @@ def _trials(local: list[jax.Device]) -> Iterator[tuple[_Case, str, list[jax.Devi
 def _solved(case: _Case, dtype: str, on: list[jax.Device]) -> tuple[float, bool, float]:
     """The error in x, whether the result is right, and the seconds that the call took."""
     began = time.perf_counter()
-    with working_precision(dtype):
+    with devices.working_precision(dtype):
         result = minimize(case.fun, [(-5, 5)] * _DIM, devices=on, **case.options)
         points, values = np.atleast_2d(np.asarray(result.x)), np.ravel(result.fun)
     seconds, allowed = time.perf_counter() - began, case.allowed_errors[dtype]
@@ -96,6 +107,57 @@ def _passes(case: _Case, dtype: str, on: list[jax.Device]) -> bool:
     return all(verdicts)
 
 
+def _nvidia_gpus() -> list[tuple[str, ...]]:
+    """The name, driver and compute capability of each GPU; none if `nvidia-smi` does not run."""
+    # An old driver refuses a question about the compute capability.
+    for fields in "name,driver_version,compute_cap", "name,driver_version":
+        command = ["nvidia-smi", f"--query-gpu={fields}", "--format=csv,noheader"]
+        with contextlib.suppress(OSError, subprocess.SubprocessError):
+            listed = subprocess.run(command, capture_output=True, text=True, timeout=10, check=True)
+            rows = ((*line.split(", "), "unknown") for line in listed.stdout.splitlines())
+            return [row[:3] for row in rows if len(row) > 2]
+    return []
+
+
+def _takes_cuda_13(driver: str, capability: str) -> bool:
+    try:
+        is_recent = int(driver.partition(".")[0]) >= _CUDA_13_DRIVER
+        return is_recent and float(capability) >= _CUDA_13_CAPABILITY
+    except ValueError:  # the driver does not say
+        return False
+
+
+def _installed() -> dict[str, str]:
+    versions = {}
+    for name in _PACKAGES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions[name] = importlib.metadata.version(name)
+    return versions
+
+
+def _settings() -> dict[str, Any]:
+    """The settings that choose a device, where they are set."""
+    settings = {name: os.environ.get(name) for name in _VARIABLES}
+    settings |= {name.upper(): jax.config.values[name] for name in _SETTINGS}
+    return {name: value for name, value in settings.items() if value is not None}
+
+
+def _cure_for_unseen(gpus: list[tuple[str, ...]], settings: dict[str, Any]) -> str:
+    """Say what to do so that JAX sees these GPUs."""
+    platforms = settings.get("JAX_PLATFORMS")
+    if platforms and not {"cuda", "gpu"} & set(platforms.split(",")):
+        return f"JAX_PLATFORMS={platforms} leaves it out: unset that."
+    if settings.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        return "CUDA_VISIBLE_DEVICES hides it: unset that."
+    if sys.platform != "linux":
+        return "JAX has CUDA wheels for Linux alone. On Windows, install jaxdsa[cuda] under WSL 2."
+    extra = "cuda13" if all(_takes_cuda_13(*gpu[1:]) for gpu in gpus) else "cuda"
+    command = f'pip install --upgrade "jaxdsa[{extra}]"'
+    if plugins := [name for name in _installed() if "cuda" in name]:
+        command = f"pip uninstall {' '.join(plugins)}, which did not start, and then {command}"
+    return f"Install the back end with {command}, and start Python again."
+
+
 def check() -> bool:
     """Test whether jaxdsa works on this machine's devices, and print a report. It takes a minute.
 
@@ -112,7 +174,10 @@ def check() -> bool:
     Returns:
         Whether every answer was right.
     """
-    print(*installation.described(), sep="\n", flush=True)
+    print(f"jaxdsa {__version__}, Python {platform.python_version()}, {platform.platform()}")
+    print(", ".join(f"{name} {version}" for name, version in _installed().items()), flush=True)
+    for name, value in (settings := _settings()).items():
+        print(f"{name}={value}", flush=True)
     try:
         local = jax.local_devices()
     except Exception as error:  # JAX has no one kind of error for a missing back end
@@ -120,9 +185,8 @@ def check() -> bool:
         print(f"FAILED: JAX could not start. {type(error).__name__}: {error}")
     for kind, count in collections.Counter(one.device_kind for one in local).items():
         print(f"JAX sees {count} × {kind}")
-    gpus = installation.nvidia_gpus()
-    for gpu, count in collections.Counter(gpus).items():
-        print(f"nvidia-smi sees {count} × {gpu}")
+    for (name, driver, capability), count in collections.Counter(gpus := _nvidia_gpus()).items():
+        print(f"nvidia-smi sees {count} × {name}, driver {driver}, compute capability {capability}")
     verdicts = []
     if local:
         print()
@@ -133,5 +197,5 @@ def check() -> bool:
         else:
             print(f"\n{verdicts.count(False)} of {len(verdicts)} answers are wrong or missing.")
     if gpus and not any(map(devices.is_accelerator, local)):
-        print(f"This machine has a GPU that JAX does not see. {installation.cure_for_unseen(gpus)}")
+        print(f"This machine has a GPU that JAX does not see. {_cure_for_unseen(gpus, settings)}")
     return bool(verdicts) and all(verdicts)

@@ -184,9 +184,8 @@ class Objective:
         if separate is not None and not separate.allow_objective:
             return CallResult(np.nan, self.joined_constraints(xp, None, separate), None)
         value, own, aux = self.call_one(xp, point, key)
-        if (
-            self.separate_constraints and separate is None
-        ):  # last, as they may read what `fun` has stored
+        # They come last, as they may read what `fun` has stored.
+        if self.separate_constraints and separate is None:
             separate = self.constraint_values(xp, point)
         return CallResult(value, self.joined_constraints(xp, own, separate), aux)
 
@@ -210,9 +209,7 @@ class Objective:
         if not self.vectorized:
             return self.call(xp, point, key)
         values, own, aux = self.call(xp, point[None], key)
-        return CallResult(
-            values[0], own and ConstraintValues(own.inequalities[0], own.equalities[0]), aux
-        )
+        return CallResult(values[0], own and ConstraintValues(*(side[0] for side in own)), aux)
 
     def trailing_arguments(self, key: Numbers | None) -> tuple[Any, ...]:
         return self.args if key is None else (key, *self.args)

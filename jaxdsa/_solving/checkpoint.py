@@ -23,7 +23,7 @@ from jaxdsa._problem.space import Space
 from jaxdsa._problem.weighting import Weighting
 from jaxdsa._solving.host.replay import answer_from
 from jaxdsa._stages.sequence import entered, not_terminated, stage_setup, stages_after
-from jaxdsa._stages.stage import Budget, stage_limits
+from jaxdsa._stages.stage import Budget
 from jaxdsa._storage.checkpoint import (
     Arrays,
     CheckpointFile,
@@ -273,7 +273,7 @@ class Checkpoint:
         outline = jax.tree.map(lambda rows: jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype), each)
         saved = from_arrays(arrays, outline, with_swarm=True)
         assert saved.run is not None
-        run = _under(stage_limits(np, budget.appraisal, setup.space.dtype), saved.run)
+        run = _under(Limits.of(setup.space.dtype, budget.appraisal), saved.run)
         if earlier:
             given = stage_setup(stage, setup), run.states, earlier
             run = run._replace(states=programs.call_on_cpu(setup.space.dtype, _with_draws, *given))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsa._core.algorithm import Context, Loop, Measure, Measured, setting
+from jaxdsa._core.algorithm import Context, Loop, Measure, setting
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.noise import FINALISTS, finalists_of, with_next_test
 from jaxdsa._core.state import Incumbent, Moments, State, answer_of, with_answer
@@ -88,11 +88,6 @@ def confirms(estimate: Moments, violation: Numbers, target: Numbers) -> Numbers:
     return below if violation is None else below & (violation == 0)
 
 
-def _total_violations(measured: Measured, context: Context) -> Array:
-    constraints = ConstraintValues(measured.inequalities, measured.equalities)
-    return constraints.violation(jnp, context.equality_tolerance)
-
-
 class Appraiser(Stage):
     """The stage that picks a finalist and estimates its value, in batches of `population`."""
 
@@ -111,9 +106,9 @@ class Appraiser(Stage):
             measured = yield Measure(rows.as_points(), wanted)
         else:
             measured = yield Measure(finalists[chosen], wanted)
-        return swarm.after(
-            wanted, measured.values, _total_violations(measured, context), self.batch_noise
-        )
+        constraints = ConstraintValues(measured.inequalities, measured.equalities)
+        violations = constraints.violation(jnp, context.equality_tolerance)
+        return swarm.after(wanted, measured.values, violations, self.batch_noise)
 
     def _finished(self, swarm: Appraisal) -> Array:
         return swarm.made >= swarm.total
@@ -156,11 +151,8 @@ class Appraiser(Stage):
         later = last.nfev + jnp.minimum(state.nfev, budget.appraisal - state.nfev) // 2
         after = with_next_test(taken_back(state, last), jnp.where(final, 0, later))
         after = with_answer(after, choose(termination.final, answer_of(state), answer))
-        return after, choose(
-            termination.final,
-            termination,
-            Termination(status, final, estimate, termination.polished),
-        )
+        ended = Termination(status, final, estimate, termination.polished)
+        return after, choose(termination.final, termination, ended)
 
 
 def _is_last(budget: Budget, state: State, termination: Termination) -> Array:

@@ -125,13 +125,11 @@ def checked_in_python(
         is_recorded = own is not None or np.isclose(violation, violations[repeat], _ROUNDING, 0)
         if is_recorded and _are_equal(before, after):
             continue
-        if _are_equal(
-            after, objective.constraint_values(np, point)
-        ):  # else the constraints are just noisy
+        # Constraints that change yet again are just noisy.
+        if _are_equal(after, objective.constraint_values(np, point)):
             stale[repeat], violations[repeat] = True, violation
     if stale.any():
         states = with_answer(states, answer._replace(value=values, violation=violations))
-    outcome = with_extra_evaluations(
-        outcome._replace(run=outcome.run._replace(states=states)), called
-    )
+        outcome = outcome._replace(run=outcome.run._replace(states=states))
+    outcome = with_extra_evaluations(outcome, called)
     return Checked(outcome, found[0] if single or not objective.has_aux else found, stale)

@@ -191,13 +191,12 @@ class Polish(Stage):
         status = jnp.where(last.nfev >= budget.polish, Status.BUDGET.value, status)
         status = jnp.where(reached_target(last), Status.TARGET.value, status)
         after, earlier = taken_back(state, last), state._descent
+        is_lower = clearly_below(last._incumbent.value, state._incumbent.value)
         if earlier is not None:  # the search's own descent stands unless the polish went lower
-            stands = ~clearly_below(last._incumbent.value, state._incumbent.value)
-            stands &= earlier == Descent.CONVERGED.value
+            stands = ~is_lower & (earlier == Descent.CONVERGED.value)
             descent = jnp.where(stands, earlier, last.swarm.refinement.status)
             after = dataclasses.replace(after, _descent=descent)
         if (tally := state._tally) is not None:  # A lower point is one that no search has seen.
-            is_lower = clearly_below(last._incumbent.value, state._incumbent.value)
             at_best = jnp.where(is_lower, jnp.minimum(tally.at_best, 1), tally.at_best)
             after = dataclasses.replace(after, _tally=tally._replace(at_best=at_best))
         return after, termination._replace(status=status.astype(np.int32))

@@ -45,7 +45,7 @@ def stages_after(setup: Setup, polish: Stage | None) -> tuple[Stage, ...]:
 
 
 def stage_setup(stage: Stage, setup: Setup) -> Setup:
-    return Setup(stage, setup.space, stage.traits(setup.traits))
+    return Setup(stage, setup.space, dataclasses.replace(setup.traits, shared_key=False))
 
 
 def not_terminated(setup: Setup, swarms: int, polishes: bool = False) -> Termination:
@@ -106,7 +106,7 @@ def whole_run(
         outcome = searched(advance(algorithm, problem, outcome.run, form), outcome.termination)
         for stage in stages_after(setup, polish):
             before = stage, setup, budget, outcome.run.states, outcome.termination
-            its_problem = dataclasses.replace(problem, traits=stage.traits(problem.traits))
+            its_problem = dataclasses.replace(problem, traits=stage_setup(stage, setup).traits)
             last = advance(stage, its_problem, run_from(entered(*before)), later_form)
             outcome = after_stage(outcome.run, *left(*before, last.states))
         return outcome

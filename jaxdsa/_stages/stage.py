@@ -7,7 +7,6 @@ box and the budget, and runs on every path, with no code of its own for any of t
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxdsa import _checks as checks
@@ -15,8 +14,7 @@ from jaxdsa._core import driver
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.state import Limits, Moments, State
-from jaxdsa._problem.objective import Traits
-from jaxdsa._types import ArrayModule, Count, Numbers, PyTree
+from jaxdsa._types import Count, Numbers, PyTree
 
 _FEWEST_DRAWS, _MOST_DRAWS = 64, 4000
 """The evaluations of one appraisal."""
@@ -118,10 +116,6 @@ class Stage(Algorithm):
 
     _portable = True
 
-    def traits(self, traits: Traits) -> Traits:
-        """The problem's traits during this stage."""
-        return dataclasses.replace(traits, shared_key=False)
-
     def entered(
         self, setup: Setup, budget: Budget, state: State, termination: Termination
     ) -> State:
@@ -142,19 +136,12 @@ class Stage(Algorithm):
             state,
             _improved_at=state.nit,
             _evaluated_at=state.nit,
-            _limits=stage_limits(jnp, max_evals, state.best_fun.dtype, target),
+            _limits=Limits.of(state.best_fun.dtype, max_evals, target=target),
             _plateau=None,
             _trend=None,
             _survey=None,
         )
         return driver.with_swarm(self, first, swarm)
-
-
-def stage_limits(
-    xp: ArrayModule, max_evals: Numbers, dtype: np.dtype, target: Numbers = -np.inf
-) -> Limits:
-    never = xp.asarray(checks.LARGEST_COUNT, np.int32)
-    return Limits(xp.asarray(max_evals), never, never, xp.asarray(target, dtype))
 
 
 def taken_back(state: State, stage: State) -> State:

@@ -10,7 +10,7 @@ from support import python
 import jaxdsa
 from jaxdsa import _diagnosis
 from jaxdsa._cli import main
-from jaxdsa._jax import devices, installation
+from jaxdsa._jax import devices
 
 FIT = _diagnosis._CASES[1]._replace(allowed_errors={"float32": 2e-5})
 
@@ -102,9 +102,8 @@ def test_a_gpu_that_jax_does_not_see_gets_its_cure(
 ):
     (tmp_path / "nvidia-smi").write_text(f"#!/bin/sh\n{answer}\n")
     (tmp_path / "nvidia-smi").chmod(0o755)
-    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
-    monkeypatch.setattr(installation, "_installed", lambda: {plugin: "1"} if plugin else {})
-    monkeypatch.setattr(installation, "_jax_option", {"jax_platforms": platforms}.get)
+    monkeypatch.setattr(_diagnosis, "_installed", lambda: {plugin: "1"} if plugin else {})
+    monkeypatch.setattr(_diagnosis, "_settings", lambda: {"JAX_PLATFORMS": platforms})
     assert jaxdsa.check()
     last = capsys.readouterr().out.splitlines()[-1]
     assert cure in last if cure else "GPU" not in last

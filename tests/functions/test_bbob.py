@@ -5,9 +5,14 @@ import pytest
 
 from jaxdsa import functions
 from jaxdsa._jax.devices import working_precision
-from jaxdsa.functions._bbob import NUMBERS, suite_data, suite_value
+from jaxdsa.functions._bbob import NUMBERS, BBOBFormula
+from jaxdsa.functions._bbob.formulas import FORMULAS
 
 SLOW = [pytest.param(dim, marks=pytest.mark.slow) for dim in (2, 3, 20, 40)]
+
+
+def suite_value(x, number, data):
+    return jax.lax.switch(number - 1, list(FORMULAS.values()), x, data) + data.minimum[0]
 
 
 def points_about(optimum):
@@ -26,7 +31,7 @@ def test_one_program_gives_cocos_values_for_every_function_and_instance(dim):
                 ours = functions.bbob(number, instance)
                 coco = cocoex.BareProblem("bbob", number, dim, instance)
                 points = points_about(ours.optimum(dim))
-                found = program(points, number, suite_data(number, instance, dim, np.float64))
+                found = program(points, number, BBOBFormula(number, instance).data(dim).padded())
                 expected = [coco(point) for point in points]
                 np.testing.assert_allclose(found, expected, rtol=1e-9, err_msg=ours.name)
                 assert ours.minimum == pytest.approx(coco.best_value(), abs=1e-11)

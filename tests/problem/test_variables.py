@@ -105,6 +105,18 @@ def test_bad_variables_are_refused(options, complaint):
         jaxdsa.Problem(sphere, **{"bounds": B} | options)
 
 
+@pytest.mark.filterwarnings("error")
+def test_every_form_of_bounds_gives_the_same_box():
+    pairs = [(0, 2), (-1, 0.1), (3, 3)]
+    lower, upper = zip(*pairs, strict=True)
+    boxes = [jaxdsa.Box(*pair) for pair in pairs]
+    forms = np.array(pairs), iter(pairs), boxes, dict(enumerate(pairs)), jaxdsa.Box(lower, upper)
+    expected = jaxdsa.Problem(sphere, pairs).space
+    assert expected.upper.tolist() == [2, np.nextafter(np.float32(0.1), np.float32(0)), 3]
+    for bounds in forms:
+        np.testing.assert_equal(vars(jaxdsa.Problem(sphere, bounds).space), vars(expected))
+
+
 @pytest.mark.parametrize("mask, count", [(True, 3), ([True], 3), (1, 3), ([0, 1, 0], 1)])
 def test_masks_still_work(mask, count):
     assert jaxdsa.Problem(sphere, B, integrality=mask).space.integer.sum() == count

@@ -3,8 +3,7 @@
 import dataclasses
 
 import numpy as np
-from jax import Array, lax
-from jax.typing import ArrayLike, DTypeLike
+from jax import Array
 
 from jaxdsa import _checks as checks
 from jaxdsa.functions._bbob.formulas import FORMULAS
@@ -70,16 +69,3 @@ def bbob(number: int, instance: int = 1) -> Benchmark:
         raise ValueError(f"BBOB's instances run from 1 to {LAST_INSTANCE:,}, not {instance:,}")
     name, formula = f"bbob-f{number}-i{instance}", BBOBFormula(number, instance)
     return _BBOBFunction(name, formula, -5.0, 5.0, minimum=minimum_of(number, instance))
-
-
-def suite_data(number: int, instance: int, dim: int, dtype: DTypeLike) -> Instance:
-    """Build the last argument of `suite_value`. Its shapes are the same for all 24 functions."""
-    return BBOBFormula(number, instance).data(dim).padded().astype(dtype)
-
-
-def suite_value(x: Array, number: ArrayLike, data: Instance) -> Array:
-    """Evaluate a function and instance chosen at run time, so that one program serves the suite.
-
-    Map over `data` freely. Mapping over `number` would evaluate all 24 functions at each point.
-    """
-    return lax.switch(number - 1, list(FORMULAS.values()), x, data) + data.minimum[0]
