@@ -29,7 +29,7 @@ from jaxdsa._storage.checkpoint import (
     CheckpointFile,
     Evaluations,
     Saved,
-    appraisal_arrays,
+    arrays_of,
     as_arrays,
     from_arrays,
 )
@@ -38,8 +38,6 @@ from jaxdsa._storage.fingerprints import Fingerprint
 from jaxdsa._storage.identity import identity_of, is_same, why_unchecked
 from jaxdsa._storage.migrations import Document
 from jaxdsa.algorithms import AdaptiveDSA
-
-_SHOWN_AS = {"space": "space (bounds, x0, starts, spread or integrality)"}
 
 
 def _space_digest(space: Space) -> str:
@@ -194,7 +192,7 @@ class Checkpoint:
                 header["revision"] = None
         for name, value in self._call.items():
             if (before := call.get(name)) != value:
-                shown = _SHOWN_AS.get(name, name)
+                shown = name + " (bounds, x0, starts, spread or integrality)" * (name == "space")
                 raise self._file.refusal(f"its {shown} differs: {before} there, {value} here")
         self._fingerprint.check(self._file, stored)
         self._check_algorithm(header)
@@ -255,7 +253,7 @@ class Checkpoint:
         if revised:
             members = Scored(arrays["members.points"], arrays["members.fitness"])
         # Another revision cannot replay the journal, so its values only count, and may be best.
-        appraising = appraisal_arrays(arrays)
+        appraising = arrays_of("appraisal", arrays)
         told = _told(saved.journal) if revised and not appraising else []
         if revised or len(jax.tree.leaves(run.states)) < len(jax.tree.leaves(outline)):
             given = setup, run.states, members, told

@@ -5,6 +5,7 @@ the implicit function theorem says how the point must move for that to stay so. 
 this raises, since JAX's own answer would be zeros.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from jaxdsa._checks import is_traced
 from jaxdsa._core.state import answer_of, with_answer
 from jaxdsa._jax.control import product
 from jaxdsa._jax.devices import usual_promotion
+from jaxdsa._jax.static import Split
 from jaxdsa._jax.tracing import Traced
 from jaxdsa._problem.objective import Objective
 from jaxdsa._problem.space import Space
@@ -31,7 +33,6 @@ _LONGEST_STEP = 1e-3
 _FLATTEST = 100
 """A curvature counts as none below so many roundings of the largest."""
 
-_NOTHING: PyTree = None
 _NOT_A_MINIMUM = (
     "jax.grad through minimize needs result.x to be a smooth minimum, with no active constraint "
     "but the bounds, and here it is not. If fun is smooth, raise max_evals or pass polish=True."
@@ -60,7 +61,7 @@ def _refuse_unless(holds: Array, complaint: str) -> None:
 
 def _pull_back(
     inputs: _Inputs, space: Space, point: Array, on_point: Array, on_value: Array
-) -> tuple[list[Array], Array, Array]:
+) -> tuple[tuple[Array, ...], Array, Array]:
     """Give one swarm's cotangents, and whether its point is stationary and isolated."""
 
     def value(outcome: Traced, point: Array) -> Array:
@@ -95,32 +96,22 @@ def _pull_back(
     if (constraints := inputs.outcome(point, None)[1]) is not None:
         stationary &= (constraints.inequalities < 0).all()
 
-    def change(inputs: _Inputs) -> Array:
+    reals = Split.of(inputs, _is_real)
+
+    def change(data: tuple[Array, ...]) -> Array:
         """Give a number whose derivative is the weighted sum of the result's derivatives."""
-        held = jnp.where(at_lower, inputs.lower, jnp.where(at_upper, inputs.upper, 0))
+        outcome, lower, upper = dataclasses.replace(reals, data=data).join()
+        held = jnp.where(at_lower, lower, jnp.where(at_upper, upper, 0))
         moved = point + held - jax.lax.stop_gradient(held)
-        found, slope = jax.value_and_grad(value, 1)(inputs.outcome, moved)
+        found, slope = jax.value_and_grad(value, 1)(outcome, moved)
         through_free = jnp.where(free, solved(on_point) * slope, 0).sum()
         return on_value * found + (on_point * moved).sum() - through_free
 
-    leaves, structure = jax.tree.flatten(inputs)
-    real = [index for index, leaf in enumerate(leaves) if _is_real(leaf)]
-
-    def of_real(values: list[Array]) -> Array:
-        changed = dict(zip(real, values, strict=True))
-        return change(
-            jax.tree.unflatten(
-                structure, [changed.get(index, leaf) for index, leaf in enumerate(leaves)]
-            )
-        )
-
-    return jax.grad(of_real)([leaves[index] for index in real]), stationary, curvatures[0] > least
+    return jax.grad(change)(reals.data), stationary, curvatures[0] > least
 
 
 def _is_real(leaf: PyTree) -> bool:
-    return jnp.issubdtype(
-        jnp.result_type(leaf) if isinstance(leaf, float) else leaf.dtype, jnp.floating
-    )
+    return isinstance(leaf, float) or jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
 def with_derivatives(solved: Outcome, objective: Objective) -> Outcome:
@@ -128,9 +119,7 @@ def with_derivatives(solved: Outcome, objective: Objective) -> Outcome:
     traits, outcome = objective.traits, Tracer(objective).one_point()
 
     @jax.custom_vjp
-    def attach(
-        inputs: _Inputs, space: Space, found: tuple[Array, Array], others: list[Array]
-    ) -> PyTree:
+    def attach(inputs: _Inputs, space: Space, found: tuple[Array, Array], others: PyTree) -> PyTree:
         return found, others
 
     def forward(*primals: PyTree) -> PyTree:
@@ -163,30 +152,13 @@ def with_derivatives(solved: Outcome, objective: Objective) -> Outcome:
         # A compiled program may drop the refusal, so a wrong number is NaN as well.
         right = (stationary & (isolated | (not uses_point))).all()
         totals = iter([jnp.where(right, rows.sum(axis=0), jnp.nan) for rows in found])
-        return (
-            jax.tree.map(lambda leaf: next(totals) if _is_real(leaf) else None, inputs),
-            None,
-            None,
-            None,
-        )
+        on_inputs = jax.tree.map(lambda leaf: next(totals) if _is_real(leaf) else None, inputs)
+        return on_inputs, None, None, None
 
     attach.defvjp(forward, backward, symbolic_zeros=True)
+    inputs, reals = _Inputs(outcome, *objective.space.sides()), Split.of(solved, _is_real)
     best = answer_of(solved.run.states)
-    rest = _with_point(solved, _NOTHING, _NOTHING)
-    leaves, structure = jax.tree.flatten(rest)
-    real = [index for index, leaf in enumerate(leaves) if _is_real(leaf)]
-    inputs = _Inputs(outcome, *objective.space.sides())
-    (point, value), others = attach(
-        inputs, objective.space, best[:2], [leaves[index] for index in real]
-    )
-    attached = dict(zip(real, others, strict=True))
-    rest = jax.tree.unflatten(
-        structure, [attached.get(index, leaf) for index, leaf in enumerate(leaves)]
-    )
-    return _with_point(rest, point, value)
-
-
-def _with_point(outcome: Outcome, point: Array, value: Array) -> Outcome:
-    states = outcome.run.states
-    states = with_answer(states, answer_of(states)._replace(point=point, value=value))
-    return outcome._replace(run=outcome.run._replace(states=states))
+    (point, value), others = attach(inputs, objective.space, best[:2], reals.data)
+    run, termination = dataclasses.replace(reals, data=others).join()
+    states = with_answer(run.states, answer_of(run.states)._replace(point=point, value=value))
+    return Outcome(run._replace(states=states), termination)

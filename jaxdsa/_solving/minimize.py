@@ -17,7 +17,6 @@ from jaxdsa import _checks as checks
 from jaxdsa import _forks
 from jaxdsa._core.driver import Setup
 from jaxdsa._core.run import LoopForm, scoped, traced_for
-from jaxdsa._core.state import default_budget
 from jaxdsa._jax import devices, programs
 from jaxdsa._jax.devices import as_default, device_for, on_cpu, with_these_settings
 from jaxdsa._jax.random import Words, drawn_seed, repeat_keys, seed_words
@@ -31,15 +30,7 @@ from jaxdsa._solving.checkpoint import Checkpoint
 from jaxdsa._solving.compiled import CompiledExecutor
 from jaxdsa._solving.host.evaluators import JaxExecutor, PythonExecutor, in_workers
 from jaxdsa._solving.implicit import with_derivatives
-from jaxdsa._solving.options import (
-    Options,
-    limits_for,
-    one_algorithm,
-    python_setup,
-    read_workers,
-    refuse_unknown,
-    trial_list,
-)
+from jaxdsa._solving.options import Options, one_algorithm, python_setup, refuse_unknown
 from jaxdsa._solving.pipeline import ExecutorFor, Monitor, Pipeline
 from jaxdsa._solving.placement import check_fits, fuses
 from jaxdsa._solving.progress import Progress, progress_bar
@@ -246,12 +237,9 @@ def _seed(options: Options, stored: Document | None, hosts: Hosts) -> Words:
 
 
 def _budget(options: Options, objective: Objective, setup: Setup, sequel: Sequel) -> Budget:
-    dim = setup.space.dim
-    max_evals = default_budget(dim) if options.max_evals is None else options.max_evals
-    stops = options.patience, options.target, options.tol
     return divided(
-        limits_for(setup, max_evals, *stops, objective.maximize, options.confirm),
-        dim,
+        options.limits(setup, objective.maximize),
+        setup.space.dim,
         population=setup.algorithm.population,
         noisy=setup.traits.noisy,
         polishes=options.polishes,
@@ -311,7 +299,7 @@ def prepared(options: Options, objective: Objective, sequel: Sequel) -> _Call:
     algorithm = as_it_is_now(*given, traced.counts if traced else None)
     if traced is None:
         setup = python_setup(
-            setup._replace(algorithm=algorithm), budget.search, read_workers(options.workers)
+            setup._replace(algorithm=algorithm), budget.search, options.worker_count
         )
     else:
         traced = scoped(algorithm, traced, budget.search)
@@ -320,12 +308,7 @@ def prepared(options: Options, objective: Objective, sequel: Sequel) -> _Call:
         fused = traced is not None and (
             under_trace() or fuses(options, setup, traced, budget.search)
         )
-    is_unasked = options.trials is None and (options.workers is not None or options.skips_errors)
-    trials = (
-        None
-        if fused
-        else trial_list(is_unasked or options.trials, options.swarms * int(budget.total))
-    )
+    trials = None if fused else options.trial_list(options.swarms * int(budget.total))
     run = options, objective, traced, setup, budget, polish, seed
     return _Call(*run, file, stored, device, shards, hosts, began, sequel, fused, trials)
 
@@ -358,7 +341,7 @@ def _check_sensible(call: _Call) -> None:
 @contextlib.contextmanager
 def _with_workers(call: _Call) -> Iterator[_Call]:
     """Give a call that has `workers` and no executor a pool of processes, while it lasts."""
-    if (workers := read_workers(call.options.workers)) is None or call.options.executor:
+    if (workers := call.options.worker_count) is None or call.options.executor:
         yield call
         return
     # Unless told otherwise, JAX in each worker would claim most of a GPU's memory.
@@ -439,7 +422,7 @@ def _executor_for(call: _Call, monitor: Monitor) -> ExecutorFor:
             objective=call.objective,
             trials=call.trials,
             executor=options.executor,
-            workers=read_workers(options.workers),
+            workers=options.worker_count,
             after_each=monitor.after_evaluation if is_watched else None,
         )
     if not call.fused:

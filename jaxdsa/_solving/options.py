@@ -14,7 +14,7 @@ from jaxdsa import _checks as checks
 from jaxdsa import algorithms
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.driver import Setup, with_scope
-from jaxdsa._core.state import Limits
+from jaxdsa._core.state import Limits, default_budget
 from jaxdsa._jax.versions import under_trace
 from jaxdsa._problem.numbers import minimized
 from jaxdsa._problem.trials import Trial
@@ -126,6 +126,10 @@ class Options:
         return 1 if self.repeats is None else checks.whole_number("repeats", self.repeats)
 
     @property
+    def worker_count(self) -> int | None:
+        return None if self.workers is None else checks.whole_number("workers", self.workers)
+
+    @property
     def skips_errors(self) -> bool:
         return checks.match_name("on_error", self.on_error, ("raise", "skip")) == "skip"
 
@@ -137,7 +141,7 @@ class Options:
             raise ValueError(f"max_time must be a number of seconds above 0, got {self.max_time!r}")
         if executor is not None and not hasattr(executor, "submit"):
             raise ValueError(f"executor must be a concurrent.futures.Executor, got {executor!r}")
-        devices, workers = self.chosen_devices, read_workers(self.workers)
+        devices, workers = self.chosen_devices, self.worker_count
         insists = self.trials is not None and checks.flag("trials", self.trials)
         for clashes, complaint in [
             (
@@ -201,15 +205,29 @@ class Options:
                     "or call minimize from plain Python."
                 )
 
+    def trial_list(self, evaluations: int) -> list[Trial] | None:
+        """Give the list for a run's trials on the host, if it is to keep them."""
+        keeps = self.workers is not None or self.skips_errors or evaluations <= _MOST_TRIALS_UNASKED
+        return [] if (keeps if self.trials is None else self.trials) else None
 
-def read_workers(given: Count | None) -> int | None:
-    return None if given is None else checks.whole_number("workers", given)
-
-
-def trial_list(wanted: bool | None, evaluations: int) -> list[Trial] | None:
-    """Give the list for a run's trials on the host, if it is to keep them."""
-    keeps = evaluations <= _MOST_TRIALS_UNASKED if wanted is None else checks.flag("trials", wanted)
-    return [] if keeps else None
+    def limits(self, setup: Setup, maximize: bool) -> Limits:
+        algorithm, space, traits = setup
+        if self.tol is not None and traits.noisy:
+            raise ValueError(
+                "tol compares single values, which noise makes meaningless: use patience"
+            )
+        makes_searches = isinstance(algorithm, algorithms.AdaptiveDSA) and not traits.noisy
+        if self.confirm is not None and not makes_searches:
+            raise ValueError(
+                "confirm counts separate searches, which only the default algorithm makes, and not "
+                "under noise. Stop with patience or target."
+            )
+        max_evals = default_budget(space.dim) if self.max_evals is None else self.max_evals
+        stops = self.patience, self.target, self.tol, self.confirm
+        limits = Limits.of(space.dtype, max_evals, None, *stops)
+        if self.target is not None:
+            limits = limits._replace(target=minimized(limits.target, maximize))
+        return limits
 
 
 def python_setup(setup: Setup, limits: Limits, workers: int | None) -> Setup:
@@ -261,18 +279,15 @@ def _check_callback(callback: Callable[..., object]) -> None:
 def refuse_unknown(names: Iterable[str]) -> None:
     """Refuse a name that is no argument, and give ours if it is another library's."""
     known = [field.name for field in dataclasses.fields(Options)]
-    for name in names:
-        if name in known:
-            continue
+    for name in (name for name in names if name not in known):
         for ours, theirs in _OUR_WORDS.items():
             if name in theirs.split():
                 raise TypeError(f"jaxdsa has no argument {name}: use {ours}")
         try:
-            raise TypeError(
-                f"jaxdsa has no argument {name}: use {checks.match_name('argument', name, known)}"
-            )
+            spelled = checks.match_name("argument", name, known)
         except ValueError as error:
             raise TypeError(str(error)) from None
+        raise TypeError(f"jaxdsa has no argument {name}: use {spelled}")
 
 
 _named = functools.lru_cache(algorithms.get)
@@ -299,26 +314,3 @@ def one_algorithm(algorithm: object) -> Algorithm:
             "over the configuration."
         )
     return chosen
-
-
-def limits_for(
-    setup: Setup,
-    max_evals: Count | None,
-    patience: Count | None,
-    target: Real | None,
-    tol: Real | None,
-    maximize: bool,
-    confirm: Count | None = None,
-) -> Limits:
-    if tol is not None and setup.traits.noisy:
-        raise ValueError("tol compares single values, which noise makes meaningless: use patience")
-    makes_searches = isinstance(setup.algorithm, algorithms.AdaptiveDSA) and not setup.traits.noisy
-    if confirm is not None and not makes_searches:
-        raise ValueError(
-            "confirm counts separate searches, which only the default algorithm makes, and not "
-            "under noise. Stop with patience or target."
-        )
-    limits = Limits.of(setup.space.dtype, max_evals, None, patience, target, tol, confirm)
-    if target is not None:
-        limits = limits._replace(target=minimized(limits.target, maximize))
-    return limits

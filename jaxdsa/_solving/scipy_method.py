@@ -1,5 +1,6 @@
 """jaxdsa as a method of `scipy.optimize.minimize`."""
 
+import contextlib
 import dataclasses
 import inspect
 import warnings
@@ -19,26 +20,19 @@ if TYPE_CHECKING:
 
 _OUT_OF_LOOPS, _STOPPED_BY_CALLBACK = 1, 99
 """These are SciPy's numbers for the two statuses."""
+_AS_THEY_ARE = "success message nfev njev nit locally_optimal confirmations reason seed"
 
 
 def _as_scipy(result: Result) -> "OptimizeResult":
     from scipy.optimize import OptimizeResult  # slow to import
 
     return OptimizeResult(
+        {name: result[name] for name in _AS_THEY_ARE.split()},
         x=np.array(result.x, float),
         fun=float(result.fun),
-        success=result.success,
-        status=int(not result.success),
-        message=result.message,
-        nfev=result.nfev,
-        njev=result.njev,
-        nit=result.nit,
-        maxcv=float(result.violation),
-        locally_optimal=result.locally_optimal,
-        confirmations=result.confirmations,
-        reason=result.reason,
         fun_error=float(result.fun_error),
-        seed=result.seed,
+        status=int(not result.success),
+        maxcv=float(result.violation),
     )
 
 
@@ -77,27 +71,12 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name in names}
 
 
-class _Watch:
-    """An adapter for SciPy's callbacks, which take the point or an `intermediate_result`."""
-
-    def __init__(self, callback: Function | None, maxiter: int | None) -> None:
-        self._callback, self._maxiter = callback, maxiter
-        self.was_stopped = False
-        try:
-            names = [] if callback is None else list(inspect.signature(callback).parameters)
-        except (TypeError, ValueError):  # a built-in
-            names = []
-        self._takes_result = names == ["intermediate_result"]
-
-    def __call__(self, result: Result) -> bool:
-        try:
-            if self._callback is not None and self._takes_result:
-                self._callback(intermediate_result=_as_scipy(result))
-            elif self._callback is not None:
-                self._callback(np.array(result.x, float))
-        except StopIteration:
-            self.was_stopped = True
-        return self.was_stopped or (self._maxiter is not None and result.nit >= self._maxiter)
+def _taking_a_result(callback: Function) -> Function:
+    """Adapt one of SciPy's callbacks, which take the point or an `intermediate_result`."""
+    with contextlib.suppress(TypeError, ValueError):  # A built-in has no signature.
+        if list(inspect.signature(callback).parameters) == ["intermediate_result"]:
+            return lambda result: callback(intermediate_result=_as_scipy(result))
+    return lambda result: callback(np.array(result.x, float))
 
 
 def _takes_gradients(options: dict[str, Any]) -> bool:
@@ -148,16 +127,26 @@ def scipy_method(
     x0 = np.asarray(x0, float)
     if (sides := _sides(bounds, x0.size)) is not None:
         bounds, x0 = Box(*sides), np.clip(x0, *sides)
-    loops = None if maxiter is None else checks.whole_number("maxiter", maxiter)
-    watch = _Watch(callback, loops)
+    loops = np.inf if maxiter is None else checks.whole_number("maxiter", maxiter)
+    theirs, was_stopped = None if callback is None else _taking_a_result(callback), False
+
+    def watch(result: Result) -> bool:
+        nonlocal was_stopped
+        try:
+            if theirs is not None:
+                theirs(result)
+        except StopIteration:
+            was_stopped = True
+        return was_stopped or result.nit >= loops
+
     options = {"jit": False, "max_evals": maxfev} | _known(options)
     options["constraints"] = _unpacking(constraints)
     if callable(jac) and not options["jit"] and _takes_gradients(options):
         options.setdefault("gradient", jac)
-    if callback is not None or loops is not None:
+    if callback is not None or maxiter is not None:
         options["callback"] = watch
     result = _as_scipy(minimize(fun, bounds, x0=x0, args=args, **options))
-    if watch.was_stopped:
+    if was_stopped:
         result.update(success=False, status=_STOPPED_BY_CALLBACK)
     elif result.reason == "callback":
         message = result.message.replace("Stopped by the callback.", "Made maxiter loops.")

@@ -41,10 +41,10 @@ _NAMES = {
     "_finished": "finished",
 }
 """For each field of the state, the names of its arrays in order. They are the stored format."""
+_FIELDS = "swarm", *_NAMES
 _DERIVED = ("_plateau", "_trend", "_descent", "_tally")
 """If a file lacks these, `driver.completed` or a new swarm supplies them."""
 _UNKNOWN = {"_survey": np.nan, "_njev": 0}
-_APPRAISAL, _TRIALS = "appraisal.", "trials."
 _TERMINATION_NAMES = [f"verdict.{name}" for name in ("status", "final", "count", "mean", "squares")]
 _JOURNAL_NAMES = "values", "status", "inequalities", "equalities", "points", "slopes"
 
@@ -80,17 +80,13 @@ class CheckpointFile:
         )
 
 
-def _named(field: str, tree: PyTree) -> tuple[dict[str, PyTree], PyTree]:
-    leaves, structure = jax.tree.flatten(tree, is_leaf=lambda leaf: leaf is None)
+def _named(states: State, field: str) -> tuple[dict[str, PyTree], PyTree]:
+    """Give a field's leaves by their stored names, and its structure."""
+    if (part := getattr(states, field)) is None or field == "swarm":
+        leaves, structure = jax.tree.flatten(part)
+        return {f"{field}.{number}": leaf for number, leaf in enumerate(leaves)}, structure
+    leaves, structure = jax.tree.flatten(part, is_leaf=lambda leaf: leaf is None)
     return dict(zip(_NAMES[field].split(), leaves, strict=True)), structure
-
-
-def _named_arrays(states: State) -> dict[str, PyTree]:
-    arrays = {f"swarm.{n}": leaf for n, leaf in enumerate(jax.tree.leaves(states.swarm))}
-    for field in _NAMES:
-        if getattr(states, field) is not None:
-            arrays |= _named(field, getattr(states, field))[0]
-    return arrays
 
 
 def _states_from(arrays: Arrays, outline: State, with_swarm: bool) -> State:
@@ -106,18 +102,12 @@ def _states_from(arrays: Arrays, outline: State, with_swarm: bool) -> State:
             raise LookupError(name)
         return arrays[name]
 
-    fields: dict[str, PyTree] = {"swarm": None}
-    if with_swarm:
-        leaves, structure = jax.tree.flatten(outline.swarm)
-        if f"swarm.{len(leaves)}" in arrays:
+    fields = dict[str, PyTree].fromkeys(_FIELDS)
+    for field in _FIELDS if with_swarm else _NAMES:
+        named, structure = _named(outline, field)
+        if field == "swarm" and f"swarm.{len(named)}" in arrays:
             raise LookupError("swarm")
-        swarm = [fitting(f"swarm.{n}", leaf) for n, leaf in enumerate(leaves)]
-        fields["swarm"] = jax.tree.unflatten(structure, swarm)
-    for field, names in _NAMES.items():
-        fields[field] = None
-        is_lacking = field in _DERIVED and names.split()[0] not in arrays
-        if getattr(outline, field) is not None and not is_lacking:
-            named, structure = _named(field, getattr(outline, field))
+        if field not in _DERIVED or _NAMES[field].split()[0] in arrays:
             leaves = [fitting(name, leaf, _UNKNOWN.get(field)) for name, leaf in named.items()]
             fields[field] = jax.tree.unflatten(structure, leaves)
     return dataclasses.replace(outline, **fields)
@@ -158,7 +148,8 @@ def as_arrays(saved: Saved) -> dict[str, np.ndarray]:
         for name, part in zip(_JOURNAL_NAMES, parts, strict=True):
             arrays[f"journal.{number}.{name}"] = part
     if (run := saved.run) is not None:
-        arrays |= _named_arrays(run.states)
+        for field in _FIELDS:
+            arrays |= _named(run.states, field)[0]
         entries = slot_of(int(run.loop)) + 1
         for name, rows in zip(("best", "nfev", "nit"), run.history, strict=False):
             arrays[f"history.{name}"] = rows[:entries]
@@ -166,23 +157,21 @@ def as_arrays(saved: Saved) -> dict[str, np.ndarray]:
     if (termination := saved.termination) is not None and termination.estimate is not None:
         parts = termination.status, termination.final, *termination.estimate
         arrays |= zip(_TERMINATION_NAMES, parts, strict=True)
-    arrays |= {_TRIALS + name: column for name, column in (saved.trials or {}).items()}
+    arrays |= {f"trials.{name}": column for name, column in (saved.trials or {}).items()}
     if saved.appraisal is not None:
-        arrays |= {_APPRAISAL + name: array for name, array in as_arrays(saved.appraisal).items()}
+        arrays |= {f"appraisal.{name}": array for name, array in as_arrays(saved.appraisal).items()}
     return {name: array for name, array in arrays.items() if array is not None}
 
 
 def from_arrays(arrays: Arrays, outline: State, with_swarm: bool) -> Saved:
     """Restore all but an appraisal. A LookupError names an array that does not fit `outline`."""
     journal: list[Evaluations] = []
-    while f"{(prefix := f'journal.{len(journal)}')}.values" in arrays:
-        table = np.stack([arrays[f"{prefix}.values"], arrays[f"{prefix}.status"]])
-        constraints = None
-        if f"{prefix}.inequalities" in arrays:
-            kinds = "inequalities", "equalities"
-            constraints = ConstraintValues(*(arrays[f"{prefix}.{kind}"] for kind in kinds))
-        points, jacobian = (arrays.get(f"{prefix}.{name}") for name in ("points", "slopes"))
-        journal.append(Evaluations(table, constraints, points, None, jacobian))
+    while "values" in (batch := arrays_of(f"journal.{len(journal)}", arrays)):
+        values, sources, *sides, points, jacobian = map(batch.get, _JOURNAL_NAMES)
+        constraints = ConstraintValues(*sides) if "inequalities" in batch else None
+        journal.append(
+            Evaluations(np.array([values, sources]), constraints, points, None, jacobian)
+        )
     run = termination = None
     if "loop" in arrays:
         history = History(*(arrays[f"history.{name}"] for name in ("best", "nfev", "nit")))
@@ -190,10 +179,10 @@ def from_arrays(arrays: Arrays, outline: State, with_swarm: bool) -> Saved:
     if _TERMINATION_NAMES[0] in arrays:
         status, final, *estimate = (arrays[name] for name in _TERMINATION_NAMES)
         termination = Termination(status, final, Moments(*estimate))
-    trials = {n.removeprefix(_TRIALS): a for n, a in arrays.items() if n.startswith(_TRIALS)}
-    return Saved(run, tuple(journal), arrays.get("visited"), termination, trials=trials or None)
+    trials = arrays_of("trials", arrays) or None
+    return Saved(run, tuple(journal), arrays.get("visited"), termination, trials=trials)
 
 
-def appraisal_arrays(arrays: Arrays) -> Arrays:
-    """The arrays of an appraisal that is under way, under the names of a run's own."""
-    return {n.removeprefix(_APPRAISAL): a for n, a in arrays.items() if n.startswith(_APPRAISAL)}
+def arrays_of(part: str, arrays: Arrays) -> Arrays:
+    """Give the arrays of one part, such as the appraisal, under the rest of their names."""
+    return {n.partition(f"{part}.")[2]: a for n, a in arrays.items() if n.startswith(f"{part}.")}

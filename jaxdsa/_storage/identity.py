@@ -170,18 +170,16 @@ def identity_of(algorithm: Algorithm) -> AlgorithmIdentity | None:
     lasting, untraced, _ = algorithm._trace_digest.partition(_ONLY_NOW)
     # The driver draws the first points, so no trace shows how they are drawn.
     found = digest([lasting, algorithm.start, *jax.tree.leaves(algorithm)])
-    identity = AlgorithmIdentity(digest=found, under=f"{_present_jax()}jaxdsa {__version__}")
+    identity = AlgorithmIdentity(
+        digest=found, under=f"JAX {jax.__version__} and jaxdsa {__version__}"
+    )
     if untraced:
         identity["untraced"] = True
     return identity
 
 
-def _present_jax() -> str:
-    return f"JAX {jax.__version__} and "
-
-
 def is_from_this_jax(stored: AlgorithmIdentity) -> bool:
-    return stored["under"].startswith(_present_jax())
+    return stored["under"].startswith(f"JAX {jax.__version__} ")
 
 
 def identity_of_rival(solve: object) -> AlgorithmIdentity | None:

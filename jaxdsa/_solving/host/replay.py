@@ -44,9 +44,7 @@ class Place:
 class Outline:
     """The tree, with a `Place` for each leaf. There is one for each kind, so it hashes quickly."""
 
-    def __init__(
-        self, structure: Any, leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]
-    ) -> None:
+    def __init__(self, structure: Any, *leaves: tuple[tuple[int, ...], np.dtype]) -> None:
         places, start = [], 0
         for shape, dtype in leaves:
             places.append(Place(slice(start, start := start + math.prod(shape)), shape, dtype))
@@ -58,7 +56,7 @@ _outline = functools.lru_cache(1024)(Outline)
 
 def _outline_of(tree: Any) -> Outline:
     leaves, structure = jax.tree.flatten(tree)
-    return _outline(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+    return _outline(structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
 
 
 def read(places: Any, vector: Any) -> Any:
