@@ -102,7 +102,7 @@ def _states_from(arrays: Arrays, outline: State, with_swarm: bool) -> State:
             raise LookupError(name)
         return arrays[name]
 
-    fields = dict[str, PyTree].fromkeys(_FIELDS)
+    fields: dict[str, PyTree] = dict.fromkeys(_FIELDS)
     for field in _FIELDS if with_swarm else _NAMES:
         named, structure = _named(outline, field)
         if field == "swarm" and f"swarm.{len(named)}" in arrays:

@@ -108,3 +108,10 @@ def test_integer_points_are_asked_for_once():
     assert (
         len(asked) == len(set(asked)) == worker.result.nfev and worker.result.reason == "exhausted"
     )
+
+
+def test_it_keeps_its_trials_by_the_rule_of_minimize():
+    assert optimizer(max_evals=None).result.trials is None
+    worker = optimizer(max_evals=None, workers=2)
+    worker.tell(map(bowl, worker.ask()))
+    assert len(worker.result.trials) == 10
