@@ -6,23 +6,16 @@ from typing import Any as _Any
 from jaxdsa._checks import match_name as _match_name
 from jaxdsa._core.algorithm import Algorithm as _Algorithm
 from jaxdsa._core.algorithm import spelled_settings as _spelled
-from jaxdsa.algorithms._abc import ABC
 from jaxdsa.algorithms._adaptive.algorithm import AdaptiveDSA
-from jaxdsa.algorithms._bayesian.algorithm import Bayesian
-from jaxdsa.algorithms._c_pso import CPSO
-from jaxdsa.algorithms._clpso import CLPSO
-from jaxdsa.algorithms._constricted import CFGPSO, CFLPSO
-from jaxdsa.algorithms._cpso_h import CPSOH
+from jaxdsa.algorithms._baselines import ABC, GA, RandomSearch
+from jaxdsa.algorithms._bayesian.search import Bayesian
+from jaxdsa.algorithms._circles import CPSO, HSCPSO
 from jaxdsa.algorithms._dpo import DPO
 from jaxdsa.algorithms._dsa import DSA
 from jaxdsa.algorithms._evosax import Evosax
-from jaxdsa.algorithms._fdr_pso import FDRPSO
-from jaxdsa.algorithms._fips import FIPS
-from jaxdsa.algorithms._ga import GA
-from jaxdsa.algorithms._hscpso import HSCPSO
 from jaxdsa.algorithms._l_shade import LSHADE
 from jaxdsa.algorithms._pso import PSO
-from jaxdsa.algorithms._random_search import RandomSearch
+from jaxdsa.algorithms._rivals import CFGPSO, CFLPSO, CLPSO, CPSOH, FDRPSO, FIPS
 
 __all__ = ["get", "names"]
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsa._core.algorithm import Algorithm, Batch, Context, Loop, Scored, setting
+from jaxdsa._core.algorithm import Batch, Context, Loop, Scored, setting
 from jaxdsa._jax.random import Random
-from jaxdsa.algorithms._selection import fittest
+from jaxdsa.algorithms._selection import Elitist, chosen_rows, fittest
 
 _MEMBERS_PER_VARIABLE, _LAST_MEMBERS = 18, 4
 _ARCHIVE_RATE = 2.6
@@ -84,12 +84,8 @@ class Population(NamedTuple):
     successes: Successes
     archive: Archive
 
-    @property
-    def positions(self) -> Array:
-        return self.bests.points
 
-
-class LSHADE(Algorithm):
+class LSHADE(Elitist):
     """Success-history adaptive differential evolution, whose population falls linearly to 4.
 
     Each member x is crossed at the rate CR with a mutant v, and the child replaces it unless it
@@ -150,11 +146,7 @@ class LSHADE(Algorithm):
         children = yield Batch(_crossed(parents.points, mutants, rates, random), alive)
 
         beaten = alive & (children.fitness < parents.fitness)
-        kept = alive & (children.fitness <= parents.fitness)
-        survivors = Scored(
-            jnp.where(kept[:, None], children.points, parents.points),
-            jnp.where(kept, children.fitness, parents.fitness),
-        )
+        survivors = chosen_rows(alive & (children.fitness <= parents.fitness), children, parents)
         # A gain over a parent that gave NaN is infinite, and has to be a weight.
         gains = jnp.minimum(parents.fitness - children.fitness, float(np.finfo(dtype).max) / 16)
         return Population(

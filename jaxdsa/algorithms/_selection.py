@@ -4,10 +4,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdsa._core.algorithm import Scored
+from jaxdsa._core.algorithm import Algorithm, Scored
 from jaxdsa._jax.random import Random
+from jaxdsa._types import PyTree
 
 _LARGEST_COUNTED = 64
+
+
+class Elitist(Algorithm):
+    """An algorithm whose members are the best points that it has kept."""
+
+    def positions(self, swarm: PyTree) -> Array:
+        return self.bests(swarm).points
 
 
 def ranks(fitness: Array) -> Array:
@@ -32,6 +40,11 @@ def order(fitness: Array) -> Array:
 def other_than(excluded: Array, count: int, random: Random) -> Array:
     """Draw, for each index in `excluded`, any other index below `count`."""
     return (excluded + 1 + random.integers(excluded.shape, count - 1)) % count
+
+
+def chosen_rows(marks: Array, marked: Scored, others: Scored) -> Scored:
+    points = jnp.where(marks[:, None], marked.points, others.points)
+    return Scored(points, jnp.where(marks, marked.fitness, others.fitness))
 
 
 def fittest(members: Scored, count: int) -> Scored:

@@ -14,10 +14,10 @@ def test_the_population_falls_linearly_and_loses_its_worst():
     swarm = algorithm.init(scored(points), context(1))
     assert algorithm.size(10) == 180
     for progress, living in (0.5, 11), (0.2, 11), (1.0, 4):
-        left = swarm.positions[living:]
+        left = algorithm.positions(swarm)[living:]
         swarm, (batch,) = drive(algorithm.loop(swarm, context(1, nit=1, progress=progress)))
         assert batch.mask.tolist() == [True] * living + [False] * (18 - living)
-        assert (swarm.positions[living:] == left).all()
+        assert (algorithm.positions(swarm)[living:] == left).all()
         assert (np.diff(swarm.bests.fitness) >= 0).all()
 
 

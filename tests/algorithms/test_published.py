@@ -10,11 +10,10 @@ from support import Scripted, context, drive, scored, sphere
 
 import jaxdsa
 from jaxdsa._core.starts import faure
-from jaxdsa.algorithms._abc import Colony
-from jaxdsa.algorithms._clpso import Lessons
+from jaxdsa.algorithms._baselines import Colony, Generation
 from jaxdsa.algorithms._dpo import Partners, nuclei
-from jaxdsa.algorithms._ga import Generation
 from jaxdsa.algorithms._particles import Particles, graded_chances, steepest_exemplars
+from jaxdsa.algorithms._rivals import Lessons
 from jaxdsa.algorithms._selection import order, ranks
 
 

@@ -107,16 +107,14 @@ def most_promising(promise: Promise, elite: Array, context: Context) -> tuple[Ar
         centres = jnp.tile(leaders, (_NEAR_EACH, 1))
         scale, share = random.uniform((2, len(centres), 1))
         step = size * 10 ** (-0.4 - 2 * scale) * random.normal(centres.shape)
-        moved = centres + jnp.sign(step) * jnp.maximum(
-            abs(step), 0.6 * _integer_steps(space, centres)
-        )
+        least = 0.6 * _integer_steps(space, centres)
+        moved = centres + jnp.sign(step) * jnp.maximum(abs(step), least)
         if space.unordered is not None:
             moved = jnp.where(space.unordered, anywhere(len(centres)), moved)
         return jnp.where(random.uniform(centres.shape) < share, moved, centres).clip(lower, upper)
 
-    leaders, _ = promise.leaders(
-        jnp.concatenate([anywhere(_ANYWHERE), near(elite[:_LEADERS])]), space
-    )
+    drawn = jnp.concatenate([anywhere(_ANYWHERE), near(elite[:_LEADERS])])
+    leaders, _ = promise.leaders(drawn, space)
     slope = jax.grad(lambda points: -promise.logarithm(points).sum())
     step = jnp.where(space.whole(), 0, size / 30)
     climbed = descended(slope, leaders, step, jnp.stack([lower, upper]), _CLIMBING_STEPS)

@@ -43,9 +43,8 @@ def importances(space: Space, points: np.ndarray, values: np.ndarray) -> np.ndar
     _, firsts = np.unique(((points - lower) / unit * 20).round(), axis=0, return_index=True)
     others = np.setdiff1d(np.arange(len(points)), firsts)
     count = min(max(len(firsts), needed), _MOST_TRIALS)
-    rows = np.resize(
-        np.append(random.permutation(firsts), random.permutation(others)), _MOST_TRIALS
-    )
+    shuffled = np.append(random.permutation(firsts), random.permutation(others))
+    rows = np.resize(shuffled, _MOST_TRIALS)
     scaled = (points[rows] - middle) / unit
     data = Data(scaled, values[rows], np.arange(_MOST_TRIALS) < count, space.unordered)
     lower = np.where(space.whole(), space.start_lower, lower)  # End values get their full share.

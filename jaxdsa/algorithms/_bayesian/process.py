@@ -122,14 +122,13 @@ def tuned(data: Data, logs: Array, noisy: bool, steps: int) -> Array:
     def loss(logs: Array) -> Array:
         """Give a number that has the slope of the negative log posterior."""
         matrix = data.covariance(logs, data.used)
-        (scores, jacobian) = _warped(logs, heights, data.used)
+        scores, jacobian = _warped(logs, heights, data.used)
         scores = jnp.where(data.used, scores[:-1], 0)
         whitener = _whitener(lax.stop_gradient(matrix), data.used)
         inverse = product(whitener.T, whitener)
         weights = product(inverse, lax.stop_gradient(scores))
-        misfit = ((inverse - weights[:, None] * weights) * matrix).sum() / 2 + product(
-            weights, scores
-        )
+        misfit = ((inverse - weights[:, None] * weights) * matrix).sum() / 2
+        misfit += product(weights, scores)
         return misfit - jacobian + (((logs - beliefs[0]) / beliefs[1]) ** 2).sum() / 2
 
     return descended(jax.grad(loss), logs, beliefs[1] / 4, beliefs[2:], steps)

@@ -1,4 +1,4 @@
-"""Karaboga's artificial bee colony, as the DSA paper's baseline."""
+"""The plain searches with which others are compared: random search, GA and ABC."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,91 @@ import numpy as np
 from jax import Array
 
 from jaxdsa._core.algorithm import Algorithm, Batch, Context, Loop, Scored, setting
-from jaxdsa.algorithms._selection import fittest, other_than
+from jaxdsa.algorithms._selection import Elitist, chosen_rows, fittest, other_than, tournament
+
+
+class Draws(NamedTuple):
+    positions: Array
+    bests: Scored
+
+
+class RandomSearch(Algorithm):
+    """Uniform random search, the baseline that any algorithm should beat.
+
+    Every point is drawn independently, with r uniform on (0, 1) in each coordinate::
+
+        x = lower + r (upper - lower)
+
+    An open coordinate has no uniform distribution, so there a member draws near its best point.
+
+    >>> from jaxdsa import minimize
+    >>> blind = RandomSearch(population=100)
+    >>> minimize(lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 2, algorithm=blind).x.round().tolist()
+    [2.0, 2.0]
+
+    Attributes:
+        population: The number of points in a batch.
+    """
+
+    name = "random-search"
+
+    population: int = setting(30, minimum=1)
+
+    def init(self, start: Scored, context: Context) -> Draws:
+        return Draws(start.points, start)
+
+    def loop(self, draws: Draws, context: Context) -> Loop[Draws]:
+        drawn = yield context.redraw(draws.bests.points)
+        return Draws(drawn.points, draws.bests.improved_by(drawn))
+
+
+class Generation(NamedTuple):
+    bests: Scored
+
+
+class GA(Elitist):
+    """A real-coded genetic algorithm, in which the best N of parents and children survive.
+
+    Each of N children has a mother and a father, who each won a tournament of two::
+
+        child = each gene from either parent, with chance `crossover`; or else the mother
+        gene <- a uniform draw from the box, with chance `mutation`
+
+    >>> from jaxdsa import minimize
+    >>> swarm = GA(mutation=0.3)
+    >>> minimize(lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 2, algorithm=swarm).x.round().tolist()
+    [2.0, 2.0]
+
+    Attributes:
+        crossover: The chance that a child mixes two parents (the DSA paper's SwiP).
+        mutation: The chance that a gene is redrawn (its ChaP).
+
+    References:
+        The settings are those of Wu, Yao and Yang (2016), doi:10.1631/FITEE.1500287.
+        docs/algorithms/baselines.md says how it was interpreted.
+    """
+
+    name = "ga"
+    _fewest_swarms_in_lanes = 32
+
+    population: int = setting(10, minimum=2)
+    crossover: float = setting(0.6, minimum=0, maximum=1)
+    mutation: float = setting(0.05, minimum=0, maximum=1)
+
+    def init(self, start: Scored, context: Context) -> Generation:
+        return Generation(start)
+
+    def loop(self, generation: Generation, context: Context) -> Loop[Generation]:
+        parents, random = generation.bests, context.random
+        shape = parents.points.shape
+        first, second = (random.integers((2, shape[0]), shape[0]) for _ in range(2))
+        mothers, fathers = parents.take(tournament(parents.fitness, first, second)).points
+        crossed = random.uniform((shape[0], 1)) < self.crossover
+        genes = jnp.where(crossed & (random.uniform(shape) < 0.5), fathers, mothers)
+        mutated = random.uniform(shape) < self.mutation
+        children = yield jnp.where(mutated, context.redraw(genes), genes)
+        everyone = Scored(*map(jnp.concatenate, zip(parents, children, strict=True)))
+        return Generation(fittest(everyone, self.population))
 
 
 class Colony(NamedTuple):
@@ -16,12 +100,8 @@ class Colony(NamedTuple):
     failures: Array
     """Visits since each source last improved."""
 
-    @property
-    def positions(self) -> Array:
-        return self.bests.points
 
-
-class ABC(Algorithm):
+class ABC(Elitist):
     """Karaboga's artificial bee colony, on `population // 2` food sources.
 
     In each loop an employed bee visits every source, and as many onlookers visit sources drawn
@@ -97,10 +177,5 @@ class ABC(Algorithm):
         exhausted = colony.failures.max().astype(sources.fitness.dtype) > self.limit
         found = yield Batch(context.redraw(sources.take(worst[None]).points), exhausted)
         replaced = exhausted & (jnp.arange(len(colony.failures)) == worst)
-        return Colony(
-            Scored(
-                jnp.where(replaced[:, None], found.points, sources.points),
-                jnp.where(replaced, found.fitness, sources.fitness),
-            ),
-            jnp.where(replaced, 0, colony.failures),
-        )
+        sources = chosen_rows(replaced, found, sources)
+        return Colony(sources, jnp.where(replaced, 0, colony.failures))
