@@ -18,9 +18,6 @@ from jaxdsa._fronts.front import Front
 from jaxdsa._fronts.members import FrontSearch
 from jaxdsa._fronts.nsga import NSGAII
 from jaxdsa._fronts.search import AdaptiveFront
-from jaxdsa._fronts.selection import best_subset, proper, undominated
-from jaxdsa._jax import programs
-from jaxdsa._jax.devices import working_precision
 from jaxdsa._jax.tracing import Traced
 from jaxdsa._jax.versions import under_trace
 from jaxdsa._problem.constraints import Constraint, read_tolerance
@@ -35,8 +32,10 @@ from jaxdsa._solving.result import Result
 from jaxdsa._stages.diagnostics import STALE_CONSTRAINTS, message_of
 from jaxdsa._types import Bounds, Count, Function, PyTree
 
-_REFUSED = """has_aux noisy stochastic skip_infeasible polish polish_evals target patience tol
-confirm callback workers on_error trials""".split()  # noqa: SIM905
+_REFUSED = (
+    *("has_aux", "noisy", "stochastic", "skip_infeasible", "polish", "polish_evals", "target"),
+    *("patience", "tol", "confirm", "callback", "workers", "on_error", "trials"),
+)
 _MOST_DIFFERENTIATED = 100
 """Forty descents each hold a dense model, so a larger problem takes no gradients unless told to."""
 _NOTHING_FEASIBLE = "No feasible point with finite objectives was found, so the front is empty."
@@ -60,16 +59,10 @@ def _with_objectives(options: Options, maximize: PyTree) -> Objective:
         raise ValueError("pareto takes one equality_tolerance, above 0, for all equalities")
     if plain.traits.skip_infeasible or plain.traits.noisy:
         raise ValueError("pareto takes no constraint with keep_feasible, and no noisy function")
-    return dataclasses.replace(
-        plain,
-        separate_constraints=tuple(
-            _widened(one, float(tolerance)) for one in plain.separate_constraints
-        ),
-        traits=dataclasses.replace(
-            plain.traits, equality_tolerance=np.asarray(np.finfo(dtype).max)
-        ),
-        objectives=Objectives(maximize, tolerance),
-    )
+    widened = tuple(_widened(one, float(tolerance)) for one in plain.separate_constraints)
+    traits = dataclasses.replace(plain.traits, equality_tolerance=np.asarray(np.finfo(dtype).max))
+    plain = dataclasses.replace(plain, separate_constraints=widened, traits=traits)
+    return dataclasses.replace(plain, objectives=Objectives(maximize, tolerance))
 
 
 def _with_jacobian(mode: Function, point: Array, outcome: Traced) -> tuple[Array, Array, Array]:
@@ -90,10 +83,8 @@ def _differentiated(objective: Objective, wanted: bool | None) -> Objective | No
     space = objective.space
     if not wanted and (space.whole().all() or space.dim > _MOST_DIFFERENTIATED):
         return None
-    tracer = Tracer(objective)
-    traced = with_gradients(
-        tracer.problem(lambda _: [1]), Gradients.TRIED, "gradient=True" if wanted else None
-    )
+    tracer, needed_by = Tracer(objective), "gradient=True" if wanted else None
+    traced = with_gradients(tracer.problem(lambda _: [1]), Gradients.TRIED, needed_by)
     if traced.traits.gradients is Gradients.NONE:
         return None
     return dataclasses.replace(
@@ -180,42 +171,21 @@ def pareto(
     return _front(result, given, size)
 
 
-def _decoded(part: PyTree, space: Space) -> PyTree:
-    """Give `part` the points that `fun` saw. NumPy's exponential can differ from XLA's by a bit."""
-    if space.log is None:
-        return part._replace(points=space.decode(part.points))
-    with working_precision(space.dtype):
-        return part._replace(points=np.asarray(programs.call(Space.decode, space, part.points)))
-
-
 def _front(result: Result, objective: Objective, size: int) -> Front:
-    """Choose each repeat's points among its members, and the latest points of its ledger."""
+    from jaxdsa._fronts.selection import chosen  # moocore is slow to load.
+
+    def as_fun_saw(part: PyTree) -> PyTree:
+        """Decode the points. NumPy's exponential can differ from XLA's by a bit."""
+        if objective.space.log is None:
+            return part._replace(points=objective.space.decode(part.points))
+        return part._replace(points=result._for_each(Space.decode, objective.space, part.points))
+
     assert objective.objectives is not None
-    space, each = objective.space, []
-    both = [_decoded(part, space) for part in (result.swarm.members, result.swarm.ledger)]
-    for index in np.ndindex(np.shape(result.nfev)):
-        members, ledger = jax.tree.map(operator.itemgetter(index), both)
-        evaluated, is_feasible = ledger.objectives[: ledger.length], members.violation == 0
-        latest = np.arange(ledger.length)[::-1][: len(ledger.points)]
-        points = np.vstack(
-            [members.points[is_feasible], ledger.points[latest % max(len(ledger.points), 1)]]
-        )
-        values = np.vstack([members.objectives[is_feasible], evaluated[latest]])
-        rows = undominated(values, evaluated)
-        if len(latest):
-            rows = rows[proper(values[rows].astype(float))]
-        rows = rows[best_subset(values[rows].astype(float), size, rows < is_feasible.sum())]
-        each.append((points[rows], values[rows]))
-    points_of_each, values_of_each = map(list, zip(*each, strict=True))
-    is_empty = np.array([not len(rows) for rows in points_of_each])
+    both = as_fun_saw(result.swarm.members), as_fun_saw(result.swarm.ledger)
+    repeats = (jax.tree.map(operator.itemgetter(i), both) for i in np.ndindex(result._status.shape))
+    points, values = zip(*(chosen(size, *repeat) for repeat in repeats), strict=True)
+    is_empty = np.array([not len(rows) for rows in points])
     sentences = {_NOTHING_FEASIBLE: is_empty, STALE_CONSTRAINTS: result._diagnostics.stale}
     message = message_of(result._status, sentences, result.nan_count)
-    return Front(
-        result.nfev,
-        message,
-        result.seed,
-        points_of_each,
-        values_of_each,
-        objective.layout,
-        objective.objectives,
-    )
+    named = objective.layout, objective.objectives
+    return Front(result.nfev, message, result.seed, points, values, *named)

@@ -1,6 +1,7 @@
 """What `pareto` gives back."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -39,8 +40,8 @@ class Front:
     nfev: Numbers
     message: str
     seed: int
-    _points: list[np.ndarray]
-    _values: list[np.ndarray]
+    _points: Sequence[np.ndarray]
+    _values: Sequence[np.ndarray]
     """For each repeat, the objectives in their minimized signs."""
     _layout: Layout
     _objectives: Objectives
@@ -129,25 +130,17 @@ class Front:
 
     def _table(self) -> tables.Table:
         values = np.concatenate(self._own_values)
-        counts = self._each(list(map(len, self._points)))
-        rows = [
-            *tables.rows_of("message", self.message),
-            *tables.rows_of("points", np.array(counts)),
-        ]
-        spans = (f"{one.min():.6g} to {one.max():.6g}" for one in values.T if len(one))
-        rows += [
-            [f"{tables.one_line(name)}:", span]
-            for name, span in zip(self._names, spans, strict=False)
-        ]
+        counts = np.array(self._each(list(map(len, self._points))))
+        rows = tables.rows_of("message", self.message) + tables.rows_of("points", counts)
+        for name, one in zip(self._names, values.T, strict=True) if len(values) else ():
+            rows.append([f"{tables.one_line(name)}:", f"{one.min():.6g} to {one.max():.6g}"])
         rows += tables.rows_of("nfev", self.nfev)
         width = max(tables.columns_of(label) for label, _ in rows)
         return [[label.rjust(width), text] for label, text in rows]
 
     @property
     def _names(self) -> list[str]:
-        return self._objectives.names or [
-            f"f{n}" for n in range(1, len(self._objectives.signs) + 1)
-        ]
+        return self._objectives.names or [f"f{n + 1}" for n in range(len(self._objectives.signs))]
 
     @property
     def _own_values(self) -> list[np.ndarray]:

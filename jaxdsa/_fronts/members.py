@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsa._core.algorithm import Algorithm, Context, Differentiated, Scored
+from jaxdsa._core.algorithm import Context, Differentiated, Scored
 from jaxdsa._jax.control import anywhere
 from jaxdsa._types import Numbers
+from jaxdsa.algorithms._selection import Elitist
 
 _TILT = 1e-3
 
@@ -30,6 +31,10 @@ class Members(NamedTuple):
 
     def take(self, rows: Numbers) -> "Members":
         return jax.tree.map(lambda column: column[rows], self)
+
+    @property
+    def known(self) -> Array:
+        return self.violation < jnp.inf
 
     def forgotten(self) -> "Members":
         return Members(self.points, self.objectives + jnp.inf, self.violation + jnp.inf)
@@ -59,19 +64,18 @@ class Members(NamedTuple):
 
     def spread(self) -> Array:
         """Each objective's median height above its lowest, which a few huge values do not sway."""
-        is_known = self.violation < jnp.inf
-        ideal, size = extent_of(self.objectives, is_known, is_known)
-        median = jnp.sort(self.objectives, axis=0)[is_known.sum() // 2] - ideal
+        ideal, size = extent_of(self.objectives, self.known, self.known)
+        median = jnp.sort(self.objectives, axis=0)[self.known.sum() // 2] - ideal
         return jnp.where((median > 0) & (median < jnp.inf), median, size)
 
     def proper_fronts(self, wanted: int) -> Array:
         """Number the fronts of the `tilted` objectives."""
-        ideal, size = extent_of(self.objectives, self.fronts(1) == 0, self.violation < jnp.inf)
+        ideal, size = extent_of(self.objectives, self.fronts(1) == 0, self.known)
         return self._replace(objectives=tilted((self.objectives - ideal) / size)).fronts(wanted)
 
     def extent(self) -> tuple[Array, Array]:
         """Give the lowest of each objective on the first front, and its range there."""
-        return extent_of(self.objectives, self.proper_fronts(1) == 0, self.violation < jnp.inf)
+        return extent_of(self.objectives, self.proper_fronts(1) == 0, self.known)
 
 
 def tilted(scaled: Numbers) -> Numbers:
@@ -109,9 +113,8 @@ class Ledger(NamedTuple):
     def begin(cls, first: Members, capacity: int, kept: int) -> "Ledger":
         points, objectives, _ = first
         blank = jnp.full((capacity, objectives.shape[1]), jnp.inf, points.dtype)
-        return cls(jnp.int32(0), blank, jnp.zeros((kept, points.shape[1]), points.dtype)).added(
-            first
-        )
+        empty = cls(jnp.int32(0), blank, jnp.zeros((kept, points.shape[1]), points.dtype))
+        return empty.added(first)
 
     def added(self, new: Members) -> "Ledger":
         is_feasible = new.violation == 0
@@ -120,13 +123,12 @@ class Ledger(NamedTuple):
         count, points = rows[-1] + 1, self.points
         if len(points):
             is_kept = is_feasible & (rows >= count - len(points))
-            points = points.at[jnp.where(is_kept, rows % len(points), len(points))].set(
-                new.points, mode="drop"
-            )
+            places = jnp.where(is_kept, rows % len(points), len(points))
+            points = points.at[places].set(new.points, mode="drop")
         return Ledger(count, objectives.set(new.objectives, mode="drop"), points)
 
 
-class FrontSearch(Algorithm):
+class FrontSearch(Elitist):
     """The base of the searches that `pareto` runs. A swarm has `members` and a `ledger`."""
 
     models_constraints = True
@@ -138,9 +140,6 @@ class FrontSearch(Algorithm):
 
     def footprint(self, dim: int) -> int:
         return super().footprint(dim) + 5 * self._capacity + 8 * self.size(dim) ** 2
-
-    def positions(self, swarm: NamedTuple) -> Array:
-        return self.bests(swarm).points
 
     def bests(self, swarm: NamedTuple) -> Scored:
         members = swarm._asdict()["members"]

@@ -24,10 +24,8 @@ def crowding(objectives: Array, fronts: Array) -> Array:
         own, ranked, rows = lax.sort((fronts, values, lax.iota(np.int32, len(fronts))), num_keys=2)
         is_inner = (jnp.roll(own, 1) == own) & (jnp.roll(own, -1) == own)
         is_inner = is_inner.at[np.array([0, -1])].set(False)
-        count = len(fronts) + 1
-        spans = (jax.ops.segment_max(ranked, own, count) - jax.ops.segment_min(ranked, own, count))[
-            own
-        ]
+        highest = jax.ops.segment_max(ranked, own, len(fronts) + 1)
+        spans = (highest - jax.ops.segment_min(ranked, own, len(fronts) + 1))[own]
         between = jnp.where(spans > 0, (jnp.roll(ranked, -1) - jnp.roll(ranked, 1)) / spans, 0)
         return jnp.zeros_like(values).at[rows].set(jnp.where(is_inner, between, jnp.inf))
 
@@ -102,6 +100,5 @@ class NSGAII(FrontSearch):
         falls, share = share < 0.5, 2 * jnp.minimum(share, 1 - share)
         room = context.relative(jnp.where(falls, points - space.lower, space.upper - points))
         step = 1 - (share + (1 - share) * jnp.maximum(1 - room, 0) ** power) ** (1 / power)
-        return (
-            points + jnp.where(lot * space.dim < 1, jnp.where(falls, -step, step), 0) * space.width
-        )
+        move = jnp.where(lot * space.dim < 1, jnp.where(falls, -step, step), 0)
+        return points + move * space.width

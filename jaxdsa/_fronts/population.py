@@ -35,7 +35,7 @@ def survivors(members: Members, count: int) -> Array:
     estimate. The point that would be missed least goes, one at a time.
     """
     total, objectives = members.objectives.shape
-    fronts, is_known = members.proper_fronts(count), members.violation < jnp.inf
+    fronts, is_known = members.proper_fronts(count), members.known
     last = jnp.sort(fronts)[count - 1]
     tied = (fronts == last) & is_known
     ideal, size = extent_of(members.objectives, tied, is_known)
@@ -84,7 +84,7 @@ def interpolated(members: Members, used: Array, count: int, context: Context) ->
 def children(members: Members, count: int, context: Context) -> Array:
     """Breed toward a neighbour, by a difference of two, by borrowing variables, or at random."""
     space, random, points = context.space, context.random, members.points
-    parents, neighbours = _parents(members, members.violation < jnp.inf, count, context)
+    parents, neighbours = _parents(members, members.known, count, context)
 
     def one_of(*options: float) -> Array:
         return jnp.asarray(options, space.dtype)[random.integers((count, 1), len(options))]

@@ -22,6 +22,7 @@ from jaxdsa.algorithms._adaptive.newton import Newton, Phase
 from jaxdsa.algorithms._adaptive.restarts import Restarts
 from jaxdsa.algorithms._adaptive.search import Proposal, Standing
 
+ROWS = 40
 _DEFAULT = AdaptiveDSA()
 _OTHERS_WEIGHT = 1e-3
 """An end is sought with this weight on the other objectives, so that none of them can gain."""
@@ -39,10 +40,8 @@ _NOW_AND_THEN, _NEARBY = 0.03, 0.1
 
 def _scalar(members: Members, values: Array, levels: Array) -> Differentiated:
     """Give a batch as the driver would, had the objective given these values and levels."""
-    values = jnp.where(members.violation < jnp.inf, values, jnp.nan)
-    violations = jnp.where(
-        members.violation < jnp.inf, jnp.maximum(levels, 0).sum(axis=-1), jnp.inf
-    )
+    values = jnp.where(members.known, values, jnp.nan)
+    violations = jnp.where(members.known, jnp.maximum(levels, 0).sum(axis=-1), jnp.inf)
     fitness = fitness_of(values, violations if levels.shape[-1] else None)
     measured = Measured(members.points, fitness, values, levels, levels[..., :0])
     return Differentiated(measured, jnp.concatenate([values[..., None], levels], axis=-1), None)
@@ -83,7 +82,7 @@ class Ends(NamedTuple):
     def _fitness(self, members: Members, own: Array, context: Context) -> Array:
         violation = members.violation if context.inequalities else None
         fitness = fitness_of(self._values(members.objectives, own), violation)
-        return jnp.where(members.violation < jnp.inf, fitness, jnp.inf)
+        return jnp.where(members.known, fitness, jnp.inf)
 
     def _values(self, objectives: Array, own: Array) -> Array:
         scaled = (objectives - self.ideal) / self.size
@@ -120,17 +119,13 @@ class Ends(NamedTuple):
     def updated(
         self, keys: Array, seen: Differentiated, members: Members, context: Context
     ) -> "Ends":
-        def advanced(
-            search: Restarts, spent: Array, key: Array, own: Array, seen: PyTree
-        ) -> PyTree:
+        def advanced(search: Restarts, spent: Array, key: Array, own: Array, its: PyTree) -> PyTree:
             # A generator cannot wait inside `vmap`, so its loop is made again with the same key.
             loop = _DEFAULT.loop(search, self._context(spent, key, context))
             next(loop)
-            new = Members.of(seen, len(own))
+            new, levels = Members.of(its, len(own)), its.measured.inequalities
             try:
-                loop.send(
-                    _scalar(new, self._values(new.objectives, own), seen.measured.inequalities)
-                )
+                loop.send(_scalar(new, self._values(new.objectives, own), levels))
             except StopIteration as end:
                 return end.value
             raise AssertionError("The default makes one batch in a loop")
@@ -173,21 +168,18 @@ class Descents(NamedTuple):
     """The evaluations that each may still make."""
 
     @classmethod
-    def begin(cls, members: Members, rows: int, context: Context) -> Self:
+    def begin(cls, members: Members, context: Context) -> Self:
         size, eye = members.spread(), np.eye(members.objectives.shape[1], dtype=bool)
         # An end is best in one objective, or in all but one. The other rows draw their weights.
         ends = np.unique(np.vstack([eye, ~eye, eye | True]), axis=0)
-        drawn = -jnp.log(context.random.uniform((rows - len(ends), len(size))))
+        drawn = -jnp.log(context.random.uniform((ROWS - len(ends), len(size))))
         weights = jnp.concatenate([np.where(ends, 1, _OTHERS_WEIGHT).astype(size.dtype), drawn])
         values = (weights[:, None] * members.objectives / size).sum(axis=-1)
-        is_end = np.arange(rows) < len(ends)
-        starts = jnp.where(is_end, values.argmin(axis=1), np.arange(rows) % len(members.points))
+        is_end = np.arange(ROWS) < len(ends)
+        starts = jnp.where(is_end, values.argmin(axis=1), np.arange(ROWS) % len(members.points))
         each = (_OPENING_SHARE * context.max_evals).astype(np.int32)
-        left = jnp.where(
-            is_end | (np.arange(rows) * _USUAL_DESCENT < each),
-            jnp.maximum(each // rows, _LONGEST_DESCENT),
-            0,
-        )
+        begins = is_end | (np.arange(ROWS) * _USUAL_DESCENT < each)
+        left = jnp.where(begins, jnp.maximum(each // ROWS, _LONGEST_DESCENT), 0)
         searches = cls._searches(members.points[starts], len(size), 1, context)
         return cls(searches, weights, jnp.full_like(weights, jnp.inf), size + 0 * weights, left)
 
@@ -232,10 +224,8 @@ class Descents(NamedTuple):
         gradient = (scaled_slopes * self.weights[:, None]).sum(axis=-1, keepdims=True)
         capped = jnp.where(is_capped[:, None], scaled_slopes, 0)
         scalar = _scalar(new, (scaled * self.weights).sum(axis=1), levels)
-        scalar = jax.tree.map(lambda rows: rows[:, None], scalar)
-        scalar = scalar._replace(
-            jacobian=jnp.concatenate([gradient, capped, slopes[..., count:]], axis=-1)
-        )
+        jacobian = jnp.concatenate([gradient, capped, slopes[..., count:]], axis=-1)
+        scalar = jax.tree.map(lambda rows: rows[:, None], scalar)._replace(jacobian=jacobian)
 
         def advanced(search: Newton, probes: PyTree, seen: Differentiated) -> Newton:
             standing = Standing(nothing_at(search.base.x), jnp.full((), jnp.inf, space.dtype))

@@ -10,11 +10,10 @@ from jax import Array
 from jaxdsa._core.algorithm import Context, Differentiate, Loop, Scored, setting
 from jaxdsa._fronts.members import FrontSearch, Ledger, Members
 from jaxdsa._fronts.population import children, interpolated, survivors
-from jaxdsa._fronts.scalar import Descents, Ends
+from jaxdsa._fronts.scalar import ROWS, Descents, Ends
 from jaxdsa._jax.control import choose, masked_cond
 
 # The constants of this package were tuned on the benchmarks' own tuning problems.
-_ROWS = 40
 _KEPT_POINTS = 4096
 _CLOSE_SHARE, _CLOSING_SHARE = 0.7, 0.4
 """With gradients, the first share of the children lie between points of the front. In the second
@@ -32,7 +31,7 @@ class Swarm(NamedTuple):
 
 
 class AdaptiveFront(FrontSearch):
-    """Its `population` is the size of the front. A batch has at least `_ROWS` rows."""
+    """Its `population` is the size of the front. A batch has at least `ROWS` rows."""
 
     name = "adaptive-front"
 
@@ -41,24 +40,20 @@ class AdaptiveFront(FrontSearch):
     """The number of objectives, if their Jacobian follows them."""
 
     def size(self, dim: int) -> int:
-        return _ROWS
+        return ROWS
 
     def footprint(self, dim: int) -> int:
-        held = _KEPT_POINTS * dim + 40 * self.population * (self.population + _ROWS)
-        return super().footprint(dim) + held + 8 * _ROWS * dim * min(dim, 400)
+        held = _KEPT_POINTS * dim + 40 * self.population * (self.population + ROWS)
+        return super().footprint(dim) + held + 8 * ROWS * dim * min(dim, 400)
 
     def init(self, start: Scored, context: Context) -> Swarm:
         first = self.opening(context, self._differentiated or context.equalities)
         ledger = Ledger.begin(first, self._capacity, _KEPT_POINTS)
-        count = max(self.population, _ROWS)
+        count = max(self.population, ROWS)
         members = first.take(jnp.argsort(first.fronts(count))[np.arange(count) % len(first.points)])
         is_copy = np.arange(count) >= len(first.points)
         members = members._replace(violation=jnp.where(is_copy, jnp.inf, members.violation))
-        searches = (
-            Descents.begin(first, _ROWS, context)
-            if self._differentiated
-            else Ends.begin(first, context)
-        )
+        searches = (Descents if self._differentiated else Ends).begin(first, context)
         return Swarm(members, ledger, searches, jnp.zeros(count, bool), jnp.zeros(count, bool))
 
     def loop(self, swarm: Swarm, context: Context) -> Loop[Swarm]:
@@ -70,7 +65,7 @@ class AdaptiveFront(FrontSearch):
         """Only the searches' best points join the members, whose variety the rest would swamp."""
         keys, dim = context.random.bits((len(ends.size), 2)), context.space.dim
         points, mask, breeds = ends.propose(keys, context)
-        rows, count = mask.size, max(mask.size, _ROWS)
+        rows, count = mask.size, max(mask.size, ROWS)
         batch = jnp.pad(points.reshape(rows, dim), ((0, count - rows), (0, 0)))
         batch = masked_cond(breeds, lambda _: children(swarm.members, count, context), batch)
         seen = yield Differentiate(batch, jnp.pad(mask.ravel(), (0, count - rows)) | breeds, None)
@@ -90,18 +85,17 @@ class AdaptiveFront(FrontSearch):
     def _with_descents(self, swarm: Swarm, descents: Descents, context: Context) -> Loop[Swarm]:
         proposal, are_busy = descents.propose(context), descents.are_busy
         is_closing = context.progress > 1 - _CLOSING_SHARE
-        is_close = (context.random.uniform((_ROWS,)) < _CLOSE_SHARE) | is_closing
+        is_close = (context.random.uniform((ROWS,)) < _CLOSE_SHARE) | is_closing
         is_close &= ~are_busy & (swarm.is_near.sum() > 1)
-        between = interpolated(swarm.members, swarm.is_near, _ROWS, context)
-        bred = jnp.where(is_close[:, None], between, children(swarm.members, _ROWS, context))
-        seen = yield Differentiate(
-            jnp.where(are_busy[:, None], proposal.points[:, 0], bred), None, None
-        )
+        between = interpolated(swarm.members, swarm.is_near, ROWS, context)
+        bred = jnp.where(is_close[:, None], between, children(swarm.members, ROWS, context))
+        batch = jnp.where(are_busy[:, None], proposal.points[:, 0], bred)
+        seen = yield Differentiate(batch, None, None)
         new = Members.of(seen, self._differentiated)
         after = _joined(swarm, new, is_close, are_busy)
         descents, members = descents.updated(proposal, seen, context), after.members
         is_near = after.is_near | descents.have_ended_at(members.points)
-        wanting = is_closing & ~after.is_refined & (members.violation < jnp.inf)
+        wanting = is_closing & ~after.is_refined & members.known
         descents, taken = descents.assigned(members, wanting, context)
         return Swarm(members, swarm.ledger.added(new), descents, is_near, after.is_refined | taken)
 

@@ -1,19 +1,34 @@
 """The choice, on the host, of the points that are returned."""
 
+import moocore
 import numpy as np
 
-from jaxdsa._fronts.members import tilted
+from jaxdsa._fronts.members import Ledger, Members, tilted
 from jaxdsa._fronts.population import REFERENCE
+from jaxdsa._types import Numbers
 
 _PASSES = 3
 _MOST_OFFERS = {2: 6000, 3: 6000, 4: 600, 5: 40}
 """By the number of objectives, with which the cost of an exact hypervolume grows steeply."""
 
 
-def undominated(candidates: np.ndarray, evaluated: np.ndarray) -> np.ndarray:
-    """Give the rows of the distinct candidates that no evaluated point dominates, in order."""
-    import moocore  # It is slow to load.
+def chosen(count: int, members: Members, ledger: Ledger) -> tuple[np.ndarray, np.ndarray]:
+    """Give points and their objectives, among the members and the latest points of the ledger."""
+    evaluated, is_feasible = ledger.objectives[: ledger.length], members.violation == 0
+    latest = np.arange(len(evaluated))[::-1][: len(ledger.points)]
+    points = np.vstack([members.points[is_feasible], ledger.points[latest % len(ledger.points)]])
+    values = np.vstack([members.objectives[is_feasible], evaluated[latest]])
+    rows = _undominated(values, evaluated)
+    if len(latest) and len(rows):  # Points whose trade-offs are absurd go.
+        leaning = tilted(_in_unit_cube(values[rows]))
+        rows = rows[np.sort(_undominated(leaning, leaning[:0]))]
+    if len(rows) > count:
+        rows = rows[_best_subset(_in_unit_cube(values[rows]), count, rows < is_feasible.sum())]
+    return points[rows], values[rows]
 
+
+def _undominated(candidates: np.ndarray, evaluated: Numbers) -> np.ndarray:
+    """Give the rows of the distinct candidates that no evaluated point dominates, in order."""
     if not len(candidates):
         return np.zeros(0, int)
     distinct, rows = np.unique(candidates, axis=0, return_index=True)
@@ -22,28 +37,15 @@ def undominated(candidates: np.ndarray, evaluated: np.ndarray) -> np.ndarray:
 
 
 def _in_unit_cube(values: np.ndarray) -> np.ndarray:
-    sizes = np.ptp(values, axis=0)
-    return (values - values.min(axis=0)) / np.where(sizes > 0, sizes, 1)
+    heights = values.astype(float) - values.min(axis=0)
+    return heights / np.where(heights.any(axis=0), heights.max(axis=0), 1)
 
 
-def proper(values: np.ndarray) -> np.ndarray:
-    """Give the rows of a front whose trade-offs are not absurd."""
-    if not len(values):
-        return np.zeros(0, int)
-    leaning = tilted(_in_unit_cube(values))
-    return np.sort(undominated(leaning, leaning[:0]))
-
-
-def best_subset(values: np.ndarray, count: int, preferred: np.ndarray) -> np.ndarray:
+def _best_subset(unit: np.ndarray, count: int, preferred: np.ndarray) -> np.ndarray:
     """Give the rows of `count` points of a front, with its ends and a large hypervolume.
 
     It starts from the `preferred` ones. Every other is tried in turn, and the least useful goes.
     """
-    import moocore
-
-    if len(values) <= count:
-        return np.arange(len(values))
-    unit = _in_unit_cube(values)
     is_end = np.isin(np.arange(len(unit)), unit.argmin(axis=0)) & (count >= unit.shape[1])
     order = np.lexsort((np.random.default_rng(0).random(len(unit)), ~preferred, ~is_end))
     kept, corner = order[: count + 1].copy(), np.full(unit.shape[1], REFERENCE)
