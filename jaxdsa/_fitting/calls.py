@@ -12,31 +12,23 @@ import numpy as np
 
 from jaxdsa import _checks as checks
 from jaxdsa._core.state import answer_of
-from jaxdsa._fitting import derivatives, uncertainty
+from jaxdsa._fitting import derivatives
 from jaxdsa._fitting.curves import Misfit, Model, read_columns
-from jaxdsa._fitting.derivatives import JaxOutputs, Outputs, PythonOutputs
+from jaxdsa._fitting.derivatives import JaxOutputs, PythonOutputs
 from jaxdsa._fitting.fit import Fit
-from jaxdsa._fitting.uncertainty import Uncertainty
+from jaxdsa._fitting.uncertainty import Errors, Uncertainty
 from jaxdsa._jax import programs
 from jaxdsa._jax.devices import default_float, full_products, usual_promotion
-from jaxdsa._jax.static import static_field
 from jaxdsa._jax.tracing import Traced
 from jaxdsa._problem.layout import array_module
 from jaxdsa._problem.objective import Gradients, Objective
 from jaxdsa._problem.space import Space
 from jaxdsa._problem.traced import TracedProblem
 from jaxdsa._problem.tracer import Tracer, held_by, with_gradients
-from jaxdsa._problem.weighting import (
-    Loss,
-    NanWatch,
-    Weighting,
-    always_nan,
-    read_sigma,
-)
+from jaxdsa._problem.weighting import Loss, NanWatch, Weighting, always_nan, read_sigma
 from jaxdsa._solving.host.evaluators import in_workers
 from jaxdsa._solving.minimize import Sequel, objective_of, solve
 from jaxdsa._solving.options import Options, refuse_unknown
-from jaxdsa._solving.result import Result
 from jaxdsa._stages.check import with_extra_evaluations
 from jaxdsa._stages.sequence import Outcome
 from jaxdsa._types import Bounds, Function, Numbers, PyTree, Real
@@ -103,40 +95,21 @@ def _names_a_mask(objective: Objective) -> bool:
     return any(map(np.ma.isMaskedArray, near))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Errors:
-    """The way in which a fit's errors are found. Without a loss, it is that of a likelihood."""
-
-    loss: Loss | None
-    absolute: bool = static_field(False)
-
-    def at(self, outputs: Outputs, space: Space, point: Numbers) -> Uncertainty:
-        if self.loss is None:
-            return uncertainty.of_likelihood(outputs, space, point)
-        return uncertainty.of_residuals(outputs, space, point, self.loss, self.absolute)
-
-    @usual_promotion()
-    def at_each(self, outputs: JaxOutputs, space: Space, points: Numbers) -> Uncertainty:
-        with jax.default_matmul_precision("highest"):
-            return jax.vmap(functools.partial(self.at, outputs, space))(points)
-
-    def in_python(self, objective: Objective, point: np.ndarray) -> tuple[Uncertainty, int]:
-        """Give the uncertainty at one point, and the calls that it took."""
-        if (parts := objective.fit_outputs(np, point)) is None:
-            lost, dof = np.isfinite(point), self.loss and np.int32(0)
-            nothing = np.outer(point, point) * np.nan
-            return Uncertainty(nothing, lost, ~lost, np.array([np.inf]), dof, nothing[0], False), 0
-        outputs = PythonOutputs(objective, point, parts, calls=1)
-        return self.at(outputs, objective.space, point), outputs.calls
+def _in_python(errors: Errors, objective: Objective, point: np.ndarray) -> tuple[Uncertainty, int]:
+    """Give the uncertainty at one point, and the calls that it took."""
+    if (parts := objective.fit_outputs(np, point)) is None:
+        lost, dof = np.isfinite(point), errors.loss and np.int32(0)
+        nothing = np.outer(point, point) * np.nan
+        return Uncertainty(nothing, lost, ~lost, np.array([np.inf]), dof, nothing[0], False), 0
+    outputs = PythonOutputs(objective, point, parts, calls=1)
+    return errors.at(outputs, objective.space, point), outputs.calls
 
 
 class _Fitting(Sequel):
     """What a fit adds to a run: a look at the data before it, and the errors after it."""
 
-    def __init__(self, objective: Objective, options: Options, errors: _Errors, spent: int) -> None:
-        self._objective, self._options = objective, options
-        self._errors, self._spent = errors, spent
+    def __init__(self, objective: Objective, errors: Errors, spent: int = 0) -> None:
+        self._objective, self._errors, self._spent = objective, errors, spent
         count = derivatives.jacobian_evaluations if errors.loss else derivatives.hessian_evaluations
         self.evaluations = spent + count(objective.space.dim)
 
@@ -151,12 +124,13 @@ class _Fitting(Sequel):
     def after(self, ended: Outcome, objective: Objective, traced: TracedProblem | None) -> Outcome:
         points = answer_of(ended.run.states).point
         if traced is None:
-            each, calls = zip(*(self._errors.in_python(objective, x) for x in points), strict=True)
+            at = functools.partial(_in_python, self._errors, objective)
+            each, calls = zip(*map(at, points), strict=True)
             self._outputs: JaxOutputs | Objective = self._objective
             self._found = jax.tree.map(lambda *rows: np.array(np.broadcast_arrays(*rows)), *each)
             return with_extra_evaluations(ended, np.array(calls, np.int32) + self._spent)
         self._outputs = self._traced_outputs(objective, traced)
-        found = programs.call(_Errors.at_each, self._errors, self._outputs, traced.space, points)
+        found = programs.call(Errors.at_each, self._errors, self._outputs, traced.space, points)
         self._found = found if checks.is_traced(found) else jax.device_get(found)
         return with_extra_evaluations(ended, np.int32(self.evaluations), np.int32(1))
 
@@ -177,9 +151,10 @@ class _Fitting(Sequel):
             return outputs
         return JaxOutputs(trace, None)  # JAX has no one kind of error for a missing rule.
 
-    def fit(self, result: Result, **more: PyTree) -> Fit:
+    def fit(self, options: Options, **more: PyTree) -> Fit:
+        result = solve(options, self._objective, self)
         found, outputs, carried = self._found, self._outputs, None
-        if self._options.repeats is None:
+        if options.repeats is None:
             found = jax.tree.map(lambda rows: rows[0], found)
         if isinstance(outputs, JaxOutputs):
             most = _CARRIED_EACH * outputs.counts[0] + _CARRIED_ANYWAY
@@ -202,14 +177,9 @@ def _options(function: Function, bounds: Bounds, given: dict[str, Any]) -> Optio
     return options
 
 
-def _fit_squares(
-    options: Options,
-    objective: Objective,
-    sigma: PyTree,
-    errors: _Errors,
-    omits: bool,
-    **more: PyTree,
-) -> Fit:
+def _of_squares(
+    options: Options, objective: Objective, errors: Errors, sigma: PyTree, omits: bool
+) -> _Fitting:
     assert errors.loss is not None
     weighting, gaps, spent = Weighting.of(errors.loss, sigma), None, 0
     if omits:
@@ -217,9 +187,7 @@ def _fit_squares(
         weighting = Weighting.of(errors.loss, sigma, gaps)
     if not options.jit:
         weighting = dataclasses.replace(weighting, watch=NanWatch(gaps))
-    objective = objective.as_fit(weighting)
-    fitting = _Fitting(objective, options, errors, spent)
-    return fitting.fit(solve(options, objective, fitting), **more)
+    return _Fitting(objective.as_fit(weighting), errors, spent)
 
 
 def least_squares(
@@ -263,11 +231,11 @@ def least_squares(
     Returns:
         A `Fit`. The budget's last 3 D + 1 evaluations go to its errors.
     """
-    errors = _Errors(Loss.of(loss, f_scale), checks.flag("absolute_sigma", absolute_sigma))
+    errors = Errors(Loss.of(loss, f_scale), checks.flag("absolute_sigma", absolute_sigma))
     read, omits = _options(residuals, bounds, options), _omits(nan_policy)
     objective = objective_of(read)
     omits_too = omits or (not read.jit and _names_a_mask(objective))
-    return _fit_squares(read, objective, read_sigma(sigma, omits), errors, omits_too)
+    return _of_squares(read, objective, errors, read_sigma(sigma, omits), omits_too).fit(read)
 
 
 def curve_fit(
@@ -298,7 +266,7 @@ def curve_fit(
     Returns:
         A `Fit`, which can also `predict` and `plot`. Its `x` is a dict if `bounds` is one.
     """
-    errors = _Errors(Loss.of(loss, f_scale), checks.flag("absolute_sigma", absolute_sigma))
+    errors = Errors(Loss.of(loss, f_scale), checks.flag("absolute_sigma", absolute_sigma))
     curve, omits = Model.of(model), _omits(nan_policy)
     for name in options.keys() & {"args", "vectorized", "has_aux", "has_constraints"}:
         raise TypeError(f"curve_fit has no argument {name}: least_squares has")
@@ -311,8 +279,8 @@ def curve_fit(
     read = _options(Misfit(curve), bounds, options | {"args": (data.x, data.y)})
     objective = objective_of(read)
     curve.check_takes(objective.layout.unflatten(objective.space.lower))
-    drawn = {"_model": curve, "_columns": data.drawable()}
-    return _fit_squares(read, objective, data.sigma, errors, False, **drawn)
+    fitting = _of_squares(read, objective, errors, data.sigma, omits=False)
+    return fitting.fit(read, _model=curve, _columns=data.drawable())
 
 
 def maximum_likelihood(log_likelihood: Function, bounds: Bounds = None, **options: Any) -> Fit:
@@ -335,6 +303,4 @@ def maximum_likelihood(log_likelihood: Function, bounds: Bounds = None, **option
         to its errors.
     """
     read = _options(log_likelihood, bounds, options)
-    objective = objective_of(read, maximize=True)
-    fitting = _Fitting(objective, read, _Errors(None), 0)
-    return fitting.fit(solve(read, objective, fitting))
+    return _Fitting(objective_of(read, maximize=True), Errors(None)).fit(read)

@@ -4,7 +4,7 @@ They are JAX's wherever central differences do not contradict them, and else the
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Iterable
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -45,9 +45,6 @@ class JaxOutputs:
     def at(self, point: Numbers) -> Numbers:
         return jnp.concatenate(self.trace(point))
 
-    def each(self, points: Numbers) -> Numbers:
-        return map_in_chunks(jax.vmap(self.at), (points,), None, 1)
-
 
 @dataclasses.dataclass
 class PythonOutputs:
@@ -71,9 +68,6 @@ class PythonOutputs:
         parts, _, error = timed(self.objective.skips_errors, self.objective.fit_outputs, np, point)
         self.calls += parts is not None or error is not None
         return np.full(sum(self.counts), np.nan) if parts is None else np.concatenate(parts)
-
-    def each(self, points: Numbers) -> Numbers:
-        return np.array([self.at(point) for point in points])
 
 
 Outputs = JaxOutputs | PythonOutputs
@@ -102,39 +96,55 @@ def jacobian_noise(xp: ArrayModule, is_exact: Numbers, dtype: np.dtype) -> Numbe
     return xp.where(is_exact, _EXACT_NOISE * eps, _DIFFERENCE_NOISE * eps**0.5)
 
 
-def _scan(xp: ArrayModule, step: Callable[..., PyTree], state: PyTree, rows: Numbers) -> PyTree:
-    """`lax.scan`, which holds one copy of the model, or the same loop in NumPy."""
+def stacked(rows: Iterable[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *each: np.stack(each), *rows)
+
+
+def each_row(xp: ArrayModule, function: Function, rows: Numbers) -> PyTree:
+    """Map a function over rows: side by side in JAX, and in turn in NumPy."""
+    if xp is np:
+        return stacked(map(function, rows))
+    return map_in_chunks(jax.vmap(function), (rows,), None, 1)
+
+
+def _scan(xp: ArrayModule, step: Function, state: PyTree, count: int) -> PyTree:
+    """Stack what the turns of a loop give. `lax.scan` holds one copy of the model for them all."""
     if xp is not np:
-        return jax.lax.scan(step, state, rows)
+        return jax.lax.scan(lambda state, _: step(state), state, length=count)[1]
     found = []
-    for row in rows:
-        state, output = step(state, row)
+    for _ in range(count):
+        state, output = step(state)
         found.append(output)
-    return state, np.array(found)
+    return stacked(found)
 
 
 def exact_jacobian(outputs: Outputs, point: Numbers) -> tuple[Numbers, Numbers]:
-    """Give the outputs and JAX's Jacobian, which is NaN if JAX has none."""
-    if outputs.mode is None:
-        values = outputs.at(point)
-        return values, outputs.xp.full((len(point), len(values)), np.nan, point.dtype)
+    """Give the outputs and JAX's Jacobian."""
+    assert outputs.mode is not None
     jacobian, values = outputs.mode(lambda x: (outputs.at(x),) * 2, has_aux=True)(point)
     return values, jacobian.T
 
 
-def quotients(
-    xp: ArrayModule, each: Function, space: Space, point: Numbers, at: Numbers, steps: Numbers
-) -> Numbers:
-    """One-sided differences along each axis, as (D, outputs); NaN where the box leaves no room."""
-    ends = xp.where(space.whole(), point, xp.clip(point + steps, *space.sides()))
-    moved = each(xp.where(np.eye(space.dim, dtype=bool), ends, point))
-    return (moved - at) / xp.where(ends == point, np.nan, ends - point)[:, None]
-
-
-def inward(xp: ArrayModule, space: Space, point: Numbers, steps: Numbers) -> Numbers:
+def _inward(xp: ArrayModule, space: Space, point: Numbers, steps: Numbers) -> Numbers:
     """Turn the steps that would leave the box, and lengthen those that rounding would swallow."""
     steps = xp.maximum(steps, float(np.finfo(space.dtype).eps) ** 0.75 * abs(point))
     return xp.where(point + steps > space.sides()[1], -steps, steps)
+
+
+def _along_axes(xp: ArrayModule, space: Space, point: Numbers, steps: Numbers) -> PyTree:
+    """Give a point along each axis, and a column of the moves; NaN where the box has no room."""
+    ends = xp.where(space.whole(), point, xp.clip(point + steps, *space.sides()))
+    points = xp.where(np.eye(space.dim, dtype=bool), ends[..., None, :], point)
+    return points, xp.where(ends == point, np.nan, ends - point)[..., None]
+
+
+def quotients(
+    xp: ArrayModule, function: Function, space: Space, point: Numbers, steps: Numbers
+) -> tuple[Numbers, Numbers]:
+    """Give the outputs, and their one-sided differences along each axis, as (D, outputs)."""
+    points, moves = _along_axes(xp, space, point, _inward(xp, space, point, steps))
+    outputs = each_row(xp, function, xp.vstack([point, points]))
+    return outputs[0], (outputs[1:] - outputs[0]) / moves
 
 
 def jacobian_evaluations(dim: int) -> int:
@@ -143,22 +153,37 @@ def jacobian_evaluations(dim: int) -> int:
 
 
 def checked_jacobian(outputs: Outputs, space: Space, point: Numbers) -> Derivatives:
-    xp, count = outputs.xp, outputs.counts[0]
-    at, exact = exact_jacobian(outputs, point)
+    """Make two turns of 2 D points: the answer with rough steps, and suited steps both ways.
+
+    In forward mode each point also gives its slope along its axis, so the first D give JAX's
+    Jacobian, and a program needs no other copy of the model.
+    """
+    xp, count, dim = outputs.xp, outputs.counts[0], space.dim
     eps, size = float(np.finfo(space.dtype).eps), space.first_unit * space.decode_slope(point)
-    first = xp.minimum(eps**0.5 * xp.where(point == 0, size, abs(point)), 1e-4 * size)
-    first = inward(xp, space, point, first)
+    rough = xp.minimum(eps**0.5 * xp.where(point == 0, size, abs(point)), 1e-4 * size)
+    rough = _inward(xp, space, point, rough)
     widest = eps ** (1 / 3) * xp.maximum(abs(point), size)
 
-    def probe(steps: Numbers, is_rough: Numbers) -> tuple[Numbers, Numbers]:
-        """Take differences, and give the next steps: first suited ones, and then their mirror."""
-        slopes = quotients(xp, outputs.each, space, point, at, steps)
-        # A step is a small share of the variable's standard error if all others were known.
-        suited = eps**0.2 * length(xp, at[:count]) / count**0.5 / length(xp, slopes[:, :count])
-        suited = xp.where(xp.isfinite(suited), xp.minimum(suited, widest), widest)
-        return xp.where(is_rough, xp.maximum(suited, abs(first)), -steps), slopes
+    def with_slope(row: Numbers) -> tuple[Numbers, Numbers]:
+        if outputs.mode is jax.jacfwd:
+            return jax.jvp(outputs.at, (row[0],), (row[1],))
+        return outputs.at(row[0]), xp.full(sum(outputs.counts), np.nan, space.dtype)
 
-    steps, (_, above, below) = _scan(xp, probe, first, np.arange(3) == 0)
+    def probe(steps: Numbers) -> tuple[Numbers, PyTree]:
+        points, moves = _along_axes(xp, space, point, steps)
+        axes = np.tile(np.eye(dim, dtype=space.dtype), (2, 1))
+        values, slopes = each_row(xp, with_slope, xp.stack([points.reshape(-1, dim), axes], axis=1))
+        at, rises = values[0, :count], ((values[dim:] - values[0]) / moves[1])[:, :count]
+        # A step is a small share of the variable's standard error if all others were known.
+        suited = eps**0.2 * length(xp, at) / count**0.5 / length(xp, rises)
+        suited = xp.where(xp.isfinite(suited), xp.minimum(suited, widest), widest)
+        suited = xp.maximum(suited, abs(rough))
+        return xp.stack([suited, -suited]), (steps[0], moves, values, slopes[:dim])
+
+    steps, moves, values, slopes = _scan(xp, probe, xp.stack([xp.zeros_like(rough), rough]), 2)
+    at, steps = values[0, 0], steps[1]
+    exact = exact_jacobian(outputs, point)[1] if outputs.mode is jax.jacrev else slopes[0]
+    above, below = (values[1].reshape(2, dim, -1) - at) / moves[1]
     central = xp.where(xp.isnan(below), above, (above + below) / 2)
     central = xp.where(xp.isnan(above), below, central)
     lengths = length(xp, central[:, :count])
@@ -181,7 +206,8 @@ def _stencil(
     steps = (centre + steps) - centre
     moves = xp.where(axes, steps, 0)
     points = xp.concatenate([centre[None], centre + moves, centre - moves])
-    centre, above, below = xp.split(outputs.each(xp.clip(points, lower, upper)), [1, 1 + len(axes)])
+    values = each_row(xp, outputs.at, xp.clip(points, lower, upper))
+    centre, above, below = xp.split(values, [1, 1 + len(axes)])
     return steps, centre[0], (above - below) / 2, (above - centre) + (below - centre)
 
 
@@ -223,17 +249,17 @@ def checked_hessians(outputs: Outputs, space: Space, point: Numbers) -> Derivati
     xp, eye = outputs.xp, np.eye(space.dim, dtype=bool)
     size = xp.maximum(abs(point), space.first_unit * space.decode_slope(point))
 
-    def calibrate(steps: Numbers, is_last: Numbers) -> tuple[Numbers, Numbers]:
+    def calibrate(steps: Numbers) -> tuple[Numbers, PyTree]:
         steps, at, _, bends = _stencil(outputs, space, point, steps, eye)
         factor = xp.sqrt(wanted_bend(xp, at[0]) / abs(bends[:, 0])).clip(1e-3, 1e3)
         suited = xp.minimum(steps * xp.where(xp.isnan(factor), 1e-2, factor), size)
-        return xp.where(is_last, 2 * steps, suited), bends[:, 0] / xp.where(steps > 0, 1, np.nan)
+        return suited, (steps, bends[:, 0] / xp.where(steps > 0, 1, np.nan))
 
     first = 1e-3 * xp.where(point == 0, size, abs(point))
-    steps, bends = _scan(xp, calibrate, first, np.arange(1, _CALIBRATIONS + 1) == _CALIBRATIONS)
-    found = second_differences(outputs, space, point, steps)
+    steps, bends = (turns[-1] for turns in _scan(xp, calibrate, first, _CALIBRATIONS))
+    found = second_differences(outputs, space, point, 2 * steps)
     # A doubled step makes a smooth function's second difference four times as large.
-    bend, expected = found.hessians[..., 0].diagonal(), bends[-1] * (2 * found.steps / steps) ** 2
+    bend, expected = found.hessians[..., 0].diagonal(), bends * (found.steps / steps) ** 2
     is_smooth = abs(bend - expected) <= _CONTRADICTS * abs(expected)
     if outputs.mode is None:
         found = found._replace(values=outputs.at(point))

@@ -11,9 +11,8 @@ import numpy as np
 
 from jaxdsa import _checks as checks
 from jaxdsa._display import tables
-from jaxdsa._fitting import derivatives
 from jaxdsa._fitting.curves import CURVE_POINTS, Columns, Model, curve_figure, read_xdata
-from jaxdsa._fitting.derivatives import JaxOutputs, PythonOutputs, length
+from jaxdsa._fitting.derivatives import JaxOutputs, PythonOutputs, length, quotients, stacked
 from jaxdsa._fitting.profiles import End, Ends, profile_ends
 from jaxdsa._fitting.uncertainty import Uncertainty
 from jaxdsa._jax.devices import full_products
@@ -198,16 +197,12 @@ class Fit(Result):
             def curve(point: Numbers) -> Numbers:
                 return xp.asarray(model(jax.tree.map(xp.asarray, xdata), layout.unflatten(point)))
 
-            def each(points: Numbers) -> Numbers:
-                return xp.stack([curve(one).ravel() for one in points])
-
             values, share = curve(point), float(np.finfo(space.dtype).eps) ** 0.3
             if uses_jax:
                 slopes = _jacobian(curve, point).reshape(-1, space.dim).T
             else:
-                steps = xp.minimum(share * found.reach, share * space.unit_at(point))
-                steps = derivatives.inward(xp, space, point, steps)
-                slopes = derivatives.quotients(xp, each, space, point, values.ravel(), steps)
+                steps = share * xp.minimum(found.reach, space.unit_at(point))
+                _, slopes = quotients(xp, lambda x: curve(x).ravel(), space, point, steps)
             slopes = xp.where((found.factor != 0).any(axis=0)[:, None], slopes, 0)
             return values, length(xp, (found.factor @ slopes).T).reshape(values.shape)
 
@@ -239,7 +234,7 @@ class Fit(Result):
         if not np.ndim(self._status):
             return function(shared, own)
         rows = (jax.tree.map(operator.itemgetter(i), own) for i in range(len(self._status)))
-        return jax.tree.map(lambda *each: np.stack(each), *(function(shared, row) for row in rows))
+        return stacked(function(shared, row) for row in rows)
 
     @property
     @np.errstate(all="ignore")

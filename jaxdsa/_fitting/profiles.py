@@ -17,7 +17,6 @@ from jaxdsa._fitting import derivatives
 from jaxdsa._fitting.derivatives import Outputs, length
 from jaxdsa._fitting.uncertainty import Uncertainty
 from jaxdsa._problem.space import Space
-from jaxdsa._problem.traced import map_in_chunks
 from jaxdsa._problem.weighting import Loss
 from jaxdsa._types import ArrayModule, Numbers, PyTree
 
@@ -117,10 +116,11 @@ class _Profiles:
         if self.loss is None:
             cost, gradient, root = self._of_likelihood(point, unit)
         else:
-            residuals, slopes = derivatives.exact_jacobian(outputs, point)
             if outputs.mode is None:
-                steps = derivatives.inward(xp, space, point, self.eps**0.3 * unit)
-                slopes = derivatives.quotients(xp, outputs.each, space, point, residuals, steps)
+                steps = self.eps**0.3 * unit
+                residuals, slopes = derivatives.quotients(xp, outputs.at, space, point, steps)
+            else:
+                residuals, slopes = derivatives.exact_jacobian(outputs, point)
             slopes = xp.where(self.movable[:, None], slopes * (unit / self.threshold)[:, None], 0)
             now, least = (self.loss.softened(xp, one) for one in (residuals, self.found.residuals))
             cost = ((now - least) / self.threshold) @ ((now + least) / self.threshold)
@@ -274,8 +274,5 @@ def profile_ends(
     """Find both ends for each parameter of one fit. Without a loss, the model is a likelihood."""
     profiles, space = _Profiles(*model, *fit), model[1]
     lanes = np.kron(np.eye(space.dim), [[-1], [1]]).astype(space.dtype)
-    if profiles.xp is np:
-        ends = Ends(*map(np.array, zip(*map(profiles.end, lanes), strict=True)))
-    else:
-        ends = map_in_chunks(jax.vmap(profiles.end), (lanes,), None, 1)
+    ends = derivatives.each_row(profiles.xp, profiles.end, lanes)
     return jax.tree.map(lambda rows: rows.reshape(space.dim, 2, *rows.shape[1:]), ends)

@@ -1,21 +1,19 @@
 """A fit's covariance: s² (JᵀJ)⁻¹ for residuals with the Jacobian J, or the inverse Hessian."""
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxdsa._fitting.derivatives import (
-    Derivatives,
-    Outputs,
-    checked_hessians,
-    checked_jacobian,
-    jacobian_noise,
-    length,
-    wanted_bend,
-)
+from jaxdsa._fitting import derivatives
+from jaxdsa._fitting.derivatives import Derivatives, JaxOutputs, Outputs, jacobian_noise, length
+from jaxdsa._jax.devices import usual_promotion
+from jaxdsa._jax.static import static_field
 from jaxdsa._problem.space import Space
 from jaxdsa._problem.weighting import Loss
-from jaxdsa._types import ArrayModule, Numbers
+from jaxdsa._types import ArrayModule, Numbers, PyTree
 
 
 class Uncertainty(NamedTuple):
@@ -32,27 +30,60 @@ class Uncertainty(NamedTuple):
     """True if JAX's derivatives can be trusted."""
 
 
-class _Restraints(NamedTuple):
-    """What holds the parameters at the answer."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Errors:
+    """The way in which a fit's errors are found. Without a loss, it is that of a likelihood."""
 
-    fixed: Numbers
-    at_bound: Numbers
-    free: Numbers
-    normals: Numbers
-    """The slopes of the constraints that bind, with a row for each parameter."""
+    loss: Loss | None
+    absolute: bool = static_field(False)
 
+    @np.errstate(all="ignore")
+    def at(self, outputs: Outputs, space: Space, point: Numbers) -> Uncertainty:
+        xp, (count, inequalities, _), (lower, upper) = outputs.xp, outputs.counts, space.sides()
+        checked = derivatives.checked_jacobian if self.loss else derivatives.checked_hessians
+        near = checked(outputs, space, point)
+        rounding, fixed = 4 * float(np.finfo(space.dtype).eps) * abs(point), lower == upper
+        movable = ~fixed & ~space.whole()
+        on_side = movable & ((point - lower <= rounding) | (upper - point <= rounding))
+        free = movable & ~on_side & xp.isfinite(near.jacobian).all(axis=1)
+        slopes = xp.where(free[:, None], near.jacobian[:, count:], 0)
+        binds = near.values[count:] + (abs(slopes) * near.steps[:, None]).sum(axis=0) >= 0
+        normals = xp.where(binds | (np.arange(len(binds)) >= inequalities), slopes, 0)
+        at_bound = on_side | (normals[:, :inequalities] != 0).any(axis=1)
+        if self.loss is None:
+            factor, is_lost, dof, reach = _of_likelihood(xp, near, free, normals, point)
+        else:
+            factor, is_lost, dof, reach = self._of_residuals(xp, near, free, normals, count)
+        factor = xp.where(free, factor, 0).astype(space.dtype)
+        undetermined = (is_lost | ~free) & ~fixed & ~at_bound
+        residuals, is_exact = near.values[:count], (near.is_exact | ~movable).all()
+        return Uncertainty(factor, undetermined, at_bound, residuals, dof, reach, is_exact)
 
-def _restraints(outputs: Outputs, space: Space, point: Numbers, near: Derivatives) -> _Restraints:
-    xp, (count, inequalities, _), (lower, upper) = outputs.xp, outputs.counts, space.sides()
-    rounding, fixed = 4 * float(np.finfo(space.dtype).eps) * abs(point), lower == upper
-    movable = ~fixed & ~space.whole()
-    on_side = movable & ((point - lower <= rounding) | (upper - point <= rounding))
-    free = movable & ~on_side & xp.isfinite(near.jacobian).all(axis=1)
-    slopes = xp.where(free[:, None], near.jacobian[:, count:], 0)
-    is_equality = np.arange(slopes.shape[1]) >= inequalities
-    binds = near.values[count:] + (abs(slopes) * near.steps[:, None]).sum(axis=0) >= 0
-    normals = xp.where(binds | is_equality, slopes, 0)
-    return _Restraints(fixed, on_side | (normals[:, :inequalities] != 0).any(axis=1), free, normals)
+    @usual_promotion()
+    def at_each(self, outputs: JaxOutputs, space: Space, points: Numbers) -> Uncertainty:
+        with jax.default_matmul_precision("highest"):
+            return jax.vmap(functools.partial(self.at, outputs, space))(points)
+
+    def _of_residuals(
+        self, xp: ArrayModule, near: Derivatives, free: Numbers, normals: Numbers, count: int
+    ) -> PyTree:
+        """Find the covariance as SciPy's `curve_fit` does, which weighs J by a loss's curvature."""
+        assert self.loss is not None
+        residuals, slopes = near.values[:count], xp.nan_to_num(near.jacobian[:, :count])
+        data = ((residuals != 0) | (slopes != 0).any(axis=0)).sum(dtype=np.int32)
+        slopes = slopes * self.loss.factors(xp, residuals)[2] ** 0.5
+        lengths = length(xp, slopes)
+        scales = 1 / xp.where(lengths > 0, lengths, 1)
+        noise = jacobian_noise(xp, (near.is_exact | ~free).all(), residuals.dtype)
+        along, across = _projectors(xp, normals.T * scales, noise)
+        # The constraints' own directions get a curvature of 1, which the projector takes out again.
+        scaled = xp.concatenate([xp.where(free, slopes.T * scales, 0) @ along, across])
+        root, rank, flat = _inverse_root(xp, *_singular_axes(xp, xp.nan_to_num(scaled)), noise)
+        dof = data - rank + xp.trace(across).round().astype(np.int32)
+        spread = length(xp, self.loss.softened(xp, residuals))
+        spread = 1 + 0 * spread if self.absolute else spread / xp.sqrt(dof.astype(spread.dtype))
+        return root @ along * (scales * spread), flat | ~xp.isfinite(spread), dof, spread / lengths
 
 
 def _singular_axes(xp: ArrayModule, matrix: Numbers) -> tuple[Numbers, Numbers]:
@@ -83,38 +114,11 @@ def _inverse_root(
     return xp.where(is_flat[:, None], 0, axes / values[:, None]), rank, undetermined
 
 
-@np.errstate(all="ignore")
-def of_residuals(
-    outputs: Outputs, space: Space, point: Numbers, loss: Loss, absolute: bool
-) -> Uncertainty:
-    """Find the covariance as SciPy's `curve_fit` does, which weighs J by a loss's curvature."""
-    xp, count, near = outputs.xp, outputs.counts[0], checked_jacobian(outputs, space, point)
-    fixed, at_bound, free, normals = _restraints(outputs, space, point, near)
-    residuals, slopes = near.values[:count], xp.nan_to_num(near.jacobian[:, :count])
-    data = ((residuals != 0) | (slopes != 0).any(axis=0)).sum(dtype=np.int32)
-    slopes = slopes * loss.factors(xp, residuals)[2] ** 0.5
-    lengths = length(xp, slopes)
-    scales = 1 / xp.where(lengths > 0, lengths, 1)
-    noise = jacobian_noise(xp, (near.is_exact | ~free).all(), space.dtype)
-    along, across = _projectors(xp, normals.T * scales, noise)
-    # The constraints' own directions get a curvature of 1, which the projector takes out again.
-    scaled = xp.concatenate([xp.where(free, slopes.T * scales, 0) @ along, across])
-    root, rank, flat = _inverse_root(xp, *_singular_axes(xp, xp.nan_to_num(scaled)), noise)
-    dof = data - rank + xp.trace(across).round().astype(np.int32)
-    spread = length(xp, loss.softened(xp, residuals))
-    spread = 1 + 0 * spread if absolute else spread / xp.sqrt(dof.astype(space.dtype))
-    factor = xp.where(free, root @ along * (scales * spread), 0).astype(space.dtype)
-    undetermined = (flat | ~free | ~xp.isfinite(spread)) & ~fixed & ~at_bound
-    is_exact = (near.is_exact | fixed | space.whole()).all()
-    return Uncertainty(factor, undetermined, at_bound, residuals, dof, spread / lengths, is_exact)
-
-
-@np.errstate(all="ignore")
-def of_likelihood(outputs: Outputs, space: Space, point: Numbers) -> Uncertainty:
+def _of_likelihood(
+    xp: ArrayModule, near: Derivatives, free: Numbers, normals: Numbers, point: Numbers
+) -> PyTree:
     """Invert the Hessian of the negative log-likelihood, or with constraints its Lagrangian's."""
-    xp, near = outputs.xp, checked_hessians(outputs, space, point)
-    fixed, at_bound, free, normals = _restraints(outputs, space, point, near)
-    bends, eps = abs(near.hessians[..., 0].diagonal()), float(np.finfo(space.dtype).eps)
+    bends, eps = abs(near.hessians[..., 0].diagonal()), float(np.finfo(point.dtype).eps)
     scales = xp.where(free & (bends > 0), bends**-0.5, 0)
     gradient = xp.where(free, near.jacobian[:, 0] * near.steps * scales, 0)
     normals = normals * (near.steps * scales)[:, None]
@@ -124,15 +128,12 @@ def of_likelihood(outputs: Outputs, space: Space, point: Numbers) -> Uncertainty
         hessian = hessian + near.hessians[..., 1:] @ multipliers
     hessian = xp.where(free[:, None] & free, scales[:, None] * hessian * scales, 0)
     is_exact = (near.is_exact | ~free).all()
-    along, across = _projectors(xp, normals.T, jacobian_noise(xp, is_exact, space.dtype))
-    noise = xp.where(is_exact, 100 * eps, 10 * wanted_bend(xp, near.values[0]) ** 2)
+    along, across = _projectors(xp, normals.T, jacobian_noise(xp, is_exact, point.dtype))
+    noise = xp.where(is_exact, 100 * eps, 10 * derivatives.wanted_bend(xp, near.values[0]) ** 2)
     # Beside a curved valley of equal values, the slope that is left gives it some curvature.
     reach = near.steps / bends**0.5
     noise += xp.where(free, abs(along @ gradient) * xp.minimum(reach / abs(point), 1), 0).sum()
     curvatures, axes = xp.linalg.eigh(xp.nan_to_num(along @ hessian @ along + across))
     root, _, flat = _inverse_root(xp, xp.maximum(curvatures, 0) ** 0.5, axes.T, noise**0.5)
     is_lost = ~xp.isfinite(hessian).all(axis=1) | ~xp.isfinite(near.values[0])
-    undetermined = (flat | ~free | is_lost) & ~fixed & ~at_bound
-    factor = xp.where(free, root @ along * (near.steps * scales), 0).astype(space.dtype)
-    is_exact = (near.is_exact | fixed | space.whole()).all()
-    return Uncertainty(factor, undetermined, at_bound, near.values[:1], None, reach, is_exact)
+    return root @ along * (near.steps * scales), flat | is_lost, None, reach

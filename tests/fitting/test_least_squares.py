@@ -162,14 +162,14 @@ def test_a_fit_s_state_does_not_grow_with_its_residuals(gradient):
     assert numbers(2) == numbers(1000)
 
 
-def test_a_fit_s_program_holds_five_copies_of_the_model():
-    """They are for the starts, a batch, a Jacobian, and the errors' Jacobian and differences."""
+def test_a_fit_s_program_holds_four_copies_of_the_model():
+    """They are for the starts, a batch, a Jacobian, and the errors."""
 
     def fit(data):
         return jaxdsa.least_squares(lambda p: jax.lax.erf(p[0] * TIMES) - data, BOX).x_error
 
     program = jax.jit(jax.vmap(fit)).lower(np.ones((2, 30), "f")).as_text()
-    assert program.count("chlo.erf") == 5
+    assert program.count("chlo.erf") == 4
 
 
 @pytest.mark.parametrize("xp", [np, jnp])
