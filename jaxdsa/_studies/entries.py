@@ -5,9 +5,9 @@ import importlib
 import re
 import sys
 import types
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -136,36 +136,28 @@ def check_unambiguous(name: str, number: str) -> None:
         )
 
 
-class BudgetRule(NamedTuple):
-    factor: float | None
-    """A factor of None stands for the default budget of `minimize`."""
-    power: int = 0
-
-    def at(self, dim: int) -> int:
-        if self.factor is None:
-            return default_budget(dim)
-        return checks.whole_number("max_evals", round(self.factor * dim**self.power))
-
-
-def _rule_from(given: object) -> BudgetRule:
+def _budget_rule(given: object) -> Callable[[int], int]:
     if not isinstance(given, str):
-        return BudgetRule(checks.whole_number("max_evals", given))
+        count = checks.whole_number("max_evals", given)
+        return lambda dim: count
     text = "".join(given[: 2 * _LONGEST_BUDGET].lower().split())
     for form in _FORMS if len(given) <= _LONGEST_BUDGET else ():
         if found := re.fullmatch(form, text):
             number = found["number"] or "1"
             check_unambiguous("max_evals", number)
-            return BudgetRule(float(re.sub("[,_]", "", number)), int(found["power"] or 1))
+            factor, power = float(re.sub("[,_]", "", number)), int(found["power"] or 1)
+            return lambda dim: checks.whole_number("max_evals", round(factor * dim**power))
     raise ValueError(
         f"max_evals must be a number, or a multiple of the dimension such as '10000*D' or "
         f"'100*D^2'; got {given!r}"
     )
 
 
-def read_budgets(max_evals: object) -> list[BudgetRule]:
+def read_budgets(max_evals: object) -> list[Callable[[int], int]]:
+    """Give each budget as a function of the dimension."""
     if max_evals is None:
-        return [BudgetRule(None)]
-    return list(dict.fromkeys(map(_rule_from, as_list("max_evals", max_evals))))
+        return [default_budget]
+    return list(map(_budget_rule, as_list("max_evals", max_evals)))
 
 
 def optional_package(name: str) -> types.ModuleType:

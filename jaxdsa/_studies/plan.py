@@ -264,7 +264,7 @@ def plan_grid(
         raise ValueError(f"bounds has {pairs} variables, but dims is {dims}. Drop one of them.")
 
     every_dim = [dim for task in tasks for dim in dims_of[task]]
-    mean_budget = sum(budget.at(max(every_dim)) for budget in budgets) // len(budgets)
+    mean_budget = sum(budget(max(every_dim)) for budget in budgets) // len(budgets)
     size = len(every_dim) * len(sizes) * len(budgets) * sum(sweep.size for sweep in sweeps)
     _check_size(size, repeats, mean_budget)
     rows = {}
@@ -273,7 +273,7 @@ def plan_grid(
         _check_distinct("algorithms", (contender.label for contender in contenders))
         for budget, task in itertools.product(budgets, tasks):
             for dim, contender in itertools.product(dims_of[task], contenders):
-                row = Row(contender, task, dim, population, budget.at(dim), None, task.is_noisy)
+                row = Row(contender, task, dim, population, budget(dim), None, task.is_noisy)
                 # Two budgets may come to one number in some dimension.
                 rows[contender.label, task, dim, population, row.max_evals] = row
     ordered = tuple(sorted(rows.values(), key=lambda row: row.dim))

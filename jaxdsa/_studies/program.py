@@ -105,9 +105,10 @@ class _FunctionSet:
         first, *others = (task.function for task in tasks)
         self._branches = tuple(dict.fromkeys(map(_Branch.of, (first, *others))))
         self._dim, self._dtype = dim, dtype
-        self._blank = None
+        self.blank = None
+        """Where some branch takes an instance, this stands in for the functions that have none."""
         if any(branch.takes_instance for branch in self._branches):
-            self._blank = BBOBFormula(1, 1).data(dim).padded().astype(dtype)
+            self.blank = BBOBFormula(1, 1).data(dim).padded().astype(dtype)
         args = self._arguments(first)
         problem = Problem(self._value, first.bounds(dim), args=args, stochastic=True, dtype=dtype)
         self._traced = _with_noise(Tracer(problem._objective).problem(lambda _: ()), noisy)
@@ -122,21 +123,11 @@ class _FunctionSet:
         displacement = displacement_of(function, self._dim, self._dtype)
         if displacement.rotation is None and any(branch.rotated for branch in self._branches):
             displacement = displacement._replace(rotation=np.eye(self._dim, dtype=self._dtype))
-        return np.int32(self._branches.index(_Branch.of(function))), displacement, self._blank
+        return np.int32(self._branches.index(_Branch.of(function))), displacement, self.blank
 
     def problem(self, function: Benchmark) -> TracedProblem:
         space, _ = build_space(function.bounds(self._dim), dtype=self._dtype)
         return dataclasses.replace(_holding(self._traced, self._arguments(function)), space=space)
-
-    def instances(self, task: Task, repeats: np.ndarray) -> Instance | None:
-        """Stack the instances' data, with one row for the swarm of each repeat."""
-        if (blank := self._blank) is None:
-            return None
-        each = [
-            formula.data(self._dim).padded() if isinstance(formula, BBOBFormula) else blank
-            for formula in map(task.formula, repeats.tolist())
-        ]
-        return _stacked(each, self._dtype)
 
 
 @jax.tree_util.register_dataclass
@@ -284,10 +275,17 @@ class CallRunner:
         problem = trace.problem(row.task.function) if isinstance(trace, _FunctionSet) else trace
         limits = row.budget(self._plan.dtype).search
         function = _Function(scoped(row.algorithm, problem, limits), len(batches))
-        if isinstance(trace, _FunctionSet):
-            return function, trace.instances(row.task, repeats)
-        each = [row.task.instance(row.dim, repeat) for repeat in repeats.tolist() if row.task.suite]
-        return function, _stacked(each, self._plan.dtype) if each else None
+        blank = trace.blank if isinstance(trace, _FunctionSet) else None
+        if blank is None and not row.task.suite:
+            return function, None
+
+        def instance(repeat: int) -> Instance | None:
+            formula = row.task.formula(repeat)
+            if not isinstance(formula, BBOBFormula):
+                return blank
+            return formula.data(row.dim) if blank is None else formula.data(row.dim).padded()
+
+        return function, _stacked(list(map(instance, repeats.tolist())), self._plan.dtype)
 
     def inputs(self, call: Call) -> Inputs:
         """The program's arguments, on the devices."""

@@ -24,7 +24,6 @@ from jaxdsa._types import Bounds, Numbers
 from jaxdsa.functions import Benchmark, Design
 from jaxdsa.functions._bbob import NUMBERS, BBOBFormula
 from jaxdsa.functions._bbob.formulas import FORMULAS
-from jaxdsa.functions._bbob.instances import Instance
 from jaxdsa.functions._benchmark import Displacement, displacement_of
 from jaxdsa.functions._designs import DESIGNS
 
@@ -93,12 +92,6 @@ class Task:
             return formula
         instance = self.instances[repeat % len(self.instances)] if self.instances else repeat + 1
         return BBOBFormula(formula.number, instance, from_minimum=True)
-
-    def instance(self, dim: int, repeat: int) -> Instance:
-        """Give the instance of a suite's function that a repeat runs."""
-        formula = self.formula(repeat)
-        assert isinstance(formula, BBOBFormula)
-        return formula.data(dim)
 
     def objective(self, dim: int, dtype: np.dtype, repeat: int = 0) -> Objective:
         function, fun = self.function, self.formula(repeat)
