@@ -15,7 +15,7 @@ from jaxdsa.algorithms._dsa import DSA
 from jaxdsa.algorithms._evosax import Evosax
 from jaxdsa.algorithms._l_shade import LSHADE
 from jaxdsa.algorithms._pso import PSO
-from jaxdsa.algorithms._rivals import CFGPSO, CFLPSO, CLPSO, CPSOH, FDRPSO, FIPS
+from jaxdsa.algorithms._pso_variants import CFGPSO, CFLPSO, CLPSO, CPSOH, FDRPSO, FIPS
 
 __all__ = ["get", "names"]
 

@@ -13,7 +13,7 @@ from jaxdsa._core.starts import faure
 from jaxdsa.algorithms._baselines import Colony, Generation
 from jaxdsa.algorithms._dpo import Partners, nuclei
 from jaxdsa.algorithms._particles import Particles, graded_chances, steepest_exemplars
-from jaxdsa.algorithms._rivals import Lessons
+from jaxdsa.algorithms._pso_variants import Lessons
 from jaxdsa.algorithms._selection import order, ranks
 
 
