@@ -15,6 +15,7 @@ from jaxdsa import _checks as checks
 from jaxdsa import _papers as papers
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._jax.devices import finest_float
+from jaxdsa._solving.options import read_devices
 from jaxdsa._studies.entries import short_complaints
 from jaxdsa._studies.folder import Folder
 from jaxdsa._studies.plan import plan_grid
@@ -142,6 +143,8 @@ class Study:
         """
         if memory is not None and not 1 <= checks.real_number("memory", memory) < float("inf"):
             raise ValueError(f"memory must be a number of bytes, such as 2e9; got {memory!r}")
+        if not isinstance(devices, Sequence) or not all(isinstance(d, jax.Device) for d in devices):
+            devices = read_devices(devices)
         budget = None if memory is None else int(memory)
         progress = checks.flag("progress", progress)
         workers = None if workers is None else checks.whole_number("workers", workers)

@@ -75,6 +75,7 @@ def list_command(options: argparse.Namespace) -> None:
     print("  pycma                         CMA-ES with restarts, if the package cma is installed")
     print("  scipy:differential_evolution  SciPy's, with restarts")
     print("  mealpy:NAME                   any optimizer of mealpy, such as mealpy:OriginalGWO")
+    print("  optuna:NAME                   any sampler of Optuna, such as optuna:TPESampler")
     print(
         "\nFunctions; any takes the prefixes shifted- and rotated-, and f1 to f10 are the first ten"
     )

@@ -91,13 +91,11 @@ class Answer(NamedTuple):
 Routine = Generator[Request, Answer, State]
 
 
-def with_scope(setup: Setup, limits: Limits, workers: int = 1) -> Setup:
-    """Decide how much of the algorithm a run compiles, and make room for its workers."""
+def with_scope(setup: Setup, limits: Limits) -> Setup:
+    """Decide how much of the algorithm a run compiles."""
     algorithm, space, traits = setup
-    traits = dataclasses.replace(traits, scope=algorithm._scope(space, traits, limits))
-    if not traits.scope.is_modelled and workers > 1:
-        algorithm = algorithm._for_workers(workers, space.dim)
-    return Setup(algorithm, space, traits)
+    scope = algorithm._scope(space, traits, limits)
+    return Setup(algorithm, space, dataclasses.replace(traits, scope=scope))
 
 
 def jacobian_shape(

@@ -1,6 +1,5 @@
 """`pareto`: one run of the engine, whose algorithm sees the objectives beside the constraints."""
 
-import contextlib
 import dataclasses
 import functools
 import operator
@@ -157,18 +156,18 @@ def pareto(
     search = dataclasses.replace(search, _capacity=capacity)
     if objective is not given:
         search = dataclasses.replace(search, _differentiated=given.objectives.count)  # type: ignore[call-arg]
-    try:
-        result = solve(dataclasses.replace(read, algorithm=search), objective, Sequel())
-    except BaseException as error:
-        # A `fun` that runs a search of its own may have left that one's result here.
-        partial = vars(error).get("partial_result")
-        if isinstance(partial, Result) and hasattr(partial.swarm, "ledger"):
-            # Before any objectives are read there is no front, and nothing may hide the exception.
-            vars(error)["partial_result"] = None
-            with contextlib.suppress(Exception):
-                vars(error)["partial_result"] = _front(partial, given, size)
-        raise
+    sequel = _FrontSequel(given, size)
+    result = solve(dataclasses.replace(read, algorithm=search), objective, sequel)
     return _front(result, given, size)
+
+
+@dataclasses.dataclass
+class _FrontSequel(Sequel):
+    objective: Objective
+    size: int
+
+    def salvaged(self, result: Result) -> Front:
+        return _front(result, self.objective, self.size)
 
 
 def _front(result: Result, objective: Objective, size: int) -> Front:

@@ -113,6 +113,11 @@ def memory_of(device: jax.Device) -> int:
     return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *container_limits()])
 
 
+def roomier_of_cpu_and(device: jax.Device) -> jax.Device:
+    """Choose the device against which a run is checked before it is known where it will be."""
+    return max(device, cpu_device() or device, key=memory_of)
+
+
 def device_memory() -> int:
     return memory_of(default_device())
 

@@ -182,6 +182,10 @@ class Sequel:
         """Do its work at the answers, and count its evaluations."""
         return ended
 
+    def salvaged(self, result: Result) -> object:
+        """Give the `partial_result` of a run that an exception has ended."""
+        return result
+
 
 @dataclasses.dataclass(frozen=True)
 class _Call:
@@ -280,7 +284,7 @@ def prepared(options: Options, objective: Objective, sequel: Sequel) -> _Call:
     algorithm, traced = one_algorithm(options.algorithm), None
     given = Setup(algorithm, objective.space, objective.traits)
     # What fits nowhere is refused before `fun` is called.
-    roomiest = max(device, devices.cpu_device() or device, key=devices.memory_of)
+    roomiest = devices.roomier_of_cpu_and(device)
     _check_room(roomiest, given, options, shards)
     traits = objective.python_traits(algorithm._takes_gradients, options.polishes)
     setup = Setup(algorithm, objective.space, traits)
@@ -298,9 +302,8 @@ def prepared(options: Options, objective: Objective, sequel: Sequel) -> _Call:
         _check_room(device, given, options, shards)
     algorithm = as_it_is_now(*given, traced.counts if traced else None)
     if traced is None:
-        setup = python_setup(
-            setup._replace(algorithm=algorithm), budget.search, options.worker_count
-        )
+        workers = options.worker_count or 1
+        setup = python_setup(setup._replace(algorithm=algorithm), budget.search, workers)
     else:
         traced = scoped(algorithm, traced, budget.search)
         setup = Setup(algorithm, objective.space, traced.traits)
@@ -442,6 +445,7 @@ def _from_host(call: _Call, progress: Progress) -> Result:
     progress.total = swarms * int(budget.total)
     is_costly = not options.jit and (options.workers is not None or setup.traits.scope.is_modelled)
     monitor = Monitor(call.reporter, call.began, seconds, callback, None, call.hosts, is_costly)
+    monitor.salvaged = call.sequel.salvaged
     with as_default(call.device):
         executor_for, saved = _executor_for(call, monitor), None
         if call.hosts.are_several:

@@ -230,10 +230,13 @@ class Options:
         return limits
 
 
-def python_setup(setup: Setup, limits: Limits, workers: int | None) -> Setup:
+def python_setup(setup: Setup, limits: Limits, workers: int) -> Setup:
     """Scope a run that Python evaluates. Its batches have room for the candidates that are out."""
-    algorithm, space, traits = with_scope(setup, limits, workers or 1)
-    room = max(workers or 1, _LEAST_ROOM) if traits.scope.is_modelled else 1
+    (algorithm, space, traits), room = with_scope(setup, limits), 1
+    if traits.scope.is_modelled:
+        room = max(workers, _LEAST_ROOM)
+    elif workers > 1:
+        algorithm = algorithm._for_workers(workers, space.dim)
     return Setup(algorithm, space, dataclasses.replace(traits, room=room))
 
 

@@ -183,6 +183,8 @@ class Monitor:
     hosts: Hosts = dataclasses.field(default_factory=Hosts)
     is_costly: bool = False
     """True if each evaluation is saved as it ends."""
+    salvaged: Callable[[Result], object] = lambda result: result
+    """It makes an exception's `partial_result` of the result so far."""
 
     def __post_init__(self) -> None:
         self._next_save = self._now() + _SAVE_SECONDS
@@ -294,7 +296,8 @@ class Monitor:
             with contextlib.suppress(Exception):
                 outcome = self._pipeline.outcome(Status.INTERRUPTED)
                 if outcome is not None and self.report is not None:
-                    vars(error)["partial_result"] = self.report(outcome)
+                    with contextlib.suppress(Exception):
+                        self._save()
+                    vars(error)["partial_result"] = self.salvaged(self.report(outcome))
                     error.add_note("jaxdsa: the best so far is this exception's .partial_result")
-                    self._save()
             raise

@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Hashable, Iterable, Iterator
 from typing import Literal, NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 from jax.typing import DTypeLike
 
@@ -204,11 +203,6 @@ def _check_memory(plan: Plan) -> None:
             _check_row_fits(row, plan.dtype)
 
 
-def _roomiest_device() -> jax.Device:
-    default = devices.default_device()
-    return max(default, devices.cpu_device() or default, key=devices.memory_of)
-
-
 def _check_problem(task: Task, dim: int, dtype: np.dtype, rivals: list[Rival]) -> None:
     """Build the problem to check its options. A rival must see all that it is judged on."""
     if isinstance(task.function.formula, BBOBFormula):
@@ -278,7 +272,7 @@ def plan_grid(
                 rows[contender.label, task, dim, population, row.max_evals] = row
     ordered = tuple(sorted(rows.values(), key=lambda row: row.dim))
     plan = Plan(ordered, repeats, seed, dtype, takes_finest_float=asked is None)
-    with devices.as_default(_roomiest_device()):  # Only `run` says which device it will be.
+    with devices.as_default(devices.roomier_of_cpu_and(devices.default_device())):
         _check_memory(plan)
     rivals = [sweep.base for sweep in sweeps if isinstance(sweep.base, Rival)]
     for task in tasks:
@@ -306,6 +300,6 @@ def for_its_device(plan: Plan) -> Plan:
     """Make a plan ready to run: in the dtype that its device allows, and with its code as it is."""
     if plan.takes_finest_float:
         plan = plan._replace(dtype=devices.finest_float())
-    if _roomiest_device() != devices.default_device():
+    if devices.roomier_of_cpu_and(device := devices.default_device()) != device:
         _check_memory(plan)
     return plan._replace(rows=tuple(_with_present_code(plan)))

@@ -186,3 +186,8 @@ def test_an_unknown_name_is_answered_with_every_kind_that_a_study_takes(options,
         study(**options)
     assert [word for word in words if word not in str(refusal.value)] == []
     assert "…" not in str(refusal.value)
+
+
+def test_devices_that_are_none_of_jax_s_are_refused_by_name():
+    with pytest.raises(ValueError, match="devices must be"):
+        jaxdsa.Study("pso", "sphere", 2, max_evals=20).run(devices="cpu")
