@@ -26,8 +26,8 @@ def _unchanged(self: Any, *arguments: Any) -> Any:
     return self
 
 
-def _feasibility_rules(lagrangian: Any, measured: Any, context: Any) -> Any:
-    return measured.fitness
+def _feasibility_rules(lagrangian: Any, seen: Any, context: Any) -> Any:
+    return seen.measured.fitness
 
 
 REPLACEMENTS: dict[str, dict[str, Any]] = {
@@ -48,9 +48,9 @@ REPLACEMENTS: dict[str, dict[str, Any]] = {
     "no mirrored samples": {"gaussian.mirrored_pairs": lambda count: 0},
     "no integer neighbours": {"descent._BRANCHING": 0, "schedule._INTEGER_SHARE": 0.08},
     "no Lagrangian": {"evolution.Lagrangian.merits": _feasibility_rules},
-    "no local restarts": {"evolution.Evolution.roles": (Role(1, restarts=True),)},
+    "no local restarts": {"evolution.Evolution.roles": (Role(1.4, restarts=True),)},
     "half selected": {"gaussian._WIDE_SELECTED": 0.5},
-    "one search at a time": {"algorithm.is_wide": lambda count, dim: False},
+    "one search at a time": {"algorithm.descents_in": lambda count, dim: (0, 0)},
     "no hops": {"hops.Hops.is_due": _never},
     "no pauses": {"schedule.Schedule.is_ahead": _never},
     "no shakes": {"hops.Hops._shakes": property(_never)},

@@ -12,15 +12,18 @@ from scipy import stats
 from support import scored, sphere
 
 import jaxdsa
+from jaxdsa._core.state import Tally
+from jaxdsa._problem.objective import Gradients
 from jaxdsa.algorithms._adaptive import algorithm
 from jaxdsa.algorithms._adaptive.differences import Differences
 from jaxdsa.algorithms._adaptive.evolution import Evolution
 from jaxdsa.algorithms._adaptive.gaussian import FullCovariance, Selection
 from jaxdsa.algorithms._adaptive.hops import integer_neighbours
+from jaxdsa.algorithms._adaptive.memory import Minima
 from jaxdsa.algorithms._adaptive.models import Dense, Limited
 from jaxdsa.algorithms._adaptive.schedule import Ending, Schedule
 from jaxdsa.algorithms._adaptive.search import Origin, Proposal, Role, Start
-from jaxdsa.algorithms._adaptive.sweep import Sweep
+from jaxdsa.algorithms._adaptive.sweep import Sweep, combined
 from jaxdsa.algorithms._selection import ranks
 
 DIM = 10
@@ -183,8 +186,8 @@ def test_differences_keep_their_order_beside_a_bound():
     for _ in range(2):
         probes = differences.probes(x, jnp.float32(1), 4, where)
         points = where.space.clip(x + probes.offsets)
-        changes = (points - x) * (points + x)  # of the sphere, without cancellation
-        differences = differences.updated(probes, points - x, changes.sum(axis=1, keepdims=True))
+        rises = ((points - x) * (points + x)).sum(axis=1)  # of the sphere, without cancellation
+        differences = differences.updated(probes, points - x, rises[:, None], rises)
     assert differences.left(where) <= 0
     np.testing.assert_allclose(differences.jacobian()[:, 0], 2 * x, atol=1e-4)
 
@@ -212,10 +215,10 @@ def test_the_covariance_s_update_for_many_draws_is_to_first_order_that_for_few()
 
 def test_a_sweep_combines_the_best_leap_along_each_axis():
     sweep = Sweep.begin(Origin(jnp.zeros(3), Start.RECORD), context(3))
-    leaps = sweep.propose(5, None, context(3)).draws
-    assert leaps.axes.argmax(axis=1).tolist()[1:] == [1, 2, 0, 1] and not leaps.axes[0].any()
+    axes, _ = sweep.propose(5, None, context(3)).draws
+    assert axes.argmax(axis=1).tolist()[1:] == [1, 2, 0, 1] and not axes[0].any()
     batch = scored([[4, 4, 4], [4, 3, 4], [4, 4, 9], [1, 4, 4], [4, 2, 4]])
-    assert leaps.combined(batch).tolist() == [1, 2, 4]
+    assert combined(axes, batch).tolist() == [1, 2, 4]
 
 
 ROLES = Role(0.08, True, True), Role(1, restarts=True), Role(0.4, is_local=True), Role(0.3)
@@ -258,6 +261,33 @@ def test_a_refining_search_runs_once_for_each_record(kind):
 
 
 @pytest.mark.parametrize(
+    ("turns", "changes", "waits"),
+    [
+        (0, {}, False),
+        (1, {}, True),
+        (0, {"max_evals": jnp.int32(3000)}, True),
+        (0, {"inequalities": 1}, True),
+        (0, {"gradients": Gradients.TRIED}, True),
+    ],
+)
+def test_a_first_evolution_strategy_that_can_converge_waits_for_no_differences(
+    turns, changes, waits
+):
+    where = dataclasses.replace(context(DIM), **{"max_evals": jnp.int32(20_000)} | changes)
+    schedule = Schedule.begin(ROLES, where)._replace(turns=jnp.full(len(ROLES), turns))
+    assert schedule.is_ahead(ROLES, GLOBAL, 1000, where) == waits
+
+
+def test_the_searches_for_more_minima_grow_with_the_budget():
+    def searches(budget):
+        where = dataclasses.replace(context(DIM), max_evals=jnp.int32(budget))
+        minima = Minima.begin(scored(np.eye(DIM)))
+        return int(minima._replace(tally=Tally(0, jnp.arange(99))).has_room(where).sum())
+
+    assert searches(5000) == 0 < searches(20_000) < DIM < searches(100_000)
+
+
+@pytest.mark.parametrize(
     ("solve", "options", "samplers"),
     [
         (jaxdsa.minimize, {}, [Evolution, Sweep]),
@@ -279,7 +309,6 @@ class Needle(NamedTuple):
     centre: jax.Array
     roles = (Role(1),)
     suits = classmethod(lambda cls, context: True)
-    wide_rows = classmethod(lambda cls, count: 1)
     begin = classmethod(lambda cls, origin, context: cls(origin.centre))
 
     def recommended(self):

@@ -98,9 +98,8 @@ def test_sigma_widens_on_a_terrace_and_not_because_the_feasible_samples_rank_las
         standing = Standing(None, rival=jnp.inf)
         proposal = evolution.propose(6, standing, within)
         levels = jnp.zeros((6, 1)), jnp.zeros((6, 0))
-        seen = Differentiated(
-            jaxdsa.Measured(proposal.points, fitness, values, *levels), None, None
-        )
+        measured = jaxdsa.Measured(proposal.points, fitness, values, *levels)
+        seen = Differentiated(measured, jnp.column_stack(measured[2:]), None)
         return evolution.updated(proposal, seen, standing, within).gaussian.sigma
 
     rising, terrace = np.float32([0, 1, 2, 3, 4, 5]), np.float32([0, 0, 0, 0, 4, 5])

@@ -15,7 +15,7 @@ from jaxdsa._problem.space import Space
 from jaxdsa.algorithms._adaptive.context import SearchContext
 from jaxdsa.algorithms._adaptive.evolution import Evolution
 from jaxdsa.algorithms._adaptive.noisy import NoisySearch, StreamedSearch
-from jaxdsa.algorithms._adaptive.portfolio import Portfolio, descents_in, is_wide
+from jaxdsa.algorithms._adaptive.portfolio import Portfolio, descents_in
 from jaxdsa.algorithms._adaptive.restarts import Restarts
 from jaxdsa.algorithms._adaptive.search import Sampler
 from jaxdsa.algorithms._adaptive.sweep import Sweep
@@ -90,7 +90,7 @@ class AdaptiveDSA(Algorithm):
     def bests(self, swarm: AnySearch) -> Scored:
         if isinstance(swarm, ModelSearch):
             return swarm.members(self.size(len(swarm.believed)))
-        return swarm.members()
+        return swarm.members
 
     def recommend(self, swarm: AnySearch) -> Array:
         return swarm.recommended()
@@ -104,7 +104,7 @@ class AdaptiveDSA(Algorithm):
         if context.noisy:
             return NoisySearch.begin(start, context)
         needs_turns = context.gradients is Gradients.INSISTED or context.fitting
-        wide = is_wide(context.population, context.space.dim) and not needs_turns
+        wide = descents_in(context.population, context.space.dim)[0] >= 2 and not needs_turns
         scheduler = Portfolio if wide and context.scope is Scope.WHOLE else Restarts
         return scheduler.begin(start, [one for one in SAMPLERS if one.suits(context)], context)
 
@@ -131,7 +131,7 @@ class AdaptiveDSA(Algorithm):
         return swarm.descent() if isinstance(swarm, NoisySearch) else None
 
     def _tally(self, swarm: AnySearch) -> Tally | None:
-        return swarm.minima.tally_of_best if isinstance(swarm, Scheduler) else None
+        return swarm.minima.tally if isinstance(swarm, Scheduler) else None
 
     def _minima(self, swarm: AnySearch) -> Scored:
         return swarm.minima.distinct if isinstance(swarm, Scheduler) else self.bests(swarm)
@@ -185,4 +185,6 @@ class AdaptiveDSA(Algorithm):
         return noisy and is_large and not constrained and space.integer is space.log is None
 
     def _stored_members(self, swarm: AnySearch) -> Scored:
-        return swarm.centre() if isinstance(swarm, StreamedSearch) else self.bests(swarm)
+        if isinstance(swarm, StreamedSearch):
+            return Scored(swarm.mean[None], swarm.fitness.min()[None])
+        return self.bests(swarm)

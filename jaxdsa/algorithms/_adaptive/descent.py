@@ -178,10 +178,6 @@ class LocalSearch(NamedTuple):
     def starting(self) -> Array:
         return self.newton.is_in(Phase.CHOOSING)
 
-    def place(self) -> Point:
-        """The point that the descent has reached. A test of that does not move it."""
-        return choose(self.verification.is_under_way, self.verification.end, self.newton.base)
-
     @property
     def passed(self) -> Array:
         return self.verification.is_at(Step.PASSED)

@@ -33,11 +33,9 @@ class Point(NamedTuple):
 
 
 class Stencil(NamedTuple):
-    axes: Array
-    """An (N, D) mask of the coordinate that each candidate changes. Spare ones change none."""
     offsets: Array
     weights: Array
-    """The (N, D) weights of the candidates' difference quotients."""
+    """The (N, D) weights of the candidates' difference quotients; 0 where they do not move."""
     bends: Array
     """The (N, D) weights of the candidates' changes in the second difference."""
 
@@ -96,19 +94,17 @@ class Differences(NamedTuple):
         offsets = jnp.where(second, second_step, jnp.where(first, step, 0))
         weights = jnp.where(one_sided & second, -0.5, (first | second).astype(point.dtype))
         bends = jnp.where(one_sided & first, -2, (first | second).astype(point.dtype))
-        return Stencil(first | second, offsets, weights, bends)
+        return Stencil(offsets, weights, bends)
 
-    def updated(
-        self, probes: Stencil, moves: Array, changes: Array, rises: Array | None = None
-    ) -> "Differences":
+    def updated(self, probes: Stencil, moves: Array, changes: Array, rises: Array) -> "Differences":
         """Add a batch of probes, given each one's move and changes of outputs and Lagrangian."""
-        rises = changes[:, 0] if rises is None else rises
-        quotients = changes / jnp.where(probes.axes, moves, 0).sum(axis=1, keepdims=True)
+        axes = probes.weights != 0
+        quotients = changes / jnp.where(axes, moves, 0).sum(axis=1, keepdims=True)
         known = jnp.isfinite(quotients)
         return Differences(
             self.sums + product(probes.weights.T, jnp.where(known, quotients, 0)),
             self.weights + product(probes.weights.T, known.astype(moves.dtype)),
-            self.bends + jnp.where(probes.axes, probes.bends * rises[:, None], 0).sum(axis=0),
+            self.bends + jnp.where(axes, probes.bends * rises[:, None], 0).sum(axis=0),
             self.taken + len(moves),
             self.central,
         )

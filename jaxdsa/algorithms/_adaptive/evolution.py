@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdsa._core.algorithm import Differentiated, Measured
+from jaxdsa._core.algorithm import Differentiated
 from jaxdsa._problem.objective import Scope
 from jaxdsa.algorithms._adaptive.context import SearchContext, resolution
 from jaxdsa.algorithms._adaptive.gaussian import Gaussian
@@ -22,16 +22,12 @@ _NARROW_SIGMAS, _WIDE_SIGMAS = (0.7, 0.1, 10), (1.0, 0.5, 100)
 """The first global and local sigmas, in units of `speed`, and the most that divides a local one."""
 _ROOMY_DIM = 100
 """Beyond this dimension sigma starts smaller, as it takes D / N generations to shrink."""
-_LARGEST_FIRST_POOLING = 4
+_POOLING_POWER, _LARGEST_FIRST_POOLING = 4 / 3, 5
+"""The first global search's pooling is this power of the budget's ampleness, up to the second."""
 _SETTLED_GENERATIONS = 3
 _WIDENING = 1.4
 _CONSTRAINED_PATIENCE = 3
 """While multipliers are being learnt, progress does not show in the fitness."""
-
-
-def _levels(measured: Measured) -> Array:
-    """The inequalities' values and then the equalities'."""
-    return jnp.concatenate([measured.inequalities, measured.equalities], axis=-1)
 
 
 def _mean_and_deviation(columns: Array) -> tuple[Array, Array]:
@@ -61,10 +57,10 @@ class Lagrangian(NamedTuple):
         zeros = jnp.zeros(context.constraints, context.space.dtype)
         return cls(zeros, zeros) if context.constraints else None
 
-    def updated(self, measured: Measured, pooling: Array, context: SearchContext) -> "Lagrangian":
-        levels = _levels(measured)
+    def updated(self, seen: Differentiated, pooling: Array, context: SearchContext) -> "Lagrangian":
+        values, levels = seen.outputs[:, 0], seen.outputs[:, 1:]
         mean, deviation = _mean_and_deviation(levels)
-        _, spread = _mean_and_deviation(measured.values + (levels * self.multipliers).sum(axis=1))
+        _, spread = _mean_and_deviation(values + (levels * self.multipliers).sum(axis=1))
         suited = jnp.where(spread > 0, spread, 1) / deviation / deviation
         faded = self.penalties * (suited / self.penalties) ** (_PENALTY_RATE / pooling)
         penalties = jnp.where(self.penalties > 0, faded, suited)
@@ -75,12 +71,12 @@ class Lagrangian(NamedTuple):
         multipliers = jnp.where(jnp.isfinite(multipliers), multipliers, self.multipliers)
         return Lagrangian(multipliers, penalties)
 
-    def merits(self, measured: Measured, context: SearchContext) -> Array:
+    def merits(self, seen: Differentiated, context: SearchContext) -> Array:
         """Rockafellar's augmented Lagrangian; infinite where something is unknown."""
         slack = jnp.where(self.penalties > 0, -self.multipliers / self.penalties, 0)
-        levels = jnp.maximum(_levels(measured), jnp.where(context.is_equality, -jnp.inf, slack))
+        levels = jnp.maximum(seen.outputs[:, 1:], jnp.where(context.is_equality, -jnp.inf, slack))
         terms = levels * (self.multipliers + self.penalties / 2 * levels)
-        merits = measured.values + terms.sum(axis=1)
+        merits = seen.outputs[:, 0] + terms.sum(axis=1)
         return jnp.where(jnp.isfinite(merits), merits, jnp.inf)
 
 
@@ -103,15 +99,12 @@ class Evolution(NamedTuple):
         return context.scope is Scope.WHOLE
 
     @classmethod
-    def wide_rows(cls, count: int) -> int | None:
-        return None
-
-    @classmethod
     def begin(cls, origin: Origin, context: SearchContext) -> "Evolution":
         centre, anywhere = origin.centre, origin.start == Start.ANYWHERE.value
         large, small, spread = _WIDE_SIGMAS if context.wide else _NARROW_SIGMAS
         sigma = jnp.where(origin.is_local, small / spread ** context.random.uniform(), large)
-        first = jnp.clip(context.ampleness, 1, 1 if context.wide else _LARGEST_FIRST_POOLING)
+        largest = 1 if context.wide else _LARGEST_FIRST_POOLING
+        first = jnp.clip(context.ampleness**_POOLING_POWER, 1, largest)
         pooling = jnp.where(origin.is_local, 1, first * 2 ** jnp.asarray(origin.turns, first.dtype))
         mean = jnp.where(anywhere, context.redraw(centre), centre)
         speed = context.speed * min(1, math.sqrt(_ROOMY_DIM / context.space.dim))
@@ -129,13 +122,13 @@ class Evolution(NamedTuple):
     def updated(
         self, proposal: Proposal, seen: Differentiated, standing: Standing, context: SearchContext
     ) -> "Evolution":
-        samples, measured = proposal.draws, seen.measured
-        gaussian, lagrangian, fitness = self.gaussian, self.lagrangian, measured.fitness
+        samples, fitness = proposal.draws, seen.measured.fitness
+        gaussian, lagrangian = self.gaussian, self.lagrangian
         if lagrangian is None:
             merits, places = fitness, ranks(fitness)
         else:
-            lagrangian = lagrangian.updated(measured, gaussian.pooling, context)
-            merits = lagrangian.merits(measured, context)
+            lagrangian = lagrangian.updated(seen, gaussian.pooling, context)
+            merits = lagrangian.merits(seen, context)
             # Samples without a merit come last, in the order of the feasibility rules.
             places = ranks(jnp.where(merits < jnp.inf, ranks(merits), len(merits) + ranks(fitness)))
             merits = jnp.where(merits.min() < jnp.inf, merits, fitness)

@@ -7,6 +7,7 @@ cannot itself move, it begins at a neighbour of an optimum.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,7 +15,8 @@ from jax import Array, lax
 from jaxdsa._core.algorithm import Context, Scored
 from jaxdsa._core.ranking import feasible_ceiling
 from jaxdsa.algorithms._adaptive.context import clearly_below
-from jaxdsa.algorithms._selection import other_than
+from jaxdsa.algorithms._adaptive.search import Origin, Start
+from jaxdsa.algorithms._selection import other_than, ranks
 
 # These constants were tuned on Lennard-Jones clusters of 20 to 38 atoms, and on NIST's fits.
 _FIRST_REACH, _LONGEST_REACH = 0.12, 0.5
@@ -86,10 +88,7 @@ class Hops(NamedTuple):
     def _turn_in(self, cycle: int) -> Array:
         return lax.rem(self.made, np.int32(cycle))  # `%` would also compile a rule for signs
 
-    def unit_share(self) -> Array:
-        return jnp.minimum(_UNIT * self.reach, 1)
-
-    def start(self, context: Context) -> Array:
+    def hop(self, origin: Origin, context: Context) -> Origin:
         space, centre = context.space, self.centre.points
         length, first, count = context.random.uniform((3,))
         is_open = jnp.isinf(space.lower) | jnp.isinf(space.upper)
@@ -99,7 +98,9 @@ class Hops(NamedTuple):
         places = np.arange(space.dim, dtype=space.dtype) - jnp.floor(first * space.dim)
         is_redrawn = places % space.dim < count * _MOST_REDRAWN
         redrawn = jnp.where(is_redrawn, drawn_near_and_far(centre, context), centre)
-        return space.clip(jnp.where(self._shakes, shaken, redrawn))
+        point = space.clip(jnp.where(self._shakes, shaken, redrawn))
+        reach = jnp.minimum(_UNIT * self.reach, 1)
+        return origin._replace(centre=point, start=jnp.int32(Start.POINT), reach=reach)
 
     def after_descent(self, found: Scored, at_record: Array, hopped: Array) -> "Hops":
         gained = clearly_below(found.fitness, self.centre.fitness)
@@ -126,31 +127,21 @@ def integer_neighbours(optima: Array, context: Context) -> tuple[Array, Array]:
     """A point near each of these optima, and whether its integers differ from those of them all.
 
     Some add the difference of two optima, as differential evolution does. That follows a valley
-    that no single integer can, and takes the real variables along.
+    that no single integer can, and takes the real variables along. The rest change a few by 1.
     """
     space, random, count = context.space, context.random, len(optima)
     optima, first = space.snap(optima), random.integers((count,), count)
     moved = optima + optima[first] - optima[other_than(first, count, random)]
     by_difference = random.uniform((count, 1)) < _BY_DIFFERENCE
-    points = space.snap(space.clip(jnp.where(by_difference, moved, _stepped(optima, context))))
+    movable = jnp.asarray(space.integer) & (space.width > 0)
+    places = jax.vmap(ranks)(jnp.where(movable, random.uniform(optima.shape), 2))
+    chosen = movable & (places <= random.integers((count, 1), _MOST_CHANGED))
+    step = jnp.where(chosen, jnp.sign(random.signed(optima.shape)), 0)
+    stepped = optima + jnp.where(space.clip(optima + step) == optima + step, step, -step)
+    points = space.snap(space.clip(jnp.where(by_difference, moved, stepped)))
     # Rows are compared by a hash of their integers, which takes N² steps and not N² D.
     weights = jnp.where(jnp.asarray(space.integer), random.bits((space.dim,)), 0)
     new, known = (
         (rows.astype(np.int32).astype(np.uint32) * weights).sum(axis=1) for rows in (points, optima)
     )
     return points, (new[:, None] != known).all(axis=1)
-
-
-def _stepped(points: Array, context: Context) -> Array:
-    """Change one to three of each point's integers by 1."""
-    space, random, count = context.space, context.random, len(points)
-    movable = jnp.asarray(space.integer) & (space.width > 0)
-    chosen = jnp.zeros(points.shape, bool)
-    lots = jnp.where(movable, random.uniform(points.shape), 2)
-    last = random.integers((count, 1), _MOST_CHANGED)
-    for turn in range(_MOST_CHANGED):
-        left = jnp.where(chosen, 2, lots)
-        chosen |= movable & (left == left.min(axis=1, keepdims=True)) & (turn <= last)
-    step = jnp.sign(random.signed(points.shape))
-    step = jnp.where(space.clip(points + step) == points + step, step, -step)
-    return jnp.where(chosen, points + step, points)

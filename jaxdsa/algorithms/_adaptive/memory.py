@@ -15,8 +15,9 @@ from jaxdsa.algorithms._adaptive.context import SearchContext, clearly_below, no
 
 CHECKS = 2
 """The record is evaluated again in so many candidates, to tell a moving objective from noise."""
-_MOST_MINIMA, _TRIES_FOR_EACH = 32, 8
-"""The list of minima is no longer, and for each of its rows only so many searches look."""
+_MOST_MINIMA, _LISTING_SEARCHES = 32, 3
+"""The list of minima is no longer. So many searches look for them, for each evolution strategy
+that the budget could pay for beyond the first."""
 _NEARBY = 0.01
 """A sample this near, as a share of the box or of the point if that is less, is in one basin."""
 
@@ -67,14 +68,13 @@ class Minima(NamedTuple):
     lowest: Scored
     tally: Tally
     """How many searches from unrelated starts ended at `lowest`, and how many ended at all."""
-    holds_best: Array
     has_kinks: Array
     """True once a test has failed. Of many stalls on kinks, some would pass by luck."""
 
     @classmethod
     def begin(cls, start: Scored) -> "Minima":
         points, zero, no = start.points[:_MOST_MINIMA], jnp.zeros((), np.int32), jnp.array(False)
-        return cls(nothing_at(points), nothing_at(points[0]), Tally(zero, zero), no, no)
+        return cls(nothing_at(points), nothing_at(points[0]), Tally(zero, zero), no)
 
     def after(
         self, ends: Scored, passed: Array, failed: Array, unrelated: Array, context: SearchContext
@@ -91,25 +91,21 @@ class Minima(NamedTuple):
         minimum = ends._replace(fitness=jnp.where(passed, ends.fitness, jnp.inf)).best()
         same = context.same_basin(self.distinct.points, minimum.points)
         distinct = archived(self.distinct, minimum, same)
-        return Minima(distinct, lowest, tally, self.holds_best, self.has_kinks | failed.any())
+        return Minima(distinct, lowest, tally, self.has_kinks | failed.any())
 
     def has_room(self, context: SearchContext) -> Array:
         """Tell whether more minima are wanted for the list, and the budget can pay for them."""
-        is_early = self.tally.total < _TRIES_FOR_EACH * len(self.distinct.fitness)
-        is_open = (self.distinct.fitness.max() == jnp.inf) & ~self.has_kinks
-        return is_open & is_early & (context.ampleness > 1)
+        is_early = self.tally.total < (_LISTING_SEARCHES * (context.ampleness - 1)).astype(np.int32)
+        return (self.distinct.fitness.max() == jnp.inf) & ~self.has_kinks & is_early
 
     def has(self, point: Array, context: SearchContext) -> Array:
         listed = self.distinct.fitness < jnp.inf
         return (listed & context.same_basin(self.distinct.points, point)).any()
 
     def judged(self, best: Scored, is_covered: Array, context: SearchContext) -> "Minima":
-        """Note whether `best` is the lowest minimum, as it is if a descent's end covers it."""
-        return self._replace(holds_best=is_covered | context.same_minimum(self.lowest, best))
-
-    @property
-    def tally_of_best(self) -> Tally:
-        return self.tally._replace(at_best=jnp.where(self.holds_best, self.tally.at_best, 0))
+        """Void the confirmations unless `best` is the lowest minimum or a descent's end."""
+        holds = is_covered | context.same_minimum(self.lowest, best)
+        return self._replace(tally=Tally(jnp.where(holds, self.tally.at_best, 0), self.tally.total))
 
 
 def archived(archive: Scored, found: Scored, same: Array | bool = False) -> Scored:

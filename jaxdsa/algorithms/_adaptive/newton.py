@@ -23,7 +23,7 @@ from jaxdsa.algorithms._adaptive.search import Proposal, Standing
 
 _MOST_ROUNDS = 6
 """The trials in one line search, of which twice as many are allowed where gradients are given."""
-_MOST_DOUBTS, _CREDIT = 3, 100
+MOST_DOUBTS, _CREDIT = 3, 100
 """Gradients are given up after so many idle descents, or so many more once they have served."""
 # These constants were tuned on BBOB's instances 1 to 5, or where gradients are given, on
 # Lennard-Jones clusters and NIST's fits.
@@ -95,22 +95,13 @@ class Given(NamedTuple):
     def is_believed(self) -> Array:
         return self.trusted & ~self.is_refuted
 
-
-class Trust(NamedTuple):
-    """Whether descents still use the gradients that the problem gives."""
-
-    doubts: Array
-    """The descents in a row that got nowhere by the given gradient, less any credit."""
-
-    def holds(self, context: SearchContext) -> Array:
-        return (self.doubts < _MOST_DOUBTS) | (context.gradients is Gradients.INSISTED)
-
-    def after_descent(self, given: Given, hopped: Array, rounding: Array) -> "Trust":
+    def doubted(self, doubts: Array, hopped: Array, rounding: Array) -> Array:
+        """Update `doubts`, the descents in a row that got nowhere by gradients, less any credit."""
         # Near a value of 0, what differences gain may be rounding alone.
-        is_refuted = given.is_refuted & (given.missed > 1e-3 * rounding)
-        served = jnp.where(is_refuted, _MOST_DOUBTS, -_CREDIT).astype(np.int32)
-        idle = self.doubts + jnp.where(is_refuted & ~hopped, _MOST_DOUBTS, 1).astype(np.int32)
-        return Trust(jnp.where(given.trusted, jnp.where(given.gain > 0, served, idle), self.doubts))
+        is_refuted = self.is_refuted & (self.missed > 1e-3 * rounding)
+        served = jnp.where(is_refuted, MOST_DOUBTS, -_CREDIT).astype(np.int32)
+        idle = doubts + jnp.where(is_refuted & ~hopped, MOST_DOUBTS, 1).astype(np.int32)
+        return jnp.where(self.trusted, jnp.where(self.gain > 0, served, idle), doubts)
 
 
 class Newton(NamedTuple):

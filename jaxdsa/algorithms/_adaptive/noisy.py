@@ -104,7 +104,7 @@ class NoisySearch(NamedTuple):
     average: Array
     noise_share: Array
     """How much of the ranks' variance a second evaluation of one point shows."""
-    latest: Scored
+    members: Scored
     age: Array
     lagrangian: Lagrangian | None
     restoration: Newton | None
@@ -124,7 +124,7 @@ class NoisySearch(NamedTuple):
         return cls(gaussian, mean, zero + _NOISE_SHARE, latest, zero, lagrangian, restoration)
 
     def loop(self, context: SearchContext) -> Loop["NoisySearch"]:
-        total = len(self.latest.fitness)
+        total = len(self.members.fitness)
         repeated = 2 if total > 8 else 1
         # The restoration's line search makes one trial at a time, whatever the population.
         context = dataclasses.replace(_sized(context), frugal=True)
@@ -144,8 +144,8 @@ class NoisySearch(NamedTuple):
             feasible = (context.excesses(after.base.outputs[1:]) == 0).all()
             return after._replace(phase=jnp.where(feasible, np.int32(Phase.OVER), after.phase))
 
-        lagrangian = self.lagrangian.updated(measured, self.gaussian.pooling, context)
-        merits = lagrangian.merits(measured, context)
+        lagrangian = self.lagrangian.updated(seen, self.gaussian.pooling, context)
+        merits = lagrangian.merits(seen, context)
         merits = jnp.where(merits.min() < jnp.inf, merits, measured.fitness)
         after = self._adapted(samples, measured.scored, merits, context)
         after = choose(restores, self, after._replace(lagrangian=lagrangian))
@@ -170,7 +170,7 @@ class NoisySearch(NamedTuple):
 
         average = _averaged(self.average, adapted.mean, self.age)
         after = self._replace(
-            gaussian=adapted, average=average, noise_share=share, latest=scored, age=self.age + 1
+            gaussian=adapted, average=average, noise_share=share, members=scored, age=self.age + 1
         )
         return choose(_is_cut_short(total, context), self, after)
 
@@ -198,9 +198,6 @@ class NoisySearch(NamedTuple):
         mean = before + _long_gain(context) * (adapted.mean - before + by_all) / 2
         margin = abs(offsets).mean(axis=0)
         return adapted._replace(mean=jnp.clip(mean, space.lower - margin, space.upper + margin))
-
-    def members(self) -> Scored:
-        return self.latest
 
     def recommended(self) -> Array:
         if (newton := self.restoration) is None:
@@ -315,11 +312,9 @@ class StreamedSearch(NamedTuple):
         after = StreamedSearch(mean, average, sigma, corners, fitness, self.age + 1)
         return choose(_is_cut_short(count, context), self, after)
 
+    @property
     def members(self) -> Scored:
         return Scored(whole(self.latest.rows(len(self.fitness))), self.fitness)
-
-    def centre(self) -> Scored:
-        return Scored(self.mean[None], self.fitness.min()[None])
 
     def recommended(self) -> Array:
         return self.average

@@ -29,11 +29,6 @@ def descents_in(count: int, dim: int) -> tuple[int, int]:
     return int(_DESCENTS_SHARE * count) // each, each
 
 
-def is_wide(count: int, dim: int) -> bool:
-    """Tell whether a batch has room for two descents beside the other searches."""
-    return descents_in(count, dim)[0] >= 2
-
-
 def _rows(seen: Differentiated, first: int, *shape: int) -> Differentiated:
     last = first + math.prod(shape)
     return jax.tree.map(lambda part: part[first:last].reshape(shape + part.shape[1:]), seen)
@@ -46,7 +41,7 @@ def _side_by_side(context: SearchContext) -> SearchContext:
 
 class Portfolio(NamedTuple):
     record: Record
-    archive: Scored
+    members: Scored
     """The first rows are the descents' best points, and the rest the start's."""
     minima: Minima
     samplers: tuple[Sampler, ...]
@@ -75,9 +70,6 @@ class Portfolio(NamedTuple):
             Refinement.begin(best.points),
         )
 
-    def members(self) -> Scored:
-        return self.archive
-
     def recommended(self) -> Array:
         follower = next(one for one in self.samplers if any(role.is_local for role in one.roles))
         return jnp.where(self.record.moving, follower.recommended(), self.record.best.points)
@@ -86,11 +78,11 @@ class Portfolio(NamedTuple):
         context, best = _side_by_side(context), self.record.best
         count, dim = context.population, context.space.dim
         lanes, each = descents_in(count, dim)
-        asked = [one.wide_rows(count) for one in self.samplers]
-        sizes = [size or count - CHECKS - lanes * each - sum(filter(None, asked)) for size in asked]
+        shares = np.cumsum([0, *(sum(role.share for role in one.roles) for one in self.samplers)])
+        sizes = np.diff(np.ceil(shares / shares[-1] * (count - CHECKS - lanes * each))).astype(int)
         standing = Standing(best, jnp.where(self.record.moving, jnp.inf, best.fitness))
         proposals = [
-            one.propose(size, standing, context)
+            one.propose(int(size), standing, context)
             for one, size in zip(self.samplers, sizes, strict=True)
         ]
         own = jax.vmap(lambda one: one.propose(each, standing, context))(self.descents)
@@ -123,14 +115,15 @@ class Portfolio(NamedTuple):
         return self._is_first & (self.refinement.status == Descent.CLOSING.value)
 
     def _are_near(self, descents: LocalSearch, context: SearchContext) -> Array:
-        """Mark the descents that are at the record."""
-        best, (points, outputs) = self.record.best, jax.vmap(LocalSearch.place)(descents)
+        """Mark the descents that are at the record. A test of its end does not move one."""
+        best, test = self.record.best, descents.verification
+        points, outputs = jax.vmap(choose)(test.is_under_way, test.end, descents.newton.base)
         near = context.same_basin(points, best.points) & ~descents.starting
         if context.constraints:  # with constraints, steps are often infeasible
             return near
         distances = abs(context.relative(points - best.points)).max(axis=1)
         is_close = distances <= np.finfo(points.dtype).eps ** 0.5
-        is_level = ~clearly_below(best.fitness, outputs[:, 0] - descents.verification.margin)
+        is_level = ~clearly_below(best.fitness, outputs[:, 0] - test.margin)
         return near & (is_close | is_level)
 
     def _advanced(
@@ -165,11 +158,11 @@ class Portfolio(NamedTuple):
 
         fresh = LocalSearch.begin(Origin(best.points, np.int32(Start.ANYWHERE)), context)
         begins = over | (closing & ~leading & self._is_first)
-        found, spare = seen.measured.scored.best(), len(self.archive.fitness) - len(over)
+        found, spare = seen.measured.scored.best(), len(self.members.fitness) - len(over)
         fitness = jnp.pad(found.fitness, (0, spare), constant_values=np.inf)
         offers = Scored(jnp.pad(found.points, ((0, spare), (0, 0))), fitness)
         return self._replace(
-            archive=self.archive.improved_by(offers),
+            members=self.members.improved_by(offers),
             minima=minima.judged(best, refinement.covers(best, context), context),
             descents=jax.vmap(lambda begins, one: choose(begins, fresh, one))(begins, descents),
             polished=jnp.minimum(self.polished, found.fitness.min()),

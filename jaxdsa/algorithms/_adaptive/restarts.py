@@ -1,5 +1,6 @@
 """A narrow batch holds one search at a time, and another begins when that one ends or pauses."""
 
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax
@@ -15,7 +16,7 @@ from jaxdsa.algorithms._adaptive.descent import LocalSearch, Step, rows_for
 from jaxdsa.algorithms._adaptive.gaussian import recombined
 from jaxdsa.algorithms._adaptive.hops import Hops
 from jaxdsa.algorithms._adaptive.memory import CHECKS, Minima, Record, Refinement, archived
-from jaxdsa.algorithms._adaptive.newton import Trust
+from jaxdsa.algorithms._adaptive.newton import MOST_DOUBTS
 from jaxdsa.algorithms._adaptive.schedule import DESCENT, Ending, Lineup, Schedule
 from jaxdsa.algorithms._adaptive.search import Origin, Sampler, Standing, Start
 
@@ -57,7 +58,7 @@ class Restarts(NamedTuple):
     """The turn of a sampler that has made way for descents, if one is `waiting`."""
     waiting: Array
     refinement: Refinement
-    trust: Trust | None
+    doubts: Array | None
     hops: Hops | None
     closing: Array
     """True if the present search is a descent that began because the run is about to end."""
@@ -76,25 +77,25 @@ class Restarts(NamedTuple):
         lineup = Lineup(local, tuple(kind.begin(origin, context) for kind in kinds))
         has_gradients = context.gradients is not Gradients.NONE
         applies = lineup.can_descend(has_gradients, context)
-        schedule = Schedule.begin(lineup.roles, context)
-        role = schedule.next_role(lineup.roles, applies, no, no, context)
-        turn = Turn(jnp.where(applies, DESCENT, role), ~no, context.nfev, nothing_at(centre))
+        role = jnp.where(applies | (not kinds), np.int32(DESCENT), np.int32(DESCENT + 1))
+        turn = Turn(role, ~no, context.nfev, nothing_at(centre))
         status = jnp.where(applies, Descent.UNDER_WAY.value, Descent.NONE.value)
         return cls(
             Record.begin(start, context),
             start,
             Minima.begin(start),
-            schedule,
+            Schedule.begin(lineup.roles, context),
             turn,
             lineup,
             paused=turn,
             waiting=no,
             refinement=Refinement.begin(best.points, status),
-            trust=Trust(jnp.zeros((), np.int32)) if has_gradients else None,
+            doubts=jnp.zeros((), np.int32) if has_gradients else None,
             hops=Hops.begin(best) if has_gradients and context.scope >= Scope.FIT else None,
             closing=no,
         )
 
+    @property
     def members(self) -> Scored:
         """The archive, with the present search's best point in place of the worst."""
         return archived(self.archive, self.turn.found)
@@ -115,7 +116,9 @@ class Restarts(NamedTuple):
 
     def _exact(self, context: SearchContext) -> Array:
         """Tell whether descents use the problem's own gradients."""
-        return jnp.array(False) if self.trust is None else self.trust.holds(context)
+        if self.doubts is None or context.gradients is Gradients.INSISTED:
+            return jnp.array(self.doubts is not None)
+        return self.doubts < MOST_DOUBTS
 
     def _standing(self, context: SearchContext) -> Standing:
         turn, best, exact = self.turn, self.record.best, self._descending & self._exact(context)
@@ -166,25 +169,24 @@ class Restarts(NamedTuple):
     def loop(self, context: SearchContext) -> Loop["Restarts"]:
         after = yield from self._searched(context)
         turn, lineup, moving = after.turn, after.lineup, after.record.moving
-        best, descending = after._lowest, self._descending
+        best, count = after._lowest, rows_for(context.population, context)
         applies = lineup.can_descend(self._exact(context), context) & ~moving
-        sampled = self.refinement.after_sampling(best, context)
-        refinement = choose(descending, self.refinement, sampled)
-        is_urgent = context.closing & refinement.is_due(best, applies, context)
-        cost = context.nfev - turn.began - _SHORTEST_TURN * context.population
-        is_ahead = applies & self.schedule.is_ahead(lineup.roles, turn.role, cost, context)
+        if lineup.samplers:
+            sampled = self.refinement.after_sampling(best, context)
+            after = after._replace(refinement=choose(self._descending, self.refinement, sampled))
+        is_urgent = context.closing & after.refinement.is_due(best, applies, context)
         is_in_the_way = is_urgent & ~turn.at_record & (turn.found.fitness > best.fitness)
-        count = rows_for(context.population, context)
         over = lineup.chosen(turn.role, [one.is_over(count, moving) for one in lineup.searches])
-        over |= descending & (is_in_the_way | self._is_overdue(context))
+        over |= self._descending & (is_in_the_way | self._is_overdue(context))
         if lineup.follower is not None:
             over |= moving & (turn.role != lineup.follower)
-        is_unlisted = context.closing & applies & after._is_somewhere_new(context)
-        after = masked_cond(
-            over | (~descending & (is_urgent | is_ahead | is_unlisted)),
-            lambda after: after._changed(over, context),
-            after._replace(refinement=refinement),
-        )
+        changes = over
+        if lineup.samplers:
+            cost = context.nfev - turn.began - _SHORTEST_TURN * context.population
+            is_ahead = self.schedule.is_ahead(lineup.roles, turn.role, cost, context)
+            is_unlisted = context.closing & after._is_somewhere_new(context)
+            changes |= ~self._descending & (is_urgent | (applies & (is_ahead | is_unlisted)))
+        after = masked_cond(changes, lambda after: after._changed(over, context), after)
         return after._judged(applies, context)
 
     def _is_somewhere_new(self, context: SearchContext) -> Array:
@@ -228,13 +230,13 @@ class Restarts(NamedTuple):
     def _changed(self, over: Array, context: SearchContext) -> "Restarts":
         """Go on to the next search, after one that is `over` or else makes way for a descent."""
         turn, descended, ending = self.turn, self._descending, self._ending(over, context)
-        record, trust, hops = self.record.improved_by(turn.found), self.trust, self.hops
+        record, doubts, hops = self.record.improved_by(turn.found), self.doubts, self.hops
         hopped, given = jnp.asarray(ending.hopped), self.lineup.local.newton.given
-        if trust is not None and given is not None:
-            trust = choose(descended, trust.after_descent(given, hopped, record.slack), trust)
+        if doubts is not None and given is not None:
+            doubts = jnp.where(descended, given.doubted(doubts, hopped, record.slack), doubts)
         if hops is not None:
             hops = choose(descended, hops.after_descent(turn.found, turn.at_record, hopped), hops)
-        after = self._replace(record=record, trust=trust, hops=hops)
+        after = self._replace(record=record, doubts=doubts, hops=hops)
         exact = after._exact(context)
         applies = self.lineup.can_descend(exact, context)
         refinement, minima = self._concluded(record.best, ending, applies, context)
@@ -246,11 +248,13 @@ class Restarts(NamedTuple):
         counted = ending._replace(finished=over) if gives_way else ending
         schedule = self.schedule.after(counted, self.lineup.roles)
         crawls = ((self._swamped | (descended & ~ending.finished)) & ~exact) | refinement.kinked
+        untried = record.moving | (urgent & (np.arange(len(schedule.tried)) == DESCENT))
+        tried, leads = schedule.tried & ~untried, schedule.descent_leads & ~crawls
         same = context.same_basin(self.archive.points, turn.found.points)
         after = after._replace(
             archive=archived(self.archive, turn.found, same),
             minima=minima,
-            schedule=schedule.revised(crawls, record.moving, urgent),
+            schedule=schedule._replace(tried=tried, descent_leads=leads),
             paused=choose(over, self.paused, turn),
             waiting=(self.waiting | ~over) & ~record.moving & bool(self.lineup.samplers),
             refinement=refinement,
@@ -316,24 +320,22 @@ class Restarts(NamedTuple):
         centre, is_restart = self.record.best.points, schedule.tried[role]
         where = jnp.where(is_restart, np.int32(Start.ANYWHERE), np.int32(Start.RECORD))
         is_local = jnp.asarray([one.is_local for one in roles])[role]
-        origin = Origin(centre, where, is_local, schedule.turns[role], exact)
+        reach = jnp.ones((), centre.dtype)
+        origin = Origin(centre, where, is_local, schedule.turns[role], exact, reach)
         fresh = tuple(type(one).begin(origin, context) for one in self.lineup.samplers)
         samplers = choose(self.waiting, self.lineup.samplers, fresh)
-        if (hops := self.hops) is not None:
-            hopping = is_restart & exact & hops.is_due(context) & ~schedule.is_unsure()
-            centre = masked_cond(hopping, lambda _: hops.start(context), centre)
-            where = jnp.where(hopping, np.int32(Start.POINT), where)
-            reach = jnp.where(hopping, hops.unit_share(), 1)
-            origin = origin._replace(centre=centre, start=where, reach=reach)
-        lists = applies & ~urgent & self._is_somewhere_new(context)
-        there = origin._replace(centre=self.turn.found.points, start=jnp.int32(Start.POINT))
-        origin = choose(lists, there, origin)
-        role, is_restart = jnp.where(lists, DESCENT, role), is_restart | lists
-        is_ahead = schedule.is_ahead(roles, self.paused.role, 0, context) & applies
-        resumes = self.waiting & over & ~urgent & ~is_ahead
-        turn = Turn(role, ~is_restart, context.nfev, nothing_at(self.record.best.points))
-        return self._replace(
-            turn=choose(resumes, self.paused._replace(began=context.nfev), turn),
-            lineup=Lineup(LocalSearch.begin(origin, context), samplers),
-            waiting=self.waiting & ~resumes,
-        )
+        if self.hops is not None:
+            hopping = is_restart & exact & self.hops.is_due(context) & ~schedule.is_unsure()
+            origin = masked_cond(hopping, partial(self.hops.hop, context=context), origin)
+        turn, waiting = Turn(role, ~is_restart, context.nfev, nothing_at(centre)), self.waiting
+        if samplers:
+            lists = applies & ~urgent & self._is_somewhere_new(context)
+            there = origin._replace(centre=self.turn.found.points, start=jnp.int32(Start.POINT))
+            listing = turn._replace(role=jnp.int32(DESCENT), at_record=jnp.array(False))
+            origin, turn = choose(lists, (there, listing), (origin, turn))
+            is_ahead = schedule.is_ahead(roles, self.paused.role, 0, context) & applies
+            resumes = waiting & over & ~urgent & ~is_ahead
+            turn = choose(resumes, self.paused._replace(began=context.nfev), turn)
+            waiting &= ~resumes
+        lineup = Lineup(LocalSearch.begin(origin, context), samplers)
+        return self._replace(turn=turn, lineup=lineup, waiting=waiting)

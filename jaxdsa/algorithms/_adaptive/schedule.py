@@ -17,8 +17,9 @@ from jaxdsa._problem.objective import Gradients
 from jaxdsa._types import PyTree
 from jaxdsa.algorithms._adaptive.context import SearchContext
 from jaxdsa.algorithms._adaptive.descent import LocalSearch
-from jaxdsa.algorithms._adaptive.search import Role, Sampler, Search
+from jaxdsa.algorithms._adaptive.search import Role, Sampler
 
+Search = LocalSearch | Sampler
 DESCENT = 0
 # These constants were tuned on BBOB's instances 1 to 5, or where gradients are given, on
 # Lennard-Jones clusters and NIST's fits.
@@ -146,15 +147,6 @@ class Schedule(NamedTuple):
             self.novelty + jnp.where(explored, jnp.where(returned, -1, 1), 0),
         )
 
-    def revised(self, crawls: Array, moving: Array, urgent: Array) -> "Schedule":
-        """A descent that `crawls` loses the lead, and an `urgent` one goes to the record next.
-
-        So does every role while the objective is `moving`.
-        """
-        untried = moving | (urgent & (np.arange(len(self.tried)) == DESCENT))
-        leads = self.descent_leads & ~crawls
-        return self._replace(tried=self.tried & ~untried, descent_leads=leads)
-
     def next_role(
         self, roles: Roles, applies: Array, exact: Array, kinked: Array, context: SearchContext
     ) -> Array:
@@ -184,7 +176,12 @@ class Schedule(NamedTuple):
         # An evolution strategy that cannot converge within the budget deserves less of it.
         hops = _LEADING_SHARE / jnp.clip(context.ampleness, _LEAST_WORTH, 1)
         own = (self.spent[role] + jnp.asarray(cost).astype(self.spent.dtype)) / shares[role]
-        return self._is_led_by_descent(context) & (own > self.spent[DESCENT] / hops)
+        waits = self._is_led_by_descent(context) & (own > self.spent[DESCENT] / hops)
+        if context.constraints or context.fitting or context.confirming:
+            return waits
+        # A first search beats the descents only late, and differences would leave it no budget.
+        is_first = (self.turns[role] == 0) & (context.ampleness > 1)
+        return waits & ~(is_first & (context.gradients is Gradients.NONE))
 
     def is_unsure(self) -> Array:
         """Tell whether few more descents have found new basins than have found known ones."""

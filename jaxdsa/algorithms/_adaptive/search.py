@@ -1,4 +1,4 @@
-"""What every search is to the schedulers. A new one implements `Search` and joins `SAMPLERS`."""
+"""What every search is to the schedulers. A new one implements `Sampler` and joins `SAMPLERS`."""
 
 import enum
 from typing import Any, NamedTuple, Protocol, Self
@@ -14,7 +14,7 @@ class Role(NamedTuple):
     """One use of a search. Each role is tried once at the record, before anywhere else."""
 
     share: float
-    """Its share of a narrow batch's evaluations."""
+    """Its share of the evaluations."""
     restarts: bool = False
     """True if it then begins again anywhere. If not, it waits for a new record."""
     is_local: bool = False
@@ -72,11 +72,18 @@ class Proposal(NamedTuple):
     """What the search must be reminded of when it is updated."""
 
 
-class Search(Protocol):
+class Sampler(Protocol):
     """A pytree that proposes batches and learns from them, until it is over."""
 
     @property
     def roles(self) -> tuple[Role, ...]: ...
+
+    @classmethod
+    def suits(cls, context: SearchContext) -> bool:
+        """Tell whether it suits the problem. If not, it is never compiled for that."""
+
+    @classmethod
+    def begin(cls, origin: Origin, context: SearchContext) -> Self: ...
 
     def propose(self, count: int, standing: Standing, context: SearchContext) -> Proposal: ...
 
@@ -85,20 +92,6 @@ class Search(Protocol):
     ) -> Self: ...
 
     def is_over(self, count: int, moving: Array | bool) -> Array: ...
-
-
-class Sampler(Search, Protocol):
-    """A search beside the descent. One that does not suit a problem is never compiled for it."""
-
-    @classmethod
-    def suits(cls, context: SearchContext) -> bool: ...
-
-    @classmethod
-    def wide_rows(cls, count: int) -> int | None:
-        """Its rows in a wide batch of so many. None takes all that the others leave."""
-
-    @classmethod
-    def begin(cls, origin: Origin, context: SearchContext) -> Self: ...
 
     def recommended(self) -> Array:
         """Give the point round which it now searches."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdsa._core.algorithm import Context, Differentiated, Scored
+from jaxdsa._core.algorithm import Differentiated, Scored
 from jaxdsa._jax.control import computed_once
 from jaxdsa._problem.objective import Scope
 from jaxdsa.algorithms._adaptive.context import SearchContext
@@ -15,7 +15,7 @@ from jaxdsa.algorithms._adaptive.search import Origin, Proposal, Role, Standing
 
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 # The constants below were tuned on BBOB's instances 1 to 5.
-_SHARE, _WIDE_SHARE = 0.3, 0.125
+_SHARE = 0.3
 _LONGEST_LEAP = 0.7
 _SHORTEST_LEAP = 0.0035
 _SHORTEST_ESCAPE = 0.01
@@ -25,24 +25,16 @@ _LEAPS_AFTER_ESCAPE = 160
 """A sweep is given up after so many fruitless leaps along each axis."""
 
 
-class Leaps(NamedTuple):
-    """One batch. The first candidate stays put, to measure the point that the others leap from."""
+def combined(axes: Array, scored: Scored) -> Array:
+    """The first candidate, with the best successful leap along each axis.
 
-    axes: Array
-    """An (N, D) mask of the coordinate that each candidate changes."""
-    lengths: Array
-    """The signed lengths, of shape (N, 1), in widths of the box."""
-
-    def offsets(self, context: Context) -> Array:
-        return jnp.where(self.axes, jnp.sign(self.lengths) * context.stride(abs(self.lengths)), 0)
-
-    def combined(self, scored: Scored) -> Array:
-        """The first candidate, with the best successful leap along each axis."""
-        fitness = scored.fitness[:, None]
-        offers = jnp.where(self.axes & (fitness < fitness[0]), fitness, jnp.inf)
-        best = computed_once(offers.min(axis=0))
-        chosen = computed_once(jnp.where(offers == best, scored.points, -jnp.inf).max(axis=0))
-        return jnp.where(best < jnp.inf, chosen, scored.points[0])
+    The first stays put, and `axes` is an (N, D) mask of the coordinate that each other changed.
+    """
+    fitness = scored.fitness[:, None]
+    offers = jnp.where(axes & (fitness < fitness[0]), fitness, jnp.inf)
+    best = computed_once(offers.min(axis=0))
+    chosen = computed_once(jnp.where(offers == best, scored.points, -jnp.inf).max(axis=0))
+    return jnp.where(best < jnp.inf, chosen, scored.points[0])
 
 
 class Sweep(NamedTuple):
@@ -63,10 +55,6 @@ class Sweep(NamedTuple):
         return context.scope >= Scope.FIT and not context.equalities
 
     @classmethod
-    def wide_rows(cls, count: int) -> int | None:
-        return int(_WIDE_SHARE * count)
-
-    @classmethod
     def begin(cls, origin: Origin, context: SearchContext) -> "Sweep":
         leaps = jnp.asarray(_FIRST_LEAPS, origin.centre.dtype)
         return cls(origin.centre, context.random.uniform(), jnp.zeros((), np.int32), leaps)
@@ -83,20 +71,20 @@ class Sweep(NamedTuple):
         signed = 2 * lax.rem(place, jnp.ones_like(place)) - 1
         lengths = _LONGEST_LEAP * jnp.exp(math.log(_SHORTEST_LEAP / _LONGEST_LEAP) * abs(signed))
         axes = (axis == jnp.arange(dim, dtype=np.int32)) & (rows > 0)
-        leaps = Leaps(axes, jnp.sign(signed) * lengths)
-        return Proposal(self.centre + leaps.offsets(context), jnp.ones(count, bool), draws=leaps)
+        points = self.centre + jnp.where(axes, jnp.sign(signed) * context.stride(lengths), 0)
+        return Proposal(points, jnp.ones(count, bool), draws=(axes, lengths[:, 0]))
 
     def updated(
         self, proposal: Proposal, seen: Differentiated, standing: Standing, context: SearchContext
     ) -> "Sweep":
-        leaps, scored, record = proposal.draws, seen.measured.scored, standing.best
+        (axes, lengths), scored, record = proposal.draws, seen.measured.scored, standing.best
         count, dim = scored.points.shape
         # Leaps that each helped may do harm together; then the sweep goes back to the best.
         harmed = scored.fitness[0] > record.fitness
         best = record.improved_by(scored.best())
-        centre = jnp.where(harmed, best.points, leaps.combined(scored))
+        centre = jnp.where(harmed, best.points, combined(axes, scored))
         better = scored.fitness < jnp.minimum(scored.fitness[0], record.fitness)
-        escaped = (better & (abs(leaps.lengths[:, 0]) > _SHORTEST_ESCAPE)).any()
+        escaped = (better & (lengths > _SHORTEST_ESCAPE)).any()
         left = jnp.where(escaped, _LEAPS_AFTER_ESCAPE, self.leaps_left - (count - 1) / dim)
         return Sweep(centre, self.phase, self.age + 1, left)
 
