@@ -12,8 +12,6 @@ from scipy import stats
 from support import scored, sphere
 
 import jaxdsa
-from jaxdsa._core.state import Tally
-from jaxdsa._problem.objective import Gradients
 from jaxdsa.algorithms._adaptive import algorithm
 from jaxdsa.algorithms._adaptive.differences import Differences
 from jaxdsa.algorithms._adaptive.evolution import Evolution
@@ -261,30 +259,28 @@ def test_a_refining_search_runs_once_for_each_record(kind):
 
 
 @pytest.mark.parametrize(
-    ("turns", "changes", "waits"),
+    ("turns", "exact", "changes", "waits"),
     [
-        (0, {}, False),
-        (1, {}, True),
-        (0, {"max_evals": jnp.int32(3000)}, True),
-        (0, {"inequalities": 1}, True),
-        (0, {"gradients": Gradients.TRIED}, True),
+        (0, False, {}, False),
+        (1, False, {}, True),
+        (0, True, {}, True),
+        (0, False, {"max_evals": jnp.int32(3000)}, True),
+        (0, False, {"inequalities": 1}, True),
     ],
 )
-def test_a_first_evolution_strategy_that_can_converge_waits_for_no_differences(
-    turns, changes, waits
-):
+def test_a_first_search_that_can_converge_waits_for_no_differences(turns, exact, changes, waits):
     where = dataclasses.replace(context(DIM), **{"max_evals": jnp.int32(20_000)} | changes)
     schedule = Schedule.begin(ROLES, where)._replace(turns=jnp.full(len(ROLES), turns))
-    assert schedule.is_ahead(ROLES, GLOBAL, 1000, where) == waits
+    assert schedule.is_ahead(ROLES, GLOBAL, 1000, exact, where) == waits
 
 
-def test_the_searches_for_more_minima_grow_with_the_budget():
-    def searches(budget):
-        where = dataclasses.replace(context(DIM), max_evals=jnp.int32(budget))
-        minima = Minima.begin(scored(np.eye(DIM)))
-        return int(minima._replace(tally=Tally(0, jnp.arange(99))).has_room(where).sum())
-
-    assert searches(5000) == 0 < searches(20_000) < DIM < searches(100_000)
+@pytest.mark.parametrize(
+    ("budget", "share", "looks"),
+    [(5000, 0, False), (20_000, 0.1, True), (20_000, 0.3, False), (100_000, 0.3, True)],
+)
+def test_a_larger_budget_spares_a_larger_share_for_more_minima(budget, share, looks):
+    where = dataclasses.replace(context(DIM), max_evals=jnp.int32(budget))
+    assert Minima.begin(scored(np.eye(DIM))).has_room(jnp.float32(share * budget), where) == looks
 
 
 @pytest.mark.parametrize(

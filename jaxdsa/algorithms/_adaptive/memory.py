@@ -15,9 +15,10 @@ from jaxdsa.algorithms._adaptive.context import SearchContext, clearly_below, no
 
 CHECKS = 2
 """The record is evaluated again in so many candidates, to tell a moving objective from noise."""
-_MOST_MINIMA, _LISTING_SEARCHES = 32, 3
-"""The list of minima is no longer. So many searches look for them, for each evolution strategy
-that the budget could pay for beyond the first."""
+_MOST_MINIMA, _TRIES_FOR_EACH = 32, 8
+"""The list of minima is no longer, and for each of its rows only so many searches look."""
+_LISTING_SHARE = 0.05
+"""Descents look for them with this share of the budget, times its ampleness."""
 _NEARBY = 0.01
 """A sample this near, as a share of the box or of the point if that is less, is in one basin."""
 
@@ -93,10 +94,12 @@ class Minima(NamedTuple):
         distinct = archived(self.distinct, minimum, same)
         return Minima(distinct, lowest, tally, self.has_kinks | failed.any())
 
-    def has_room(self, context: SearchContext) -> Array:
-        """Tell whether more minima are wanted for the list, and the budget can pay for them."""
-        is_early = self.tally.total < (_LISTING_SEARCHES * (context.ampleness - 1)).astype(np.int32)
-        return (self.distinct.fitness.max() == jnp.inf) & ~self.has_kinks & is_early
+    def has_room(self, spent: Array, context: SearchContext) -> Array:
+        """Tell whether more minima are wanted, and descents that have `spent` so much may look."""
+        is_early = self.tally.total < _TRIES_FOR_EACH * len(self.distinct.fitness)
+        is_open = (self.distinct.fitness.max() == jnp.inf) & ~self.has_kinks
+        allowed = _LISTING_SHARE * context.ampleness * context.max_evals.astype(spent.dtype)
+        return is_open & is_early & (context.ampleness > 1) & (spent < allowed)
 
     def has(self, point: Array, context: SearchContext) -> Array:
         listed = self.distinct.fitness < jnp.inf

@@ -130,7 +130,8 @@ class Portfolio(NamedTuple):
         self, own: Proposal, seen: Differentiated, standing: Standing, context: SearchContext
     ) -> LocalSearch:
         listed = jax.vmap(lambda x: self.minima.has(x, context))(self.descents.newton.base.x)
-        lists = ~self._is_first & ~listed & self.minima.has_room(context)
+        spent = _DESCENTS_SHARE * context.nfev.astype(context.space.dtype)
+        lists = ~self._is_first & ~listed & self.minima.has_room(spent, context)
         judging = self._is_closer | self._are_near(self.descents, context)
         verifies = lists | (judging & self.refinement.wants_test(self.record.best, context))
         rivals = jnp.where(self._is_closer | lists, jnp.inf, standing.rival)

@@ -130,7 +130,7 @@ class Restarts(NamedTuple):
             rival = jnp.where(exact, jnp.where(is_unsure, jnp.inf, self.hops.to_beat()), rival)
             doubts |= is_unsure & (self.hops.made == 0)
         # So does one whose end may be listed, and a search that cannot lag behind the record.
-        lists = self._descending & self.minima.has_room(context)
+        lists = self._descending & self.minima.has_room(self.schedule.spent[DESCENT], context)
         rival = jnp.where(lists | turn.at_record | self.record.moving, jnp.inf, rival)
         # Most of the records that hops set are soon broken, so those wait for the run's end.
         leads = turn.at_record | (is_fresh & ~clearly_below(best.fitness, turn.found.fitness))
@@ -170,7 +170,8 @@ class Restarts(NamedTuple):
         after = yield from self._searched(context)
         turn, lineup, moving = after.turn, after.lineup, after.record.moving
         best, count = after._lowest, rows_for(context.population, context)
-        applies = lineup.can_descend(self._exact(context), context) & ~moving
+        exact = self._exact(context)
+        applies = lineup.can_descend(exact, context) & ~moving
         if lineup.samplers:
             sampled = self.refinement.after_sampling(best, context)
             after = after._replace(refinement=choose(self._descending, self.refinement, sampled))
@@ -183,7 +184,7 @@ class Restarts(NamedTuple):
         changes = over
         if lineup.samplers:
             cost = context.nfev - turn.began - _SHORTEST_TURN * context.population
-            is_ahead = self.schedule.is_ahead(lineup.roles, turn.role, cost, context)
+            is_ahead = self.schedule.is_ahead(lineup.roles, turn.role, cost, exact, context)
             is_unlisted = context.closing & after._is_somewhere_new(context)
             changes |= ~self._descending & (is_urgent | (applies & (is_ahead | is_unlisted)))
         after = masked_cond(changes, lambda after: after._changed(over, context), after)
@@ -192,7 +193,8 @@ class Restarts(NamedTuple):
     def _is_somewhere_new(self, context: SearchContext) -> Array:
         """Tell whether a sampler's best point is worth a descent, to see if it is a new minimum."""
         is_new = ~self.turn.at_record & ~self.minima.has(self.turn.found.points, context)
-        return is_new & self.minima.has_room(context) & ~self._descending & ~self.record.moving
+        has_room = self.minima.has_room(self.schedule.spent[DESCENT], context)
+        return is_new & has_room & ~self._descending & ~self.record.moving
 
     def _is_overdue(self, context: SearchContext) -> Array | bool:
         """Tell whether a descent by differences has kept the samplers waiting for too long.
@@ -333,7 +335,7 @@ class Restarts(NamedTuple):
             there = origin._replace(centre=self.turn.found.points, start=jnp.int32(Start.POINT))
             listing = turn._replace(role=jnp.int32(DESCENT), at_record=jnp.array(False))
             origin, turn = choose(lists, (there, listing), (origin, turn))
-            is_ahead = schedule.is_ahead(roles, self.paused.role, 0, context) & applies
+            is_ahead = schedule.is_ahead(roles, self.paused.role, 0, exact, context) & applies
             resumes = waiting & over & ~urgent & ~is_ahead
             turn = choose(resumes, self.paused._replace(began=context.nfev), turn)
             waiting &= ~resumes

@@ -170,7 +170,9 @@ class Schedule(NamedTuple):
         is_open = (shares > 0) & (restarts | ~self.tried)
         return jnp.where(is_open, spent / shares, jnp.inf).argmin().astype(np.int32)
 
-    def is_ahead(self, roles: Roles, role: Array, cost: ArrayLike, context: SearchContext) -> Array:
+    def is_ahead(
+        self, roles: Roles, role: Array, cost: ArrayLike, exact: Array, context: SearchContext
+    ) -> Array:
         """Tell whether a sampling search that has cost so much should wait for descents."""
         shares = jnp.array([one.share for one in roles], self.spent.dtype)
         # An evolution strategy that cannot converge within the budget deserves less of it.
@@ -180,8 +182,7 @@ class Schedule(NamedTuple):
         if context.constraints or context.fitting or context.confirming:
             return waits
         # A first search beats the descents only late, and differences would leave it no budget.
-        is_first = (self.turns[role] == 0) & (context.ampleness > 1)
-        return waits & ~(is_first & (context.gradients is Gradients.NONE))
+        return waits & (exact | (self.turns[role] > 0) | (context.ampleness <= 1))
 
     def is_unsure(self) -> Array:
         """Tell whether few more descents have found new basins than have found known ones."""
