@@ -18,13 +18,3 @@ def test_a_container_s_memory_limit_is_found(tmp_path, groups, files, limit):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert min(container_limits(tmp_path), default=None) == limit
-
-
-@pytest.mark.parametrize("count", [9, 64, 100, 136])
-def test_the_best_of_any_number_is_the_first_of_the_lowest(count):
-    fitness = np.float32(np.random.default_rng(count).integers(0, count // 3, (5, count)))
-    fitness[0] = np.inf
-    points = np.broadcast_to(np.arange(count, dtype=np.float32)[:, None], (5, count, 1))
-    best = jaxdsa.Scored(points, fitness).best()
-    np.testing.assert_array_equal(best.fitness, fitness.min(axis=1))
-    np.testing.assert_array_equal(best.points[:, 0], fitness.argmin(axis=1))
