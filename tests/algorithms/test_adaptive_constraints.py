@@ -13,6 +13,7 @@ import jaxdsa
 from jaxdsa._core.algorithm import Differentiated
 from jaxdsa.algorithms._adaptive.evolution import Evolution
 from jaxdsa.algorithms._adaptive.gaussian import Gaussian
+from jaxdsa.algorithms._adaptive.newton import Phase
 from jaxdsa.algorithms._adaptive.quadratic import constrained_step
 from jaxdsa.algorithms._adaptive.search import Origin, Standing, Start
 
@@ -144,3 +145,19 @@ def test_contradictory_constraints_still_give_a_step_within_the_box():
     normals[6, 0], levels[6] = 1, -4  # it asks for a step of 4
     whitened, _ = step_of(np.eye(5), np.zeros(5), normals, levels, -np.ones(5), np.ones(5))
     np.testing.assert_allclose(whitened, [1, 0, 0, 0, 0], atol=1e-3)
+
+
+def test_a_gradient_s_probes_leave_the_length_of_the_last_step_alone():
+    """The model learns from that length, and with a wrong one it soon steps far astray."""
+    lengths = {}
+
+    def note(result):
+        newton = result.swarm.lineup.local.newton
+        if newton.is_in(Phase.PROBING):
+            lengths.setdefault(int(newton.iterations), []).append(float(newton.line.best_length))
+
+    scales = np.logspace(0, 4, 20)
+    options = {"constraints": lambda x: 1 - x.sum(), "confirm": 1, "jit": False, "callback": note}
+    jaxdsa.minimize(lambda x: scales @ x**2, [(-5, 5)] * 20, max_evals=400, **options)
+    assert sum(len(found) > 1 for found in lengths.values()) > 10
+    assert all(len(set(found)) == 1 for found in lengths.values())

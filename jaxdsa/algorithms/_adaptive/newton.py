@@ -251,7 +251,7 @@ class Newton(NamedTuple):
             base=choose(placed, point, self.base),
             differences=choose(probing, self._probed(probes, seen, context), self.differences),
             model=model,
-            line=line,
+            line=choose(searching, line, self.line),
             jacobian=kept,
         )
         now = choose(ended, now._moved(standing, box), now)
