@@ -21,6 +21,8 @@ from jaxdsa.algorithms._adaptive.search import Origin, Proposal, Sampler, Standi
 
 _DESCENTS_SHARE = 0.25
 """The share of the rows that descents get. It is tuned on BBOB's instances 1 to 5."""
+_ONE_LISTS_IN = 4
+"""One descent in so many goes on to a higher minimum, for `optima`. The rest give up early."""
 
 
 def descents_in(count: int, dim: int) -> tuple[int, int]:
@@ -131,7 +133,8 @@ class Portfolio(NamedTuple):
     ) -> LocalSearch:
         listed = jax.vmap(lambda x: self.minima.has(x, context))(self.descents.newton.base.x)
         spent = _DESCENTS_SHARE * context.nfev.astype(context.space.dtype)
-        lists = ~self._is_first & ~listed & self.minima.has_room(spent, context)
+        may_list = np.arange(len(listed)) % _ONE_LISTS_IN == 1
+        lists = may_list & ~listed & self.minima.has_room(spent, context)
         judging = self._is_closer | self._are_near(self.descents, context)
         verifies = lists | (judging & self.refinement.wants_test(self.record.best, context))
         rivals = jnp.where(self._is_closer | lists, jnp.inf, standing.rival)
