@@ -2,6 +2,7 @@
 
 Each holds some hundreds of memory mappings, and Linux allows a process 65,530. JAX keeps a
 program for as long as its function lives, so each is made from a function of its own.
+Traces are never kept on disk, since one cannot tell that a function has been edited since.
 """
 
 import collections
@@ -121,7 +122,8 @@ class Tuning(NamedTuple):
         passes = [] if self.tiny_loop else ["cse_barrier_expander"]
         if self.one_thread:  # the other cores are busy with programs of their own
             passes.append("cpu-parallel-task-assigner")
-        if self.long_rows or self.one_thread:  # one kernel for a loop suits only a lone small swarm
+        # One kernel for a whole loop compiles for twice as long, and suits only a lone small swarm.
+        if self.long_rows or self.one_thread:
             passes.append("small-while-loop-hoisting")
         if self.plain_sums:  # a tree's terms are first written to memory
             passes.append("tree_reduction_rewriter")

@@ -34,7 +34,7 @@ def _on_a_cpu(points: Array) -> Array:
     """Find all distances, by a matrix product while that loses at most four bits.
 
     For many long vectors it is several times quicker than differences, but it cancels between near
-    neighbours.
+    neighbours. Working out only half of the symmetric product is no quicker.
     """
     if len(points) * points.size < _FEWEST_TERMS_FOR_PRODUCT:
         return _round_a_ring(points)

@@ -74,8 +74,9 @@ def _as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def as_two_kernels(first: Callable[..., Any], second: Callable[..., Any], optimized: bool) -> Any:
     """A new `jax.jit` of `second(first(...))`, where each returns one array in a pytree.
 
-    Two kernels run as fast as one, and compile side by side. Unless they are `optimized`, they
-    compile in half the time and take half as long again to run.
+    Two kernels run as fast as one, and compile side by side. More save little, and XLA in JAX 0.10
+    aborts on some cuts. Unless they are `optimized`, they compile in half the time and take half
+    as long again to run.
     """
     first, second = _as_kernel(first), _as_kernel(second)
 

@@ -61,7 +61,7 @@ class AdaptiveDSA(Algorithm):
             times it so is the inverse Hessian. Beyond that, time and memory are linear in D.
 
     References:
-        docs/algorithms/adaptive-dsa.md says how it behaves, and what each part adds.
+        docs/algorithms/adaptive-dsa.md says how it behaves, and how well it searches.
     """
 
     name = "adaptive-dsa"
