@@ -132,8 +132,9 @@ def test_two_sides_that_pass_for_two_pairs_get_a_warning(bounds):
 def test_a_point_that_ran_away_is_no_success_and_a_distant_optimum_is():
     unbounded = jaxdsa.minimize(lambda x: x.sum(), x0=[0, 0, 0], jit=False)
     assert not unbounded.success and "unbounded" in unbounded.message
-    distant = jaxdsa.minimize(lambda x: abs(x - 1e9).sum(), x0=[0, 0, 0], jit=False)
-    assert distant.success and distant.fun < 1
+    for seed in range(6):
+        distant = jaxdsa.minimize(lambda x: abs(x - 1e9).sum(), x0=[0, 0, 0], jit=False, seed=seed)
+        assert distant.success and distant.fun < 1
 
 
 def test_the_stretch_that_scales_gradients_is_the_slope_of_the_decoding():

@@ -24,6 +24,8 @@ _ROOMY_DIM = 100
 """Beyond this dimension sigma starts smaller, as it takes D / N generations to shrink."""
 _POOLING_POWER, _LARGEST_FIRST_POOLING = 4 / 3, 5
 """The first global search's pooling is this power of the budget's ampleness, up to the second."""
+_LARGEST_OPEN_POOLING = 3
+"""Without bounds sigma may have to grow by many decades, which pooling slows down."""
 _SETTLED_GENERATIONS = 3
 _WIDENING = 1.4
 _CONSTRAINED_PATIENCE = 3
@@ -103,8 +105,9 @@ class Evolution(NamedTuple):
         centre, anywhere = origin.centre, origin.start == Start.ANYWHERE.value
         large, small, spread = _WIDE_SIGMAS if context.wide else _NARROW_SIGMAS
         sigma = jnp.where(origin.is_local, small / spread ** context.random.uniform(), large)
-        largest = 1 if context.wide else _LARGEST_FIRST_POOLING
-        first = jnp.clip(context.ampleness**_POOLING_POWER, 1, largest)
+        is_closed = (jnp.isfinite(context.space.lower) & jnp.isfinite(context.space.upper)).all()
+        largest = jnp.where(is_closed, _LARGEST_FIRST_POOLING, _LARGEST_OPEN_POOLING)
+        first = jnp.clip(context.ampleness**_POOLING_POWER, 1, 1 if context.wide else largest)
         pooling = jnp.where(origin.is_local, 1, first * 2 ** jnp.asarray(origin.turns, first.dtype))
         mean = jnp.where(anywhere, context.redraw(centre), centre)
         speed = context.speed * min(1, math.sqrt(_ROOMY_DIM / context.space.dim))
