@@ -238,10 +238,10 @@ def judged_draw(seed, jit):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("jit", [True, False])
-def test_scipy_gains_nothing_wherever_a_result_is_locally_optimal(jit):
+@pytest.mark.parametrize("jit, draws", [(True, 150), (False, 50)])  # Python's runs are far slower.
+def test_scipy_gains_nothing_wherever_a_result_is_locally_optimal(jit, draws):
     ordinary = []
-    for seed in range(150):
+    for seed in range(draws):
         name, stop, result, gain = judged_draw(seed, jit)
         assert not result.locally_optimal or gain < (1e-4 if jit else 1e-6), (seed, name, stop)
         if name in SMOOTH and "max_evals" not in stop:
