@@ -80,7 +80,8 @@ def _part_size(swarms: int, footprint: int, calls_the_host: bool) -> int:
     if calls_the_host:  # A copy would make calls that no count shows.
         return swarms // max(count for count in range(1, cores + 1) if swarms % count == 0)
     share = math.ceil(swarms / cores)
-    cached = 2 ** int(math.log2(max(_CACHED_NUMBERS / footprint, 1)))  # this fills whole vectors
+    most = max(_CACHED_NUMBERS / max(footprint, 1), 1)  # A user's footprint may be 0.
+    cached = 2 ** int(math.log2(most))  # A power of two fills whole vectors.
     return share if cores == 1 or share <= 2 * cached else cached
 
 

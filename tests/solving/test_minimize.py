@@ -301,6 +301,11 @@ def test_any_number_of_repeats_is_shared_among_the_cores(repeats, cores, size, m
     assert _part_size(repeats, jaxdsa.DSA().footprint(30), calls_the_host=False) == size
 
 
+def test_an_algorithm_that_claims_no_memory_gets_its_share(monkeypatch):
+    monkeypatch.setattr("jaxdsa._solving.compiled.usable_cores", lambda: 2)
+    assert _part_size(20, 0, calls_the_host=False) == 10
+
+
 def test_uneven_parts_give_each_repeat_its_own_run(monkeypatch):
     options = {"algorithm": "pso", "max_evals": 100, "repeats": 9}
     found = []
