@@ -17,7 +17,7 @@ from jaxdsa._jax.control import computed_once
 from jaxdsa._jax.random import Random
 from jaxdsa._jax.static import is_array
 from jaxdsa._problem.objective import Gradients, Scope, Traits
-from jaxdsa._problem.space import Space
+from jaxdsa._problem.space import Space, unbounded
 
 Swarm = TypeVar("Swarm")
 _RUNS = 8
@@ -250,9 +250,7 @@ class Context:
         space, share = self.space, self.random.uniform(points.shape)
         anywhere = space.lower * (1 - share) + space.upper * share
         nearby = points + space.width * (share - 0.5)
-        return space.clip(
-            jnp.where(jnp.isinf(space.lower) | jnp.isinf(space.upper), nearby, anywhere)
-        )
+        return space.clip(jnp.where(unbounded(space), nearby, anywhere))
 
 
 def setting(

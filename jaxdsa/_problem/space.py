@@ -157,3 +157,8 @@ class Space:
         )
         is_open = (self.lower == -np.inf) | (self.upper == np.inf)
         return (is_open & (beyond / 1e15 > self.width)).any(axis=-1)
+
+
+def unbounded(space: Space) -> Numbers:
+    """Mark the coordinates that lack a bound on either side."""
+    return (abs(space.lower) == np.inf) | (abs(space.upper) == np.inf)

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxdsa._core.algorithm import Differentiated
 from jaxdsa._problem.objective import Scope
+from jaxdsa._problem.space import unbounded
 from jaxdsa.algorithms._adaptive.context import SearchContext, resolution
 from jaxdsa.algorithms._adaptive.gaussian import Gaussian
 from jaxdsa.algorithms._adaptive.search import Origin, Proposal, Role, Standing, Start
@@ -105,8 +106,8 @@ class Evolution(NamedTuple):
         centre, anywhere = origin.centre, origin.start == Start.ANYWHERE.value
         large, small, spread = _WIDE_SIGMAS if context.wide else _NARROW_SIGMAS
         sigma = jnp.where(origin.is_local, small / spread ** context.random.uniform(), large)
-        is_closed = (jnp.isfinite(context.space.lower) & jnp.isfinite(context.space.upper)).all()
-        largest = jnp.where(is_closed, _LARGEST_FIRST_POOLING, _LARGEST_OPEN_POOLING)
+        is_open = unbounded(context.space).any()
+        largest = jnp.where(is_open, _LARGEST_OPEN_POOLING, _LARGEST_FIRST_POOLING)
         first = jnp.clip(context.ampleness**_POOLING_POWER, 1, 1 if context.wide else largest)
         pooling = jnp.where(origin.is_local, 1, first * 2 ** jnp.asarray(origin.turns, first.dtype))
         mean = jnp.where(anywhere, context.redraw(centre), centre)

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxdsa._core.algorithm import Scored
 from jaxdsa._jax.control import computed_once, product
+from jaxdsa._problem.space import unbounded
 from jaxdsa.algorithms._adaptive.context import SearchContext
 from jaxdsa.algorithms._selection import ranks
 
@@ -193,7 +194,7 @@ class Gaussian(NamedTuple):
         mass = pooling / squares
         selection = Selection(samples.draws, samples.steps, gains, losses, drift, mass, pooling)
         path, sigma = self._adapted_sigma(selection)
-        bounded = jnp.isfinite(space.lower) & jnp.isfinite(space.upper)
+        bounded = ~unbounded(space)
         sigma = jnp.minimum(sigma, _LARGEST_STEP / jnp.where(bounded, samples.mean_step, 0).mean())
 
         move = (pulls * samples.steps).sum(axis=0) * samples.scale / pooling

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxdsa._core.algorithm import Context, Scored
 from jaxdsa._core.ranking import feasible_ceiling
+from jaxdsa._problem.space import unbounded
 from jaxdsa.algorithms._adaptive.context import clearly_below
 from jaxdsa.algorithms._adaptive.search import Origin, Start
 from jaxdsa.algorithms._selection import other_than, ranks
@@ -54,7 +55,7 @@ def drawn_near_and_far(centres: Array, context: Context) -> Array:
         return in_box
     sign = 2 * share - 1
     in_open = jnp.where(sized, space.x0 + space.first_unit * sign, centres + space.width * sign / 2)
-    return space.clip(jnp.where(jnp.isinf(space.lower) | jnp.isinf(space.upper), in_open, in_box))
+    return space.clip(jnp.where(unbounded(space), in_open, in_box))
 
 
 class Hops(NamedTuple):
@@ -91,7 +92,7 @@ class Hops(NamedTuple):
     def hop(self, origin: Origin, context: Context) -> Origin:
         space, centre = context.space, self.centre.points
         length, first, count = context.random.uniform((3,))
-        is_open = jnp.isinf(space.lower) | jnp.isinf(space.upper)
+        is_open = unbounded(space)
         size = jnp.where(is_open, jnp.maximum(space.first_unit, 2 * abs(centre)), space.width)
         shaken = centre + (0.5 + length) * self.reach * size * context.random.signed(centre.shape)
         # Neighbouring coordinates often belong together, as those of one atom or one peak do.
