@@ -155,10 +155,11 @@ class Space:
         beyond = array_module(self, points).maximum(
             self.start_lower - points, points - self.start_upper
         )
-        is_open = (self.lower == -np.inf) | (self.upper == np.inf)
-        return (is_open & (beyond / 1e15 > self.width)).any(axis=-1)
+        return (unbounded(self) & (beyond / 1e15 > self.width)).any(axis=-1)
 
 
 def unbounded(space: Space) -> Numbers:
     """Mark the coordinates that lack a bound on either side."""
+    if space.x0 is None:  # An open side needs x0, and a constant costs a compiled loop nothing.
+        return np.zeros(space.lower.shape, bool)
     return (abs(space.lower) == np.inf) | (abs(space.upper) == np.inf)

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 
-import numpy as np
 from jax import Array
 
 from jaxdsa._checks import is_traced
@@ -11,7 +10,7 @@ from jaxdsa._core.algorithm import Algorithm, Context, Loop, Scored, setting
 from jaxdsa._core.state import Limits, Tally
 from jaxdsa._core.streaming import MOST_STORED_VARIABLES
 from jaxdsa._problem.objective import Gradients, Scope, Traits
-from jaxdsa._problem.space import Space
+from jaxdsa._problem.space import Space, unbounded
 from jaxdsa.algorithms._adaptive.context import SearchContext
 from jaxdsa.algorithms._adaptive.evolution import Evolution
 from jaxdsa.algorithms._adaptive.noisy import NoisySearch, StreamedSearch
@@ -157,8 +156,8 @@ class AdaptiveDSA(Algorithm):
         few, some = CAPACITIES.values()
         is_few = limits.max_evals <= min(max(_MODELLED_EACH * space.dim, few), some)
         has_slopes = traits.gradients is not Gradients.NONE and not space.whole().all()
-        sides = space.lower, space.upper
-        is_closed = space.x0 is None or (not is_traced(sides) and np.isfinite(sides).all())
+        is_open = unbounded(space)
+        is_closed = not is_traced(is_open) and not is_open.any()
         is_plain = self.population is None and not traits.fitting and not has_slopes
         is_small = space.dim <= self._most_modelled_variables
         return bool(is_few and is_closed and is_plain and is_small)
