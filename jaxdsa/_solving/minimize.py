@@ -444,8 +444,9 @@ def _from_host(call: _Call, progress: Progress) -> Result:
     callback = options.callback and with_these_settings(options.callback)
     progress.total = swarms * int(budget.total)
     is_costly = not options.jit and (options.workers is not None or setup.traits.scope.is_modelled)
-    monitor = Monitor(call.reporter, call.began, seconds, callback, None, call.hosts, is_costly)
-    monitor.salvaged = call.sequel.salvaged
+    monitor = Monitor(
+        call.reporter, call.sequel.salvaged, call.began, seconds, callback, call.hosts, is_costly
+    )
     with as_default(call.device):
         executor_for, saved = _executor_for(call, monitor), None
         if call.hosts.are_several:

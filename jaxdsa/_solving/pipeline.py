@@ -175,16 +175,15 @@ class Monitor:
     """The host's watch over a run, which takes it through its pipeline."""
 
     report: Reporter | None = None
-    """Without it, an exception carries no result."""
+    salvaged: Callable[[Result], object] | None = None
+    """It makes an exception's `partial_result` of the result so far. A study's runs want none."""
     began: float = 0.0
     seconds: float = np.inf
     callback: Callable[[Result], object] | None = None
-    checkpoint: Checkpoint | None = None
     hosts: Hosts = dataclasses.field(default_factory=Hosts)
     is_costly: bool = False
     """True if each evaluation is saved as it ends."""
-    salvaged: Callable[[Result], object] = lambda result: result
-    """It makes an exception's `partial_result` of the result so far."""
+    checkpoint: Checkpoint | None = None
 
     def __post_init__(self) -> None:
         self._next_save = self._now() + _SAVE_SECONDS
@@ -295,7 +294,7 @@ class Monitor:
                 raise
             with contextlib.suppress(Exception):
                 outcome = self._pipeline.outcome(Status.INTERRUPTED)
-                if outcome is not None and self.report is not None:
+                if outcome is not None and self.report and self.salvaged:
                     with contextlib.suppress(Exception):
                         self._save()
                     vars(error)["partial_result"] = self.salvaged(self.report(outcome))
