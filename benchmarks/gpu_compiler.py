@@ -136,7 +136,7 @@ def operations_a_loop(name: str) -> collections.Counter[str]:
 
 def operations() -> Iterator[str]:
     """Operations that each loop launches on a T4, for 20 swarms at D=30."""
-    for name in "evosax's PSO", *jaxdsa.algorithms.names():
+    for name in "evosax's PSO", *jaxdsa.algorithms._REGISTRY:
         found = operations_a_loop(name)
         yield f"{name}: {found.total()} {dict(found)}"
 

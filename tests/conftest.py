@@ -74,7 +74,7 @@ def pytest_runtest_setup(item):
         pytest.fail("This test compiles as users do, so it needs --optimize.", pytrace=False)
 
 
-@pytest.fixture(scope="session", params=jaxdsa.algorithms.names())
+@pytest.fixture(scope="session", params=list(jaxdsa.algorithms._REGISTRY))
 def name(request):
     """Each algorithm of the registry."""
     return request.param

@@ -66,7 +66,7 @@ def check_command(options: argparse.Namespace) -> None:
 
 def list_command(options: argparse.Namespace) -> None:
     print("Algorithms, with their settings")
-    for name in jaxdsa.algorithms.names():
+    for name in jaxdsa.algorithms._REGISTRY:
         settings = dataclasses.asdict(jaxdsa.algorithms.get(name))
         line = ", ".join(f"{key}={value}" for key, value in settings.items())
         print(textwrap.fill(line, 100, initial_indent=f"  {name:14}", subsequent_indent=" " * 16))

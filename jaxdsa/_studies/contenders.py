@@ -41,7 +41,7 @@ class Contender:
 def _built_in(name: str) -> Solver:
     prefixes = " or ".join(f"'{library}:NAME'" for library in _LIBRARIES)
     advice = f"Other libraries' optimizers are {prefixes}, and your own is 'module:name'."
-    name = entries.spelled("algorithm", name, [*algorithms.names(), *_PEERS, *_EXAMPLES], advice)
+    name = entries.spelled("algorithm", name, [*algorithms._REGISTRY, *_PEERS, *_EXAMPLES], advice)
     if name == _PYCMA.name:
         entries.optional_package("cma")
     return _PEERS.get(name) or as_algorithm(name)

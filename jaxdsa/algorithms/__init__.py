@@ -44,12 +44,12 @@ _REGISTRY: dict[str, type[_Algorithm]] = {
 
 
 def names() -> list[str]:
-    """List the names that `get` knows, besides those of the form "evosax:CMA_ES".
+    """List the algorithms that suit any budget. "bayesian" would take hours at the usual ones.
 
     >>> names()[:3]
     ['dsa', 'adaptive-dsa', 'pso']
     """
-    return list(_REGISTRY)
+    return [name for name in _REGISTRY if name != Bayesian.name]
 
 
 def get(name: str, **settings: _Any) -> _Algorithm:
@@ -59,7 +59,7 @@ def get(name: str, **settings: _Any) -> _Algorithm:
     0.7
 
     Args:
-        name: One of `names()`, in any letter case, or "evosax:" and one of evosax's algorithms.
+        name: One of `names()`, "bayesian", or one of evosax's as "evosax:CMA_ES", in any case.
         settings: The settings that are to differ from the algorithm's defaults.
     """
     if isinstance(name, str) and name.strip().lower().startswith("nsga"):

@@ -167,7 +167,7 @@ def test_report_and_list(folder, capsys):
     assert (folder / "whole" / "report.html").exists()
     assert all(
         word in printed
-        for word in [*jaxdsa.algorithms.names(), *jaxdsa.functions.names(), "sounds=3"]
+        for word in [*jaxdsa.algorithms.names(), *jaxdsa.functions.names(), "bayesian", "sounds=3"]
     )
 
 

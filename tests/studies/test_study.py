@@ -191,3 +191,8 @@ def test_an_unknown_name_is_answered_with_every_kind_that_a_study_takes(options,
 def test_devices_that_are_none_of_jax_s_are_refused_by_name():
     with pytest.raises(ValueError, match="devices must be"):
         jaxdsa.Study("pso", "sphere", 2, max_evals=20).run(devices="cpu")
+
+
+def test_a_study_of_all_names_has_no_row_that_fits_a_model_for_each_point():
+    assert "bayesian" not in jaxdsa.algorithms.names()
+    assert repr(study([*jaxdsa.algorithms.names(), "Bayesian"])) == "<Study: 17 rows of 4 repeats>"
