@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 import jax
+import numpy as np
 from jax.typing import DTypeLike
 
 from jaxdsa import _checks as checks
@@ -136,21 +137,20 @@ class Study:
                 and one with more repeats, algorithms or functions makes only the new runs.
             progress: Show a progress bar.
             memory: Bytes that swarms may take on a device at once. By default a quarter of it.
-            devices: The JAX devices to share the runs among. By default all.
+            devices: The JAX devices to share the runs among. By default, or if it is empty, all.
             workers: Share the runs of rivals and of Python functions among so many processes.
             redo: Labels of algorithms whose runs in `out` are set aside and made again, as after
                 an edit. Nothing is deleted. To resume that work, leave `redo` out.
         """
         if memory is not None and not 1 <= checks.real_number("memory", memory) < float("inf"):
             raise ValueError(f"memory must be a number of bytes, such as 2e9; got {memory!r}")
-        if not isinstance(devices, Sequence) or not all(isinstance(d, jax.Device) for d in devices):
-            devices = read_devices(devices)
+        chosen = read_devices(devices if isinstance(devices, np.ndarray) else devices or None)
         budget = None if memory is None else int(memory)
         progress = checks.flag("progress", progress)
         workers = None if workers is None else checks.whole_number("workers", workers)
         names = redo if isinstance(redo, Iterable) and not isinstance(redo, str) else [redo]
         labels = self._plan.labelled(() if redo is None else names)
-        return _results(run_plan(self._plan, out, progress, budget, devices, workers, labels), out)
+        return _results(run_plan(self._plan, out, progress, budget, chosen, workers, labels), out)
 
     def __repr__(self) -> str:
         return f"<Study: {len(self._plan.rows):,} rows of {self._plan.repeats:,} repeats>"

@@ -127,7 +127,7 @@ def run_plan(
     out: FilePath | None,
     progress: bool,
     memory: int | None = None,
-    chosen: Sequence[jax.Device] | None = None,
+    chosen: Sequence[jax.Device] = (),
     workers: int | None = None,
     redo: Collection[str] = (),
 ) -> StudyRecord:
@@ -137,7 +137,7 @@ def run_plan(
             "Several hosts can share only compiled runs. Run this study on one host, with workers "
             "for its rivals and Python functions."
         )
-    device, folder = devices.device_for(chosen or ()), None if out is None else Folder(out)
+    device, folder = devices.device_for(chosen), None if out is None else Folder(out)
     chosen = list(chosen or jax.devices(device.platform))
     with devices.as_default(device):
         plan = for_its_device(plan)

@@ -188,9 +188,20 @@ def test_an_unknown_name_is_answered_with_every_kind_that_a_study_takes(options,
     assert "…" not in str(refusal.value)
 
 
-def test_devices_that_are_none_of_jax_s_are_refused_by_name():
-    with pytest.raises(ValueError, match="devices must be"):
-        jaxdsa.Study("pso", "sphere", 2, max_evals=20).run(devices="cpu")
+def corner(fun, bounds):
+    fun(bounds[:, 0])
+
+
+def test_devices_are_read_as_in_minimize_and_none_stands_for_all():
+    hosted = study(corner, {"name": sphere, "jit": False}, repeats=1)
+    first = jax.devices()[:1]
+    for nothing in [], False:
+        assert len(hosted.run(devices=nothing).info["devices"]) == jax.device_count()
+    for one in set(first), iter(first), np.array([first]), first[0]:
+        assert len(hosted.run(devices=one).info["devices"]) == 1
+    for wrong, complaint in ("cpu", "devices must be"), (first * 2, "a device twice"):
+        with pytest.raises(ValueError, match=complaint):
+            study().run(devices=wrong)
 
 
 def test_a_study_of_all_names_has_no_row_that_fits_a_model_for_each_point():
