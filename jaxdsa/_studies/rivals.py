@@ -43,11 +43,12 @@ class Given(NamedTuple):
     equalities: Levels | None
     equality_tolerance: float | np.ndarray
     integrality: np.ndarray
-    unordered: Numbers
     noisy: bool
+    unordered: Numbers
+    """To a rival that has a default or a setting of this name, it means something else."""
 
 
-_SUPPLIED = Given._fields[2:]
+_SUPPLIED = Given._fields[2:-1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,8 +84,8 @@ class Rival:
         if self.package:
             return self.solve(given, **self.settings)
         keywords = {name: getattr(given, name) for name in _SUPPLIED if self.takes(name)}
-        if "unordered" not in self._parameters:  # A rival with ** may not expect it.
-            keywords.pop("unordered", None)
+        if "unordered" in self._parameters and "unordered" not in self.all_settings:
+            keywords["unordered"] = given.unordered
         return self.solve(given.fun, given.bounds, **keywords, **self.settings)
 
     @property
@@ -102,7 +103,7 @@ class Rival:
             named[key] = value
         for name, one in self._parameters.items():
             is_variadic = one.kind in (one.VAR_POSITIONAL, one.VAR_KEYWORD)
-            if not is_variadic and name not in (*_SUPPLIED, *self.all_settings, *named):
+            if not is_variadic and name not in (*Given._fields[2:], *self.all_settings, *named):
                 raise ValueError(
                     f"The rival {self.name} needs {name!r}. Give it as a setting, or rename it: a "
                     f"study supplies {', '.join(_SUPPLIED)}."

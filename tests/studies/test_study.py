@@ -207,3 +207,19 @@ def test_devices_are_read_as_in_minimize_and_none_stands_for_all():
 def test_a_study_of_all_names_has_no_row_that_fits_a_model_for_each_point():
     assert "bayesian" not in jaxdsa.algorithms.names()
     assert repr(study([*jaxdsa.algorithms.names(), "Bayesian"])) == "<Study: 17 rows of 4 repeats>"
+
+
+def test_a_rival_s_own_setting_called_unordered_stays_its_own():
+    seen = []
+
+    def asks(fun, bounds, unordered):
+        seen.append(np.asarray(unordered).tolist())
+        corner(fun, bounds)
+
+    def has_default(fun, bounds, unordered="mine"):
+        asks(fun, bounds, unordered)
+
+    rivals = [asks, {"name": asks, "unordered": 7}, has_default]
+    bounds = {"kind": jaxdsa.Choice(["a", "b", "c"]), "size": (0, 1)}
+    study(rivals, {"name": len, "jit": False}, bounds=bounds, dims=2, repeats=1).run()
+    assert seen == [[True, False], 7, "mine"]
