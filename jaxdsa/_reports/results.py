@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdsa._checks import match_name
-from jaxdsa._display.tables import UNTYPESET
+from jaxdsa._display.tables import UNTYPESET, one_line
 from jaxdsa._reports import analysis, by_function, document, iohanalyzer, sections, tables, terminal
 from jaxdsa._reports.cells import ROW_COLUMNS, Cell, by_problem, cells_and_caveats, titles_in, where
 from jaxdsa._reports.sections import Opening, Section
@@ -234,7 +234,7 @@ class Results:
         return terminal.as_text(self._brief(None))
 
     def __repr__(self) -> str:
-        return f"<Results: {len(self.runs):,} runs of {', '.join(titles_in(self._cells))}>"
+        return one_line(f"<Results: {len(self.runs):,} runs of {', '.join(titles_in(self._cells))}>")
 
     def _repr_html_(self) -> str:
         means = by_function.means_table(self._cells, self._baseline(None))

@@ -20,7 +20,8 @@ def _wrapped(paragraph: str) -> list[str]:
 
 
 def _heading(section: Section) -> list[str]:
-    return [section.title, "-" * columns_of(section.title)]
+    title = one_line(section.title)
+    return [title, "-" * columns_of(title)]
 
 
 def _table_lines(table: tables.Table | None, most: int) -> list[str]:

@@ -89,3 +89,10 @@ def test_a_choice_is_shown_as_its_option_and_not_its_place():
     table = section(made, "design-1").table
     assert table.frame["a"].tolist()[-3:] == ["8.5", "=S355", "4"]
     assert "'=S355" in tables.as_csv(table.exact)
+
+
+def test_a_label_s_control_characters_never_reach_the_terminal():
+    label = "a\x1b[2Jb"
+    made = results({(label, label): [1.0, 2.0]}, arrays={label: {"violation": [0.0, 0.0]}})
+    assert "Best designs: a [2Jb" in str(made)
+    assert "\x1b" not in str(made) + repr(made)
