@@ -17,6 +17,7 @@ from jaxdsa import _papers as papers
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._jax.devices import finest_float
 from jaxdsa._solving.options import read_devices
+from jaxdsa._reports.cells import caveats
 from jaxdsa._studies.entries import short_complaints
 from jaxdsa._studies.folder import Folder
 from jaxdsa._studies.plan import plan_grid
@@ -38,7 +39,7 @@ def _results(record: StudyRecord, out: FilePath | None = None) -> "Results":
     paper = record.study["paper"]
     whole_paper = paper in papers.NAMES and not record.missing_runs
     results = Results(record, papers.get(paper).opening if whole_paper else None)
-    for caveat in results._caveats:
+    for caveat in caveats(results._cells):
         warnings.warn(caveat, stacklevel=3)
     if out is not None and jax.process_index() == 0:
         results._write_runs(Folder(out).path)

@@ -57,6 +57,8 @@ class Cell:
     """The algorithm's place in the study, which decides its colour."""
     budget_factor: float
     """How many times the stated budget the algorithm spends, where a paper counts loops."""
+    caveat: str | None = None
+    """Why the cell has lost its minimum or its target, if it has."""
 
     @property
     def algorithm(self) -> str:
@@ -225,47 +227,46 @@ def floor_of(rivals: list[Cell]) -> float:
     return float(values[np.isfinite(values)].min(initial=0.0))
 
 
-def _shortfall_allowed(cell: Cell) -> float:
-    """Find how far rounding, or an equality's tolerance, can take a run below a true minimum."""
+def _is_below(cell: Cell, minimum: float) -> bool:
+    """Say whether a run is lower than noise, rounding or an equality's tolerance could take it."""
     rounding = _ROUNDING_STEPS * float(np.finfo(cell.outcome["best"].dtype).eps)
     slack = _EQUALITY_SLACK * np.max(cell.facts.get("equality_tolerance") or 0)
-    return max(max(rounding, slack) * max(1, abs(cell.minimum or 0)), _SMALLEST_SHORTFALL)
-
-
-def _beyond_minimum(cell: Cell) -> bool:
-    if cell.minimum is None:
-        return False
+    allowed = max(max(rounding, slack) * max(1, abs(minimum)), _SMALLEST_SHORTFALL)
     surely = cell.values + 2 * NOISE_MARGIN * np.minimum(cell.standard_errors, np.finfo("f").max)
-    return bool(surely.min() < cell.minimum - _shortfall_allowed(cell))
+    return bool(surely.min() < minimum - allowed)
 
 
-def _vetted(cells: list[Cell], paper: bool) -> tuple[list[Cell], str | None]:
-    """Vet the cells of one function in one dimension, and say what their reader must be told."""
+def _corrections(cells: list[Cell], paper: bool) -> dict[str, Any]:
+    """Vet the cells of one function in one dimension, and give the fields that must change."""
     first = cells[0]
     name = first.problem.function
     if not paper and any(cell.facts.get("noisy") and not cell.has_fresh_draws for cell in cells):
-        return [dataclasses.replace(cell, target=None) for cell in cells], (
+        caveat = (
             f"The values of {name} are each run's luckiest noisy draw, so it has no success rate. "
             "Run the study into a new folder to judge its runs on fresh draws."
         )
-    if first.minimum is not None and any(map(_beyond_minimum, cells)):
+        return {"target": None, "caveat": caveat}
+    if first.minimum is None:
+        return {}
+    if any(_is_below(cell, first.minimum) for cell in cells):
         word = "minimum" if first.sign > 0 else "maximum"
         found = first.sign * min(cell.values.min() for cell in cells)
-        return [dataclasses.replace(cell, minimum=None, target=None) for cell in cells], (
+        caveat = (
             f"At D={first.problem.dim} a run on {name} reached {found:.10g}, beyond its stated "
             f"{word} of {first.sign * first.minimum + 0.0:.10g}, so it has no success rate and no "
             f"errors. Correct the function's {word}."
         )
-    if first.minimum is not None and first.target is not None:
-        gap, dtype = first.target - first.minimum, first.outcome["best"].dtype
-        if gap < first.resolution:
-            cure = 'Give dtype="float64", or' if dtype == np.float32 else "No dtype is finer: give"
-            return [dataclasses.replace(cell, target=None) for cell in cells], (
-                f"{dtype} cannot resolve a target of {gap:.2g} at {name}'s optimum of "
-                f"{first.sign * first.minimum:g}, so it has no success rate. {cure} a target "
-                f"above {first.resolution:.2g}."
-            )
-    return cells, None
+        return {"minimum": None, "target": None, "caveat": caveat}
+    if first.target is not None and (gap := first.target - first.minimum) < first.resolution:
+        dtype = first.outcome["best"].dtype
+        cure = 'Give dtype="float64", or' if dtype == np.float32 else "No dtype is finer: give"
+        caveat = (
+            f"{dtype} cannot resolve a target of {gap:.2g} at {name}'s optimum of "
+            f"{first.sign * first.minimum:g}, so it has no success rate. {cure} a target "
+            f"above {first.resolution:.2g}."
+        )
+        return {"target": None, "caveat": caveat}
+    return {}
 
 
 def _cells_as_stated(record: StudyRecord) -> Iterator[Cell]:
@@ -282,33 +283,26 @@ def _cells_as_stated(record: StudyRecord) -> Iterator[Cell]:
         yield Cell(row, outcome, row["minimum"], row["target"], places[row["algorithm"]], factor)
 
 
-def _caveats_on_origin(cells: list[Cell]) -> Iterator[tuple[str, list[Cell]]]:
-    """Warn of runs made by several revisions of an algorithm, or on a faulty function."""
+def cells_of(record: StudyRecord) -> list[Cell]:
+    """Give the vetted cells, in the order of the rows."""
+    stated, paper = list(_cells_as_stated(record)), record.study["paper"] is not None
+    groups = grouped(stated, lambda cell: cell.problem[:2])
+    changes = {key: _corrections(own, paper) for key, own in groups.items()}
+    return [dataclasses.replace(cell, **changes[cell.problem[:2]]) for cell in stated]
+
+
+def caveats(cells: list[Cell]) -> Iterator[str]:
+    """Warn of what the cells have lost, of mixed revisions, and of runs on a faulty function."""
+    yield from dict.fromkeys(cell.caveat for cell in cells if cell.caveat)
     for name, own in by_algorithm(cells).items():
         revisions = sorted({cell.facts.get("revision", 1) for cell in own})
         if len(revisions) > 1:
-            caveat = (
+            yield (
                 f"The rows of {name} come from its revisions {revisions}, as study.json records. "
                 "For one revision throughout, run the study into a new folder."
             )
-            yield caveat, own
     for name in dict.fromkeys(c.problem.function for c in cells if cec2022.is_wrong(c.facts)):
-        caveat = (
+        yield (
             f"The runs of {name} were made with values that are not CEC 2022's, so they cannot be "
             "compared with published results. Run the study again to replace them."
         )
-        yield caveat, where(cells, function=name)
-
-
-def cells_and_caveats(record: StudyRecord) -> tuple[list[Cell], dict[str, list[Cell]]]:
-    """Give the cells in the order of the rows, and each warning with the cells that it is about."""
-    stated = list(_cells_as_stated(record))
-    vetted: dict[Cell, Cell] = {}
-    caveats: dict[str, list[Cell]] = {}
-    for group in grouped(stated, lambda cell: (cell.problem.function, cell.problem.dim)).values():
-        own, caveat = _vetted(group, record.study["paper"] is not None)
-        vetted.update(zip(group, own, strict=True))
-        if caveat:
-            caveats.setdefault(caveat, []).extend(own)
-    cells = [vetted[cell] for cell in stated]
-    return cells, caveats | dict(_caveats_on_origin(cells))

@@ -14,7 +14,7 @@ import pandas as pd
 from jaxdsa._checks import match_name
 from jaxdsa._display.tables import UNTYPESET, one_line
 from jaxdsa._reports import analysis, by_function, document, iohanalyzer, sections, tables, terminal
-from jaxdsa._reports.cells import ROW_COLUMNS, Cell, by_problem, cells_and_caveats, titles_in, where
+from jaxdsa._reports.cells import ROW_COLUMNS, Cell, by_problem, caveats, cells_of, titles_in, where
 from jaxdsa._reports.sections import Opening, Section
 from jaxdsa._reports.verdict import verdict
 from jaxdsa._storage import archive
@@ -74,7 +74,7 @@ class Results:
 
     def __init__(self, record: StudyRecord, opening: Opening | None = None) -> None:
         self._record, self._opening = record, opening
-        self._cells, self._caveats = cells_and_caveats(record)
+        self._cells = cells_of(record)
         self._is_selection = False
 
     def select(self, **only: object) -> "Results":
@@ -102,8 +102,6 @@ class Results:
         selected = Results(self._record._replace(study=study, outcomes=outcomes))
         # Colours and disproved minima stay as the whole study has them.
         selected._cells, selected._is_selection = cells, True
-        kept = set(cells)
-        selected._caveats = {text: own for text, own in self._caveats.items() if kept & set(own)}
         return selected
 
     @functools.cached_property
@@ -245,8 +243,8 @@ class Results:
         return terminal.ending_on_verdict(self._brief(baseline), full)
 
     def _headlines(self, baseline: str) -> list[Section]:
-        caveats = [_SELECTED] * self._is_selection + list(self._caveats)
-        first = verdict(self._record, self._cells, caveats, baseline)
+        notes = [_SELECTED] * self._is_selection + list(caveats(self._cells))
+        first = verdict(self._record, self._cells, notes, baseline)
         return [
             first._replace(title="All algorithms compared") if self._opening else first,
             *by_function.means(self._cells, baseline),
