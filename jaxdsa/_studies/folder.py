@@ -120,7 +120,6 @@ class Folder:
     def _grow(self, study: Facts, functions: OwnFunctions, redo: Collection[str]) -> _Manifest:
         before = self._manifest()
         with self._refusing():
-            growth.matching_rows(before.study, study)
             stored = self._record(before)
             if changed := functions.changed(stored, before.probes):
                 raise Different(f"the code or data of {changed} has changed, and its values too")

@@ -29,7 +29,7 @@ from jaxdsa._stages.check import checked_in_python
 from jaxdsa._stages.diagnostics import STALE_CONSTRAINTS
 from jaxdsa._stages.sequence import not_terminated, stages_after
 from jaxdsa._stages.stage import Budget
-from jaxdsa._studies.outcomes import Stopwatch, as_part, constraints_at, outcome_of
+from jaxdsa._studies.outcomes import as_part, constraints_at, outcome_of, timed
 from jaxdsa._studies.plan import Row
 from jaxdsa._studies.record import Part
 from jaxdsa._studies.rivals import Counter, Evaluate, Rival
@@ -203,15 +203,13 @@ class _HostedRun:
 
 
 def run_job(job: Job) -> Part:
-    watch = Stopwatch()
     try:
         with working_precision(job.dtype):
             run = _HostedRun(job)
-            with watch.running():
-                outcome = run.outcome()
+            outcome, seconds, compile_seconds = timed(run.outcome)
             outcome |= run.constraints_at(outcome["x"])
     except Exception as error:
         error.add_note(f"This arose in {job.title}.")
         raise
     rows, repeats = np.array([job.number], np.int32), np.array([job.repeat], np.int32)
-    return as_part(outcome, rows, repeats, watch.seconds, watch.compile_seconds)
+    return as_part(outcome, rows, repeats, seconds, compile_seconds)

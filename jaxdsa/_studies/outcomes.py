@@ -1,8 +1,7 @@
 """The arrays that a study keeps of its finished swarms, with the seconds that they took."""
 
-import contextlib
 import time
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -82,21 +81,16 @@ def _note(event: str, start_time: float, end_time: float, **kwargs: object) -> N
 jax.monitoring.register_event_time_span_listener(_note)
 
 
-class Stopwatch:
-    """A clock for a run that compiles as it goes. JAX's own events tell the compilation apart."""
-
-    seconds = compile_seconds = 0.0
-
-    @contextlib.contextmanager
-    def running(self) -> Iterator[None]:
-        spans = _listeners[self] = []
-        began, reached = time.perf_counter(), time.time()
-        try:
-            yield
-        finally:
-            del _listeners[self]
-        elapsed = time.perf_counter() - began
-        for start, end in sorted(spans):  # a trace may lie within another
-            self.compile_seconds += max(end - max(start, reached), 0)
-            reached = max(reached, end)
-        self.seconds = max(elapsed - self.compile_seconds, 0)
+def timed(run: Callable[[], Part]) -> tuple[Part, float, float]:
+    """Make a run, and give its seconds and those of compiling, which JAX's events tell apart."""
+    spans = _listeners[run] = []
+    began, reached = time.perf_counter(), time.time()
+    try:
+        outcome = run()
+    finally:
+        del _listeners[run]
+    elapsed, compiling = time.perf_counter() - began, 0.0
+    for start, end in sorted(spans):  # a trace may lie within another
+        compiling += max(end - max(start, reached), 0)
+        reached = max(reached, end)
+    return outcome, max(elapsed - compiling, 0), compiling

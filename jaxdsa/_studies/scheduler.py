@@ -28,7 +28,7 @@ from jaxdsa._types import FilePath
 _MOST_THREADS = 8
 """Each thread may be compiling, which takes a few hundred megabytes."""
 _PROGRAMS_AT_ONCE = programs.MOST_KEPT // 2
-"""This limit ensures that no program is dropped from those kept while it still has batches."""
+"""A program is held until its last call, and a process cannot hold very many."""
 
 
 def _parts_from_threads(
