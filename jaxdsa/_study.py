@@ -16,8 +16,8 @@ from jaxdsa import _checks as checks
 from jaxdsa import _papers as papers
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._jax.devices import finest_float
-from jaxdsa._solving.options import read_devices
 from jaxdsa._reports.cells import caveats
+from jaxdsa._solving.options import read_devices
 from jaxdsa._studies.entries import short_complaints
 from jaxdsa._studies.folder import Folder
 from jaxdsa._studies.plan import plan_grid

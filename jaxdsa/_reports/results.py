@@ -232,7 +232,8 @@ class Results:
         return terminal.as_text(self._brief(None))
 
     def __repr__(self) -> str:
-        return one_line(f"<Results: {len(self.runs):,} runs of {', '.join(titles_in(self._cells))}>")
+        names = one_line(", ".join(titles_in(self._cells)))
+        return f"<Results: {len(self.runs):,} runs of {names}>"
 
     def _repr_html_(self) -> str:
         means = by_function.means_table(self._cells, self._baseline(None))
