@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Set, Sized
 from typing import Any, NamedTuple
 
 import jax
@@ -115,7 +115,10 @@ def _sides_of(entry: Any, menus: dict[Menu, int], place: str, keys: tuple[Hashab
         pair, marks = (entry.lower, entry.upper), [flag("An Int's log", entry.log), True]
     elif isinstance(entry, Log | Box):
         pair, marks = (entry.lower, entry.upper), [isinstance(entry, Log)]
-    match list(pair) if getattr(pair, "ndim", 0) else pair:
+    # A set may be meant as a Choice, so it is a pair only where releases took it for one.
+    is_other = isinstance(pair, str | bytes) or (isinstance(pair, Set) and not keys)
+    is_sized = isinstance(pair, Sized) and getattr(pair, "ndim", 1) > 0
+    match list(pair) if is_sized and not is_other else None:
         case [low, high] if Choice not in (type(low), type(high)):
             return Sides(-np.inf if low is None else low, np.inf if high is None else high, *marks)
     raise ValueError(
@@ -126,7 +129,8 @@ def _sides_of(entry: Any, menus: dict[Menu, int], place: str, keys: tuple[Hashab
 
 def _listed_sides(bounds: Any, menus: dict[Menu, int]) -> Sides:
     """Read a list of bounds, or an array of pairs, into vectors."""
-    if not isinstance(bounds, Iterable) or getattr(bounds, "ndim", 1) == 0:
+    is_list = isinstance(bounds, Iterable | Sized) and getattr(bounds, "ndim", 1) > 0
+    if not is_list or (is_array(bounds) and np.iscomplexobj(bounds)):
         raise ValueError(f"{_FORMS}; got {bounds!r}")
     entries, marks = bounds if is_array(bounds) else list(bounds), []
     if (numbers := real_array(jnp, entries)) is None:
@@ -170,7 +174,8 @@ def _read_bounds(
         raise ValueError("Give bounds, such as [(-5, 5)] * 3, or a starting point x0, or both")
     if bounds is None:
         bounds = Box(None, None)
-    elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy makes a scalar side 1-D
+    elif not isinstance(bounds, Mapping) and hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        # SciPy makes a scalar side 1-D.
         bounds = Box(*(side if x0 is None else np.squeeze(side) for side in (bounds.lb, bounds.ub)))
     menus: dict[Menu, int] = {}
     is_listed = not isinstance(bounds, Box | Log | Int | Choice | Mapping)

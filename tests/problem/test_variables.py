@@ -94,6 +94,9 @@ def test_under_vmap_a_box_with_swapped_sides_fails():
         ({"integrality": [0, 1, 2]}, r"write \[True, True, True\]"),
         ({"bounds": [Log(0, 1)]}, r"Log\(0, 1\) for x\[0\] must have finite sides above 0"),
         ({"bounds": {"a": [1, 2, 3]}}, r"bounds\['a'\] must be a \(low, high\) pair"),
+        ({"bounds": {"a": "01"}}, r"bounds\['a'\] must be a \(low, high\) pair"),
+        ({"bounds": [{8, 16}]}, r"bounds\[0\] must be a \(low, high\) pair"),
+        ({"bounds": np.array([[0, 1 + 1j]])}, r"one \(low, high\) pair for each"),
         ({"bounds": {"a": (0, 1)}, "x0": {"a": 0, "b": 0}}, "shaped like x0"),
         ({"bounds": {"a": (0, 1)}, "integrality": {"A": True}}, "shaped like x0"),
         ({"starts": [[0, 0, 9]]}, r"starts must lie within bounds, but x\[2\]"),
@@ -143,3 +146,38 @@ def test_the_stretch_that_scales_gradients_is_the_slope_of_the_decoding():
     point = jnp.array([-2.0, 3.0, 4.0])
     slopes = jnp.diag(jax.jacfwd(space.decode)(point))
     np.testing.assert_allclose(space.decode_slope(space.decode(point)), slopes, rtol=1e-6)
+
+
+class Indexed:
+    """A sequence by Python's oldest protocol."""
+
+    def __init__(self, *entries):
+        self.entries = entries
+
+    def __len__(self):
+        return len(self.entries)
+
+    def __getitem__(self, index):
+        return self.entries[index]
+
+
+class Dotted(dict):
+    """A mapping that seems to have every attribute, as those of configurations do."""
+
+    def __getattr__(self, name):
+        return self.get(name)
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        {"a": {1, 2}, "b": {"low": 3, "high": 5}.values()},
+        {"a": Indexed(1, 2), "b": (3, 5)},
+        Indexed(Indexed(1, 2), jaxdsa.Box(3, 5)),
+        Dotted(a=(1, 2), b=(3, 5)),
+        Dotted(lb=(1, 2), ub=(3, 5)),
+    ],
+)
+def test_any_container_may_hold_the_pairs_and_be_one(bounds):
+    space = jaxdsa.Problem(sphere, bounds).space
+    assert (space.lower.tolist(), space.upper.tolist()) == ([1, 3], [2, 5])
