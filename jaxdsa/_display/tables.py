@@ -72,7 +72,8 @@ def shown(value: object) -> str:
         return one_line(value)
     if value.size > _MOST_SHOWN or not isinstance(value.dtype, np.dtype):
         return f"{value.dtype}{list(value.shape)}"
-    return " ".join(np.array2string(np.asarray(value), precision=6).split())
+    text = " ".join(np.array2string(np.asarray(value), precision=6).split())
+    return text if value.ndim else re.sub(r"\.(?!\d)", ".0", text)
 
 
 def rows_of(label: str, tree: PyTree) -> Table:

@@ -16,6 +16,7 @@ from jaxdsa._problem.constraints import (
     ConstraintValues,
     check_tolerance_fits,
     read_constraint_values,
+    read_tolerance,
     returned_constraints,
 )
 from jaxdsa._problem.numbers import minimized, real_array
@@ -157,6 +158,8 @@ class Optimizer:
         trials: bool | None = None,
     ) -> None:
         self._takes_tuples = checks.flag("has_constraints", has_constraints)
+        constrained = checks.flag("constrained", constrained) or has_constraints
+        tolerance = read_tolerance(equality_tolerance, np.float64)
         options = Options(
             lambda x: np.nan,  # It is never called.
             bounds,
@@ -167,8 +170,8 @@ class Optimizer:
             starts=starts,
             max_evals=checks.LARGEST_COUNT if max_evals is None else max_evals,
             integrality=integrality,
-            has_constraints=checks.flag("constrained", constrained) or has_constraints,
-            equality_tolerance=equality_tolerance,
+            has_constraints=constrained,
+            equality_tolerance=tolerance if constrained else None,
             noisy=noisy,
             target=target,
             patience=patience,

@@ -115,3 +115,15 @@ def test_it_keeps_its_trials_by_the_rule_of_minimize():
     worker = optimizer(max_evals=None, workers=2)
     worker.tell(map(bowl, worker.ask()))
     assert len(worker.result.trials) == 10
+
+
+def test_a_tolerance_without_constraints_is_checked_and_has_no_effect():
+    np.testing.assert_array_equal(optimizer(equality_tolerance=[1, 2]).ask(), optimizer().ask())
+    with pytest.raises(ValueError, match="at least 0"):
+        optimizer(equality_tolerance=[1, -2])
+
+
+def test_a_whole_value_is_printed_as_python_prints_it():
+    worker = optimizer()
+    worker.tell([0.0] * len(worker.ask()))
+    assert "      fun: 0.0" in repr(worker.result).splitlines()
