@@ -227,9 +227,10 @@ class PythonExecutor(HostExecutor):
                     return
                 self.settle() if self._workers is None else self._finish_some()
         except BaseException as error:
-            for future, row in list(self._running.items()):
-                if not future.cancel() and future.done() and future.exception() is None:
-                    self._finish(row, future.result)
+            # All are cancelled first, since reading a value may raise again.
+            for future in [future for future in self._running if not future.cancel()]:
+                if future.done() and future.exception() is None:
+                    self._finish(self._running[future], future.result)
             if isinstance(error, BrokenExecutor):
                 error.add_note(_DEAD_WORKER)
             raise

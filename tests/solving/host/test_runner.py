@@ -297,3 +297,20 @@ def test_a_checkpoint_that_cannot_be_written_is_refused_before_the_search(tmp_pa
     for path, complaint in (tmp_path, "is a folder"), (tmp_path / "file" / "run", "be written"):
         with pytest.raises(ValueError, match=complaint):
             jaxdsa.minimize(lambda x: 1 / 0, [(0, 1)], jit=False, checkpoint=path)
+
+
+def test_bad_values_from_an_executor_cancel_the_rest_of_the_batch():
+    futures = []
+
+    class Busy(Executor):
+        """Finishes two calls, and leaves the others in its queue."""
+
+        def submit(self, function, *arguments):
+            futures.append(Future())
+            if len(futures) <= 2:
+                futures[-1].set_result(function(*arguments))
+            return futures[-1]
+
+    with pytest.raises(ValueError, match="must return real numbers"):
+        run(lambda x: None, executor=Busy())
+    assert [future.cancelled() for future in futures] == [False] * 2 + [True] * 8
