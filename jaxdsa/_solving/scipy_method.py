@@ -65,6 +65,8 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
     from scipy.optimize import OptimizeWarning
 
     names = {field.name for field in dataclasses.fields(Options)}
+    if callable(workers := options.get("workers")) or workers == -1:  # These are SciPy's own forms.
+        names.remove("workers")
     if unknown := [name for name in options if name not in names]:
         message = f"Unknown solver options: {', '.join(unknown)}"
         warnings.warn(message, OptimizeWarning, stacklevel=4)

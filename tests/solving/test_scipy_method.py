@@ -99,3 +99,10 @@ def test_fresh_seeds_can_be_repeated_and_results_read_by_key():
     assert results[0]["x"] is results[0].x and "nfev" in results[0]
     with pytest.raises(KeyError, match="Use 'reason'"):
         results[0]["status"]
+
+
+@pytest.mark.parametrize("workers", [-1, map])
+def test_scipy_s_own_forms_of_workers_get_a_warning(workers):
+    options = {"algorithm": "pso", "maxfev": 20, "workers": workers}
+    with pytest.warns(optimize.OptimizeWarning, match="Unknown solver options: workers$"):
+        assert through_scipy(bounds=B, options=options).nfev == 20
