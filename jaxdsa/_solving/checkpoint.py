@@ -87,8 +87,6 @@ def _members(algorithm: Algorithm, swarm: object) -> Scored:
 
 
 def _answers(setup: Setup, journal: list[Evaluations]) -> list[driver.Answer]:
-    if not setup.traits.constrained:  # A fit's journal holds its residuals there.
-        journal = [batch._replace(constraints=None) for batch in journal]
     return [answer_from(setup, b._replace(jacobian=None), b.points, None) for b in journal]
 
 
@@ -247,6 +245,11 @@ class Checkpoint:
         inequalities, equalities = header.get("counts") or self._fingerprint.counts
         outline = outline_of_state(setup, limits, (inequalities, equalities))
         saved = from_arrays(arrays, outline, with_swarm=not revised)
+        # A fit's journal holds residuals in the place of constraints. Only a replay can use those.
+        is_replayed = saved.run is None or not revised
+        if not (setup.traits.constrained or (setup.traits.fitting and is_replayed)):
+            journal = tuple(batch._replace(constraints=None) for batch in saved.journal)
+            saved = saved._replace(journal=journal)
         if saved.run is None:  # all algorithms and revisions start from the same points
             return saved
         run, members = _under(limits, saved.run), None

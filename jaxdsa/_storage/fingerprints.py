@@ -144,7 +144,9 @@ class Fingerprint:
     def check(self, file: CheckpointFile, stored: Document) -> None:
         """Refuse the file if the problem has changed, and warn if it may have."""
         header, arrays = stored.header["objective"], stored.arrays
-        if "probes" in arrays and not same_values(arrays["probes"], self.probed):
+        # Earlier releases stored residuals even for a fit that is too large to use them.
+        columns = 1 if self._objective.weighting and self.probed.shape[1] == 1 else None
+        if "probes" in arrays and not same_values(arrays["probes"][:, :columns], self.probed):
             raise file.refusal("fun, its data or its constraints now give other values")
         if "best.point" in arrays and (self._jit or "probes" not in arrays):
             answers = arrays["best.point"], arrays["best.value"], arrays.get("best.violation")

@@ -9,7 +9,11 @@ from black_boxes import simulator
 from stored_calls import BUDGET, CALLS, COSTLY_BUDGET, COSTLY_CUT_AT, CUT_AT
 from support import DATA
 
+import jaxdsa
+from jaxdsa._problem.weighting import Weighting
 from jaxdsa._storage import archive
+from jaxdsa._storage.checkpoint import CheckpointFile
+from jaxdsa._storage.fingerprints import Fingerprint
 from jaxdsa._storage.migrations import CHECKPOINT
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -66,6 +70,22 @@ def test_a_fit_resumes(call, tmp_path):
     assert fit.nfev == BUDGET and (call == "compiled-fit" or len(CALLS) == BUDGET - CUT_AT)
     np.testing.assert_array_equal(fit.history[: len(history)], history)
     np.testing.assert_allclose(fit.x, [3, 1, 0], atol=0.2 if call == "fit-pso" else 0.02)
+
+
+def test_a_fit_too_large_to_descend_on_its_residuals_resumes(tmp_path, monkeypatch):
+    """Earlier releases stored the residuals of a fit of any size."""
+    monkeypatch.setattr("jaxdsa._problem.objective.MOST_PARAMETERS", 2)
+    ((path, _),) = copies("fit-pso", tmp_path)
+    assert CALLS_BY_NAME["fit-pso"](path).nfev == BUDGET and len(CALLS) == BUDGET - CUT_AT
+
+    ((path, _),) = copies("compiled-fit", tmp_path)
+    file = CheckpointFile(path)
+    objective = jaxdsa.Problem(stored_calls.misfit, [(0, 5)] * 2 + [(-1, 1)])._objective
+    Fingerprint(objective.as_fit(Weighting()), jit=True).check(file, file.read())
+    with pytest.raises(ValueError, match="now give other values"):
+        Fingerprint(objective.as_fit(Weighting(deviations=np.array(2))), True).check(
+            file, file.read()
+        )
 
 
 @pytest.mark.optimized  # it compares, to the last bit, with numbers that a release stored

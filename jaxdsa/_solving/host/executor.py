@@ -340,7 +340,7 @@ class HostExecutor:
         """Keep these rows of `Saved.visited`, without a fit's residuals."""
         if self._visited is not None:
             named = 1 + self._setup.space.dim
-            outcomes = outcomes[:, : named + 1] if self._setup.traits.fitting else outcomes
+            outcomes = outcomes if self._setup.traits.constrained else outcomes[:, : named + 1]
             self._visited |= {one[:named].tobytes(): one for one in outcomes}
 
     def _told(self) -> Evaluations:
