@@ -16,7 +16,6 @@ from jaxdsa._jax.programs import compile_side_by_side, options_taken, own_copy, 
 from jaxdsa._jax.versions import equations
 from jaxdsa._solving.host import replay
 from jaxdsa._solving.host.replay import Packed
-from jaxdsa._stages.stage import Stage
 from jaxdsa._storage.checkpoint import Evaluations
 from jaxdsa._types import PyTree
 
@@ -111,8 +110,8 @@ class HostPrograms:
     def __init__(self, setup: Setup, swarms: int) -> None:
         self._setup, self._device = setup, synchronous_cpu()
         self._start = tuned(replay.start, setup.space.dim, False, None)
-        if setup.traits.scope.is_modelled and not isinstance(setup.algorithm, Stage):
-            # It takes one core, since the workers may have all the others.
+        if setup.algorithm._awaits(setup.traits, equalities=0):
+            # It proceeds while workers evaluate, and they may have all the cores but one.
             self._proceed = tuned(_proceed, 1, True, None, brief=True)
         elif is_small(setup, swarms):
             numbers = swarms * setup.algorithm.footprint(setup.space.dim)
