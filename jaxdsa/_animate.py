@@ -4,10 +4,11 @@ from typing import TYPE_CHECKING
 
 from jaxdsa import _checks as checks
 from jaxdsa._core.algorithm import Algorithm
+from jaxdsa._problem.bounds import Bounds
 from jaxdsa._problem.problem import Problem
 from jaxdsa._solving.options import one_algorithm
 from jaxdsa._solving.recording import record
-from jaxdsa._types import Bounds, Function, Seed
+from jaxdsa._types import Function, Seed
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation

@@ -16,6 +16,7 @@ from jaxdsa import _checks as checks
 from jaxdsa import _papers as papers
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._jax.devices import finest_float
+from jaxdsa._problem.bounds import Bounds
 from jaxdsa._reports.cells import caveats
 from jaxdsa._solving.options import read_devices
 from jaxdsa._studies.entries import short_complaints
@@ -24,7 +25,7 @@ from jaxdsa._studies.plan import plan_grid
 from jaxdsa._studies.record import StudyRecord
 from jaxdsa._studies.scheduler import run_plan
 from jaxdsa._studies.study_file import read_study_file
-from jaxdsa._types import Bounds, Count, FilePath, Function
+from jaxdsa._types import Count, FilePath, Function
 
 if TYPE_CHECKING:
     from jaxdsa._reports.results import Results

@@ -1,7 +1,7 @@
 """Names for the kinds of value that the public interface takes and gives."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import Any, Protocol, TypeAlias, Union
 
@@ -38,22 +38,6 @@ class TwoSided(Protocol):
     ub: Any
 
 
-class BoxLike(Protocol):
-    """Anything with the two sides of a `Box`."""
-
-    @property
-    def lower(self) -> PerVariable: ...
-    @property
-    def upper(self) -> PerVariable: ...
-
-
-class HasOptions(Protocol):
-    """Anything with the options of a `Choice`."""
-
-    @property
-    def options(self) -> Iterable[object]: ...
-
-
 class GradientTransformation(Protocol):
     """An optax optimizer."""
 
@@ -63,16 +47,6 @@ class GradientTransformation(Protocol):
     def update(self) -> Function: ...
 
 
-Bounds: TypeAlias = (
-    Sequence[Any]
-    | Mapping[Any, Any]
-    | np.ndarray
-    | jax.Array
-    | BoxLike
-    | HasOptions
-    | TwoSided
-    | None
-)
 OneConstraint: TypeAlias = Function | TwoSided | Mapping[str, Any]
 Constraints: TypeAlias = OneConstraint | Sequence[OneConstraint] | None
 Frozen: TypeAlias = PyTree | Callable[[str], bool]

@@ -20,6 +20,7 @@ from jaxdsa._fitting.uncertainty import Errors, Uncertainty
 from jaxdsa._jax import programs
 from jaxdsa._jax.devices import default_float, full_products, usual_promotion
 from jaxdsa._jax.tracing import Traced
+from jaxdsa._problem.bounds import Bounds
 from jaxdsa._problem.layout import array_module
 from jaxdsa._problem.objective import Gradients, Objective
 from jaxdsa._problem.space import Space
@@ -31,7 +32,7 @@ from jaxdsa._solving.minimize import Sequel, objective_of, solve
 from jaxdsa._solving.options import Options, refuse_unknown
 from jaxdsa._stages.check import with_extra_evaluations
 from jaxdsa._stages.sequence import Outcome
-from jaxdsa._types import Bounds, Function, Numbers, PyTree, Real
+from jaxdsa._types import Function, Numbers, PyTree, Real
 
 NanPolicy = Literal["omit", "raise"] | None
 

@@ -19,17 +19,17 @@ from jaxdsa._fronts.nsga import NSGAII
 from jaxdsa._fronts.search import AdaptiveFront
 from jaxdsa._jax.tracing import Traced
 from jaxdsa._jax.versions import under_trace
+from jaxdsa._problem.bounds import Bounds
 from jaxdsa._problem.constraints import Constraint, read_tolerance
 from jaxdsa._problem.layout import Layout
-from jaxdsa._problem.objective import Gradients, Objective
-from jaxdsa._problem.objectives import Objectives
+from jaxdsa._problem.objective import Gradients, Objective, Objectives
 from jaxdsa._problem.space import Space
 from jaxdsa._problem.tracer import Tracer, with_gradients
 from jaxdsa._solving.minimize import Sequel, objective_of, solve
 from jaxdsa._solving.options import Options, refuse_unknown
 from jaxdsa._solving.result import Result
 from jaxdsa._stages.diagnostics import STALE_CONSTRAINTS, message_of
-from jaxdsa._types import Bounds, Count, Function, PyTree
+from jaxdsa._types import Count, Function, PyTree
 
 _REFUSED = (
     *("has_aux", "noisy", "stochastic", "skip_infeasible", "polish", "polish_evals", "target"),

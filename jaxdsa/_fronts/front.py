@@ -9,7 +9,7 @@ import numpy as np
 from jaxdsa._checks import real_number
 from jaxdsa._display import tables
 from jaxdsa._problem.layout import Layout
-from jaxdsa._problem.objectives import Objectives, by_objective
+from jaxdsa._problem.objective import Objectives, by_objective
 from jaxdsa._types import Candidate, Numbers, PyTree
 
 if TYPE_CHECKING:

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Set, Sized
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxdsa._problem.choices import Choice, Menu, labels_as_places, name_at
 from jaxdsa._problem.layout import Layout, array_module, template_of
 from jaxdsa._problem.numbers import real_array
 from jaxdsa._problem.space import LogScale, Space
-from jaxdsa._types import Bounds, Candidate, Frozen, Numbers, PerVariable, PyTree
+from jaxdsa._types import Candidate, Frozen, Numbers, PerVariable, PyTree, TwoSided
 
 _MOST_PARAMETERS = 30
 _FORMS = (
@@ -89,6 +89,9 @@ class Int:
     lower: PerVariable
     upper: PerVariable
     log: bool = static_field(False)
+
+
+Bounds: TypeAlias = Iterable[Any] | Box | Log | Int | Choice | TwoSided | None
 
 
 class Sides(NamedTuple):

@@ -4,12 +4,14 @@ import dataclasses
 import enum
 import re
 import reprlib
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from jaxdsa import _checks as checks
 from jaxdsa._jax.random import as_jax_key
 from jaxdsa._jax.static import static_field
 from jaxdsa._problem.constraints import (
@@ -20,14 +22,15 @@ from jaxdsa._problem.constraints import (
     returned_constraints,
 )
 from jaxdsa._problem.layout import Layout
-from jaxdsa._problem.numbers import FOR_TUPLES, IN_ROWS, as_values, minimized
-from jaxdsa._problem.objectives import Objectives
+from jaxdsa._problem.numbers import FOR_TUPLES, IN_ROWS, as_values, minimized, real_array
 from jaxdsa._problem.residuals import MOST_PARAMETERS
 from jaxdsa._problem.space import Space
 from jaxdsa._problem.weighting import Weighting
 from jaxdsa._types import ArrayModule, Function, Numbers, PyTree
 
 _OF_SHAPES = re.compile("shape|broadcast|dimension|unpack|out of bounds")
+_FEWEST, _MOST = 2, 5
+"""The numbers of objectives that a front may have."""
 
 
 class Gradients(enum.Enum):
@@ -114,6 +117,80 @@ def split_returned(
         f"With has_aux=True, fun must return (value, aux); got a {type(returned).__name__}."
         + f" {FOR_TUPLES}" * isinstance(returned, tuple)
     )
+
+
+def by_objective(name: str, given: PyTree, names: list[str] | None, count: int) -> list[PyTree]:
+    """Read one entry for each objective. Named objectives take a dict, as `jit` reorders them."""
+    if names is not None:
+        if not isinstance(given, Mapping) or set(map(str, given)) != set(names):
+            raise ValueError(f"{name} must be a dict with the keys {names}, got {given!r}")
+        return [{str(key): entry for key, entry in given.items()}[key] for key in names]
+    if isinstance(given, Mapping) or np.shape(given) != (count,):
+        raise ValueError(
+            f"{name} must have one entry for each of {count} objectives, got {given!r}"
+        )
+    return list(given)
+
+
+@dataclasses.dataclass
+class Objectives:
+    """Several objectives. They reach an algorithm as equalities that every value satisfies.
+
+    The first call of `fun` shows their number and their names.
+    """
+
+    maximize: PyTree
+    tolerance: Numbers
+    """The user's own equalities become two inequalities, so far on each side of 0."""
+    count: int | None = None
+    names: list[str] | None = None
+
+    @property
+    def signs(self) -> np.ndarray:
+        assert self.count is not None
+        flags = [self.maximize] * self.count
+        if not isinstance(self.maximize, bool | np.bool_):
+            flags = by_objective("maximize", self.maximize, self.names, self.count)
+        return np.array([-1 if checks.flag("maximize", flag) else 1 for flag in flags], np.int8)
+
+    def read(
+        self,
+        xp: ArrayModule,
+        returned: PyTree,
+        own: ConstraintValues | None,
+        count: int | None,
+        dtype: DTypeLike,
+    ) -> ConstraintValues:
+        """Give all the constraints that `fun` returned, and the minimized objectives."""
+        names = None
+        if isinstance(returned, Mapping):
+            named = {str(key): entry for key, entry in returned.items()}
+            names = sorted(named)
+            returned = [named[name] for name in names]
+        entries = returned if isinstance(returned, list | tuple) else [returned]
+        arrays: list[Numbers] = [real_array(xp, entry) for entry in entries]
+        if any(array is None or (names and array.size != (count or 1)) for array in arrays):
+            raise ValueError(
+                "fun must return its objectives as a vector, a tuple or a dict of real numbers; "
+                f"got {reprlib.repr(returned)}"
+            )
+        floats = [array.astype(dtype) for array in arrays]
+        values = returned_constraints(xp, [floats], count, dtype).inequalities
+        self._check(values.shape[-1], names)
+        levels, equalities = own or (values[..., :0], values[..., :0])
+        sides = levels, equalities - self.tolerance, -equalities - self.tolerance
+        return ConstraintValues(xp.concatenate(sides, axis=-1), values * self.signs.astype(dtype))
+
+    def _check(self, count: int, names: list[str] | None) -> None:
+        if self.count is None and not _FEWEST <= count <= _MOST:
+            cure = "For one objective, call minimize." if count < _FEWEST else "Combine some."
+            raise ValueError(f"pareto takes {_FEWEST} to {_MOST} objectives, got {count}. {cure}")
+        if self.count is not None and (count, names) != (self.count, self.names):
+            raise ValueError(
+                f"fun gave {self.names or self.count} objectives at first, and now "
+                f"{names or count}: give the same each time, with NaN for a failure"
+            )
+        self.count, self.names = count, names
 
 
 @dataclasses.dataclass(frozen=True)

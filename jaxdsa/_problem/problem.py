@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxdsa import _checks as checks
 from jaxdsa._jax.operations import array_key
 from jaxdsa._jax.static import Identity, Split, is_data
-from jaxdsa._problem.bounds import build_space
+from jaxdsa._problem.bounds import Bounds, build_space
 from jaxdsa._problem.constraints import (
     as_tuple,
     check_tolerance_fits,
@@ -24,7 +24,6 @@ from jaxdsa._problem.objective import Objective, Traits
 from jaxdsa._problem.space import Space
 from jaxdsa._problem.tracer import Tracer
 from jaxdsa._types import (
-    Bounds,
     Candidate,
     Constraints,
     Count,

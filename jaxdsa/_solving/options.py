@@ -16,11 +16,11 @@ from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.driver import Setup, with_scope
 from jaxdsa._core.state import Limits, default_budget
 from jaxdsa._jax.versions import under_trace
+from jaxdsa._problem.bounds import Bounds
 from jaxdsa._problem.numbers import minimized
 from jaxdsa._problem.trials import Trial
 from jaxdsa._solving.result import Result
 from jaxdsa._types import (
-    Bounds,
     Candidate,
     Constraints,
     Count,

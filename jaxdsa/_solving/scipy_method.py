@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxdsa import _checks as checks
-from jaxdsa._problem.bounds import Box
+from jaxdsa._problem.bounds import Bounds, Box
 from jaxdsa._solving.minimize import minimize
 from jaxdsa._solving.options import Options, as_algorithm
 from jaxdsa._solving.result import Result
-from jaxdsa._types import Bounds, Constraints, Count, Function
+from jaxdsa._types import Constraints, Count, Function
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult

@@ -17,6 +17,7 @@ from jaxdsa import functions as benchmarks
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._core.state import Limits
 from jaxdsa._jax import devices, programs
+from jaxdsa._problem.bounds import Bounds
 from jaxdsa._solving.placement import check_fits
 from jaxdsa._stages.diagnostics import warn_of_coarse_box
 from jaxdsa._stages.stage import Budget, divided
@@ -25,7 +26,6 @@ from jaxdsa._studies.contenders import Contender, SettingSweep
 from jaxdsa._studies.entries import as_entries, as_list, read_budgets
 from jaxdsa._studies.rivals import Rival
 from jaxdsa._studies.tasks import Task, check_can_move, read_tasks, variables_in
-from jaxdsa._types import Bounds
 from jaxdsa.algorithms import Evosax
 from jaxdsa.functions._bbob import BBOBFormula
 from jaxdsa.functions._designs import DESIGNS

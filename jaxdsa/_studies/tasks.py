@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxdsa import _checks as checks
 from jaxdsa import functions
-from jaxdsa._problem.bounds import Box, Log, build_space
+from jaxdsa._problem.bounds import Bounds, Box, Log, build_space
 from jaxdsa._problem.choices import Choice, Menu
 from jaxdsa._problem.constraints import as_tuple
 from jaxdsa._problem.objective import Objective
@@ -20,7 +20,7 @@ from jaxdsa._problem.problem import Problem
 from jaxdsa._storage.digests import name_of
 from jaxdsa._studies import cec2022
 from jaxdsa._studies.entries import Entry, as_list, imported, label_of, plain, spelled
-from jaxdsa._types import Bounds, Numbers
+from jaxdsa._types import Numbers
 from jaxdsa.functions import Benchmark, Design
 from jaxdsa.functions._bbob import NUMBERS, BBOBFormula
 from jaxdsa.functions._bbob.formulas import FORMULAS

@@ -11,7 +11,7 @@ import numpy as np
 from jaxdsa import _checks as checks
 from jaxdsa._core.algorithm import Algorithm
 from jaxdsa._jax.random import repeat_keys
-from jaxdsa._problem.bounds import check_points
+from jaxdsa._problem.bounds import Bounds, check_points
 from jaxdsa._problem.constraints import (
     ConstraintValues,
     check_tolerance_fits,
@@ -28,7 +28,6 @@ from jaxdsa._solving.pipeline import Pipeline
 from jaxdsa._solving.result import Result
 from jaxdsa._stages.diagnostics import warn_of_coarse_box
 from jaxdsa._types import (
-    Bounds,
     Candidate,
     Count,
     Frozen,
