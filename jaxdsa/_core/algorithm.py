@@ -167,6 +167,8 @@ class Differentiated(NamedTuple):
     """
     known: Array | None = None
     """Marks the rows that have been answered."""
+    counted: Array | None = None
+    """Marks those that cost an evaluation, if some may have been skipped or remembered."""
 
 
 class Descent(enum.IntEnum):

@@ -188,7 +188,7 @@ def _differentiated(
         given = jnp.where(chain == 0, 0, chain * answer.jacobian)
         jacobian = jnp.where(made, given, jnp.nan if jacobian is None else jacobian)
         state = with_evaluations(state, 0, made.astype(np.int32))
-    return state, Differentiated(measured, outputs, jacobian, answer.known)
+    return state, Differentiated(measured, outputs, jacobian, answer.known, answer.counted)
 
 
 def _score(

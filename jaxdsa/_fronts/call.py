@@ -31,13 +31,17 @@ from jaxdsa._solving.result import Result
 from jaxdsa._stages.diagnostics import STALE_CONSTRAINTS, message_of
 from jaxdsa._types import Count, Function, PyTree
 
-_REFUSED = (
-    *("has_aux", "noisy", "stochastic", "skip_infeasible", "polish", "polish_evals", "target"),
-    *("patience", "tol", "confirm", "callback", "workers", "on_error", "trials"),
+_FOR_ONE_OBJECTIVE = (
+    "has_aux noisy stochastic skip_infeasible polish polish_evals target patience tol confirm "
+    "callback workers on_error trials"
 )
 _MOST_DIFFERENTIATED = 100
 """Forty descents each hold a dense model, so a larger problem takes no gradients unless told to."""
 _NOTHING_FEASIBLE = "No feasible point with finite objectives was found, so the front is empty."
+_DWARFED = (
+    "Huge values set an objective's range, which may hide the rest of the front. Return NaN in "
+    "place of a penalty, or take the objective's logarithm."
+)
 
 
 def _widened(constraint: Constraint, tolerance: float) -> Constraint:
@@ -135,7 +139,7 @@ def pareto(
         A `Front`: the points, their objectives, and why the run ended.
     """
     refuse_unknown(options)
-    for name in filter(options.__contains__, _REFUSED):
+    for name in sorted(options.keys() & _FOR_ONE_OBJECTIVE.split()):
         raise TypeError(f"pareto has no argument {name}: that is for one objective, in minimize")
     if under_trace():
         raise ValueError(
@@ -171,7 +175,7 @@ class _FrontSequel(Sequel):
 
 
 def _front(result: Result, objective: Objective, size: int) -> Front:
-    from jaxdsa._fronts.selection import chosen  # moocore is slow to load.
+    from jaxdsa._fronts.selection import chosen, is_dwarfed  # moocore is slow to load.
 
     def as_fun_saw(part: PyTree) -> PyTree:
         """Decode the points. NumPy's exponential can differ from XLA's by a bit."""
@@ -183,8 +187,11 @@ def _front(result: Result, objective: Objective, size: int) -> Front:
     both = as_fun_saw(result.swarm.members), as_fun_saw(result.swarm.ledger)
     repeats = (jax.tree.map(operator.itemgetter(i), both) for i in np.ndindex(result._status.shape))
     points, values = zip(*(chosen(size, *repeat) for repeat in repeats), strict=True)
-    is_empty = np.array([not len(rows) for rows in points])
-    sentences = {_NOTHING_FEASIBLE: is_empty, STALE_CONSTRAINTS: result._diagnostics.stale}
+    sentences = {
+        _NOTHING_FEASIBLE: [not len(rows) for rows in values],
+        _DWARFED: [len(rows) and is_dwarfed(rows) for rows in values],
+        STALE_CONSTRAINTS: result._diagnostics.stale,
+    }
     message = message_of(result._status, sentences, result.nan_count)
     named = objective.layout, objective.objectives
     return Front(result.nfev, message, result.seed, points, values, *named)

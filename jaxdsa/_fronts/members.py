@@ -12,7 +12,7 @@ from jaxdsa._jax.control import anywhere
 from jaxdsa._types import Numbers
 from jaxdsa.algorithms._selection import Elitist
 
-_TILT = 1e-3
+TILT = 1e-3
 
 
 class Members(NamedTuple):
@@ -83,7 +83,7 @@ def tilted(scaled: Numbers) -> Numbers:
 
     Else a point far from the front would stay for being lowest in one objective by a rounding.
     """
-    return scaled + _TILT * scaled.sum(axis=1, keepdims=True)
+    return scaled + TILT * scaled.sum(axis=1, keepdims=True)
 
 
 def extent_of(objectives: Array, on_front: Array, is_known: Array) -> tuple[Array, Array]:
@@ -114,10 +114,11 @@ class Ledger(NamedTuple):
         points, objectives, _ = first
         blank = jnp.full((capacity, objectives.shape[1]), jnp.inf, points.dtype)
         empty = cls(jnp.int32(0), blank, jnp.zeros((kept, points.shape[1]), points.dtype))
-        return empty.added(first)
+        return empty.added(first, None)
 
-    def added(self, new: Members) -> "Ledger":
-        is_feasible = new.violation == 0
+    def added(self, new: Members, counted: Array | None) -> "Ledger":
+        """It has room for the budget, so it takes only the rows that are `counted` against that."""
+        is_feasible = (new.violation == 0) & (True if counted is None else counted)
         rows = self.length + jnp.cumsum(is_feasible, dtype=np.int32) - 1
         objectives = self.objectives.at[jnp.where(is_feasible, rows, len(self.objectives))]
         count, points = rows[-1] + 1, self.points

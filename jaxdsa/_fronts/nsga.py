@@ -79,7 +79,8 @@ class NSGAII(FrontSearch):
         children = self._crossed(members.points[winners], context)[:count]
         seen = yield Differentiate(self._mutated(children, context), None, None)
         new = Members.of(seen, context.equalities)
-        return Generation(survivors(members.joined(new), count), swarm.ledger.added(new))
+        ledger = swarm.ledger.added(new, seen.counted)
+        return Generation(survivors(members.joined(new), count), ledger)
 
     def _crossed(self, parents: Array, context: Context) -> Array:
         """Cross each variable with a chance of a half, by a spread that keeps inside the box."""

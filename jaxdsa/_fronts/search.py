@@ -80,7 +80,8 @@ class AdaptiveFront(FrontSearch):
             ~breeds, lambda ends: ends.updated(keys, own, swarm.members, context), ends
         )
         ends = ends._replace(found=choose(breeds, ends.found.forgotten(), ends.found))
-        return swarm._replace(members=members, ledger=swarm.ledger.added(new), searches=ends)
+        ledger = swarm.ledger.added(new, seen.counted)
+        return swarm._replace(members=members, ledger=ledger, searches=ends)
 
     def _with_descents(self, swarm: Swarm, descents: Descents, context: Context) -> Loop[Swarm]:
         proposal, are_busy = descents.propose(context), descents.are_busy
@@ -97,7 +98,8 @@ class AdaptiveFront(FrontSearch):
         is_near = after.is_near | descents.have_ended_at(members.points)
         wanting = is_closing & ~after.is_refined & members.known
         descents, taken = descents.assigned(members, wanting, context)
-        return Swarm(members, swarm.ledger.added(new), descents, is_near, after.is_refined | taken)
+        ledger = swarm.ledger.added(new, seen.counted)
+        return Swarm(members, ledger, descents, is_near, after.is_refined | taken)
 
 
 def _joined(swarm: Swarm, new: Members, are_near: Array, are_refined: Array) -> Swarm:

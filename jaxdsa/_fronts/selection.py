@@ -3,9 +3,8 @@
 import moocore
 import numpy as np
 
-from jaxdsa._fronts.members import Ledger, Members, tilted
+from jaxdsa._fronts.members import TILT, Ledger, Members, tilted
 from jaxdsa._fronts.population import REFERENCE
-from jaxdsa._types import Numbers
 
 _PASSES = 3
 _MOST_OFFERS = {2: 6000, 3: 6000, 4: 600, 5: 40}
@@ -15,25 +14,26 @@ _MOST_OFFERS = {2: 6000, 3: 6000, 4: 600, 5: 40}
 def chosen(count: int, members: Members, ledger: Ledger) -> tuple[np.ndarray, np.ndarray]:
     """Give points and their objectives, among the members and the latest points of the ledger."""
     evaluated, is_feasible = ledger.objectives[: ledger.length], members.violation == 0
-    latest = np.arange(len(evaluated))[::-1][: len(ledger.points)]
+    # Entries beyond the ledger's capacity have no objectives, but have written over older points.
+    latest = np.arange(max(int(ledger.length) - len(ledger.points), 0), len(evaluated))[::-1]
     points = np.vstack([members.points[is_feasible], ledger.points[latest % len(ledger.points)]])
     values = np.vstack([members.objectives[is_feasible], evaluated[latest]])
-    rows = _undominated(values, evaluated)
-    if len(latest) and len(rows):  # Points whose trade-offs are absurd go.
-        leaning = tilted(_in_unit_cube(values[rows]))
-        rows = rows[np.sort(_undominated(leaning, leaning[:0]))]
+    if not len(values):
+        return points, values
+    distinct, rows = np.unique(values, axis=0, return_index=True)
+    are_kept = moocore.is_nondominated(np.vstack([distinct, evaluated]), keep_weakly=True)
+    rows = rows[are_kept[: len(rows)]]
+    if len(ledger.points) and len(rows):  # Points whose trade-offs are absurd go.
+        rows = rows[moocore.is_nondominated(tilted(_in_unit_cube(values[rows])))]
     if len(rows) > count:
         rows = rows[_best_subset(_in_unit_cube(values[rows]), count, rows < is_feasible.sum())]
     return points[rows], values[rows]
 
 
-def _undominated(candidates: np.ndarray, evaluated: Numbers) -> np.ndarray:
-    """Give the rows of the distinct candidates that no evaluated point dominates, in order."""
-    if not len(candidates):
-        return np.zeros(0, int)
-    distinct, rows = np.unique(candidates, axis=0, return_index=True)
-    are_kept = moocore.is_nondominated(np.vstack([distinct, evaluated]), keep_weakly=True)
-    return rows[are_kept[: len(rows)]]
+def is_dwarfed(front: np.ndarray) -> np.bool_:
+    """Tell whether half of a front is so low in an objective that gains there count as trifles."""
+    medians = np.quantile(_in_unit_cube(front), 0.5, axis=0, method="lower")
+    return ((medians > 0) & (medians < TILT)).any()
 
 
 def _in_unit_cube(values: np.ndarray) -> np.ndarray:

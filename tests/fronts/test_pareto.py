@@ -15,8 +15,10 @@ from support import python
 
 import jaxdsa
 from benchmarks import fronts
-from jaxdsa._fronts.members import Members
+from jaxdsa._fronts import selection
+from jaxdsa._fronts.members import Ledger, Members
 from jaxdsa._fronts.nsga import crowding
+from jaxdsa._fronts.selection import chosen
 from jaxdsa._jax.devices import usual_promotion
 
 BOX = [(-2, 2)] * 3
@@ -125,6 +127,28 @@ def test_an_exception_carries_the_front_of_all_that_was_evaluated(count):
     assert isinstance(front, jaxdsa.Front) and front.nfev == count
     assert set(map(tuple, front.fun)) <= set(map(tuple, moocore.filter_dominated(np.array(seen))))
     assert front.success
+
+
+def test_points_that_are_remembered_take_no_room_in_the_ledger(monkeypatch):
+    ledgers = []
+    monkeypatch.setattr(
+        selection, "chosen", lambda *given: ledgers.append(given[2]) or chosen(*given)
+    )
+    front = quickly(bounds=[jaxdsa.Int(-2, 2)] * 3, max_evals=80)
+    assert front.nfev <= ledgers[0].length <= front.nfev + 20  # The 20 starts may repeat.
+
+
+def test_a_ledger_that_has_overflowed_pairs_no_point_with_another_s_objectives():
+    entries = np.arange(10.0)[:, None]
+    members = Members(entries[:1], entries[:1] * [1, -1], np.zeros(1))
+    ledger = Ledger(10, entries[:8] * [1, -1], entries[[8, 9, 6, 7]])
+    points, values = chosen(9, members, ledger)
+    assert points[:, 0].tolist() == values[:, 0].tolist() == [0, 6, 7]
+
+
+def test_a_penalty_that_dwarfs_the_front_is_named():
+    front = quickly(lambda x: (x[0], 1e9 if x[0] < -1 else -x[0]))
+    assert "Huge values" in front.message and "Huge" not in quickly().message
 
 
 def test_fronts_and_crowding_are_pymoo_s():

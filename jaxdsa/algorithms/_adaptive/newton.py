@@ -223,7 +223,7 @@ class Newton(NamedTuple):
         self, probes: Stencil, seen: Differentiated, standing: Standing, context: SearchContext
     ) -> "Newton":
         """The search after one batch, for which it drew these `probes`."""
-        (measured, outputs, jacobian, _), box = seen, context
+        (measured, outputs, jacobian, *_), box = seen, context
         context, count = box.with_widths(self.unit), len(outputs)
         choosing, placing, probing, searching = (self.is_in(one) for one in list(Phase)[:4])
         merits, on_line = self.model.merits(outputs, context), _on_line(count, context)
