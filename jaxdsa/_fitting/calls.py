@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Mapping
 from typing import Any, Literal
 
 import jax
@@ -13,7 +12,7 @@ import numpy as np
 from jaxdsa import _checks as checks
 from jaxdsa._core.state import answer_of
 from jaxdsa._fitting import derivatives
-from jaxdsa._fitting.curves import Misfit, Model, read_columns
+from jaxdsa._fitting.curves import Misfit, Model, has_mask, read_columns
 from jaxdsa._fitting.derivatives import JaxOutputs, PythonOutputs
 from jaxdsa._fitting.fit import Fit
 from jaxdsa._fitting.uncertainty import Errors, Uncertainty
@@ -33,6 +32,7 @@ from jaxdsa._solving.options import Options, refuse_unknown
 from jaxdsa._stages.check import with_extra_evaluations
 from jaxdsa._stages.sequence import Outcome
 from jaxdsa._types import Function, Numbers, PyTree, Real
+from jaxdsa._worker_calls import timed
 
 NanPolicy = Literal["omit", "raise"] | None
 
@@ -75,10 +75,12 @@ def _gaps(objective: Objective, options: Options) -> tuple[Numbers, int]:
     if options.jit:
         gaps = programs.call(_gaps_in_data, Tracer(plain).fit_outputs(faithfully=True), points)
         return gaps if checks.is_traced(gaps) else np.asarray(gaps), 2 * len(points)
-    gaps, calls = None, 0
+    gaps, calls, plain = None, 0, in_workers(plain, options.executor)
     for point in points:
-        if parts := in_workers(plain, options.executor).fit_outputs(np, point):
-            gaps, calls = np.isnan(parts[0]) & (True if gaps is None else gaps), calls + 1
+        parts, _, error = timed(plain.skips_errors, plain.fit_outputs, np, point)
+        calls += parts is not None or error is not None
+        if parts is not None:
+            gaps = np.isnan(parts[0]) & (True if gaps is None else gaps)
             if not gaps.any():
                 break
     return gaps, calls
@@ -87,13 +89,6 @@ def _gaps(objective: Objective, options: Options) -> tuple[Numbers, int]:
 def _has_nan(data: PyTree) -> bool:
     arrays = (one for one in jax.tree.leaves(data) if _may_have_gaps(one))
     return not checks.is_traced(data) and any(np.isnan(one).any() for one in arrays)
-
-
-def _names_a_mask(objective: Objective) -> bool:
-    near = [objective.args, *held_by(objective.fun)]
-    near += [one for held in near if isinstance(held, Mapping) for one in held.values()]
-    near += [one for held in near if isinstance(held, list | tuple) for one in held]
-    return any(map(np.ma.isMaskedArray, near))
 
 
 def _in_python(errors: Errors, objective: Objective, point: np.ndarray) -> tuple[Uncertainty, int]:
@@ -235,7 +230,7 @@ def least_squares(
     errors = Errors(Loss.of(loss, f_scale), checks.flag("absolute_sigma", absolute_sigma))
     read, omits = _options(residuals, bounds, options), _omits(nan_policy)
     objective = objective_of(read)
-    omits_too = omits or (not read.jit and _names_a_mask(objective))
+    omits_too = omits or (not read.jit and has_mask(objective.args, *held_by(residuals)))
     return _of_squares(read, objective, errors, read_sigma(sigma, omits), omits_too).fit(read)
 
 
@@ -273,8 +268,8 @@ def curve_fit(
         raise TypeError(f"curve_fit has no argument {name}: least_squares has")
     dtype = default_float() if options.get("jit", True) else np.dtype(float)
     data = read_columns(xdata, ydata, sigma, omits, dtype)
-    if bounds is None and options.get("x0") is None and curve.names:
-        options["x0"] = np.ones(len(curve.names))
+    if bounds is None and options.get("x0") is None and curve.positional:
+        options["x0"] = np.ones(curve.positional)
     if callable(gradient := options.get("gradient")):
         options["gradient"] = functools.partial(curve.jacobian, gradient)
     read = _options(Misfit(curve), bounds, options | {"args": (data.x, data.y)})

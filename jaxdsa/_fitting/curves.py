@@ -36,6 +36,8 @@ class Model:
     names: tuple[str, ...]
     """The names that follow `xdata` in its signature."""
     required: int
+    positional: int = 0
+    """The number of those names that a vector of parameters can fill."""
 
     @classmethod
     def of(cls, function: Function) -> "Model":
@@ -47,8 +49,9 @@ class Model:
             parameters = []
         named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
         required = sum(p.default is p.empty for p in named)
-        is_open = len(named) < len(parameters) or not parameters
-        return cls(Static(function), () if is_open else tuple(p.name for p in named), required)
+        named = named if len(named) == len(parameters) else []
+        positional = sum(p.kind != p.KEYWORD_ONLY for p in named)
+        return cls(Static(function), tuple(p.name for p in named), required, positional)
 
     def check_takes(self, parameters: Candidate) -> None:
         """Refuse parameters that the signature does not take. One with stars may take any."""
@@ -97,12 +100,21 @@ class Misfit:
         return values - ydata
 
 
+def has_mask(*held: object) -> bool:
+    """Tell whether any of these is a masked array, or is a dict or a list that holds one."""
+    near = [*held, *(one for each in held if isinstance(each, Mapping) for one in each.values())]
+    near += [one for each in near if isinstance(each, list | tuple) for one in each]
+    return any(map(np.ma.isMaskedArray, near))
+
+
 def read_column(name: str, given: PyTree, dtype: np.dtype) -> Numbers:
     """Read data as floats, with NaN for what is masked or missing."""
-    if hasattr(given, "to_numpy") and all(one.kind in "biuf" for one in np.ravel(given.dtypes)):
+    if hasattr(given, "iloc") and all(one.kind in "biuf" for one in np.ravel(given.dtypes)):
         given = given.to_numpy(float, na_value=np.nan)
+    if has_mask(given) and not isinstance(given, Mapping):
+        given = np.ma.filled(np.ma.array(given) + 0.0, np.nan)
     xp = array_module(given)
-    if not np.ma.isMaskedArray(given) and any(map(np.iscomplexobj, jax.tree.leaves(given))):
+    if any(map(np.iscomplexobj, jax.tree.leaves(given))):
         return xp.asarray(given)
     if (data := real_array(xp, given)) is None or not data.size:
         raise ValueError(f"{name} must be numbers in equal rows, got {reprlib.repr(given)}")
@@ -163,7 +175,7 @@ def read_columns(
     """Read and check `curve_fit`'s data. With a mask, or if it `omits`, NaN is left out."""
     y, sigma = read_column("ydata", ydata, dtype), read_sigma(sigma, omits)
     x = read_xdata(xdata, dtype)
-    omits = omits or any(map(np.ma.isMaskedArray, (xdata, ydata)))
+    omits = omits or has_mask(xdata, ydata)
     xp = array_module(x, y, sigma)
     missing = xp.stack([_missing_in(one, y).ravel() for one in jax.tree.leaves(x)]).any(axis=0)
     used = xp.ones_like(missing)

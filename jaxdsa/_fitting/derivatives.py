@@ -24,6 +24,8 @@ _STRAIGHT, _CONTRADICTS = 0.05, 0.2
 second."""
 _EXACT_NOISE, _DIFFERENCE_NOISE = 30, 10
 """A Jacobian's relative error, in units of the precision and of its square root."""
+COARSE_SHARE = 0.3
+"""A step of this share of a standard error shows through a model's own rounding."""
 _CALIBRATIONS = 4
 """The rounds in which a Hessian's steps are found. Each changes them a thousandfold at most."""
 
@@ -78,11 +80,13 @@ class Derivatives(NamedTuple):
     jacobian: Numbers
     """It has a row for each parameter, and a column for each output."""
     steps: Numbers
-    """The steps of the differences. They are small beside the parameters' errors."""
+    """A step along each axis, which is small beside the parameter's error."""
     is_exact: Numbers
     """A flag for each parameter whose derivatives are JAX's."""
     hessians: Numbers = None
     """Of shape (D, D, outputs), and in units of the steps, in which they cannot overflow."""
+    rounding: Numbers = 0.0
+    """Each row's relative error where the model is coarser than its dtype, and elsewhere 0."""
 
 
 def length(xp: ArrayModule, rows: Numbers) -> Numbers:
@@ -163,6 +167,8 @@ def checked_jacobian(outputs: Outputs, space: Space, point: Numbers) -> Derivati
     rough = xp.minimum(eps**0.5 * xp.where(point == 0, size, abs(point)), 1e-4 * size)
     rough = _inward(xp, space, point, rough)
     widest = eps ** (1 / 3) * xp.maximum(abs(point), size)
+    # A Python model may round its values unseen, so its steps may grow to reach the fourth digit.
+    share = COARSE_SHARE if xp is np else eps**0.2
 
     def with_slope(row: Numbers) -> tuple[Numbers, Numbers]:
         if outputs.mode is jax.jacfwd:
@@ -174,23 +180,30 @@ def checked_jacobian(outputs: Outputs, space: Space, point: Numbers) -> Derivati
         axes = np.tile(np.eye(dim, dtype=space.dtype), (2, 1))
         values, slopes = each_row(xp, with_slope, xp.stack([points.reshape(-1, dim), axes], axis=1))
         at, rises = values[0, :count], ((values[dim:] - values[0]) / moves[1])[:, :count]
-        # A step is a small share of the variable's standard error if all others were known.
-        suited = eps**0.2 * length(xp, at) / count**0.5 / length(xp, rises)
-        suited = xp.where(xp.isfinite(suited), xp.minimum(suited, widest), widest)
-        suited = xp.maximum(suited, abs(rough))
-        return xp.stack([suited, -suited]), (steps[0], moves, values, slopes[:dim])
+        # A step is a share of the variable's standard error if all others were known.
+        reach = length(xp, at) / count**0.5 / length(xp, rises)
+        suited = xp.clip(1e-4 * abs(point), eps**0.2 * reach, share * reach)
+        suited = xp.maximum(xp.fmin(suited, widest), abs(rough))
+        return xp.stack([suited, -suited]), (reach, rises, moves, values, slopes[:dim])
 
-    steps, moves, values, slopes = _scan(xp, probe, xp.stack([xp.zeros_like(rough), rough]), 2)
-    at, steps = values[0, 0], steps[1]
+    first = xp.stack([xp.zeros_like(rough), rough])
+    reach, rises, moves, values, slopes = _scan(xp, probe, first, 2)
+    at, steps = values[0, 0], xp.maximum(xp.fmin(eps**0.2 * reach[0], widest), abs(rough))
     exact = exact_jacobian(outputs, point)[1] if outputs.mode is jax.jacrev else slopes[0]
     above, below = (values[1].reshape(2, dim, -1) - at) / moves[1]
     central = xp.where(xp.isnan(below), above, (above + below) / 2)
     central = xp.where(xp.isnan(above), below, central)
-    lengths = length(xp, central[:, :count])
-    is_straight = length(xp, (above - below)[:, :count]) < _STRAIGHT * lengths
-    is_wrong = is_straight & (length(xp, (exact - central)[:, :count]) > _CONTRADICTS * lengths)
+
+    def apart(one: Numbers, other: Numbers) -> Numbers:
+        return length(xp, one[:, :count] - other[:, :count]) / length(xp, central[:, :count])
+
+    is_wrong = (apart(above, below) < _STRAIGHT) & (apart(exact, central) > _CONTRADICTS)
     is_exact = xp.isfinite(exact).all(axis=1) & ~is_wrong
-    return Derivatives(at, xp.where(is_exact[:, None], exact, central), steps, is_exact)
+    # At a kink the two sides differ too, but there the rough step agrees with one of them.
+    is_coarse = ~is_exact & (xp.fmin(apart(rises[0], above), apart(rises[0], below)) > _CONTRADICTS)
+    rounding = xp.where(is_coarse, xp.fmax(apart(above, below) / 2, eps), 0)
+    jacobian = xp.where(is_exact[:, None], exact, central)
+    return Derivatives(at, jacobian, steps, is_exact, rounding=rounding)
 
 
 def _stencil(
@@ -272,4 +285,5 @@ def checked_hessians(outputs: Outputs, space: Space, point: Numbers) -> Derivati
         hessians = xp.where(both, exact.hessians, found.hessians)
         found = Derivatives(exact.values, jacobian, found.steps, is_exact, hessians)
         is_smooth |= is_exact
-    return found._replace(jacobian=xp.where(is_smooth[:, None], found.jacobian, np.nan))
+    jacobian = xp.where(is_smooth[:, None], found.jacobian, np.nan)
+    return found._replace(jacobian=jacobian, rounding=~is_smooth)

@@ -184,11 +184,13 @@ class Fit(Result):
     def predict(self, xdata: PyTree) -> tuple[Numbers, Numbers]:
         """Give the values of `curve_fit`'s model at `xdata`, and their standard errors.
 
-        The errors are the curve's, without the noise of a new measurement.
+        The errors are the curve's, without the noise of a new measurement. They are NaN where it
+        depends on a parameter that the data do not determine.
         """
         if (model := self._model) is None:
             raise ValueError("predict and plot need a model of xdata: fit it with curve_fit")
-        xdata, uses_jax = read_xdata(xdata, self._space.dtype), self._trusts_jax
+        xdata = read_xdata(xdata, self._space.dtype)
+        uses_jax = self._trusts_jax and not self._on_host
 
         @np.errstate(all="ignore")
         def predicted(shared: tuple[Layout, Space], fit: tuple[Numbers, Uncertainty]) -> PyTree:
@@ -197,14 +199,16 @@ class Fit(Result):
             def curve(point: Numbers) -> Numbers:
                 return xp.asarray(model(jax.tree.map(xp.asarray, xdata), layout.unflatten(point)))
 
-            values, share = curve(point), float(np.finfo(space.dtype).eps) ** 0.3
+            values, size = curve(point), space.first_unit * space.decode_slope(point)
+            steps = found.step * xp.minimum(found.reach, size)
+            slopes = quotients(xp, lambda x: curve(x).ravel(), space, point, steps)[1].T
             if uses_jax:
-                slopes = _jacobian(curve, point).reshape(-1, space.dim).T
-            else:
-                steps = share * xp.minimum(found.reach, space.unit_at(point))
-                _, slopes = quotients(xp, lambda x: curve(x).ravel(), space, point, steps)
-            slopes = xp.where((found.factor != 0).any(axis=0)[:, None], slopes, 0)
-            return values, length(xp, (found.factor @ slopes).T).reshape(values.shape)
+                exact = _jacobian(curve, point).reshape(slopes.shape)
+                slopes = xp.where(found.is_exact, exact, slopes)
+            is_lost = ((slopes != 0) & found.undetermined & ~space.whole()).any(axis=1)
+            slopes = xp.where((found.factor != 0).any(axis=0), slopes, 0)
+            errors = xp.where(is_lost, np.nan, length(xp, abs(slopes @ found.factor.T)))
+            return values, errors.reshape(values.shape)
 
         fits = self._answer.point, self._uncertainty
         return self._for_each_fit(predicted, (self._layout, self._space), fits, keeps=False)
@@ -221,7 +225,7 @@ class Fit(Result):
         data = jax.device_get(self._columns)
         along = np.linspace(np.nanmin(data.x), np.nanmax(data.x), CURVE_POINTS)
         try:
-            values, errors = self.predict(along)
+            _, values, errors = np.broadcast_arrays(along, *self.predict(along))
         except (TypeError, ValueError):  # The model may hold other columns of the data's length.
             along, order = np.sort(data.x), np.argsort(data.x)
             values, errors = (part[order] for part in self.predict(data.x))
@@ -310,10 +314,11 @@ class Fit(Result):
             tables.with_error(float(value), float(error)) if value.dtype != object else (value, "")
             for value, error in zip(values, self._errors, strict=True)
         ]
-        notes = np.select([found.at_bound, found.undetermined], ["on a bound", "undetermined"], "")
+        flags = [found.at_bound, found.undetermined, np.equal(*self._space.sides())]
+        notes = np.select(flags, ["on a bound", "undetermined", "fixed"], "")
         width = max(len(str(value)) for value, _ in cells)
         rows = [
-            [f"{name} ", str(value).rjust(width), f"± {error}" if error else f" {note or 'fixed'}"]
+            [f"{name} ", str(value).rjust(width), f" {note}" if note else f"± {error or 0}"]
             for name, (value, error), note in zip(names, cells, notes, strict=True)
         ]
         return [*rows, [self._quality()], *self._strong_correlations(names), [self.message]]

@@ -117,7 +117,7 @@ class _Profiles:
             cost, gradient, root = self._of_likelihood(point, unit)
         else:
             if outputs.mode is None:
-                steps = self.eps**0.3 * unit
+                steps = self.found.step * unit
                 residuals, slopes = derivatives.quotients(xp, outputs.at, space, point, steps)
             else:
                 residuals, slopes = derivatives.exact_jacobian(outputs, point)
@@ -134,7 +134,8 @@ class _Profiles:
     def _of_likelihood(self, point: Numbers, unit: Numbers) -> tuple[Numbers, Numbers, Numbers]:
         xp, outputs, share = self.xp, self.outputs, 2 / self.threshold**2
         if outputs.mode is None:
-            steps = derivatives.wanted_bend(xp, self.found.residuals[0]) ** 0.5 * unit
+            bend = derivatives.wanted_bend(xp, self.found.residuals[0])
+            steps = xp.maximum(bend**0.5, self.found.step) * unit
             near = derivatives.second_differences(outputs, self.space, point, steps)
             near = near._replace(values=outputs.at(point))
         else:

@@ -28,6 +28,8 @@ class Uncertainty(NamedTuple):
     """Each parameter's standard error if all the others were known."""
     is_exact: Numbers
     """True if JAX's derivatives can be trusted."""
+    step: Numbers = 0.01
+    """The share of `reach` by which later differences step, so that rounding spares them."""
 
 
 @jax.tree_util.register_dataclass
@@ -43,9 +45,9 @@ class Errors:
         xp, (count, inequalities, _), (lower, upper) = outputs.xp, outputs.counts, space.sides()
         checked = derivatives.checked_jacobian if self.loss else derivatives.checked_hessians
         near = checked(outputs, space, point)
-        rounding, fixed = 4 * float(np.finfo(space.dtype).eps) * abs(point), lower == upper
+        eps, fixed = float(np.finfo(space.dtype).eps), lower == upper
         movable = ~fixed & ~space.whole()
-        on_side = movable & ((point - lower <= rounding) | (upper - point <= rounding))
+        on_side = movable & (xp.minimum(point - lower, upper - point) <= 4 * eps * abs(point))
         free = movable & ~on_side & xp.isfinite(near.jacobian).all(axis=1)
         slopes = xp.where(free[:, None], near.jacobian[:, count:], 0)
         binds = near.values[count:] + (abs(slopes) * near.steps[:, None]).sum(axis=0) >= 0
@@ -58,7 +60,8 @@ class Errors:
         factor = xp.where(free, factor, 0).astype(space.dtype)
         undetermined = (is_lost | ~free) & ~fixed & ~at_bound
         residuals, is_exact = near.values[:count], (near.is_exact | ~movable).all()
-        return Uncertainty(factor, undetermined, at_bound, residuals, dof, reach, is_exact)
+        step = xp.where(near.rounding > 0, derivatives.COARSE_SHARE, eps**0.3).astype(space.dtype)
+        return Uncertainty(factor, undetermined, at_bound, residuals, dof, reach, is_exact, step)
 
     @usual_promotion()
     def at_each(self, outputs: JaxOutputs, space: Space, points: Numbers) -> Uncertainty:
@@ -83,7 +86,10 @@ class Errors:
         dof = data - rank + xp.trace(across).round().astype(np.int32)
         spread = length(xp, self.loss.softened(xp, residuals))
         spread = 1 + 0 * spread if self.absolute else spread / xp.sqrt(dof.astype(spread.dtype))
-        return root @ along * (scales * spread), flat | ~xp.isfinite(spread), dof, spread / lengths
+        root = root @ along
+        # Rounding in J passes for information. It must give under a tenth of that on a parameter.
+        flat |= length(xp, root.T @ root * near.rounding) > 0.1**0.5 * length(xp, root.T)
+        return root * (scales * spread), flat | ~xp.isfinite(spread), dof, spread / lengths
 
 
 def _singular_axes(xp: ArrayModule, matrix: Numbers) -> tuple[Numbers, Numbers]:

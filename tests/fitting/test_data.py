@@ -1,5 +1,6 @@
 """Weights, losses and gaps, against SciPy's fits."""
 
+import functools
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -118,6 +119,83 @@ def test_a_python_function_s_mask_is_honoured_and_every_call_is_counted():
     )
     assert_is_scipy_s(fit, DATA[GOOD], TIMES[GOOD])
     assert fit.nfev == len(calls) == 200
+
+
+def test_a_mask_is_honoured_among_columns_and_on_complex_data():
+    options = {"jit": False, "max_evals": 200}
+    columns = np.ma.array(np.where(GOOD, TIMES, 99), mask=~GOOD), TIMES
+    fit = jaxdsa.curve_fit(lambda x, *p: decay(x[0], *p), columns, DATA, BOX, **options)
+    assert_is_scipy_s(fit, DATA[GOOD], TIMES[GOOD])
+    fit = jaxdsa.curve_fit(lambda x, *p: 1j * decay(x, *p), TIMES, 1j * MASKED, BOX, **options)
+    real = fitted(MASKED)
+    np.testing.assert_allclose(fit.predict(TIMES)[1], real.predict(TIMES)[1], rtol=1e-3)
+
+
+def test_the_search_for_gaps_skips_errors_too():
+    def failing(p):
+        return misfit(p, WITH_NAN) * (float(p[0]) / float(p[0]))
+
+    options = {"nan_policy": "omit", "on_error": "skip", "jit": False, "max_evals": 200}
+    assert_is_scipy_s(jaxdsa.least_squares(failing, BOX, **options), DATA[GOOD], TIMES[GOOD])
+
+
+@pytest.mark.parametrize("kind", [pd.Index, pd.array])
+def test_an_index_or_an_array_of_pandas_is_a_column(kind):
+    assert_is_scipy_s(fitted(kind(DATA), kind(TIMES)))
+
+
+def test_a_keyword_of_the_model_gets_no_guess():
+    model = functools.partial(lambda x, slope, start, power: start + slope * x**power, power=2)
+    fit = jaxdsa.curve_fit(model, TIMES, DATA, jit=False, max_evals=200)
+    np.testing.assert_allclose(fit.x, np.polyfit(TIMES**2, DATA, 1), atol=1e-6)
+
+
+@pytest.mark.parametrize("noise", [1e-2, 1e-3])
+@pytest.mark.parametrize(
+    "model",
+    [lambda *given: decay(*map(np.float32, given)), lambda *given: decay(*given).round(6)],
+    ids=["float32", "six decimals"],
+)
+def test_a_model_s_own_rounding_narrows_no_error(model, noise):
+    data = decay(TIMES, 3, 0.7) + noise * np.random.default_rng(0).normal(size=40)
+    fit, smooth = jaxdsa.curve_fit(model, TIMES, data, BOX, jit=False, max_evals=600), fitted(data)
+    np.testing.assert_allclose(fit.x_error, smooth.x_error, rtol=0.03)
+    np.testing.assert_allclose(np.diff(fit.intervals()), np.diff(smooth.intervals()), rtol=0.03)
+    np.testing.assert_allclose(fit.predict(TIMES[:9])[1], smooth.predict(TIMES[:9])[1], rtol=0.1)
+
+
+def test_a_wide_box_hides_no_curved_valley():
+    options = {"x0": [0.3, 0.8], "jit": False, "max_evals": 200}
+    fit = jaxdsa.least_squares(
+        lambda p: decay(TIMES, 3, np.tanh(p[0] + p[1] ** 3)) - DATA, [(-1e3, 1e3)] * 2, **options
+    )
+    assert fit.undetermined.all()
+
+
+def test_rounding_that_swamps_the_differences_gives_no_error():
+    def jittery(times, height, rate):
+        return decay(times, height, rate) + 1e-3 * np.sin(1e12 * (height + rate) * (1 + times))
+
+    fit = jaxdsa.curve_fit(jittery, TIMES, DATA, BOX, jit=False, max_evals=200)
+    assert fit.undetermined.all() and np.isnan(fit.predict([1])[1])
+
+
+def test_a_prediction_has_no_error_where_it_needs_what_the_data_do_not_determine():
+    def model(times, level, later):
+        return np.where(times < 5, level, later)
+
+    fit = jaxdsa.curve_fit(model, TIMES, DATA, BOX, jit=False, max_evals=200)
+    np.testing.assert_allclose(fit.predict([1, 9])[1], [fit.x_error[0], np.nan])
+
+
+def test_a_constant_model_that_fits_exactly_is_drawn_and_is_not_called_fixed():
+    options = {"x0": [2, 1], "jit": False, "max_evals": 200}
+    fit = jaxdsa.curve_fit(lambda x, level, _: level, TIMES, [2] * 40, [(0, 9), (1, 1)], **options)
+    assert [row.split()[1:] for row in str(fit).splitlines()[:2]] == [
+        ["2", "±", "0"],
+        ["1", "fixed"],
+    ]
+    assert set(fit.plot().axes[0].lines[-1].get_ydata()) == {2}
 
 
 def test_a_covariance_matrix_loses_the_rows_of_gaps():

@@ -96,6 +96,18 @@ def test_a_poisson_mean_has_its_error_and_every_call_is_counted():
     assert len(calls) == fit.nfev <= 600 and "log-likelihood = -10" in str(fit)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_python_likelihood_in_float32_has_its_whole_intervals(seed):
+    data = np.float32(np.random.default_rng(seed).normal(3, 2, 3000))
+
+    def normal(p):
+        mean, deviation = np.float32(p)
+        return float((-(((data - mean) / deviation) ** 2) / 2 - np.log(deviation)).sum())
+
+    widths = np.diff(likeliest(normal, [(0, 10), (0.1, 5)]).intervals()).ravel()
+    np.testing.assert_allclose(widths, 2 * 1.96 * data.std() / np.sqrt([3000, 6000]), rtol=0.02)
+
+
 def test_a_likelihood_on_a_curved_equality_has_the_errors_along_it():
     """On the unit circle this is 50 cos(angle), whose own Hessian in x is 0."""
     options = {"equalities": lambda p: p @ p - 1}
@@ -170,6 +182,8 @@ def test_a_hidden_slope_does_not_narrow_an_interval():
     known = fitted()
     fit = fitted(hidden, x0=known.x, jit=True, algorithm="pso", max_evals=30)
     assert_agree(fit.intervals(), known.intervals())
+    traced = jax.jit(lambda fit: fit.predict([9])[1])(fit)
+    np.testing.assert_allclose(traced, known.predict([9])[1], rtol=0.02)
 
 
 @pytest.mark.slow
