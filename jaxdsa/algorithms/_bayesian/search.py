@@ -74,10 +74,10 @@ class Trials(NamedTuple):
     def awaited(self) -> Array:
         return self.state == Row.AWAITED.value
 
-    def take(self, rows: Array) -> "Trials":
+    def take(self, rows: Numbers) -> "Trials":
         return jax.tree.map(lambda column: column[rows], self)
 
-    def with_rows(self, rows: Array, new: "Trials", where: Array) -> "Trials":
+    def with_rows(self, rows: Numbers, new: "Trials", where: Numbers) -> "Trials":
         rows = jnp.where(where, rows, len(self.state))
         return jax.tree.map(lambda old, own: old.at[rows].set(own, mode="drop"), self, new)
 
@@ -123,15 +123,11 @@ class ModelSearch(NamedTuple):
             are_same = (trials.points[:, None] == trials.points).all(axis=-1)
             repeats = jnp.tril(are_same, -1).any(axis=1)
             trials = trials._replace(state=jnp.where(repeats, np.int32(Row.EMPTY), trials.state))
-        blank = Trials.unknown(trials.points[0], Row.EMPTY, -1, False)
-
-        def padded(rows: Array, fill: Numbers) -> Array:
-            rest = jnp.full((capacity - len(rows), *rows.shape[1:]), fill, rows.dtype)
-            return jnp.concatenate([rows, rest])
-
+        rows, blank = np.arange(capacity), Trials.unknown(trials.points[0], Row.EMPTY, -1, False)
+        trials = trials.take(rows % len(number)).with_rows(rows, blank, rows >= len(number))
         centre = prior(context.space.dim, context.noisy, context.space.dtype)[0]
         logs = jnp.broadcast_to(centre, (2, trials.outputs.shape[1], len(centre)))
-        return cls(Trials(*map(padded, trials, blank)), logs, jnp.int32(0), start.best().points)
+        return cls(trials, logs, jnp.int32(0), start.best().points)
 
     def members(self, count: int) -> Scored:
         rows = jnp.argsort(self.trials.fitness)[np.arange(count) % len(self.trials.fitness)]
