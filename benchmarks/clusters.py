@@ -81,8 +81,10 @@ def small_clusters() -> Iterator[str]:
 @in_float64
 def large_cluster() -> Iterator[str]:
     """Runs that find the lowest energy of 38 atoms in a million evaluations."""
-    runs = [_ours(38, seed, max_evals=10**6) for seed in range(6)]
-    yield f"{sum(run.success for run in runs)} of {len(runs)}; evaluations {[r.nfev for r in runs]}"
+    for name, options in ("the whole", {}), ("no shakes", {"algorithm": VARIANTS["no shakes"]()}):
+        runs = [_ours(38, seed, max_evals=10**6, **options) for seed in range(6)]
+        solved, made = sum(run.success for run in runs), [run.nfev for run in runs]
+        yield f"{name}: {solved} of {len(runs)}; evaluations {made}"
 
 
 @in_float64

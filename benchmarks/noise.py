@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 
 import jaxdsa
+from benchmarks.ablations import VARIANTS
 from benchmarks.coco import share_of_targets
 from benchmarks.noisy_tasks import TASKS, evosax_trainer
-from benchmarks.quality import described
+from benchmarks.quality import WHOLE, described
 from benchmarks.timing import verdict
 from jaxdsa._jax.devices import working_precision
 from jaxdsa.functions._bbob import BBOBFormula
@@ -70,20 +71,22 @@ def bbob() -> Iterator[str]:
 
 
 def sphere() -> Iterator[str]:
-    """The 10-D sphere plus N(0, 1): the median true error of 20 runs."""
+    """The 10-D sphere plus N(0, 1): the median true error of 20 runs, and what mirroring adds."""
     centre = np.linspace(-3, 3, DIM)
 
     def noisy(x: Array, key: Array) -> Array:
         return ((x - centre) ** 2).sum() + jax.random.normal(key)
 
-    errors = []
-    for budget in 10_000, 500_000:
-        result = jaxdsa.minimize(
-            noisy, BOX, stochastic=True, max_evals=budget, seed=100, repeats=20
-        )
-        errors.append(np.median(((result.x - centre) ** 2).sum(axis=1)))
-        yield f"{budget:,} evaluations: {errors[-1]:.2g}"
-    yield f"it falls {verdict(errors[0] / errors[1], 5)}, and must end below 0.005"
+    def errors(budget: int, repeats: int, variant: str = WHOLE) -> np.ndarray:
+        options = {"max_evals": budget, "repeats": repeats, "algorithm": VARIANTS[variant]()}
+        result = jaxdsa.minimize(noisy, BOX, stochastic=True, seed=100, **options)
+        return ((result.x - centre) ** 2).sum(axis=1)
+
+    early, late = (np.median(errors(budget, 20)) for budget in (10_000, 500_000))
+    yield f"10,000 evaluations: {early:.2g}; 500,000: {late:.2g}"
+    yield f"it falls {verdict(early / late, 5)}, and must end below 0.005"
+    lost = np.log10(errors(10_000, 100, "no mirrored samples") / errors(10_000, 100))
+    yield f"no mirrored samples: {lost.mean():.2f} ± {lost.std(ddof=1) / 10:.2f} decades higher"
 
 
 def models() -> Iterator[str]:
