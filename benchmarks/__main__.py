@@ -2,6 +2,7 @@
 
 import argparse
 import platform
+import subprocess
 import sys
 from pathlib import Path
 
@@ -98,16 +99,20 @@ def main() -> None:
         parser.error("nist needs --nist FOLDER, with NIST's .dat files of nonlinear regressions")
     if unknown := set(names) - set(known):
         parser.error(f"unknown: {', '.join(unknown)}. Known: {', '.join(known)}")
-    device = jax.devices()[0]
+    if len(names) > 1:
+        # A child's peak memory starts at its parent's, so no benchmark may raise that for the next.
+        folder = ["--nist", arguments.nist] if arguments.nist else []
+        for name in names:
+            subprocess.run([sys.executable, "-m", "benchmarks", name, *folder], check=True)
+        return
+    (name,), device = names, jax.devices()[0]
+    print(f"\n{name}: {str(known[name].__doc__).splitlines()[0]}")
     print(
-        f"Python {platform.python_version()}, JAX {jax.__version__}, on {device.device_kind} "
+        f"  Python {platform.python_version()}, JAX {jax.__version__}, on {device.device_kind} "
         f"({device})"
     )
-    for name in names:
-        print(f"\n{name}: {str(known[name].__doc__).splitlines()[0]}")
-        for line in known[name](*[arguments.nist] * (name == "nist")):
-            print(f"  {line}")
-            sys.stdout.flush()
+    for line in known[name](*[arguments.nist] * (name == "nist")):
+        print(f"  {line}", flush=True)
 
 
 if __name__ == "__main__":

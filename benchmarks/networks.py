@@ -1,6 +1,7 @@
 """Large networks under noise, beside evosax's Open_ES: speed, first calls, memory and learning."""
 
 import functools
+import importlib.util
 import json
 import resource
 import subprocess
@@ -45,6 +46,11 @@ TASKS: dict[str, Callable[[], Task]] = {
 }
 SMALL_POLICY = "small Pendulum"
 """A policy of 353 weights, whose run is mostly compilation."""
+
+
+def _available(names: tuple[str, ...]) -> list[str]:
+    """Leave out the control tasks without gymnax, which cannot be installed beside JAX 0.12."""
+    return [name for name in names if "Pendulum" not in name or importlib.util.find_spec("gymnax")]
 
 
 def _ours(task: Task, evaluations: int, **options: object) -> Callable[[], int]:
@@ -94,7 +100,7 @@ def _weights(task: Task) -> int:
 
 def warm(names: tuple[str, ...] = tuple(TASKS), rounds: int = 3) -> Iterator[str]:
     """About 100,000 weights, warm: evaluations a second over Open_ES's in its quicker form."""
-    for name in names:
+    for name in _available(names):
         task = TASKS[name]()
         generations = GENERATIONS // (4 if name == "Pendulum" else 1)
         runners = {form: _open_es(task, generations, form) for form in FORMS}
@@ -140,7 +146,7 @@ def _first_seconds(name: str, who: str) -> float:
 
 def first_calls(names: tuple[str, ...] = (SMALL_POLICY, "halves", "digits")) -> Iterator[str]:
     """A process's first run without imports: 6,400 evaluations of a policy, or else 2,560."""
-    for name in names:
+    for name in _available(names):
         rounds = [
             [_in_new_process("first", name, who) for who in ("ours", *FORMS)]
             for _ in range(3 if name == SMALL_POLICY else 1)
