@@ -38,9 +38,9 @@ _FOR_ONE_OBJECTIVE = (
 _MOST_DIFFERENTIATED = 100
 """Forty descents each hold a dense model, so a larger problem takes no gradients unless told to."""
 _NOTHING_FEASIBLE = "No feasible point with finite objectives was found, so the front is empty."
-_DWARFED = (
-    "Huge values set an objective's range, which may hide the rest of the front. Return NaN in "
-    "place of a penalty, or take the objective's logarithm."
+_CUT_SHORT = (
+    "The front is cut short: an objective's range is so wide that gains near its best values count "
+    "as trifles. Return NaN in place of a penalty, or take the objective's logarithm."
 )
 
 
@@ -175,7 +175,7 @@ class _FrontSequel(Sequel):
 
 
 def _front(result: Result, objective: Objective, size: int) -> Front:
-    from jaxdsa._fronts.selection import chosen, is_dwarfed  # moocore is slow to load.
+    from jaxdsa._fronts.selection import chosen, is_cut_short  # moocore is slow to load.
 
     def as_fun_saw(part: PyTree) -> PyTree:
         """Decode the points. NumPy's exponential can differ from XLA's by a bit."""
@@ -185,11 +185,14 @@ def _front(result: Result, objective: Objective, size: int) -> Front:
 
     assert objective.objectives is not None
     both = as_fun_saw(result.swarm.members), as_fun_saw(result.swarm.ledger)
-    repeats = (jax.tree.map(operator.itemgetter(i), both) for i in np.ndindex(result._status.shape))
+    repeats = [jax.tree.map(operator.itemgetter(i), both) for i in np.ndindex(result._status.shape)]
     points, values = zip(*(chosen(size, *repeat) for repeat in repeats), strict=True)
     sentences = {
         _NOTHING_FEASIBLE: [not len(rows) for rows in values],
-        _DWARFED: [len(rows) and is_dwarfed(rows) for rows in values],
+        _CUT_SHORT: [
+            is_cut_short(size, rows, ledger)
+            for rows, (_, ledger) in zip(values, repeats, strict=True)
+        ],
         STALE_CONSTRAINTS: result._diagnostics.stale,
     }
     message = message_of(result._status, sentences, result.nan_count)

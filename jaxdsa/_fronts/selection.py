@@ -3,12 +3,14 @@
 import moocore
 import numpy as np
 
-from jaxdsa._fronts.members import TILT, Ledger, Members, tilted
+from jaxdsa._fronts.members import Ledger, Members, tilted
 from jaxdsa._fronts.population import REFERENCE
 
 _PASSES = 3
 _MOST_OFFERS = {2: 6000, 3: 6000, 4: 600, 5: 40}
 """By the number of objectives, with which the cost of an exact hypervolume grows steeply."""
+_NOTICEABLE = 0.005
+"""Well-scaled test problems miss their best values by far less than this share."""
 
 
 def chosen(count: int, members: Members, ledger: Ledger) -> tuple[np.ndarray, np.ndarray]:
@@ -30,10 +32,15 @@ def chosen(count: int, members: Members, ledger: Ledger) -> tuple[np.ndarray, np
     return points[rows], values[rows]
 
 
-def is_dwarfed(front: np.ndarray) -> np.bool_:
-    """Tell whether half of a front is so low in an objective that gains there count as trifles."""
-    medians = np.quantile(_in_unit_cube(front), 0.5, axis=0, method="lower")
-    return ((medians > 0) & (medians < TILT)).any()
+def is_cut_short(count: int, front: np.ndarray, ledger: Ledger) -> bool:
+    """Tell whether a front lacks an objective's best values, beside that objective's usual ones."""
+    if not len(front) or count < 2 * front.shape[1]:  # So few points need not hold the ends.
+        return False
+    evaluated = ledger.objectives[: ledger.length].astype(float)
+    # A penalty counts once, however often it was returned.
+    usual = [np.median(np.unique(column)) for column in evaluated.T]
+    lowest = evaluated.min(axis=0)
+    return (front.min(axis=0) - lowest > _NOTICEABLE * (usual - lowest)).any()
 
 
 def _in_unit_cube(values: np.ndarray) -> np.ndarray:

@@ -146,9 +146,30 @@ def test_a_ledger_that_has_overflowed_pairs_no_point_with_another_s_objectives()
     assert points[:, 0].tolist() == values[:, 0].tolist() == [0, 6, 7]
 
 
-def test_a_penalty_that_dwarfs_the_front_is_named():
-    front = quickly(lambda x: (x[0], 1e9 if x[0] < -1 else -x[0]))
-    assert "Huge values" in front.message and "Huge" not in quickly().message
+def penalized(x, penalty=1e9):
+    return x[0], penalty if x[0] < 0.5 else -x[0]
+
+
+def beam(x, scale=float):
+    return x[0] * x[1], scale(1 / (x[0] * x[1] ** 3))
+
+
+@pytest.mark.parametrize(
+    ("fun", "args", "algorithm", "is_cut"),
+    [
+        (penalized, (), "nsga-ii", False),
+        pytest.param(penalized, (), "adaptive-dsa", True, marks=slow),
+        pytest.param(penalized, (np.nan,), "adaptive-dsa", False, marks=slow),
+        pytest.param(beam, (), "adaptive-dsa", True, marks=slow),
+        pytest.param(beam, (np.log,), "adaptive-dsa", False, marks=slow),
+    ],
+)
+@pytest.mark.xdist_group("cut fronts")
+def test_a_front_that_huge_values_cut_short_says_so(fun, args, algorithm, is_cut):
+    """Each true front reaches 1 in its first objective."""
+    front = quickly(fun, [(0.01, 1)] * 3, args=args, algorithm=algorithm, max_evals=2000)
+    assert (front.fun[:, 0].max() < 0.9) == is_cut
+    assert ("cut short" in front.message) == is_cut
 
 
 def test_fronts_and_crowding_are_pymoo_s():
