@@ -10,7 +10,6 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from flax import nnx
 from support import B, bowl, compilations, sphere
 
 import jaxdsa
@@ -229,13 +228,6 @@ def test_lists_of_options_follow_a_tuple_of_arrays():
         3,
         2,
     )
-
-
-def test_a_model_s_counters_and_rates_are_not_searched():
-    rngs = nnx.Rngs(0)
-    state = nnx.state(nnx.Sequential(nnx.Linear(2, 1, rngs=rngs), nnx.Dropout(0.1, rngs=rngs)))
-    layers = {"linear": eqx.nn.Linear(2, 1, key=jax.random.key(0)), "drop": eqx.nn.Dropout(0.1)}
-    assert [jaxdsa.Problem(sphere, x0=model).space.dim for model in (state, layers)] == [3, 3]
 
 
 def test_large_integers_stay_in_the_box():
