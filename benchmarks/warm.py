@@ -85,7 +85,7 @@ def against_evosax() -> Iterator[str]:
 
 def long_run() -> Iterator[str]:
     """20 swarms of 10 at D=30 for 400,000 evaluations, against evosax's PSO."""
-    return _against_evosax(USUAL | {"evals": 400_000}, 1, {"dsa": 10})
+    return _against_evosax(USUAL | {"evals": 400_000}, 3, {"dsa": 10})
 
 
 def many_repeats() -> Iterator[str]:
