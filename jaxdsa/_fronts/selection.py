@@ -36,9 +36,9 @@ def is_cut_short(count: int, front: np.ndarray, ledger: Ledger) -> bool:
     """Tell whether a front lacks an objective's best values, beside that objective's usual ones."""
     if not len(front) or count < 2 * front.shape[1]:  # So few points need not hold the ends.
         return False
-    evaluated = ledger.objectives[: ledger.length].astype(float)
+    evaluated = np.asarray(ledger.objectives[: ledger.length], float)
     # A penalty counts once, however often it was returned.
-    usual = [np.median(np.unique(column)) for column in evaluated.T]
+    usual = np.array([np.median(np.unique(column)) for column in evaluated.T])
     lowest = evaluated.min(axis=0)
     return (front.min(axis=0) - lowest > _NOTICEABLE * (usual - lowest)).any()
 
